@@ -1,0 +1,43 @@
+"""Positive semidefinite matrices that may be singular."""
+
+import torch
+from torch import Tensor
+
+from .basics import diagonal, identity, ratio
+from .spectrum import Spectrum
+
+# On a unit diagonal, an eigenvalue below TOLERANCE·n is rounding. That is about 125 dB below the largest.
+TOLERANCE = 3e-13
+
+
+def _unit_diagonal(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    size = diagonal(matrix).abs()
+    typical = ratio(size.sum(-1, keepdim=True), (size > 0).sum(-1, keepdim=True))
+    root = torch.where(size > 0, size, torch.where(typical > 0, typical, 1)).sqrt()
+    outer = root[..., :, None] * root[..., None, :]
+    return matrix / outer, outer
+
+
+def is_definite(matrix: Tensor, margin: float = TOLERANCE) -> Tensor:
+    """Whether each matrix is positive definite by more than rounding, ``(...)``.
+
+    Plain Cholesky accepts many singular matrices, so the margin is taken off the diagonal first. A negative
+    margin tests for semidefinite matrices.
+    """
+    unit, _ = _unit_diagonal(matrix.detach())
+    return torch.linalg.cholesky_ex(unit - margin * unit.shape[-1] * identity(unit)).info == 0
+
+
+def null_fill(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """A matrix ``F`` on the null space that makes ``matrix + F`` regular, and the rank ``(...)``.
+
+    ``(matrix + F)⁻¹`` is a generalised inverse, so on the range of ``matrix`` it gives exactly the result of
+    the smaller, regular problem. ``F`` is zero for a regular matrix.
+    """
+    n = matrix.shape[-1]
+    if matrix.device.type == "meta" or is_definite(matrix).all():
+        return torch.zeros_like(matrix), torch.full(matrix.shape[:-2], n, device=matrix.device)
+    unit, outer = _unit_diagonal(matrix)
+    spectrum = Spectrum(unit)
+    null = spectrum.values.abs() <= TOLERANCE * n
+    return outer * spectrum.map(null.double(), torch.zeros_like(spectrum.values)), n - null.sum(-1)

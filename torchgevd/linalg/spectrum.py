@@ -1,0 +1,91 @@
+"""Functions of a Hermitian matrix, differentiated by divided differences."""
+
+import torch
+from torch import Tensor
+
+from .basics import diagonal, hermitian
+from .first_order import first_order, is_tracked
+
+EPS = torch.finfo(torch.float64).eps
+
+
+class Spectrum:
+    """The eigendecomposition ``A = U diag(λ) Uᴴ`` of double-precision Hermitian matrices ``(..., n, n)``.
+
+    Autograd never enters ``eigh``, whose backward pass divides by eigenvalue gaps. `values` (ascending) and
+    `vectors` are constants. Derivatives come from the expansion of Daleckii and Krein,
+
+        f(A + dA) = U (diag f(λ) + Δ ∘ (Uᴴ dA U)) Uᴴ,   Δᵢⱼ = (f(λᵢ) - f(λⱼ)) / (λᵢ - λⱼ),
+
+    written out with ``dA = A - A.detach()``. That is zero in value and linear in ``A``, so every mode of
+    automatic differentiation gets the exact first derivative from it.
+
+    ``precision`` is the relative rounding of the data behind ``A``, and ``shift`` is added to the eigenvalues.
+    """
+
+    def __init__(self, matrix: Tensor, precision: float = EPS, shift: float = 0.0) -> None:
+        self.matrix = matrix
+        self.precision = precision
+        values, self.vectors = torch.linalg.eigh(matrix.detach())
+        self.values = values + shift
+        self.change = None
+        if is_tracked(matrix):
+            self.change = self.vectors.mH @ hermitian(matrix - matrix.detach()) @ self.vectors
+
+    def map(self, value: Tensor, slope: Tensor, basis: Tensor | None = None) -> Tensor:
+        """``V f(Λ) Vᴴ``, given ``value = f(λ)`` and ``slope = f'(λ)`` at `values`, each ``(..., n)``.
+
+        ``V`` is ``U``, or ``basis = L U`` for ``L f(A) Lᴴ``. Gradients also flow through ``value``, to the
+        parameters of ``f``. Those may depend on the spectrum as a whole through `live_values`.
+        """
+        basis = self.vectors if basis is None else basis
+        left = basis * value[..., None, :]
+        if self.change is None:
+            return hermitian(left @ basis.mH)
+        differences = self._divided_differences(value.detach(), slope.detach())
+        return first_order(hermitian((left + basis @ (differences * self.change)) @ basis.mH), self.matrix)
+
+    def live_values(self) -> Tensor:
+        """`values` with their derivative. A symmetric function of them has an exact gradient at ties too."""
+        if self.change is None:
+            return self.values
+        return first_order(self.values + diagonal(self.change), self.matrix)
+
+    def live_vectors(self) -> Tensor:
+        """`vectors` with their derivative, leaving out turns within a tied eigenspace, which have none."""
+        if self.change is None:
+            return self.vectors
+        gap, tied = self._gaps()
+        turn = torch.where(tied, 0, -1 / torch.where(tied, 1, gap)) * self.change
+        return first_order(self.vectors + self.vectors @ turn, self.matrix)
+
+    def resolution(self) -> Tensor:
+        """How far rounding may have moved each eigenvalue, ``(..., n)``."""
+        size = self.values.abs()
+        return 32 * self.precision * size + 64 * EPS * size.amax(-1, keepdim=True)
+
+    def _gaps(self) -> tuple[Tensor, Tensor]:
+        gap = self.values[..., :, None] - self.values[..., None, :]
+        return gap, gap.abs() <= _pairs(self.resolution())
+
+    def _divided_differences(self, value: Tensor, slope: Tensor) -> Tensor:
+        gap, tied = self._gaps()
+        step = value[..., :, None] - value[..., None, :]
+        mean_slope = _pairs(slope) / 2
+        # Where the slopes explain the step, they are more accurate than a quotient of tiny differences.
+        # Where they do not, f jumps or bends between the two, and the quotient is right however close.
+        smooth = (step - mean_slope * gap).abs() <= 1e-11 * _pairs(value.abs() + (slope * self.values).abs())
+        close = gap.abs() <= 1e-4 * _pairs(self.values.abs())
+        return torch.where(tied | (smooth & close), mean_slope, step / torch.where(tied, 1, gap))
+
+
+def _pairs(x: Tensor) -> Tensor:
+    return x[..., :, None] + x[..., None, :]
+
+
+def square_root(matrix: Tensor) -> Tensor:
+    """The Hermitian square root of positive semidefinite matrices. Its slope at zero is taken as zero."""
+    spectrum = Spectrum(matrix)
+    positive = spectrum.values > spectrum.resolution()
+    root = torch.where(positive, spectrum.values, 1).sqrt()
+    return spectrum.map(positive * root, positive / (2 * root))

@@ -1,0 +1,47 @@
+"""Turning what users pass into tensors, and moving those between devices and precisions."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """``value`` as a tensor on ``device``. Takes NumPy arrays of any stride or byte order, and lists."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            array = array.astype(array.dtype.newbyteorder("="), copy=False)
+            if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+                array = array.copy()
+            value = torch.from_numpy(array)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} is a {type(value).__name__}; it needs an array of numbers.") from None
+    return value if device is None else value.to(device)
+
+
+def complex_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """The complex type that holds all of ``dtypes``."""
+    return torch.complex128 if {torch.float64, torch.complex128} & set(dtypes) else torch.complex64
+
+
+def destination(like: Tensor, *args: Any, **kwargs: Any) -> tuple[torch.device, torch.dtype]:
+    """Where ``like.to(*args, **kwargs)`` would go. A real type stands for the complex one of its precision."""
+    probe = like.new_empty(0, dtype=like.real.dtype).to(*args, **kwargs)
+    return probe.device, complex_dtype(probe.dtype)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """``value`` as an ``int``, after checking that it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}; it needs a whole number of at least {least}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> Any:
+    """``value``, after checking that it is among ``choices``."""
+    if value not in list(choices):
+        raise ValueError(f"{name} is {value!r}; it needs one of {', '.join(map(repr, choices))}.")
+    return value
