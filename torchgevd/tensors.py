@@ -45,3 +45,10 @@ def one_of(name: str, value: Any, choices: Any) -> Any:
     if value not in list(choices):
         raise ValueError(f"{name} is {value!r}; it needs one of {', '.join(map(repr, choices))}.")
     return value
+
+
+def check_type(name: str, value: Any, kind: type) -> None:
+    """Raise unless ``value`` is a ``kind``."""
+    if not isinstance(value, kind):
+        hint = " Pass its .blocks." if hasattr(value, "blocks") else ""
+        raise ValueError(f"{name} is a {type(value).__name__}; it needs {kind.__name__}.{hint}")

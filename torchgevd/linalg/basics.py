@@ -1,7 +1,12 @@
 """Small helpers for batches of matrices ``(..., n, n)``."""
 
+from collections.abc import Iterator
+from itertools import chain
+
 import torch
 from torch import Tensor
+
+from .first_order import is_tracked
 
 
 def double(x: Tensor) -> Tensor:
@@ -79,3 +84,19 @@ def solve_indefinite(matrix: Tensor, columns: Tensor) -> Tensor:
         for a, b in zip(matrix.split(step), flat.split(step), strict=True)
     ]
     return torch.cat(parts).reshape(*batch, *columns.shape[-2:])
+
+
+def concatenate(parts: Iterator[Tensor], length: int, dim: int) -> Tensor:
+    """``torch.cat`` to a known ``length``. Unless gradients are followed, it holds one part at a time."""
+    first = next(parts)
+    if first.shape[dim] == length:
+        return first
+    if is_tracked(first):
+        return torch.cat([first, *parts], dim)
+    shape, start = list(first.shape), 0
+    shape[dim] = length
+    whole = first.new_empty(shape)
+    for part in chain([first], parts):
+        whole.narrow(dim, start, part.shape[dim]).copy_(part)
+        start += part.shape[dim]
+    return whole

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .basics import concatenate
+
 CHUNK = 2**18  # entries converted at a time: small enough to stay in the cache
 
 
@@ -41,7 +43,8 @@ class _Gram(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Tensor:
         (samples,) = ctx.saved_tensors
         grad = (grad + grad.mH)[..., None, :, :]
-        return torch.cat([(grad @ part.to(grad.dtype)).to(part.dtype) for part in _chunks(samples)], dim=-3)
+        parts = ((grad @ part.to(grad.dtype)).to(part.dtype) for part in _chunks(samples))
+        return concatenate(parts, samples.shape[-3], dim=-3)
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The generalised eigenvalue decomposition of a Hermitian pencil ``{a, b}``."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from .basics import cholesky, double, hermitian, whiten
 from .checks import broadcast, hermitian_matrices, refuse
 from .singular import is_definite
-from .spectrum import EPS, Spectrum
+from .spectrum import EPS, Function, Spectrum
 
 Rank = int | Sequence[int] | Tensor
 
@@ -28,6 +29,10 @@ class Pencil:
         """``Σ f(σ) q qᴴ``, given ``f`` and ``f'`` at `values`. See `Spectrum.map`."""
         return self.spectrum.map(value, slope, self._basis)
 
+    def apply(self, function: Function) -> Tensor:
+        """``Σ f(σ) q qᴴ`` for ``f = function(·, σ)``. See `Spectrum.apply`."""
+        return self.spectrum.apply(function, self._basis)
+
     def excess(self, rank: int | Tensor) -> tuple[Tensor, Tensor]:
         """Value and slope of the map that is ``σ - 1`` on the ``rank`` largest ``σ > 1`` and 0 elsewhere."""
         place = torch.arange(self.values.shape[-1] - 1, -1, -1, device=self.values.device)
@@ -36,18 +41,19 @@ class Pencil:
         return keep * (self.values - 1), keep
 
 
-def checked_rank(rank: Rank, size: int, device: torch.device) -> int | Tensor:
+def checked_rank(rank: Rank, size: int | None, device: torch.device) -> int | Tensor:
     """``rank`` as an integer or an integer tensor, after checking that it lies in ``0..size``."""
-    need = f"it needs whole numbers from 0 to the size of the matrices, N = {size}."
-    if isinstance(rank, int | Integral) and not isinstance(rank, bool):
-        if not 0 <= rank <= size:
+    need = "it needs whole numbers from 0 to N" + ("." if size is None else f" = {size}.")
+    limit = math.inf if size is None else size
+    if isinstance(rank, (int, Integral)) and not isinstance(rank, bool):
+        if not 0 <= int(rank) <= limit:
             raise ValueError(f"rank is {rank}; {need}")
         return int(rank)
-    ranks = torch.as_tensor(rank, device=device)
-    if ranks.is_floating_point() or ranks.is_complex() or ranks.dtype == torch.bool:
-        raise ValueError(f"rank is {rank}; {need}")
-    shown = "" if isinstance(rank, Tensor) else f" {list(rank)}"  # type: ignore[arg-type]
-    return refuse(ranks, (ranks < 0) | (ranks > size), f"rank{shown} is out of range{{at}}; {need}")
+    ranks = None if rank is None or isinstance(rank, str) else torch.as_tensor(rank, device=device)
+    if ranks is None or ranks.is_floating_point() or ranks.is_complex() or ranks.dtype == torch.bool:
+        raise ValueError(f"rank is {rank!r}; {need}")
+    shown = "" if isinstance(rank, Tensor) else f" {rank}"
+    return refuse(ranks, (ranks < 0) | (ranks > limit), f"rank{shown} is out of range{{at}}; {need}")
 
 
 def _checked_pencil(a: Tensor, b: Tensor) -> tuple[Pencil, torch.dtype]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .basics import diagonal, identity, ratio
+from .basics import cholesky, diagonal, identity, ratio
 from .spectrum import Spectrum
 
 # On a unit diagonal, an eigenvalue below TOLERANCE·n is rounding. That is about 125 dB below the largest.
@@ -41,3 +41,14 @@ def null_fill(matrix: Tensor) -> tuple[Tensor, Tensor]:
     spectrum = Spectrum(unit)
     null = spectrum.values.abs() <= TOLERANCE * n
     return outer * spectrum.map(null.double(), torch.zeros_like(spectrum.values)), n - null.sum(-1)
+
+
+def range_basis(matrix: Tensor) -> Tensor:
+    """Orthonormal columns ``(n, rank)`` that span one positive semidefinite matrix ``(n, n)``."""
+    unit, outer = _unit_diagonal(matrix)
+    spectrum = Spectrum(unit)
+    kept = spectrum.values > TOLERANCE * len(matrix)
+    # Through the projector, the gradient follows the subspace and not its arbitrary basis.
+    columns = spectrum.map(kept.double(), torch.zeros_like(spectrum.values)) @ spectrum.vectors[:, kept]
+    columns = (diagonal(outer).sqrt() * (diagonal(matrix) > 0))[:, None] * columns
+    return torch.linalg.solve_triangular(cholesky(columns.mH @ columns).mH, columns, upper=True, left=False)

@@ -1,12 +1,15 @@
 """Functions of a Hermitian matrix, differentiated by divided differences."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from .basics import diagonal, hermitian
+from .basics import diagonal, hermitian, identity
 from .first_order import first_order, is_tracked
 
 EPS = torch.finfo(torch.float64).eps
+Function = Callable[[Tensor, Tensor], Tensor]
 
 
 class Spectrum:
@@ -36,13 +39,30 @@ class Spectrum:
         """``V f(Λ) Vᴴ``, given ``value = f(λ)`` and ``slope = f'(λ)`` at `values`, each ``(..., n)``.
 
         ``V`` is ``U``, or ``basis = L U`` for ``L f(A) Lᴴ``. Gradients also flow through ``value``, to the
-        parameters of ``f``. Those may depend on the spectrum as a whole through `live_values`.
+        parameters of ``f``.
         """
+        return self._assemble(value, slope, basis, off_diagonal=False)
+
+    def apply(self, function: Function, basis: Tensor | None = None) -> Tensor:
+        """`map` for a differentiable ``function(x, λ)``, elementwise in ``x`` and symmetric in ``λ``."""
+        live = self.live_values()
+        value = slope = function(live, live)
+        if self.change is not None:
+            # Autograd gives the diagonal of Δ. Only tied pairs need this slope, which is good to 1e-9.
+            step = 1e-6 * self.values.abs() + self.resolution() + torch.finfo(torch.float64).tiny
+            with torch.no_grad():
+                above, below = (function(self.values + sign * step, self.values) for sign in (1, -1))
+            slope = (above - below) / (2 * step)
+        return self._assemble(value, slope, basis, off_diagonal=True)
+
+    def _assemble(self, value: Tensor, slope: Tensor, basis: Tensor | None, off_diagonal: bool) -> Tensor:
         basis = self.vectors if basis is None else basis
         left = basis * value[..., None, :]
         if self.change is None:
             return hermitian(left @ basis.mH)
         differences = self._divided_differences(value.detach(), slope.detach())
+        if off_diagonal:
+            differences = differences * (1 - identity(differences))
         return first_order(hermitian((left + basis @ (differences * self.change)) @ basis.mH), self.matrix)
 
     def live_values(self) -> Tensor:

@@ -1,0 +1,1 @@
+"""Covariance estimators, one a file, and the machinery that they share."""

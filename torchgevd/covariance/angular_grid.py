@@ -1,0 +1,87 @@
+"""Covariances as power spectra over a grid of directions, and the antenna phases that bend that grid."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..arrays import Array
+from ..linalg.basics import congruence, hermitian, ratio, squared, trace
+from ..linalg.spectrum import Spectrum
+
+OVERSAMPLING = 4
+# Vertical, horizontal, both slants and both circular states: their mixtures cover most polarisations.
+_STATES = [[2**0.5, 0], [0, 2**0.5], [1, 1], [1, -1], [1, 1j], [1, -1j]]
+
+
+class AngularGrid:
+    """``θ = Σ γ a aᴴ`` over responses ``a`` on an even grid of spatial frequencies, which is a tight frame.
+
+    The grid covers the whole circle of frequencies, so it suits any spacing. Both directions go through the
+    table of lags and an FFT, at ``O(N²)``.
+
+    Args:
+        phases: each antenna's phase factor ``(..., N)``, if they are not all 1.
+        basis: the coordinates of the matrices as columns ``(N, r)``, if they are not the antennas.
+    """
+
+    def __init__(
+        self, array: Array, device: torch.device, phases: Tensor | None = None, basis: Tensor | None = None
+    ) -> None:
+        polarizations, columns, rows = array.shape
+        across, up = (OVERSAMPLING * n if n > 1 else 1 for n in (columns, rows))
+        port = torch.arange(array.antennas, device=device)
+        side, column, row = port // (rows * columns), port // rows % columns, port % rows
+        lag = (column[:, None] - column) % across * up + (row[:, None] - row) % up
+        self._index = ((side[:, None] * polarizations + side) * across * up + lag).flatten()
+        self._table = (polarizations**2, across, up)
+        states = torch.tensor(_STATES if polarizations == 2 else [[1]], dtype=torch.complex128, device=device)
+        self._coherency = (states[:, :, None] * states[:, None, :].conj()).flatten(1)
+        self._turn = (
+            None if phases is None else (phases[..., :, None] * phases[..., None, :].conj())[..., None, :, :]
+        )
+        self._basis, self._size = basis, array.antennas
+
+    def covariance(self, spectrum: Tensor) -> Tensor:
+        """``θ`` ``(..., M, N, N)`` from ``γ`` ``(..., M, states, across, up)``."""
+        lags = torch.einsum("...sxy,sp->...pxy", torch.fft.ifft2(spectrum, norm="forward"), self._coherency)
+        matrices = lags.flatten(-3).index_select(-1, self._index).unflatten(-1, (self._size, self._size))
+        matrices = matrices if self._turn is None else matrices * self._turn
+        return matrices if self._basis is None else congruence(self._basis.mH, matrices)
+
+    def periodogram(self, matrices: Tensor) -> Tensor:
+        """``aᴴ X a`` on the grid, for positive semidefinite ``X`` ``(..., M, N, N)``."""
+        matrices = matrices if self._basis is None else congruence(self._basis, matrices)
+        matrices = matrices if self._turn is None else matrices * self._turn.conj()
+        lags = matrices.new_zeros(*matrices.shape[:-2], *self._table).flatten(-3)
+        lags = lags.index_add(-1, self._index, matrices.flatten(-2)).unflatten(-1, self._table)
+        power = torch.fft.fft2(torch.einsum("...pxy,sp->...sxy", lags, self._coherency.conj())).real
+        return torch.maximum(power, 1e-14 * power.amax((-3, -2, -1), keepdim=True))
+
+    def spectrum_near(self, matrices: Tensor) -> Tensor:
+        """A smooth ``γ`` with the trace of ``matrices``, to start from."""
+        power = self.periodogram(matrices)
+        return power * ratio(trace(matrices), trace(self.covariance(power)))[..., None, None, None]
+
+
+def antenna_phases(own: Tensor) -> Tensor:
+    """The phase factors ``(..., N)`` of a line array, from its users' covariances ``(..., K, N, N)``.
+
+    On an ideal line the first off-diagonal is constant. Phase errors multiply every user's by the same
+    steps, so the users' off-diagonals form a matrix of rank one. Its phases are used only if they vary more
+    than its noise explains. A common slope stays unknown, and only shifts the spectra.
+    """
+    users, size = own.shape[-3:-1]
+    steps = ratio(own.diagonal(-1, -2, -1), trace(own)[..., None])
+    spectrum = Spectrum(hermitian(steps.mT @ steps.conj()))
+    largest = (torch.arange(size - 1, device=own.device) == size - 2).double()
+    common = spectrum.map(largest, torch.zeros_like(largest)).sum(-1)
+    found = squared(common) > 1e-12 * squared(common).amax(-1, keepdim=True)  # not so beside a dead antenna
+    angle = torch.where(found, common, 1).angle()
+
+    values, senders = spectrum.live_values(), (trace(own) > 0).sum(-1)
+    from_residual = ratio(values[..., :-1].sum(-1), 2 * (senders - 1) * values[..., -1])
+    size_of = torch.where(found, common, 1).abs() * found
+    from_scatter = ratio(squared(size_of).sum(-1) * found.sum(-1), size_of.sum(-1).square()) - 1
+    noise = torch.where(senders > 1, from_residual, from_scatter)
+    gate = (ratio(angle.square().mean(-1), noise + 1e-9) / 2.5 - 1).clamp(0, 1)
+    return torch.exp(1j * pad(gate[..., None] * angle, (1, 0)).cumsum(-1))

@@ -1,0 +1,24 @@
+"""A positive definite background for the estimators that work from `Statistics`."""
+
+from torch import Tensor
+
+from ..linalg.basics import scale
+from ..linalg.pencil import Pencil
+from ..statistics import Statistics
+
+
+def stable_background(statistics: Statistics, own: Tensor) -> Tensor:
+    """The mean over the idle slots, pulled toward ``R_all - Σ α p R`` with the weight of ``N`` slots.
+
+    The idle slots give ``B`` without bias, but may be few. The difference is always there, but may be
+    indefinite, so its eigenvalues against ``R_all`` are raised to at least 1/2.
+    """
+    total, weight = statistics.total, own.shape[-1]
+    pencil = Pencil(total - scale(statistics.activity / statistics.pilots, own).sum(-3), total)
+    difference = pencil.map(pencil.values.clamp(min=0.5), (pencil.values > 0.5).double())
+    return scale(1 / (statistics.idle_count + weight), statistics.idle_sum + weight * difference)
+
+
+def slot_gain(statistics: Statistics) -> Tensor:
+    """``P / (P - α)`` ``(..., K)``, which turns ``R_pilot - R_all`` into ``θ = P p R``."""
+    return statistics.pilots / (statistics.pilots - statistics.activity)

@@ -1,0 +1,99 @@
+"""The likelihood of the pilot slots, which the joint fits share.
+
+Given its senders, a slot is Gaussian with covariance ``C = B + Σ θₖ``.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..blocks import Blocks
+from ..linalg.basics import congruence, hermitian, inverse, ratio, scale, trace
+from ..linalg.grouped import Groups, Solution
+from ..statistics import Statistics
+from .protection import protect
+
+
+def membership(blocks: Blocks) -> Tensor:
+    """The matrix ``[1, who sent each slot]``, boolean ``(..., T·P, 1 + K)``."""
+    senders = blocks.senders().flatten(-3, -2)
+    return torch.cat([torch.ones_like(senders[..., :1]), senders], dim=-1)
+
+
+def is_separable(blocks: Blocks) -> bool:
+    """Whether `membership` has full column rank, users who never send aside."""
+    members = membership(blocks).cpu().double()
+    rank = torch.linalg.matrix_rank(members.mT @ members, hermitian=True, rtol=1e-11)
+    return bool((rank == (members.sum(-2) > 0).sum(-1)).all())
+
+
+def check_separable(blocks: Blocks) -> None:
+    """Raise unless the schedule lets a joint fit tell the users and the background apart."""
+    if not is_separable(blocks):
+        raise ValueError(
+            f"pilot_index is a schedule from which the {blocks.users} users cannot be told apart, from each "
+            f"other or from the background, in {len(blocks)} blocks. It needs pilots chosen at random and "
+            "independently, and enough blocks. For fixed pilots, use LeastSquaresFilter."
+        )
+
+
+@dataclass
+class UserViews:
+    """Each user's slots with the cell's other senders cancelled, as far as the current fit allows.
+
+    They act as samples of covariance ``θₖ + noise``. Equating that to ``sample`` is a step of Fisher scoring.
+
+    Attributes:
+        sample, noise: ``(..., K, N, N)``.
+        gradient: of the mean log-likelihood with respect to ``B``, ``(..., N, N)``.
+    """
+
+    sample: Tensor
+    noise: Tensor
+    gradient: Tensor
+
+    def protected(self, own: Tensor, samples: Tensor, pilots: int) -> Tensor:
+        """An estimate ``own`` made from these views, with strong interferers kept out."""
+        modes = (trace(inverse(own + self.noise) @ own) + 1) / samples
+        # A strong user of another cell is on one slot in P, which makes the sample this noisy.
+        return protect(own, self.sample - self.noise, self.noise, modes, 4 * (pilots / samples).sqrt())
+
+
+class Slots:
+    """All ``T·P`` slots, grouped by their senders."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.vectors = blocks.slots().flatten(-3, -2)
+        self.groups = Groups(membership(blocks), blocks.antennas)
+        self.counts = self.groups.members.sum(-2).double()
+
+    def _solve(self, own: Tensor, background: Tensor, inverses: bool) -> Solution:
+        terms = torch.cat([background[..., None, :, :], own], dim=-3)
+        return self.groups.solve(terms, self.vectors, inverses=inverses)
+
+    def negative_log_likelihood(self, own: Tensor, background: Tensor) -> Tensor:
+        """The mean of ``log det C + zᴴ C⁻¹ z`` over the slots, ``(...)``."""
+        solution = self._solve(own, background, inverses=False)
+        quadratic = (self.vectors.conj() * solution.vectors).real.sum((-2, -1))
+        return (solution.log_determinant + quadratic) / self.counts[..., 0]
+
+    def views(self, own: Tensor, background: Tensor) -> UserViews:
+        """Look at the slots through the fit ``own``, ``background``. This is the costly part of a step."""
+        solution, counts = self._solve(own, background, inverses=True), self.counts[..., None, None]
+        expected = ratio(solution.inverses, counts)
+        observed = ratio(self.groups.outer_sums(solution.vectors), counts)
+        # A user with no slots gets a view that agrees with the fit.
+        absent = (counts[..., 1:, :, :] == 0) * inverse(own + background[..., None, :, :])
+        model = inverse(expected[..., 1:, :, :] + absent)
+        sample = congruence(model, observed[..., 1:, :, :] + absent)
+        return UserViews(sample, hermitian(model - (1 - 1e-10) * own), (observed - expected)[..., 0, :, :])
+
+
+def background_step(statistics: Statistics, views: UserViews, own: Tensor, background: Tensor) -> Tensor:
+    """One EM step for ``B``, in which ``R_all`` counts as ``N`` more slots with all users at mean power."""
+    size = background.shape[-1]
+    precision = inverse(background + scale(statistics.activity / statistics.pilots, own).sum(-3))
+    from_total = congruence(precision, statistics.total) - precision
+    share = size / (size + statistics.pilots * statistics.block_count)
+    return background + congruence(background, scale(1 - share, views.gradient) + scale(share, from_total))

@@ -1,0 +1,1 @@
+"""Channel filters, one a file."""

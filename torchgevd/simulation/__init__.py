@@ -1,0 +1,8 @@
+"""The signal model: where users are, how their channels fade, and what the station receives."""
+
+from .dataset import ScenarioDataset
+from .network import Network
+from .replay import Replay
+from .scenario import Scenario
+
+__all__ = ["Network", "Replay", "Scenario", "ScenarioDataset"]

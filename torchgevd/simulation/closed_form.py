@@ -1,0 +1,111 @@
+"""What filters with known statistics achieve, without simulation.
+
+``covariance`` is ``R`` of every user in every cell, ``(K + J, N, N)``, with this cell's first.
+"""
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import identity, scale, solve_indefinite, squared, trace
+from ..linalg.singular import null_fill
+from ..tensors import one_of
+from .geometry import uniform
+from .uplink import Uplink
+
+ENUMERATED_USERS = 11
+DRAWN_SETS = 2048
+
+
+def _powers(uplink: Uplink) -> tuple[Tensor, Tensor]:
+    """Every user's power, and the chance that it sends, each ``(K + J,)``."""
+    others = uplink.interference_power
+    return torch.cat([uplink.power, others]), torch.cat([uplink.activity, torch.ones_like(others)])
+
+
+def _sharing(uplink: Uplink) -> Tensor:
+    """The chance that user ``i`` is on the slot of another user ``k``, ``(K, K + J)``."""
+    index, users = uplink.fixed_index(), len(uplink.power)
+    everyone = torch.arange(len(index), device=index.device)
+    same = (index[:users, None] == index).double() if uplink.schedule == "fixed" else 1 / uplink.pilots
+    return (everyone[:users, None] != everyone) * _powers(uplink)[1] * same
+
+
+def _weighted(weights: Tensor, matrices: Tensor) -> Tensor:
+    return torch.tensordot(weights.to(matrices.dtype), matrices, 1)
+
+
+def _gain(own: Tensor, slot: Tensor) -> Tensor:
+    return solve_indefinite(slot + null_fill(slot)[0], own).mH
+
+
+def _error(gain: Tensor, own: Tensor, rest: Tensor) -> Tensor:
+    """The NMSE of ``gain @ z`` for a slot of covariance ``own + rest``."""
+    miss = identity(gain) - gain
+    return trace(miss @ own @ miss.mH + gain @ rest @ gain.mH) / trace(own)
+
+
+def interference(covariance: Tensor, uplink: Uplink) -> Tensor:
+    """The covariance of all else in each user's slot, ``(K, N, N)``."""
+    return uplink.noise + _weighted(uplink.pilots * _sharing(uplink) * _powers(uplink)[0], covariance)
+
+
+def nmse(covariance: Tensor, uplink: Uplink, filter: str) -> Tensor:
+    """``1 - tr(θ C⁻¹ θ) / tr θ`` for the MMSE filters, with ``θ = P p R`` and the slot's covariance ``C``."""
+    one_of("filter", filter, ("mmse", "improved", "ls"))
+    users = len(uplink.power)
+    own, rest = scale(uplink.pilots * uplink.power, covariance[:users]), interference(covariance, uplink)
+    if filter == "ls":
+        return trace(rest) / trace(own)
+    if filter == "mmse":
+        return _error(_gain(own, own + rest), own, rest)
+    background = uplink.noise + _weighted(uplink.interference_power, covariance[users:])
+    sharing = _sharing(uplink)[:, :users]
+    outside = rest - _weighted(sharing, own)  # differs from the background under fixed pilots
+    errors = []
+    for user in range(users):
+        error = sharing.new_zeros(())
+        for sets, chance in zip(*(x.split(32) for x in _collisions(sharing[user])), strict=True):
+            inside = _weighted(sets, own)
+            gain = _gain(own[user], background + own[user] + inside)
+            error = error + chance @ _error(gain, own[user], outside[user] + inside)
+        errors.append(error)
+    return torch.stack(errors)
+
+
+def _collisions(chance: Tensor) -> tuple[Tensor, Tensor]:
+    """The sets of users that may join a slot ``(S, K)``, and their probabilities ``(S,)``.
+
+    Sets rarer than 1e-5 are left out. With too many users to list the sets, a fixed sample stands in.
+    """
+    users, device = len(chance), chance.device
+    if users > ENUMERATED_USERS:
+        draws = uniform((DRAWN_SETS, users), torch.Generator().manual_seed(0)).to(device)
+        sets, weight = (draws < chance).unique(dim=0, return_counts=True)
+    else:
+        sets = (torch.arange(2**users, device=device)[:, None] >> torch.arange(users, device=device)) % 2 == 1
+        weight = torch.where(sets, chance, 1 - chance).prod(-1)
+        sets, weight = sets[weight > 1e-5], weight[weight > 1e-5]
+    return sets, weight.double() / weight.sum()
+
+
+def spectral_efficiency(covariance: Tensor, uplink: Uplink) -> Tensor:
+    """The use-and-then-forget bound for the combiner ``v = G z`` with the MMSE gain ``G``, ``(K,)``.
+
+    For Gaussian channels, ``E|vᴴhᵢ|² = tr(V Rᵢ) + qᵢ P pᵢ |tr(G Rᵢ)|²``, where ``V = E[v vᴴ]`` given that user
+    ``i`` sends, and ``qᵢ`` is the chance that it then shares the slot.
+    """
+    users, (power, activity), sharing = len(uplink.power), _powers(uplink), _sharing(uplink)
+    theta = scale(uplink.pilots * power, covariance)
+    slot = theta[:users] + interference(covariance, uplink)
+    gain = _gain(theta[:users], slot)
+    spread = gain @ slot @ gain.mH
+    itself = torch.eye(*sharing.shape, dtype=torch.bool, device=sharing.device)
+    # A user who sends is on the slot more often than `slot`, a mean over all blocks, allows for.
+    extra = torch.stack([trace(g @ theta @ g.mH @ covariance) for g in gain]) * sharing * (1 - activity)
+    diffuse = torch.where(itself, 1, activity) * torch.einsum("kab,iba->ki", spread, covariance).real + extra
+    coherent = uplink.pilots * power * squared(torch.einsum("kab,iba->ki", gain, covariance))
+    disturbance = (power * (diffuse + sharing * coherent)).sum(-1) + trace(spread @ uplink.noise)
+    sinr = uplink.power * coherent.diagonal() / disturbance
+    return (
+        uplink.activity * uplink.data_samples / (uplink.pilots + uplink.data_samples) * torch.log2(1 + sinr)
+    )

@@ -1,0 +1,47 @@
+"""Simulated blocks for a ``DataLoader``."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset
+
+from ..sample import Sample
+from ..tensors import whole
+from .scenario import Scenario
+
+
+def seeded(seed: int, *position: int) -> torch.Generator:
+    """A generator for one item. The seed is hashed, since the CPU generator would keep only 32 bits of it."""
+    state = np.random.SeedSequence(whole("seed", seed, 0), spawn_key=position).generate_state(1)
+    return torch.Generator().manual_seed(int(state[0]))
+
+
+class ScenarioDataset(Dataset[Sample]):
+    """``length`` independent samples of ``blocks`` blocks each.
+
+    An item depends on ``seed`` and its index alone, not on workers, processes or the order of access.
+
+    Args:
+        scenario: a `Scenario`, or a function that draws one for each item from a generator.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario | Callable[[torch.Generator], Scenario],
+        blocks: int,
+        length: int,
+        seed: int = 0,
+    ) -> None:
+        self.scenario = scenario
+        self.blocks = whole("blocks", blocks, 1)
+        self.length = whole("length", length, 1)
+        self.seed = whole("seed", seed, 0)
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> Sample:
+        generator = seeded(self.seed, range(self.length)[index])
+        scenario = self.scenario(generator) if callable(self.scenario) else self.scenario
+        return scenario.sample(self.blocks, generator)

@@ -1,0 +1,72 @@
+"""Recorded channels in place of drawn ones."""
+
+from typing import Any
+
+import torch
+
+from ..arrays import Array
+from ..linalg.basics import double, squared
+from ..linalg.checks import finite
+from ..sample import Sample
+from ..tensors import as_tensor, complex_dtype, whole
+from .scenario import UPLINK_SETTINGS, check_settings, own_generator
+from .uplink import Uplink
+
+
+class Replay:
+    """Sends pilots, data and noise through recorded channels.
+
+    Args:
+        channels: ``(T, M, N)``: blocks, users and antennas.
+        users: the cell's own users: a number ``K`` for the first ``K``, or their indices. The others belong
+            to other cells. Default: all.
+        snr_db: sets the noise, as the median over the cell's users of the SNR at each antenna with unit
+            power. Default: 10, unless ``noise`` is given.
+        array: the array, kept for estimators that want it.
+        **uplink: as for `Scenario`.
+    """
+
+    def __init__(
+        self,
+        channels: Any,
+        users: int | list[int] | None = None,
+        *,
+        snr_db: float | None = None,
+        array: Array | None = None,
+        **uplink: Any,
+    ) -> None:
+        check_settings(uplink, ("users", "snr_db", "array", *UPLINK_SETTINGS))
+        channels = finite("channels", as_tensor("channels", channels))
+        if channels.ndim != 3 or not channels.numel():
+            raise ValueError(f"channels has shape {tuple(channels.shape)}; it needs (T, users, N).")
+        everyone = range(channels.shape[1])
+        if not isinstance(users, list | tuple):
+            own = list(everyone if users is None else range(whole("users", users, 1)))
+        else:
+            own = [whole("users", user, 0) for user in users]
+        if not own or max(own) >= len(everyone) or len(set(own)) < len(own):
+            raise ValueError(
+                f"users is {users}; it needs some of the {len(everyone)} recorded users, each once."
+            )
+        order = own + [user for user in everyone if user not in own]
+        channels = channels.to(complex_dtype(channels.dtype))
+        self.channels = channels if order == list(everyone) else channels[:, order]
+        self.users, self.antennas, self.array = len(own), channels.shape[-1], array
+        if "noise" not in uplink:
+            gain = squared(double(self.channels[:, : self.users].detach())).mean((0, 2)).quantile(0.5)
+            uplink["noise"] = gain * 10 ** (-(10 if snr_db is None else snr_db) / 10)
+        elif snr_db is not None:
+            raise ValueError("snr_db and noise are both given; the noise needs to be set by one of them.")
+        self.uplink = Uplink(self.users, len(order) - self.users, self.antennas, channels.device, **uplink)
+
+    def __len__(self) -> int:
+        return len(self.channels)
+
+    def sample(self, blocks: int, generator: torch.Generator | None = None, *, start: int = 0) -> Sample:
+        """Send through the ``blocks`` recorded blocks from ``start`` on, in their order."""
+        end = whole("start", start, 0) + whole("blocks", blocks, 1)
+        if end > len(self):
+            raise ValueError(
+                f"blocks runs to {end}; it needs to stay within the {len(self)} recorded blocks."
+            )
+        return self.uplink.send(self.channels[start:end], own_generator(generator))

@@ -1,0 +1,170 @@
+"""A base station, the users it hears, and how they send."""
+
+import inspect
+import math
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import Array
+from ..constellations import draw_normal
+from ..covariances import Covariances
+from ..linalg.basics import scale
+from ..linalg.checks import finite
+from ..linalg.first_order import is_tracked
+from ..linalg.spectrum import square_root
+from ..sample import Sample
+from ..tensors import as_tensor, check_type, complex_dtype, whole
+from . import closed_form
+from .geometry import uniform
+from .network import Network
+from .uplink import Uplink, checked_covariance
+
+NETWORK_SETTINGS = tuple(field.name for field in fields(Network))
+UPLINK_SETTINGS = tuple(inspect.getfullargspec(Uplink.__init__).kwonlyargs)
+
+
+def check_settings(settings: dict[str, Any], known: tuple[str, ...]) -> None:
+    """Raise an error that lists the ``known`` settings if ``settings`` has another."""
+    for name in settings.keys() - set(known):
+        raise ValueError(f"{name} is not a setting here; the settings are {', '.join(known)}.")
+
+
+def own_generator(generator: torch.Generator | None) -> torch.Generator:
+    """``generator``, or a new one with a seed from the system. The global one is never touched."""
+    if generator is None:
+        generator = torch.Generator()
+        generator.seed()
+    check_type("generator", generator, torch.Generator)
+    return generator
+
+
+class Scenario:
+    """Correlated Rayleigh or Rician channels, ``h = R^½ w + m e^{iφ}``, drawn anew in each block.
+
+    Build one from your own matrices, or from a cellular layout with `paper`. Samples are differentiable in
+    the covariances, powers, noise and codebook.
+
+    Args:
+        channel: ``R`` of this cell's users, without their powers, ``(K, N, N)``.
+        interference: ``R`` of the other cells' users, ``(J, N, N)``.
+        line_of_sight: ``m`` of this cell's users, ``(K, N)``. It adds ``m mᴴ`` to their covariances.
+        array: the array, kept for estimators that want it.
+        **uplink: ``noise``, ``pilots``, ``data_samples``, ``power``, ``interference_power``,
+            ``constellation``, ``schedule``, ``codebook`` and ``activity``; see `Uplink`.
+    """
+
+    def __init__(
+        self,
+        channel: Any,
+        interference: Any = None,
+        *,
+        line_of_sight: Any = None,
+        array: Array | None = None,
+        **uplink: Any,
+    ) -> None:
+        check_settings(uplink, UPLINK_SETTINGS)
+        channel = checked_covariance("channel", channel)
+        if channel.ndim != 3 or not len(channel):
+            raise ValueError(f"channel has shape {tuple(channel.shape)}; it needs (K, N, N).")
+        self.users, self.antennas, device = len(channel), channel.shape[-1], channel.device
+        others = (
+            channel[:0] if interference is None else checked_covariance("interference", interference, device)
+        )
+        if others.shape[1:] != channel.shape[1:]:
+            raise ValueError(
+                f"interference has shape {tuple(others.shape)}; it needs (J, N, N), N = {self.antennas}."
+            )
+        if line_of_sight is not None:
+            line_of_sight = finite(
+                "line_of_sight", as_tensor("line_of_sight", line_of_sight, device).cdouble()
+            )
+            if line_of_sight.shape != channel.shape[:2]:
+                shapes = tuple(line_of_sight.shape), tuple(channel.shape[:2])
+                raise ValueError("line_of_sight has shape {}; it needs (K, N) = {}.".format(*shapes))
+        self.array = array
+        self.uplink = Uplink(self.users, len(others), self.antennas, device, **uplink)
+        self._scattered = torch.cat([channel, others])
+        self._direct: Tensor | None = line_of_sight
+        self._root: Tensor | None = None
+        self._settings = uplink
+
+    @classmethod
+    def paper(cls, *, generator: torch.Generator | None = None, **settings: Any) -> "Scenario":
+        """The paper's seven cells, changed by any settings of `Network` and of the constructor's ``uplink``.
+
+        ``generator`` draws what is random in the layout; without one, the layout is always the same.
+        """
+        check_settings(settings, NETWORK_SETTINGS + UPLINK_SETTINGS)
+        network = Network(**{name: settings.pop(name) for name in NETWORK_SETTINGS if name in settings})
+        if "noise" in settings and (network.jammer_db is not None or network.noise_correlation):
+            raise ValueError("noise is given beside jammer_db or noise_correlation; it needs to come alone.")
+        return cls(**network.draw(generator or torch.Generator().manual_seed(0)) | settings)
+
+    def replace(self, **uplink: Any) -> "Scenario":
+        """The same channels with other ``uplink`` settings, such as ``power`` or ``pilots``."""
+        own, others = self._scattered.split([self.users, len(self._scattered) - self.users])
+        other = Scenario(own, others, line_of_sight=self._direct, array=self.array, **self._settings | uplink)
+        other._root = self._root
+        return other
+
+    @property
+    def pilots(self) -> int:
+        """``P``."""
+        return self.uplink.pilots
+
+    @property
+    def power(self) -> Tensor:
+        """The powers of this cell's users, ``(K,)``."""
+        return self.uplink.power
+
+    @property
+    def covariances(self) -> Covariances:
+        """The true statistics, for which `MMSEFilter` is the best linear filter under either schedule."""
+        everyone = self._everyone()
+        others = scale(self.uplink.interference_power, everyone[self.users :]).sum(0)
+        # Left out where the filter can work it out, so that it follows the powers of the blocks it is given.
+        special = self.uplink.schedule == "fixed" or bool((self.uplink.activity < 1).any())
+        interference = closed_form.interference(everyone, self.uplink) if special else None
+        return Covariances(everyone[: self.users], self.uplink.noise + others, interference=interference)
+
+    def nmse(self, filter: str = "mmse") -> Tensor:
+        """The NMSE ``(K,)`` with known statistics, in closed form: ``"mmse"``, ``"improved"`` or ``"ls"``."""
+        return closed_form.nmse(self._everyone(), self.uplink, filter)
+
+    def spectral_efficiency(self) -> Tensor:
+        """The rates ``(K,)`` of `MMSEFilter` with known statistics and MR combining, in closed form."""
+        if self._direct is not None:
+            raise ValueError("line_of_sight is set; the closed-form rate needs Rayleigh fading. Simulate it.")
+        return closed_form.spectral_efficiency(self._scattered, self.uplink)
+
+    def sample(
+        self, blocks: int, generator: torch.Generator | None = None, *, dtype: torch.dtype = torch.complex64
+    ) -> Sample:
+        """Draw ``blocks`` independent blocks. A seed gives the same signals in either precision."""
+        blocks, generator, dtype = whole("blocks", blocks, 1), own_generator(generator), complex_dtype(dtype)
+        everyone, device = len(self._scattered), self._scattered.device
+        fading = draw_normal((everyone, blocks, self.antennas), generator).to(device, dtype)
+        channels = (fading @ self._square_root().to(dtype).mT).transpose(0, 1)
+        if self._direct is not None:
+            phase = torch.exp(2j * math.pi * uniform((blocks, self.users, 1), generator)).to(device)
+            own = channels[:, : self.users] + (phase * self._direct).to(dtype)
+            channels = torch.cat([own, channels[:, self.users :]], dim=1)
+        return self.uplink.send(channels, generator)
+
+    def _everyone(self) -> Tensor:
+        if self._direct is None:
+            return self._scattered
+        own = self._scattered[: self.users] + self._direct[:, :, None] * self._direct[:, None, :].conj()
+        return torch.cat([own, self._scattered[self.users :]])
+
+    def _square_root(self) -> Tensor:
+        if is_tracked(self._scattered):
+            return square_root(self._scattered)
+        if self._root is None:
+            # A tensor cached in inference mode would break a later backward pass.
+            with torch.inference_mode(False), torch.no_grad():
+                self._root = square_root(self._scattered.detach().clone())
+        return self._root

@@ -1,0 +1,124 @@
+"""Sending pilots, data and noise through given channels."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..blocks import Blocks, checked_codebook, checked_power
+from ..constellations import checked_constellation, draw_normal, draw_symbols
+from ..linalg.basics import concatenate, diagonal, hermitian
+from ..linalg.checks import hermitian_matrices, refuse
+from ..linalg.first_order import is_tracked
+from ..linalg.singular import is_definite
+from ..linalg.spectrum import square_root
+from ..sample import Sample
+from ..tensors import as_tensor, one_of, whole
+from .geometry import uniform
+
+BLOCK_LENGTH = 200
+CHUNK = 2**19  # received samples made at a time
+
+
+def checked_covariance(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """``value`` as complex128, after checking that it is Hermitian positive semidefinite."""
+    matrices = hermitian(hermitian_matrices(name, as_tensor(name, value, device).to(torch.complex128)))
+    message = f"{name} has a negative eigenvalue{{at}}; it needs positive semidefinite matrices."
+    return refuse(matrices, ~is_definite(matrices, -1e-5), message)
+
+
+class Uplink:
+    """How ``users`` users of this cell and ``others`` of other cells send to ``antennas`` antennas.
+
+    Args:
+        noise: a variance, or a covariance ``(N, N)``.
+        pilots: ``P``. Default: the size of ``codebook``, or 10.
+        data_samples: ``U``, which may be 0. Default: what is left of 200 samples.
+        power: of this cell's users, one number or ``(K,)``.
+        interference_power: of the other cells' users, one number or ``(J,)``.
+        constellation: ``"qpsk"``, ``"16qam"`` or ``"gaussian"``.
+        schedule: ``"random"``, or ``"fixed"`` for pilots dealt in turn to all users of all cells.
+        codebook: ``(P, P)``, as in `Blocks`.
+        activity: the chance that a user of this cell sends in a block, one number or ``(K,)``.
+    """
+
+    def __init__(
+        self,
+        users: int,
+        others: int,
+        antennas: int,
+        device: torch.device,
+        *,
+        noise: Any = 1.0,
+        pilots: int | None = None,
+        data_samples: int | None = None,
+        power: Any = 1.0,
+        interference_power: Any = 1.0,
+        constellation: str = "qpsk",
+        schedule: str = "random",
+        codebook: Any = None,
+        activity: Any = 1.0,
+    ) -> None:
+        self.pilots = whole(
+            "pilots", (10 if codebook is None else len(codebook)) if pilots is None else pilots, 2
+        )
+        default = max(0, BLOCK_LENGTH - self.pilots)
+        self.data_samples = whole("data_samples", default if data_samples is None else data_samples, 0)
+        self.power = checked_power("power", power, (users,), device)
+        self.interference_power = checked_power("interference_power", interference_power, (others,), device)
+        self.constellation = checked_constellation(constellation)
+        self.schedule = one_of("schedule", schedule, ("random", "fixed"))
+        self.codebook = checked_codebook(codebook, self.pilots, device)
+        chance = as_tensor("activity", activity, device).double()
+        if chance.shape not in ((), (users,)) or not ((chance >= 0) & (chance <= 1)).all():
+            raise ValueError(
+                f"activity is {activity}; it needs one number from 0 to 1, or K = {users} of them."
+            )
+        self.activity = chance.expand(users)
+        noise = as_tensor("noise", noise, device)
+        if noise.ndim == 0:
+            noise = noise * torch.eye(antennas, dtype=torch.float64, device=device)
+        if noise.shape != (antennas, antennas):
+            raise ValueError(
+                f"noise has shape {tuple(noise.shape)}; it needs one number or (N, N), N = {antennas}."
+            )
+        self.noise = checked_covariance("noise", noise)
+
+    def fixed_index(self) -> Tensor:
+        """The pilot of every user in every cell under the fixed schedule, ``(K + J,)``."""
+        return (
+            torch.arange(len(self.power) + len(self.interference_power), device=self.power.device)
+            % self.pilots
+        )
+
+    def send(self, channels: Tensor, generator: torch.Generator) -> Sample:
+        """Blocks received through ``channels`` ``(T, K + J, N)``, in their precision and on their device."""
+        count, everyone, antennas = channels.shape
+        users, dtype, device = len(self.power), channels.dtype, channels.device
+        index = torch.randint(self.pilots, (count, everyone), generator=generator, device=generator.device)
+        index = index.to(device) if self.schedule == "random" else self.fixed_index().expand(count, -1)
+        active = uniform((count, users), generator).to(device) < self.activity
+        own = channels[:, :users] * active[..., None]
+        others = channels[:, users:] * self.interference_power.sqrt().to(dtype)[:, None]
+        sent = torch.cat([own * self.power.sqrt().to(dtype)[:, None], others], dim=1).mT
+
+        white = not is_tracked(self.noise) and torch.equal(self.noise, self.noise.diagonal().diag())
+        colour = (diagonal(self.noise).sqrt()[:, None] if white else square_root(self.noise)).to(dtype)
+
+        def receive(gains: Tensor, symbols: Tensor) -> Tensor:
+            noise = draw_normal((len(gains), antennas, symbols.shape[-1]), generator).to(device, dtype)
+            return torch.baddbmm(
+                colour * noise if white else colour @ noise, gains, symbols.to(device, dtype)
+            )
+
+        pilot = receive(sent, self.codebook.to(dtype)[index])
+        data = None
+        if self.data_samples:
+            shape = (everyone, self.data_samples)
+            parts = (
+                receive(gains, draw_symbols(self.constellation, (len(gains), *shape), generator))
+                for gains in sent.split(max(1, CHUNK // (antennas * self.data_samples)))
+            )
+            data = concatenate(parts, count, dim=0)
+        blocks = Blocks(pilot, data, torch.where(active, index[:, :users], -1), self.codebook, self.power)
+        return Sample(blocks, own, others, self.noise)

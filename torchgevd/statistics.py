@@ -1,0 +1,144 @@
+"""Sums and counts from which the paper's two covariance matrices follow."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor, distributed
+
+from .blocks import Blocks
+from .linalg.basics import hermitian, ratio
+from .linalg.checks import finite
+from .linalg.gram import gram
+
+
+@dataclass(eq=False)
+class Statistics:
+    """What the subtraction and GEVD estimators need of any number of blocks, at a fixed size.
+
+    ``a + b`` merges two, and ``a * w`` weights every block by ``w``. Everything is in double precision.
+
+    Attributes:
+        pilot_sum: ``Σ z zᴴ`` over the slots of each user, ``(..., K, N, N)``.
+        pilot_count: the blocks in which each user sent, ``(..., K)``.
+        pilot_count_squares: the same, with each block's weight squared.
+        power_sum: each user's power, summed over those blocks, ``(..., K)``.
+        idle_sum: ``Σ z zᴴ`` over the slots that no user of this cell sent, ``(..., N, N)``.
+        idle_count: the number of those slots, ``(...)``.
+        total_sum: ``Σ y yᴴ`` over all pilot and data samples, ``(..., N, N)``.
+        total_count: the number of those samples, ``(...)``.
+        block_count: ``T``, ``(...)``.
+        pilots: ``P``.
+    """
+
+    pilot_sum: Tensor
+    pilot_count: Tensor
+    pilot_count_squares: Tensor
+    power_sum: Tensor
+    idle_sum: Tensor
+    idle_count: Tensor
+    total_sum: Tensor
+    total_count: Tensor
+    block_count: Tensor
+    pilots: int
+
+    @classmethod
+    def from_blocks(cls, blocks: Blocks, weight: Tensor | None = None) -> "Statistics":
+        """The statistics of ``blocks``, each counted with its positive ``weight`` ``(T,)`` (default: 1)."""
+        slots, data = blocks.slots(), blocks.data
+        if weight is None:
+            weight = slots.new_ones(len(blocks), dtype=torch.float64)
+        else:
+            root = weight.sqrt()[:, None, None]
+            slots, data = root * slots, None if data is None else root * data
+        # Despreading is unitary, so the slots have the Gram matrix of the pilot samples.
+        total = gram(slots.mT) if data is None else gram(slots.mT) + gram(data)
+        if not total.is_meta and not total.isfinite().all():
+            blocks.check_finite()
+            finite("the covariance of pilot and data", total)
+        own = blocks.of_users(slots).transpose(-3, -2)
+        idle = ~blocks.senders().any(-1)
+        active = (blocks.pilot_index >= 0) * weight[:, None]
+        count = weight.sum().expand(blocks.batch_shape).clone()
+        return cls(
+            pilot_sum=hermitian(own.mT @ own.conj()),
+            pilot_count=active.sum(-2),
+            pilot_count_squares=active.square().sum(-2),
+            power_sum=active.sum(-2) * blocks.power,
+            idle_sum=gram((slots * idle[..., None]).mT),
+            idle_count=(idle * weight[:, None]).sum((-2, -1)),
+            total_sum=total,
+            total_count=count * (blocks.pilots + (0 if data is None else data.shape[-1])),
+            block_count=count,
+            pilots=blocks.pilots,
+        )
+
+    @property
+    def pilot(self) -> Tensor:
+        """``R_pilot`` ``(..., K, N, N)``. A user who never sent has ``R_all``."""
+        count = self.pilot_count[..., None, None]
+        return torch.where(count > 0, ratio(self.pilot_sum, count), self.total[..., None, :, :])
+
+    @property
+    def total(self) -> Tensor:
+        """``R_all`` ``(..., N, N)``."""
+        return ratio(self.total_sum, self.total_count[..., None, None])
+
+    @property
+    def activity(self) -> Tensor:
+        """``α``, the share of the blocks in which each user sent, ``(..., K)``."""
+        return ratio(self.pilot_count, self.block_count[..., None])
+
+    @property
+    def power(self) -> Tensor:
+        """Each user's mean power while sending, ``(..., K)``; 1 for a user who never sent."""
+        return torch.where(self.pilot_count > 0, ratio(self.power_sum, self.pilot_count), 1)
+
+    @property
+    def effective_count(self) -> Tensor:
+        """The number of equally weighted slots that would be as accurate, ``(Σw)² / Σw²``, ``(..., K)``."""
+        return ratio(self.pilot_count.square(), self.pilot_count_squares)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The sums and counts by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "pilots"}
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        if not isinstance(other, Statistics):
+            return NotImplemented
+        if other.pilots != self.pilots or other.pilot_sum.shape != self.pilot_sum.shape:
+            raise ValueError(
+                f"Statistics with (..., K, N, N) = {tuple(self.pilot_sum.shape)} and P = {self.pilots} got "
+                f"added to {tuple(other.pilot_sum.shape)} and P = {other.pilots}; they need the same sizes."
+            )
+        return self.map(lambda name, x: x + getattr(other, name))
+
+    def __radd__(self, other: int) -> "Statistics":
+        return self if other == 0 else NotImplemented  # the start value of sum()
+
+    def __mul__(self, weight: float) -> "Statistics":
+        return self.map(lambda name, x: x * (weight**2 if name == "pilot_count_squares" else weight))
+
+    def to(self, *args: Any, **kwargs: Any) -> "Statistics":
+        """Move to a device. The precision stays double."""
+        device = self.block_count.to(*args, **kwargs).device
+        return self.map(lambda _, x: x.to(device))
+
+    def detach(self) -> "Statistics":
+        """The same values without their gradient history."""
+        return self.map(lambda _, x: x.detach())
+
+    def all_reduce(self, group: Any = None) -> "Statistics":
+        """The sum over all processes of ``torch.distributed``, detached. Alone, a process gets its own."""
+
+        def summed(_: str, x: Tensor) -> Tensor:
+            x = x.detach().clone(memory_format=torch.contiguous_format)
+            if distributed.is_available() and distributed.is_initialized():
+                distributed.all_reduce(torch.view_as_real(x) if x.is_complex() else x, group=group)
+            return x
+
+        return self.map(summed)
+
+    def map(self, change: Any) -> "Statistics":
+        """New statistics with ``change(name, tensor)`` for each sum and count."""
+        return Statistics(**{name: change(name, x) for name, x in self.tensors().items()}, pilots=self.pilots)
