@@ -19,6 +19,11 @@ def dft_codebook(pilots: int, device: torch.device | None = None) -> Tensor:
     return torch.exp(-2j * math.pi / pilots * (torch.outer(index, index) % pilots))
 
 
+def senders_of(pilot_index: Tensor, pilots: int) -> Tensor:
+    """Which users sent each slot, boolean ``(..., T, P, K)``."""
+    return pilot_index[..., None, :] == torch.arange(pilots, device=pilot_index.device)[:, None]
+
+
 def checked_codebook(codebook: Any, pilots: int, device: torch.device) -> Tensor:
     """``codebook`` (default: the DFT) as complex128, after checking that ``S Sᴴ = P I``."""
     if codebook is None:
@@ -43,9 +48,7 @@ def checked_power(name: str, power: Any, shape: tuple[int, ...], device: torch.d
         raise ValueError(f"{name} is complex; it needs real, positive values.")
     values = finite(name, values.double())
     if values.numel() and not values.is_meta:
-        message = (
-            f"{name} is zero or negative{{at}}; it needs positive values. A silent user has pilot_index -1."
-        )
+        message = f"{name} is zero or negative{{at}}; it needs positive values. A silent user has pilot_index -1."
         refuse(values, values <= 0, message)
     return _expanded(name, values, shape, "(..., K)")
 
@@ -54,9 +57,7 @@ def _expanded(name: str, value: Tensor, shape: tuple[int, ...], axes: str) -> Te
     try:
         return value.expand(shape)
     except RuntimeError:
-        raise ValueError(
-            f"{name} has shape {tuple(value.shape)}; it needs {axes} = {tuple(shape)}."
-        ) from None
+        raise ValueError(f"{name} has shape {tuple(value.shape)}; it needs {axes} = {tuple(shape)}.") from None
 
 
 def _checked_index(pilot_index: Any, pilot: Tensor) -> Tensor:
@@ -98,9 +99,7 @@ class Blocks:
     """
 
     # Not a dataclass: Lightning would take that apart, and cast or move its fields one by one.
-    def __init__(
-        self, pilot: Any, data: Any, pilot_index: Any, codebook: Any = None, power: Any = None
-    ) -> None:
+    def __init__(self, pilot: Any, data: Any, pilot_index: Any, codebook: Any = None, power: Any = None) -> None:
         pilot = as_tensor("pilot", pilot)
         if pilot.ndim < 3 or 0 in pilot.shape[:-3] or pilot.shape[-2] == 0:
             raise ValueError(f"pilot has shape {tuple(pilot.shape)}; it needs (..., T, N, P).")
@@ -188,8 +187,7 @@ class Blocks:
 
     def senders(self) -> Tensor:
         """Which users sent each slot, boolean ``(..., T, P, K)``."""
-        slot = torch.arange(self.pilots, device=self.pilot.device)
-        return self.pilot_index[..., None, :] == slot[:, None]
+        return senders_of(self.pilot_index, self.pilots)
 
     def of_users(self, slots: Tensor) -> Tensor:
         """Each user's own slot out of ``(..., T, P, N)``, as ``(..., T, K, N)``; zero where it is silent."""
@@ -203,9 +201,7 @@ class Blocks:
     def cat(parts: Sequence["Blocks"]) -> "Blocks":
         """Join blocks along ``T``. They need the same codebook and powers."""
         if any(not torch.equal(part.power, parts[0].power) for part in parts):
-            raise ValueError(
-                "power differs between the parts; Blocks holds one for each user. Add Statistics."
-            )
+            raise ValueError("power differs between the parts; Blocks holds one for each user. Add Statistics.")
         return _joined(parts, lambda tensors, axis: torch.cat(tensors, axis))
 
     def _with(self, **fields: Any) -> "Blocks":

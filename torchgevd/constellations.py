@@ -39,3 +39,16 @@ def draw_symbols(name: str, shape: tuple[int, ...], generator: torch.Generator) 
     words = torch.empty(count // 8 + 1, dtype=torch.int64, device=generator.device)
     octets = words.random_(-(2**63), None, generator=generator).view(torch.uint8)[:count]
     return points.repeat(256 // len(points)).index_select(0, octets.int()).reshape(shape)
+
+
+def soft_decisions(name: str, received: Tensor, variance: float) -> tuple[Tensor, Tensor]:
+    """The posterior mean and variance of symbols ``x`` seen as ``received = x + CN(0, variance)``."""
+    axis = levels(name, received.device)
+    parts = torch.view_as_real(received)
+    if len(axis) == 2:
+        mean = axis[1] * torch.tanh(2 * axis[1] / variance * parts)
+        return torch.view_as_complex(mean), 1 - mean.square().sum(-1)
+    axis = axis.reshape(-1, *[1] * parts.ndim)
+    chance = torch.softmax((2 * parts - axis) * axis / variance, dim=0)
+    mean = (chance * axis).sum(0)
+    return torch.view_as_complex(mean), ((chance * axis.square()).sum(0) - mean.square()).sum(-1)

@@ -9,9 +9,9 @@ class EstimationWarning(UserWarning):
     """The data could not determine part of a result, or something was regularised without being asked."""
 
 
-def notify(message: str) -> None:
-    """Warn. All messages come from this one line, so Python's default filter shows each of them once."""
-    warnings.warn(message, EstimationWarning, stacklevel=1)
+def notify(name: str, message: str) -> None:
+    """Warn by name. All messages come from this one line, so Python's default filter shows each of them once."""
+    warnings.warn(f"{name}: {message}", EstimationWarning, stacklevel=1)
 
 
 def flagged(mask: Tensor) -> list[int]:

@@ -10,6 +10,8 @@ from .blocks import Blocks
 from .linalg.basics import hermitian, ratio
 from .linalg.checks import finite
 from .linalg.gram import gram
+from .tensors import check_type
+from .versions import check_stamp, stamp
 
 
 @dataclass(eq=False)
@@ -45,6 +47,7 @@ class Statistics:
     @classmethod
     def from_blocks(cls, blocks: Blocks, weight: Tensor | None = None) -> "Statistics":
         """The statistics of ``blocks``, each counted with its positive ``weight`` ``(T,)`` (default: 1)."""
+        check_type("blocks", blocks, Blocks)
         slots, data = blocks.slots(), blocks.data
         if weight is None:
             weight = slots.new_ones(len(blocks), dtype=torch.float64)
@@ -102,6 +105,16 @@ class Statistics:
     def tensors(self) -> dict[str, Tensor]:
         """The sums and counts by name."""
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "pilots"}
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values for ``torch.save``, which every later release can read."""
+        return stamp("statistics") | self.detach().tensors() | {"pilots": self.pilots}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Statistics":
+        """The statistics that `state_dict` gave."""
+        check_stamp("statistics", state)
+        return cls(**{field.name: state[field.name] for field in fields(cls)})
 
     def __add__(self, other: "Statistics") -> "Statistics":
         if not isinstance(other, Statistics):

@@ -54,7 +54,9 @@ def fit_angular(
 
     # The background comes first. Its strong modes stay off the grid: a jammer needs no direction.
     strong = strong_part(start.background)
-    spectra = grid.spectrum_near(torch.cat([(start.background - strong)[..., None, :, :], start.own], dim=-3))
+    # Sidelobes fade only slowly in the steps, so the users start sharp. The background keeps its noise floor.
+    rest = (start.background - strong)[..., None, :, :]
+    spectra = torch.cat([grid.spectrum_near(rest, 1), grid.spectrum_near(start.own, 2)], dim=-4)
     terms = grid.covariance(spectra)
     for _ in range(steps):
         own, background = terms[..., 1:, :, :], terms[..., 0, :, :] + strong
@@ -65,9 +67,7 @@ def fit_angular(
         noise = torch.cat([strong[..., None, :, :], views.noise], dim=-3)
         for _ in range(INNER_STEPS):
             precision = inverse(terms + noise)
-            spectra = spectra * ratio(
-                grid.periodogram(precision @ sample @ precision), grid.periodogram(precision)
-            )
+            spectra = spectra * ratio(grid.periodogram(precision @ sample @ precision), grid.periodogram(precision))
             terms = grid.covariance(spectra)
 
     own = hermitian(terms[..., 1:, :, :])
@@ -92,9 +92,7 @@ class AngularCovariance(nn.Module):
         calibrate: whether to find unknown antenna phases. Only a line allows it.
     """
 
-    def __init__(
-        self, array: Array, steps: int = STEPS, protect: bool = True, calibrate: bool = True
-    ) -> None:
+    def __init__(self, array: Array, steps: int = STEPS, protect: bool = True, calibrate: bool = True) -> None:
         super().__init__()
         self.array = check_array(array)
         self.steps = whole("steps", steps, 1)
@@ -106,7 +104,5 @@ class AngularCovariance(nn.Module):
 
     def forward(self, blocks: Blocks) -> Covariances:
         array = check_array(self.array, blocks)
-        fit = partial(
-            fit_angular, array=array, steps=self.steps, protected=self.protect, calibrate=self.calibrate
-        )
+        fit = partial(fit_angular, array=array, steps=self.steps, protected=self.protect, calibrate=self.calibrate)
         return estimate_jointly(fit, blocks)

@@ -1,16 +1,25 @@
 """Covariances as power spectra over a grid of directions, and the antenna phases that bend that grid."""
 
+from itertools import product
+
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from ..arrays import Array
 from ..linalg.basics import congruence, hermitian, ratio, squared, trace
 from ..linalg.spectrum import Spectrum
 
 OVERSAMPLING = 4
-# Vertical, horizontal, both slants and both circular states: their mixtures cover most polarisations.
-_STATES = [[2**0.5, 0], [0, 2**0.5], [1, 1], [1, -1], [1, 1j], [1, -1j]]
+
+
+def _coherencies(polarizations: int, device: torch.device) -> Tensor:
+    """Flattened ``2×2`` matrices ``(states, 4)`` of 26 pure polarisations, spread over the Poincaré sphere."""
+    if polarizations == 1:
+        return torch.ones(1, 1, dtype=torch.complex128, device=device)
+    points = [point for point in product((-1, 0, 1), repeat=3) if any(point)]
+    q, u, v = normalize(torch.tensor(points, dtype=torch.float64, device=device)).unbind(-1)
+    return torch.stack([1 + q + 0j, u - 1j * v, u + 1j * v, 1 - q + 0j], dim=-1)
 
 
 class AngularGrid:
@@ -34,16 +43,13 @@ class AngularGrid:
         lag = (column[:, None] - column) % across * up + (row[:, None] - row) % up
         self._index = ((side[:, None] * polarizations + side) * across * up + lag).flatten()
         self._table = (polarizations**2, across, up)
-        states = torch.tensor(_STATES if polarizations == 2 else [[1]], dtype=torch.complex128, device=device)
-        self._coherency = (states[:, :, None] * states[:, None, :].conj()).flatten(1)
-        self._turn = (
-            None if phases is None else (phases[..., :, None] * phases[..., None, :].conj())[..., None, :, :]
-        )
+        self._coherency = _coherencies(polarizations, device)
+        self._turn = None if phases is None else (phases[..., :, None] * phases[..., None, :].conj())[..., None, :, :]
         self._basis, self._size = basis, array.antennas
 
     def covariance(self, spectrum: Tensor) -> Tensor:
         """``θ`` ``(..., M, N, N)`` from ``γ`` ``(..., M, states, across, up)``."""
-        lags = torch.einsum("...sxy,sp->...pxy", torch.fft.ifft2(spectrum, norm="forward"), self._coherency)
+        lags = torch.fft.ifft2(torch.einsum("...sxy,sp->...pxy", spectrum + 0j, self._coherency), norm="forward")
         matrices = lags.flatten(-3).index_select(-1, self._index).unflatten(-1, (self._size, self._size))
         matrices = matrices if self._turn is None else matrices * self._turn
         return matrices if self._basis is None else congruence(self._basis.mH, matrices)
@@ -54,12 +60,12 @@ class AngularGrid:
         matrices = matrices if self._turn is None else matrices * self._turn.conj()
         lags = matrices.new_zeros(*matrices.shape[:-2], *self._table).flatten(-3)
         lags = lags.index_add(-1, self._index, matrices.flatten(-2)).unflatten(-1, self._table)
-        power = torch.fft.fft2(torch.einsum("...pxy,sp->...sxy", lags, self._coherency.conj())).real
+        power = torch.einsum("...pxy,sp->...sxy", torch.fft.fft2(lags), self._coherency.conj()).real
         return torch.maximum(power, 1e-14 * power.amax((-3, -2, -1), keepdim=True))
 
-    def spectrum_near(self, matrices: Tensor) -> Tensor:
-        """A smooth ``γ`` with the trace of ``matrices``, to start from."""
-        power = self.periodogram(matrices)
+    def spectrum_near(self, matrices: Tensor, sharpness: int) -> Tensor:
+        """A smooth ``γ`` with the trace of ``matrices``, to start from: a power of their periodogram."""
+        power = self.periodogram(matrices) ** sharpness
         return power * ratio(trace(matrices), trace(self.covariance(power)))[..., None, None, None]
 
 
@@ -70,7 +76,7 @@ def antenna_phases(own: Tensor) -> Tensor:
     steps, so the users' off-diagonals form a matrix of rank one. Its phases are used only if they vary more
     than its noise explains. A common slope stays unknown, and only shifts the spectra.
     """
-    users, size = own.shape[-3:-1]
+    size = own.shape[-1]
     steps = ratio(own.diagonal(-1, -2, -1), trace(own)[..., None])
     spectrum = Spectrum(hermitian(steps.mT @ steps.conj()))
     largest = (torch.arange(size - 1, device=own.device) == size - 2).double()

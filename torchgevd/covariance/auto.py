@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..arrays import Array
 from ..blocks import Blocks
 from ..covariances import Covariances
-from ..linalg.basics import cholesky, diagonal, double, identity, scale, squared, trace
+from ..linalg.basics import cholesky, diagonal, double, isotropic, squared, trace
 from ..linalg.singular import is_definite
 from ..statistics import Statistics
 from .angular import check_array, fit_angular
@@ -27,12 +27,8 @@ LOG = logging.getLogger("torchgevd")
 
 def _white(fit: Fit) -> Fit:
     """The same powers with no spatial structure but the jammers: a scaled least squares that needs few blocks."""
-
-    def level(matrices: Tensor) -> Tensor:
-        return scale(trace(matrices) / matrices.shape[-1], identity(matrices))
-
     strong = strong_part(fit.background)
-    return Fit(level(fit.own), strong + level(fit.background - strong), fit.spectrum, fit.rank)
+    return Fit(isotropic(fit.own), strong + isotropic(fit.background - strong), fit.spectrum, fit.rank)
 
 
 def _candidates(evidence: Evidence, array: Array | None) -> dict[str, Fit]:
@@ -46,9 +42,7 @@ def _candidates(evidence: Evidence, array: Array | None) -> dict[str, Fit]:
 
 def _terms(fits: dict[str, Fit]) -> Tensor:
     """``B`` and every ``θ`` of each candidate, ``(..., 1 + K, N, N, candidates)``."""
-    return torch.stack(
-        [torch.cat([fit.background[..., None, :, :], fit.own], -3) for fit in fits.values()], -1
-    )
+    return torch.stack([torch.cat([fit.background[..., None, :, :], fit.own], -3) for fit in fits.values()], -1)
 
 
 def _mixed(terms: Tensor, shares: Tensor) -> Tensor:
@@ -62,8 +56,7 @@ def _split(blocks: Blocks) -> tuple[Blocks, Blocks]:
 
     def part(index: Tensor) -> Blocks:
         pilot, data = (
-            None if x is None else x.take_along_dim(index[..., None, None], dim=-3)
-            for x in (blocks.pilot, blocks.data)
+            None if x is None else x.take_along_dim(index[..., None, None], dim=-3) for x in (blocks.pilot, blocks.data)
         )
         pilot_index = blocks.pilot_index.take_along_dim(index[..., None], dim=-2)
         return Blocks(pilot, data, pilot_index, blocks.codebook, blocks.power)

@@ -1,10 +1,13 @@
-"""A positive definite background for the estimators that work from `Statistics`."""
+"""A positive definite background that does not follow the noise of its samples."""
 
 from torch import Tensor
 
 from ..linalg.basics import scale
 from ..linalg.pencil import Pencil
+from ..linalg.spectrum import Spectrum
 from ..statistics import Statistics
+from .protection import typical_level
+from .shrinkage import true_variance
 
 
 def stable_background(statistics: Statistics, own: Tensor) -> Tensor:
@@ -17,6 +20,18 @@ def stable_background(statistics: Statistics, own: Tensor) -> Tensor:
     pencil = Pencil(total - scale(statistics.activity / statistics.pilots, own).sum(-3), total)
     difference = pencil.map(pencil.values.clamp(min=0.5), (pencil.values > 0.5).double())
     return scale(1 / (statistics.idle_count + weight), statistics.idle_sum + weight * difference)
+
+
+def shrunk_background(background: Tensor, statistics: Statistics) -> Tensor:
+    """``background`` with the sampling spread taken out of its eigenvalues."""
+    # A slot that users of this cell sent says less about the background than an idle one.
+    samples = 0.7 * statistics.pilots * statistics.block_count + background.shape[-1]
+
+    def variance(x: Tensor, spectrum: Tensor) -> Tensor:
+        level = typical_level(spectrum)
+        return level * true_variance(x / level, spectrum / level, samples[..., None])
+
+    return Spectrum(background).apply(variance)
 
 
 def slot_gain(statistics: Statistics) -> Tensor:

@@ -14,7 +14,6 @@ from ..linalg.basics import congruence, diagonal, scale
 from ..linalg.singular import is_definite, range_basis
 from ..notices import flagged, notify
 from ..statistics import Statistics
-from ..tensors import check_type
 
 
 @dataclass
@@ -59,15 +58,10 @@ class Fit:
 
 def statistics_of(source: Blocks | Statistics) -> Statistics:
     """``source`` as `Statistics`."""
-    if isinstance(source, Statistics):
-        return source
-    check_type("blocks", source, Blocks)
-    return Statistics.from_blocks(source)
+    return source if isinstance(source, Statistics) else Statistics.from_blocks(source)
 
 
-def estimate(
-    fit: Callable[[Evidence], Fit], statistics: Statistics, blocks: Blocks | None = None
-) -> Covariances:
+def estimate(fit: Callable[[Evidence], Fit], statistics: Statistics, blocks: Blocks | None = None) -> Covariances:
     """Run ``fit`` on the signals that are there.
 
     Given ``blocks``, the fit is a joint one and its background is trusted. Otherwise the slot of a user is
@@ -103,21 +97,26 @@ def _check_signal(statistics: Statistics) -> None:
     if (diagonal(statistics.total_sum).sum(-1) == 0).any():
         raise ValueError("pilot and data are zero throughout; estimating covariances needs a signal.")
     if silent := flagged(statistics.pilot_count == 0):
-        notify(f"Users {silent} never send a pilot, so their covariances are zero.")
+        notify("silent_users", f"Users {silent} never send a pilot, so their covariances are zero.")
 
 
 def _explain_singular(statistics: Statistics) -> None:
     total = statistics.total
     if dead := flagged(diagonal(total) == 0):
-        notify(f"Antennas {dead} are dead, and were left out: their rows of the result are zero.")
+        notify(
+            "dead_antennas",
+            f"Antennas {dead} are dead, and were left out: their rows of the result are zero.",
+        )
     elif (statistics.total_count < total.shape[-1]).any():
         notify(
+            "few_samples",
             f"There are fewer samples than the N = {total.shape[-1]} antennas, so the covariances are "
-            "undetermined outside the span of the samples, and zero there. Give more blocks."
+            "undetermined outside the span of the samples, and zero there. Give more blocks.",
         )
     else:
         notify(
-            "Some antennas repeat others, or there is no noise. The fit used only the space the signals span."
+            "repeated_antennas",
+            "Some antennas repeat others, or there is no noise. The fit used only the space the signals span.",
         )
 
 
@@ -127,7 +126,9 @@ def _fit_in_range(
     basis = range_basis(statistics.total[at])
     reduced = statistics.map(lambda _, x: congruence(basis.mH, x[at]) if x.is_complex() else x[at])
     if blocks is not None:
-        pilot, data = (None if x is None else basis.mH @ x[at].cdouble() for x in (blocks.pilot, blocks.data))
+        pilot, data = (
+            None if x is None else basis.mH @ x[at].to(torch.complex128) for x in (blocks.pilot, blocks.data)
+        )
         blocks = Blocks(pilot, data, blocks.pilot_index[at], blocks.codebook, blocks.power[at])
     result = fit(Evidence(reduced, blocks, basis))
     spectrum = pad(result.spectrum, (basis.shape[0] - basis.shape[1], 0))
@@ -144,7 +145,8 @@ def _stacked(items: list[Fit], batch: torch.Size) -> Fit:
     def stack(parts: list[Tensor]) -> Tensor:
         return torch.stack(parts).reshape(batch + parts[0].shape)
 
-    tensors = (
+    own, background, spectrum, rank = (
         stack([getattr(item, name) for item in items]) for name in ("own", "background", "spectrum", "rank")
     )
-    return Fit(*tensors, weights={name: stack([x.weights[name] for x in items]) for name in items[0].weights})  # type: ignore[misc]
+    weights = {name: stack([item.weights[name] for item in items]) for name in items[0].weights}
+    return Fit(own, background, spectrum, rank, weights)

@@ -42,7 +42,7 @@ def fit_gevd(
         # Chance collisions with a strong user make the difference this noisy, three standard deviations.
         error = 3 * (statistics.pilots / samples).sqrt()
         own = protect(own, scale(gain, pilot - total), total, gain * modes, gain * error)
-    return Fit(own, background, pencil.values, kept)
+    return Fit(own, background, live, kept)
 
 
 class GEVDCovariance(nn.Module):
@@ -61,9 +61,9 @@ class GEVDCovariance(nn.Module):
             so that with one this is exactly the paper's estimator.
     """
 
-    def __init__(
-        self, rank: Rank | None = None, regularizer: Regularizer = None, protect: bool | None = None
-    ) -> None:
+    takes_statistics = True
+
+    def __init__(self, rank: Rank | None = None, regularizer: Regularizer = None, protect: bool | None = None) -> None:
         super().__init__()
         if rank is not None:
             rank = rank.tolist() if hasattr(rank, "tolist") else rank  # plain values follow any device
@@ -80,7 +80,5 @@ class GEVDCovariance(nn.Module):
         users, antennas = statistics.pilot_sum.shape[-3:-1]
         rank = None if self.rank is None else checked_rank(self.rank, antennas, statistics.pilot_sum.device)
         if isinstance(rank, Tensor) and rank.shape != (users,):
-            raise ValueError(
-                f"rank has shape {tuple(rank.shape)}; it needs one number, or K = {users} of them."
-            )
+            raise ValueError(f"rank has shape {tuple(rank.shape)}; it needs one number, or K = {users} of them.")
         return estimate(partial(fit_gevd, rank=rank, protected=self.protect), statistics)

@@ -2,17 +2,16 @@
 
 from functools import partial
 
-from torch import Tensor, nn
+from torch import nn
 
 from ..blocks import Blocks
 from ..covariances import Covariances
 from ..linalg.pencil import Pencil
-from ..linalg.spectrum import Spectrum
 from ..tensors import check_type, whole
+from .background import shrunk_background
 from .frame import Evidence, Fit, estimate, statistics_of
 from .gevd import fit_gevd
-from .protection import typical_level
-from .shrinkage import clear_modes, shrunk_excess, true_variance
+from .shrinkage import clear_modes, shrunk_excess
 from .slots import Slots, background_step, check_separable
 
 STEPS = 3
@@ -25,31 +24,19 @@ def estimate_jointly(fit: "partial[Fit]", blocks: Blocks) -> Covariances:
     return estimate(fit, statistics_of(blocks), blocks)
 
 
-def _shrunk(background: Tensor, samples: Tensor) -> Tensor:
-    def variance(x: Tensor, spectrum: Tensor) -> Tensor:
-        level = typical_level(spectrum)
-        return level * true_variance(x / level, spectrum / level, samples[..., None])
-
-    return Spectrum(background).apply(variance)
-
-
-def fit_likelihood(
-    evidence: Evidence, steps: int = STEPS, protected: bool = True, start: Fit | None = None
-) -> Fit:
+def fit_likelihood(evidence: Evidence, steps: int = STEPS, protected: bool = True, start: Fit | None = None) -> Fit:
     """See `LikelihoodCovariance`. It starts from the rank-free GEVD fit, unless given that as ``start``."""
     assert evidence.blocks is not None
     statistics, slots, samples = evidence.statistics, Slots(evidence.blocks), evidence.samples
     start = start or fit_gevd(evidence, protected=protected)
     own, background = start.own, start.background
-    # A slot that users of this cell sent says less about the background than an idle one.
-    background_samples = 0.7 * slots.counts[..., 0] + own.shape[-1]
     for step in range(steps):
         views = slots.views(own, background)
         pencil = Pencil(views.sample, views.noise)
         update = evidence.only_senders(pencil.apply(partial(shrunk_excess, samples=samples[..., None])))
         if protected:
             update = views.protected(update, samples, statistics.pilots)
-        background = _shrunk(background_step(statistics, views, own, background), background_samples)
+        background = shrunk_background(background_step(statistics, views, own, background), statistics)
         # All users move at once, so full steps would swing where they overlap.
         own = own + (1.0 if step == 0 else 0.7) * (update - own)
     return Fit(own, background, pencil.values, clear_modes(pencil.values, samples[..., None]))

@@ -63,9 +63,7 @@ def protect(estimate: Tensor, unbiased: Tensor, interference: Tensor, modes: Ten
         return (weight.conj() * estimate).real.sum((-2, -1))
 
     power = weighed(spectrum.apply(trusted))
-    logarithm = spectrum.apply(
-        lambda x, all: trusted(x, all) * (_positive(x, all) / typical_level(all)).log()
-    )
+    logarithm = spectrum.apply(lambda x, all: trusted(x, all) * (_positive(x, all) / typical_level(all)).log())
     usual = typical_level(spectrum.live_values())[..., 0] * ratio(weighed(logarithm), power).exp()
     level = torch.maximum(0.03 * power / modes, 8 * usual)
     return congruence(spectrum.apply(lambda x, _: _below(x, level[..., None])), estimate)

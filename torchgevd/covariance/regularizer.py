@@ -15,9 +15,7 @@ def checked_regularizer(regularizer: Regularizer) -> Regularizer:
         valid = regularizer.numel() == 1 and not regularizer.is_complex()
         valid = valid and (regularizer.is_meta or bool(0 <= regularizer <= 1))
     else:
-        valid = regularizer in (None, "auto") or (
-            isinstance(regularizer, int | float) and 0 <= regularizer <= 1
-        )
+        valid = regularizer in (None, "auto") or (isinstance(regularizer, int | float) and 0 <= regularizer <= 1)
     if not valid:
         raise ValueError(f"regularizer is {regularizer!r}; it needs one number from 0 to 1, 'auto' or None.")
     return regularizer
@@ -44,9 +42,7 @@ def regularized(statistics: Statistics, regularizer: Regularizer) -> Statistics:
     if isinstance(regularizer, str):
         weight = data_weight(statistics)
     else:
-        weight = torch.as_tensor(
-            regularizer, dtype=torch.float64, device=statistics.total_sum.device
-        ).reshape(())
+        weight = torch.as_tensor(regularizer, dtype=torch.float64, device=statistics.total_sum.device).reshape(())
 
     def shrink(_: str, x: Tensor) -> Tensor:
         if not x.is_complex():

@@ -8,29 +8,33 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..blocks import Blocks
-from ..linalg.basics import congruence, hermitian, inverse, ratio, scale, trace
+from ..blocks import Blocks, senders_of
+from ..linalg.basics import congruence, diagonal, hermitian, inverse, ratio, scale, trace
 from ..linalg.grouped import Groups, Solution
 from ..statistics import Statistics
 from .protection import protect
 
 
-def membership(blocks: Blocks) -> Tensor:
+def membership(pilot_index: Tensor, pilots: int) -> Tensor:
     """The matrix ``[1, who sent each slot]``, boolean ``(..., T·P, 1 + K)``."""
-    senders = blocks.senders().flatten(-3, -2)
+    senders = senders_of(pilot_index, pilots).flatten(-3, -2)
     return torch.cat([torch.ones_like(senders[..., :1]), senders], dim=-1)
 
 
-def is_separable(blocks: Blocks) -> bool:
-    """Whether `membership` has full column rank, users who never send aside."""
-    members = membership(blocks).cpu().double()
-    rank = torch.linalg.matrix_rank(members.mT @ members, hermitian=True, rtol=1e-11)
-    return bool((rank == (members.sum(-2) > 0).sum(-1)).all())
+def is_separable(pilot_index: Tensor, pilots: int) -> bool:
+    """Whether the matrix of `membership` has full column rank, users who never send aside."""
+    users = pilot_index.shape[-1]
+    products = pilot_index.new_zeros(*pilot_index.shape[:-2], users + 1, users + 1, dtype=torch.float64)
+    for part in pilot_index.split(4096, dim=-2):
+        members = membership(part, pilots).double()
+        products += members.mT @ members
+    rank = torch.linalg.matrix_rank(products, hermitian=True, rtol=1e-11)
+    return bool((rank == (diagonal(products) > 0).sum(-1)).all())
 
 
 def check_separable(blocks: Blocks) -> None:
     """Raise unless the schedule lets a joint fit tell the users and the background apart."""
-    if not is_separable(blocks):
+    if not is_separable(blocks.pilot_index, blocks.pilots):
         raise ValueError(
             f"pilot_index is a schedule from which the {blocks.users} users cannot be told apart, from each "
             f"other or from the background, in {len(blocks)} blocks. It needs pilots chosen at random and "
@@ -63,9 +67,12 @@ class UserViews:
 class Slots:
     """All ``T·P`` slots, grouped by their senders."""
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: Blocks, batch: torch.Size | None = None) -> None:
         self.vectors = blocks.slots().flatten(-3, -2)
-        self.groups = Groups(membership(blocks), blocks.antennas)
+        self.groups = Groups(
+            membership(blocks.pilot_index, blocks.pilots).expand(*(batch or blocks.batch_shape), -1, -1),
+            blocks.antennas,
+        )
         self.counts = self.groups.members.sum(-2).double()
 
     def _solve(self, own: Tensor, background: Tensor, inverses: bool) -> Solution:

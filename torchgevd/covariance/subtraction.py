@@ -38,6 +38,8 @@ class SubtractionCovariance(nn.Module):
             tensor or ``nn.Parameter``, or ``"auto"`` to choose it from the data.
     """
 
+    takes_statistics = True
+
     def __init__(self, regularizer: Regularizer = None) -> None:
         super().__init__()
         self.regularizer = checked_regularizer(regularizer)
@@ -47,7 +49,8 @@ class SubtractionCovariance(nn.Module):
         count, antennas = statistics.pilot_count, statistics.total_sum.shape[-1]
         if self.regularizer is None and flagged((count > 0) & (count < antennas)):
             notify(
+                "singular_pilot",
                 f"With fewer blocks than the N = {antennas} antennas R_pilot is singular, and MMSEFilter will "
-                "use a generalised inverse. Give regularizer='auto', or use GEVDCovariance."
+                "use a generalised inverse. Give regularizer='auto', or use GEVDCovariance.",
             )
         return estimate(fit_subtraction, regularized(statistics, self.regularizer))

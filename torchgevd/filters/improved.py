@@ -38,12 +38,8 @@ def printed_estimate(model: SlotModel) -> Tensor:
     solved = []
     for user in range(blocks.users):
         shared = (index == index[..., user, None]) & (index >= 0)
-        terms = torch.cat(
-            [own[..., :user, :, :], base[..., user, None, :, :], own[..., user + 1 :, :, :]], -3
-        )
-        solved.append(
-            Groups(shared, blocks.antennas).solve(terms, slots[..., user, :], definite=False).vectors
-        )
+        terms = torch.cat([own[..., :user, :, :], base[..., user, None, :, :], own[..., user + 1 :, :, :]], -3)
+        solved.append(Groups(shared, blocks.antennas).solve(terms, slots[..., user, :], definite=False).vectors)
     return for_each_user(own, torch.stack(solved, dim=-2))
 
 

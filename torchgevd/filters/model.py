@@ -9,6 +9,7 @@ from ..blocks import Blocks
 from ..covariances import Covariances
 from ..linalg.basics import double, hermitian, scale
 from ..linalg.checks import broadcast, finite
+from ..linalg.pencil import Pencil
 from ..linalg.singular import TOLERANCE, is_definite, null_fill
 from ..notices import notify
 from ..tensors import check_type
@@ -58,10 +59,21 @@ class SlotModel:
         background = self.background + null_fill(everything)[0]
         singular = ~is_definite(background) & is_definite(background, -TOLERANCE)
         if singular.any():
-            notify("background is singular where users have signal; 1e-9 of the signal's diagonal was added.")
+            notify(
+                "singular_background",
+                "background is singular where users have signal; 1e-9 of the signal's diagonal was added.",
+            )
             loading = torch.diag_embed(everything.diagonal(dim1=-2, dim2=-1))
             background = background + scale(1e-9 * singular.double(), loading)
         return background
+
+    def semidefinite_own(self) -> Tensor:
+        """`own` without the negative part that a subtraction estimate has."""
+        background = self.regular_background()[..., None, :, :]
+        if is_definite(self.own + 1e-2 * background).all():
+            return self.own
+        pencil = Pencil(self.own + background, background)
+        return pencil.map(*pencil.excess(self.blocks.antennas))
 
     def channel_estimate(self, in_slot: Tensor) -> Tensor:
         """Estimates of ``√(P p) h`` ``(..., T, K, N)`` as those of ``h``, in the precision of the blocks."""
@@ -70,9 +82,7 @@ class SlotModel:
 
 def from_slot(blocks: Blocks, in_slot: Tensor) -> Tensor:
     """Divide ``(..., T, K, N)`` by ``√(P p)``, and return to the precision of the blocks."""
-    return (double(in_slot) * (blocks.pilots * blocks.power).rsqrt()[..., None, :, None]).to(
-        blocks.pilot.dtype
-    )
+    return (double(in_slot) * (blocks.pilots * blocks.power).rsqrt()[..., None, :, None]).to(blocks.pilot.dtype)
 
 
 def sum_of_others(matrices: Tensor) -> Tensor:

@@ -100,3 +100,8 @@ def concatenate(parts: Iterator[Tensor], length: int, dim: int) -> Tensor:
         whole.narrow(dim, start, part.shape[dim]).copy_(part)
         start += part.shape[dim]
     return whole
+
+
+def isotropic(x: Tensor) -> Tensor:
+    """The multiple of the identity with the trace of ``x``."""
+    return scale(trace(x) / x.shape[-1], identity(x))

@@ -17,7 +17,7 @@ def is_tracked(x: Tensor) -> bool:
     )
 
 
-def _refuse(*_: Any) -> NoReturn:
+def _refuse(ctx: Any, *_: Any) -> NoReturn:
     raise RuntimeError(
         "torchgevd gives exact first derivatives only, and a second derivative was asked for. "
         "Take finite differences of the gradient instead."

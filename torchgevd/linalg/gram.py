@@ -49,7 +49,7 @@ class _Gram(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
         (samples,) = ctx.saved_tensors
-        half = torch.einsum("...tnu,...tmu->...nm", tangent.cdouble(), samples.cdouble().conj())
+        half = torch.einsum("...tnu,...tmu->...nm", tangent.to(torch.complex128), samples.to(torch.complex128).conj())
         return half + half.mH
 
 

@@ -59,9 +59,7 @@ class Groups:
         sums = torch.stack([_outer_sums(plan, x, x) for plan, x in zip(self._plans, items, strict=True)])
         return sums.reshape(*vectors.shape[:-2], *sums.shape[1:])
 
-    def solve(
-        self, terms: Tensor, vectors: Tensor, *, inverses: bool = False, definite: bool = True
-    ) -> Solution:
+    def solve(self, terms: Tensor, vectors: Tensor, *, inverses: bool = False, definite: bool = True) -> Solution:
         """Solve ``Cₛ xₛ = zₛ`` for Hermitian ``terms`` ``(..., M, N, N)`` and ``vectors`` ``(..., S, N)``.
 
         Returns ``x`` ``(..., S, N)``; with ``inverses``, ``Σₛ members[s, m] Cₛ⁻¹`` ``(..., M, N, N)``; and
@@ -71,12 +69,8 @@ class Groups:
         batch = self.members.shape[:-2]
         terms = terms.expand(*batch, *terms.shape[-3:]).reshape(batch.numel(), *terms.shape[-3:])
         vectors = vectors.expand(*batch, *vectors.shape[-2:]).reshape(batch.numel(), *vectors.shape[-2:])
-        results = [
-            _Solve.apply(*item, inverses, definite) for item in zip(terms, vectors, self._plans, strict=True)
-        ]
-        return Solution(
-            *(torch.stack(part).reshape(batch + part[0].shape) for part in zip(*results, strict=True))
-        )
+        results = [_Solve.apply(*item, inverses, definite) for item in zip(terms, vectors, self._plans, strict=True)]
+        return Solution(*(torch.stack(part).reshape(batch + part[0].shape) for part in zip(*results, strict=True)))
 
 
 def _chunks(members: Tensor, size: int, device: torch.device) -> Iterator[_Chunk]:
@@ -133,9 +127,7 @@ def _sweep(
 
 
 def _outer_sums(plan: _Plan, left: Tensor, right: Tensor) -> Tensor:
-    return torch.stack(
-        [left.index_select(0, at).mT @ right.index_select(0, at).conj() for at in plan.holders]
-    )
+    return torch.stack([left.index_select(0, at).mT @ right.index_select(0, at).conj() for at in plan.holders])
 
 
 class _Solve(torch.autograd.Function):
@@ -168,9 +160,7 @@ class _Solve(torch.autograd.Function):
             solved = solution.new_zeros(len(solution) + 1, solution.shape[-1])
             of_terms = torch.zeros_like(terms)
             inverses = of_sums is not None or of_determinant is not None
-            for chunk, _, inverse in _sweep(
-                terms, of_solution, ctx.plan.chunks, solved, inverses, ctx.definite
-            ):
+            for chunk, _, inverse in _sweep(terms, of_solution, ctx.plan.chunks, solved, inverses, ctx.definite):
                 weights = chunk.members.mT * chunk.counts
                 if of_sums is not None:
                     of_terms -= _combine(weights, inverse @ _combine(chunk.members, of_sums) @ inverse)

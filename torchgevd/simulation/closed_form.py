@@ -106,6 +106,4 @@ def spectral_efficiency(covariance: Tensor, uplink: Uplink) -> Tensor:
     coherent = uplink.pilots * power * squared(torch.einsum("kab,iba->ki", gain, covariance))
     disturbance = (power * (diffuse + sharing * coherent)).sum(-1) + trace(spread @ uplink.noise)
     sinr = uplink.power * coherent.diagonal() / disturbance
-    return (
-        uplink.activity * uplink.data_samples / (uplink.pilots + uplink.data_samples) * torch.log2(1 + sinr)
-    )
+    return uplink.activity * uplink.data_samples / (uplink.pilots + uplink.data_samples) * torch.log2(1 + sinr)

@@ -22,9 +22,7 @@ def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
 
 def stations(cells: int, device: torch.device) -> Tensor:
     """The centre, its six neighbours and the twelve beyond, cut to ``(cells,)``."""
-    first = (
-        math.sqrt(3) * RADIUS * torch.exp(1j * (30 + 60 * torch.arange(6, device=device).double()).deg2rad())
-    )
+    first = math.sqrt(3) * RADIUS * torch.exp(1j * (30 + 60 * torch.arange(6, device=device).double()).deg2rad())
     return torch.cat([first.new_zeros(1), first, first + first.roll(-1), 2 * first])[:cells]
 
 

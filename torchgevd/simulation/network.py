@@ -67,9 +67,7 @@ class Network:
         if self.array is not None and not isinstance(self.array, Array):
             raise ValueError(f"array is {self.array!r}; it needs a LinearArray or a PlanarArray.")
         if self.antennas not in (None, self.station.antennas):
-            raise ValueError(
-                f"antennas is {self.antennas}; it needs the size of array, {self.station.antennas}."
-            )
+            raise ValueError(f"antennas is {self.antennas}; it needs the size of array, {self.station.antennas}.")
         for field in fields(self):
             value, signed = (
                 getattr(self, field.name),

@@ -45,19 +45,22 @@ class Replay:
         else:
             own = [whole("users", user, 0) for user in users]
         if not own or max(own) >= len(everyone) or len(set(own)) < len(own):
-            raise ValueError(
-                f"users is {users}; it needs some of the {len(everyone)} recorded users, each once."
-            )
+            raise ValueError(f"users is {users}; it needs some of the {len(everyone)} recorded users, each once.")
         order = own + [user for user in everyone if user not in own]
         channels = channels.to(complex_dtype(channels.dtype))
         self.channels = channels if order == list(everyone) else channels[:, order]
         self.users, self.antennas, self.array = len(own), channels.shape[-1], array
+        self._settings: dict[str, Any] = uplink | {"users": self.users, "array": array, "snr_db": snr_db}
         if "noise" not in uplink:
             gain = squared(double(self.channels[:, : self.users].detach())).mean((0, 2)).quantile(0.5)
             uplink["noise"] = gain * 10 ** (-(10 if snr_db is None else snr_db) / 10)
         elif snr_db is not None:
             raise ValueError("snr_db and noise are both given; the noise needs to be set by one of them.")
         self.uplink = Uplink(self.users, len(order) - self.users, self.antennas, channels.device, **uplink)
+
+    def replace(self, **settings: Any) -> "Replay":
+        """The same channels with other settings."""
+        return Replay(self.channels, **self._settings | settings)
 
     def __len__(self) -> int:
         return len(self.channels)
@@ -66,7 +69,5 @@ class Replay:
         """Send through the ``blocks`` recorded blocks from ``start`` on, in their order."""
         end = whole("start", start, 0) + whole("blocks", blocks, 1)
         if end > len(self):
-            raise ValueError(
-                f"blocks runs to {end}; it needs to stay within the {len(self)} recorded blocks."
-            )
+            raise ValueError(f"blocks runs to {end}; it needs to stay within the {len(self)} recorded blocks.")
         return self.uplink.send(self.channels[start:end], own_generator(generator))

@@ -19,9 +19,7 @@ def _quadrature(profile: str, spread: float, aperture: float, device: torch.devi
     """Offsets and weights that integrate a profile to rounding, over ``aperture`` wavelengths."""
     reach = min(PROFILES[profile] * spread, math.pi)
     # Gauss-Legendre on each side, since the Laplacian has a kink in the middle.
-    nodes, weights = np.polynomial.legendre.leggauss(
-        int(2.2 * aperture * reach + 6 + 1.2 * PROFILES[profile])
-    )
+    nodes, weights = np.polynomial.legendre.leggauss(int(2.2 * aperture * reach + 6 + 1.2 * PROFILES[profile]))
     side = torch.as_tensor((nodes + 1) / 2 * reach, device=device)
     weight = torch.as_tensor(weights, device=device)
     if profile != "uniform" and spread > 0:
@@ -42,9 +40,7 @@ def one_ring(
     across, weight = _quadrature(profile, spread, array.spacing * columns, azimuth.device)
     up, up_weight = across.new_zeros(1), weight.new_ones(1)
     if rows > 1:
-        up, up_weight = _quadrature(
-            profile, elevation_spread, array.spacing * (rows + columns), azimuth.device
-        )
+        up, up_weight = _quadrature(profile, elevation_spread, array.spacing * (rows + columns), azimuth.device)
     root = torch.outer(weight, up_weight).sqrt().reshape(-1, 1)
     matrices = []
     for centre, height in zip(azimuth, elevation, strict=True):
@@ -75,9 +71,7 @@ def clustered(
     Clusters have exponentially distributed powers and a polarisation each, from which their rays stray.
     """
     each, rays = (len(azimuth), clusters, 1), (len(azimuth), clusters, RAYS)
-    across = (
-        azimuth[:, None, None] + spread * normal(each, generator) + CLUSTER_SPREAD * normal(rays, generator)
-    )
+    across = azimuth[:, None, None] + spread * normal(each, generator) + CLUSTER_SPREAD * normal(rays, generator)
     up = elevation[:, None, None] + elevation_spread * normal(each, generator)
     up = (up + CLUSTER_SPREAD / 2 * normal(rays, generator)) * (array.shape[2] > 1)
     stray = math.sqrt(CROSS_POLAR) * normal((2, *rays), generator)

@@ -70,16 +70,12 @@ class Scenario:
         if channel.ndim != 3 or not len(channel):
             raise ValueError(f"channel has shape {tuple(channel.shape)}; it needs (K, N, N).")
         self.users, self.antennas, device = len(channel), channel.shape[-1], channel.device
-        others = (
-            channel[:0] if interference is None else checked_covariance("interference", interference, device)
-        )
+        others = channel[:0] if interference is None else checked_covariance("interference", interference, device)
         if others.shape[1:] != channel.shape[1:]:
-            raise ValueError(
-                f"interference has shape {tuple(others.shape)}; it needs (J, N, N), N = {self.antennas}."
-            )
+            raise ValueError(f"interference has shape {tuple(others.shape)}; it needs (J, N, N), N = {self.antennas}.")
         if line_of_sight is not None:
             line_of_sight = finite(
-                "line_of_sight", as_tensor("line_of_sight", line_of_sight, device).cdouble()
+                "line_of_sight", as_tensor("line_of_sight", line_of_sight, device).to(torch.complex128)
             )
             if line_of_sight.shape != channel.shape[:2]:
                 shapes = tuple(line_of_sight.shape), tuple(channel.shape[:2])

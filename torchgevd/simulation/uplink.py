@@ -59,9 +59,7 @@ class Uplink:
         codebook: Any = None,
         activity: Any = 1.0,
     ) -> None:
-        self.pilots = whole(
-            "pilots", (10 if codebook is None else len(codebook)) if pilots is None else pilots, 2
-        )
+        self.pilots = whole("pilots", (10 if codebook is None else len(codebook)) if pilots is None else pilots, 2)
         default = max(0, BLOCK_LENGTH - self.pilots)
         self.data_samples = whole("data_samples", default if data_samples is None else data_samples, 0)
         self.power = checked_power("power", power, (users,), device)
@@ -71,25 +69,18 @@ class Uplink:
         self.codebook = checked_codebook(codebook, self.pilots, device)
         chance = as_tensor("activity", activity, device).double()
         if chance.shape not in ((), (users,)) or not ((chance >= 0) & (chance <= 1)).all():
-            raise ValueError(
-                f"activity is {activity}; it needs one number from 0 to 1, or K = {users} of them."
-            )
+            raise ValueError(f"activity is {activity}; it needs one number from 0 to 1, or K = {users} of them.")
         self.activity = chance.expand(users)
         noise = as_tensor("noise", noise, device)
         if noise.ndim == 0:
             noise = noise * torch.eye(antennas, dtype=torch.float64, device=device)
         if noise.shape != (antennas, antennas):
-            raise ValueError(
-                f"noise has shape {tuple(noise.shape)}; it needs one number or (N, N), N = {antennas}."
-            )
+            raise ValueError(f"noise has shape {tuple(noise.shape)}; it needs one number or (N, N), N = {antennas}.")
         self.noise = checked_covariance("noise", noise)
 
     def fixed_index(self) -> Tensor:
         """The pilot of every user in every cell under the fixed schedule, ``(K + J,)``."""
-        return (
-            torch.arange(len(self.power) + len(self.interference_power), device=self.power.device)
-            % self.pilots
-        )
+        return torch.arange(len(self.power) + len(self.interference_power), device=self.power.device) % self.pilots
 
     def send(self, channels: Tensor, generator: torch.Generator) -> Sample:
         """Blocks received through ``channels`` ``(T, K + J, N)``, in their precision and on their device."""
@@ -107,9 +98,7 @@ class Uplink:
 
         def receive(gains: Tensor, symbols: Tensor) -> Tensor:
             noise = draw_normal((len(gains), antennas, symbols.shape[-1]), generator).to(device, dtype)
-            return torch.baddbmm(
-                colour * noise if white else colour @ noise, gains, symbols.to(device, dtype)
-            )
+            return torch.baddbmm(colour * noise if white else colour @ noise, gains, symbols.to(device, dtype))
 
         pilot = receive(sent, self.codebook.to(dtype)[index])
         data = None

@@ -1,0 +1,51 @@
+"""The ``torchgevd`` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from ..notices import EstimationWarning
+from . import estimate, evaluate, inspect, reproduce
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="torchgevd", description="Covariance and channel estimation for massive MIMO."
+    )
+    parser.add_argument("--version", action="version", version=version("torchgevd"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (reproduce, evaluate, estimate, inspect):
+        text = module.__doc__ or ""
+        command = commands.add_parser(
+            module.__name__.rpartition(".")[2],
+            help=text.splitlines()[0],
+            description=text,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+    args.command_line = ["torchgevd", *(sys.argv[1:] if argv is None else argv)]
+
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", EstimationWarning)
+        warnings.showwarning = show
+        try:
+            args.run(args)
+        except (ValueError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            return 130
+    return 0

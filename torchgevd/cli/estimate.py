@@ -1,0 +1,31 @@
+"""Estimate the channels in a file of recorded signals.
+
+OUT gets channel (T, K, N), covariance (K, N, N), background (N, N), and each user's received_power, rank and
+predicted_nmse. Users and antennas are numbered from 0 in the report.
+"""
+
+from argparse import ArgumentParser, Namespace
+
+from ..pipeline import estimate_file
+from . import reading, specs
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.epilog = specs.HELP
+    reading.add_arguments(parser)
+    parser.add_argument("--out", required=True, help="a .npz, .mat, .h5 or .pt file")
+    parser.add_argument("--estimator", help="see below; default: auto, or gevd, which streams, past 512 MiB")
+    parser.add_argument("--array", help="N, ROWSxCOLUMNS or ROWSxCOLUMNSx2; with it, far fewer blocks suffice")
+    parser.add_argument(
+        "--mat-version", choices=("5", "7.3"), help="of a .mat output; default: that of the input, or 5"
+    )
+
+
+def run(args: Namespace) -> None:
+    array = None if args.array is None else specs.parse_array(args.array)
+    spec = args.estimator or (array and "auto-array")
+    estimator = specs.estimator_maker()(spec, array) if spec else None
+    diagnosis = estimate_file(
+        args.file, args.out, estimator, mat_version=args.mat_version, progress=True, **reading.how(args)
+    )
+    print(f"Used {diagnosis.method}\n{diagnosis}\nWrote {args.out}")

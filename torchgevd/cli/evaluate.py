@@ -1,0 +1,149 @@
+"""Compare any estimators on any scenario or file of channels, swept over one setting.
+
+  torchgevd evaluate --estimators gevd likelihood angular known --antennas 64 --sweep blocks=30,100,300
+  torchgevd evaluate --array 4x4x2 --clusters 3 --blocks 60 --sweep jammer_db=0,20,40
+  torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
+
+known stands for the true statistics, with any filter: known+mmse.
+"""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..io import read_channels
+from ..io.estimates import read_arrays
+from ..rates import MMSECombiner, MRCombiner, RZFCombiner
+from ..simulation import Network, Replay, Scenario
+from ..simulation.scenario import NETWORK_SETTINGS, UPLINK_SETTINGS
+from ..simulation.uplink import Uplink
+from . import specs
+from .flags import add_run_arguments, given
+
+COMBINERS = {"mmse": MMSECombiner, "rzf": RZFCombiner, "mr": MRCombiner}
+SETTINGS = (*NETWORK_SETTINGS, *UPLINK_SETTINGS, "snr_db")
+SPECIAL_HELP = {
+    "array": "N for a line, ROWSxCOLUMNS or ROWSxCOLUMNSx2 for a panel",
+    "users": "K in each cell; with --channels, the first K or a list such as [0,3,5], the rest being other cells",
+    "codebook": "a file with a field codebook",
+    "snr_db": "with --channels: the median user's SNR at each antenna (default 10)",
+}
+
+
+def _help(name: str) -> str:
+    """A setting's line in the docstring of the class that takes it."""
+    text = f"{Network.__doc__}{Uplink.__doc__}".partition(f" {name}: ")[2].partition("\n")[0]
+    default = getattr(Network, name, None)
+    return SPECIAL_HELP.get(name, text.replace("`", "").rstrip(".") + (f" (default {default})" * (default is not None)))
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.epilog = specs.HELP
+    parser.add_argument("--estimators", nargs="+", metavar="SPEC", help="see below; default: ls gevd likelihood known")
+    parser.add_argument("--sweep", metavar="SETTING=A,B,...", help="blocks, or any setting below")
+    parser.add_argument("--blocks", type=int, help="to fit on (default 300, or at most 3/4 of a recording)")
+    parser.add_argument("--combiner", choices=(*COMBINERS, "none"), default="mmse", help="for the rates (default mmse)")
+    files = parser.add_argument_group("files in place of the cellular layout")
+    files.add_argument(
+        "--covariances",
+        metavar="FILE",
+        help="with covariance (K, N, N), and optionally interference (J, N, N), noise (N, N)",
+    )
+    files.add_argument("--channels", metavar="FILE", help="recorded channels to replay")
+    files.add_argument("--field", metavar="NAME", help="their name in the file")
+    files.add_argument(
+        "--axes",
+        help="sionna-cir, sionna-ofdm, or letters: T blocks, K users, N antennas, S sum, _ pick (default TKN)",
+    )
+    files.add_argument(
+        "--pick", type=int, nargs="+", metavar="I", help="the index on each _ axis: Sionna's batch and rx"
+    )
+    scenario = parser.add_argument_group("settings (angles in degrees; the defaults are the paper's)")
+    for name in SETTINGS:
+        scenario.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=_help(name))
+    add_run_arguments(parser, runs=5)
+
+
+def _sweep(text: str | None) -> dict[str, list[Any]] | None:
+    if text is None:
+        return None
+    name, _, values = text.partition("=")
+    name = name.replace("-", "_")
+    if name not in ("blocks", *SETTINGS) or not specs.split_values(values):
+        raise ValueError(f"--sweep is {text!r}; it needs SETTING=A,B,... for one of blocks, {', '.join(SETTINGS)}.")
+    return {name: [specs.parse_value(value) if name != "array" else value for value in specs.split_values(values)]}
+
+
+def _source(make: Callable[..., Any], random: bool, generator: torch.Generator, **settings: Any) -> Scenario | Replay:
+    """Call ``make`` with the settings that were given as text turned into their objects."""
+    if "array" in settings:
+        settings["array"] = specs.parse_array(settings["array"])
+    if "codebook" in settings:
+        settings |= read_arrays(str(settings["codebook"]), "codebook")
+    return make(generator=generator, **settings) if random else make(**settings)
+
+
+def _maker(args: Namespace) -> tuple[Callable[..., Any], int | None]:
+    """The function that makes each run's scenario, and the number of recorded blocks if it is a replay."""
+    if args.channels and args.covariances:
+        raise ValueError("--channels and --covariances are both given; evaluate needs one of them at most.")
+    if args.channels:
+        channels = read_channels(args.channels, args.field, args.axes, args.pick)
+        return partial(_source, partial(Replay, channels), False), len(channels)
+    if args.covariances:
+        arrays: dict[str, Any] = read_arrays(args.covariances, "covariance", "interference", "noise")
+        return partial(_source, partial(Scenario, arrays.pop("covariance"), **arrays), False), None
+    return partial(_source, Scenario.paper, True), None
+
+
+def run(args: Namespace) -> None:
+    # Imported here, so that the other commands start without Lightning and matplotlib.
+    from ..lightning import Evaluation, EvaluationData, KnownStatistics, Results
+    from . import plots
+    from .runner import Runner
+
+    settings = {
+        name: text if name == "array" else specs.parse_value(text)
+        for name in SETTINGS
+        if (text := getattr(args, name)) is not None
+    }
+    scenario, recorded = _maker(args)
+    test_blocks = given(args.test_blocks, 500 if recorded is None else max(1, min(500, recorded // 4)))
+    data = EvaluationData(
+        scenario,
+        _sweep(args.sweep),
+        blocks=given(args.blocks, 300 if recorded is None else max(1, min(300, recorded - test_blocks))),
+        test_blocks=test_blocks,
+        runs=given(args.runs, 5),
+        seed=args.seed,
+        settings=settings,
+        workers=args.workers,
+    )
+    # Every value and estimator is built once now, so that a mistake shows before any work is done.
+    arrays = [data.source(0, value).array for value in data.values]
+    make = specs.estimator_maker()
+    methods: dict[str, Any] = {}
+    for spec in args.estimators or ["ls", "gevd", "likelihood", *["known"] * (recorded is None)]:
+        if spec.partition("+")[0].lower() != "known":
+            make(spec, arrays[0])
+            methods[spec] = partial(make, spec)
+        elif recorded is None:
+            methods[spec] = KnownStatistics(specs.parse_filter(spec))
+        else:
+            raise ValueError(f"estimator {spec} needs true statistics, which --channels does not have; leave it out.")
+    name = f"nmse_vs_{data.setting}"
+
+    def figures(results: Results) -> dict[str, Any]:
+        drawn = {name.replace("nmse", metric): plots.sweep_figure(results, metric) for metric in results.metrics}
+        return drawn | ({"rate_distribution": plots.rate_distribution(results)} if "rate" in results.metrics else {})
+
+    with Runner(args, "evaluate") as runner:
+        runner.evaluate(
+            Evaluation(methods, COMBINERS[args.combiner]() if args.combiner != "none" else None),
+            data,
+            name,
+            figures,
+        )

@@ -1,0 +1,20 @@
+"""The flags that the simulating commands share."""
+
+from argparse import ArgumentParser
+
+
+def add_run_arguments(parser: ArgumentParser, runs: int) -> None:
+    group = parser.add_argument_group("runs")
+    group.add_argument("--runs", type=int, help=f"Monte-Carlo runs (default {runs})")
+    group.add_argument("--test-blocks", type=int, help="unseen blocks to measure on (default 500)")
+    group.add_argument("--seed", type=int, default=0)
+    group.add_argument("--out", metavar="DIR", help="default: a new folder in logs/")
+    group.add_argument("--accelerator", default="cpu", choices=("cpu", "cuda", "gpu", "auto"))
+    group.add_argument("--devices", default="1", help="processes on each node, or a list of GPUs; they share the runs")
+    group.add_argument("--num-nodes", "--num_nodes", type=int, default=1)
+    group.add_argument("--workers", type=int, default=0, help="DataLoader workers that simulate")
+
+
+def given(value: int | None, default: int) -> int:
+    """A flag's value, or its default. Zero counts as given, so that it is refused."""
+    return default if value is None else value

@@ -1,0 +1,22 @@
+"""List what a file holds, and how estimate would read it."""
+
+from argparse import Namespace
+
+from ..io.containers import Container
+from ..io.recording import Recording
+from . import reading
+
+add_arguments = reading.add_arguments
+
+
+def run(args: Namespace) -> None:
+    how = reading.how(args)
+    with Container(args.file) as container:
+        print(f"{container.path} ({container.format}) holds:")
+        for entry in container.entries:
+            print(f"  {entry}", "" if entry.dtype is None else entry.dtype)
+    try:
+        with Recording(args.file, **how) as recording:
+            print("estimate would read:\n  " + recording.describe().replace("\n", "\n  "))
+    except ValueError as error:
+        print(f"estimate would stop with:\n  {error}")

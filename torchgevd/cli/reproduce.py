@@ -1,0 +1,84 @@
+"""Draw the paper's figures, with its points overlaid.
+
+blocks and pilots are the paper's two figures. beyond shows the estimators that go past it.
+"""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+from ..filters.improved import ImprovedMMSEFilter
+from ..filters.least_squares import LeastSquaresFilter
+from ..filters.mmse import MMSEFilter
+from ..simulation import Scenario
+from . import specs
+from .flags import add_run_arguments, given
+from .paper import paper_points
+
+if TYPE_CHECKING:
+    from ..lightning import Evaluation
+
+PAPER = {"SUBT": "subtraction", "GEVD 30": "gevd:30", "GEVD 60": "gevd:60"}
+BEYOND = {
+    "GEVD 30": "gevd:30",
+    "Rank-free GEVD": "gevd",
+    "Learned GEVD": "learned",
+    "Likelihood": "likelihood",
+    "Auto": "auto",
+    "Angular": "angular",
+    "Angular, data-aided": "angular+data-aided",
+}
+QUICK = {
+    "blocks": [100, 300, 500, 900, 1500, 2100, 2900],
+    "pilots": [2, 4, 7, 10, 15, 20],
+    "beyond": [30, 100, 300, 900],
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--figure", choices=tuple(QUICK), help="default: blocks and pilots")
+    parser.add_argument("--quick", action="store_true", help="fewer points, 2 runs and 300 test blocks")
+    add_run_arguments(parser, runs=20)
+
+
+def evaluation(figure: str) -> "Evaluation":
+    """The methods of a figure."""
+    from ..lightning import Evaluation, KnownStatistics
+
+    make, array = specs.estimator_maker(), Scenario.paper(cells=1, users=1).array
+    if figure == "beyond":
+        methods = {name: make(spec, array) for name, spec in BEYOND.items()}
+        return Evaluation(methods | {"Known statistics": KnownStatistics(ImprovedMMSEFilter())})
+    curves: dict[str, Any] = {
+        "MMSE fixed": KnownStatistics(MMSEFilter(), "fixed"),
+        "MMSE random": KnownStatistics(MMSEFilter()),
+        "LS fixed": KnownStatistics(LeastSquaresFilter(), "fixed"),
+    }
+    for name, spec in PAPER.items():
+        curves |= {name: make(f"{spec}+mmse", array), f"{name} impr": make(spec, array)}
+    return Evaluation(curves)
+
+
+def run(args: Namespace) -> None:
+    # Imported here, so that the other commands start without Lightning and matplotlib.
+    from ..lightning import EvaluationData
+    from . import plots
+    from .runner import Runner
+
+    scenario, jobs = Scenario.paper(), []
+    for figure in [args.figure] if args.figure else ["blocks", "pilots"]:
+        full = [30, 50, 100, 200, 300, 500, 900, 1500, 2900] if figure == "beyond" else paper_points(figure)[0].tolist()
+        data = EvaluationData(
+            scenario,
+            {"pilots" if figure == "pilots" else "blocks": QUICK[figure] if args.quick else full},
+            blocks=1500,
+            test_blocks=given(args.test_blocks, 300 if args.quick else 500),
+            runs=given(args.runs, 2 if args.quick else 20),
+            seed=args.seed,
+            workers=args.workers,
+        )
+        jobs.append((figure, data))
+    with Runner(args, "reproduce") as runner:
+        for figure, data in jobs:
+            name = "nmse_beyond" if figure == "beyond" else f"nmse_vs_{figure}"
+            draw = plots.beyond_figure if figure == "beyond" else plots.paper_figure
+            runner.evaluate(evaluation(figure), data, name, lambda results: {name: draw(results)})  # noqa: B023

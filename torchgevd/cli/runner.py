@@ -1,0 +1,175 @@
+"""Running evaluations from the command line, and keeping their results."""
+
+import json
+import logging
+import os
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from matplotlib.figure import Figure
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities import rank_zero_only
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from tqdm import tqdm
+
+from ..lightning import Evaluation, EvaluationData, Results
+from ..lightning.board import log_results
+from ..lightning.results import LABELS
+
+FOLDER_VARIABLE = "TORCHGEVD_FOLDER"  # tells the processes that Lightning starts where the first one writes
+
+
+class _Journal(pl.Callback):
+    """Shows progress, and writes each trial to disk at once, so that an interrupt loses no process's runs."""
+
+    def __init__(self, folder: Path | None, task: str) -> None:
+        self.folder, self.task = folder, task
+        self.bar: Any = None
+
+    def on_test_start(self, trainer: pl.Trainer, _: pl.LightningModule) -> None:
+        self.bar = tqdm(
+            total=trainer.num_test_batches[0],
+            desc=self.task,
+            unit=" trials",
+            disable=not trainer.is_global_zero,
+        )
+
+    def on_test_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *args: Any, **kwargs: Any) -> None:
+        if self.folder is not None:
+            with open(self.folder / f"unfinished-{trainer.global_rank}.jsonl", "a", encoding="utf-8") as file:
+                file.write(json.dumps(outputs["records"], default=repr) + "\n")
+        self.bar.update()
+
+    def files(self) -> list[Path]:
+        return sorted(self.folder.glob("unfinished-*.jsonl")) if self.folder else []
+
+    def records(self) -> list[dict[str, Any]]:
+        lines = [line for path in self.files() for line in path.read_text(encoding="utf-8").split("\n")[:-1]]
+        return [record for line in lines for record in json.loads(line)]
+
+
+class Runner:
+    """One command's folder of results, and its ``Trainer`` flags."""
+
+    def __init__(self, args: Namespace, name: str) -> None:
+        logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+        logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
+        warnings.filterwarnings("ignore", module="pytorch_lightning")
+        self.args, self.first = args, rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        self._trainer(False, [])  # refuses bad flags before there is a folder
+        self.folder: Path | None = None
+        if self.first:
+            self.folder = _new_folder(args.out, name)
+            os.environ[FOLDER_VARIABLE] = str(self.folder.resolve())
+            flags = {key: value for key, value in vars(args).items() if key != "run" and value is not None}
+            versions = {package: version(package) for package in ("torchgevd", "torch", "pytorch-lightning")}
+            self._settings = flags | {"versions": versions}
+        elif FOLDER_VARIABLE in os.environ:
+            self.folder = Path(os.environ[FOLDER_VARIABLE])
+
+    def _trainer(self, logger: Any, callbacks: list[pl.Callback]) -> pl.Trainer:
+        args = self.args
+        devices = int(args.devices) if args.devices.isdigit() else args.devices
+        try:
+            trainer = pl.Trainer(
+                accelerator=args.accelerator,
+                devices=devices,
+                num_nodes=args.num_nodes,
+                strategy="auto" if args.num_nodes == 1 else "ddp",
+                logger=logger,
+                callbacks=callbacks,
+                enable_progress_bar=False,
+                enable_checkpointing=False,
+            )
+        except (MisconfigurationException, TypeError) as error:
+            raise ValueError(f"--accelerator {args.accelerator} with --devices {devices} cannot run: {error}") from None
+        if trainer.num_devices > 1 and "OMP_NUM_THREADS" not in os.environ:
+            torch.set_num_threads(max(1, (os.cpu_count() or 1) // trainer.num_devices))
+        return trainer
+
+    def evaluate(
+        self,
+        model: Evaluation,
+        data: EvaluationData,
+        name: str,
+        figures: Callable[[Results], dict[str, Figure]],
+    ) -> None:
+        """Run one sweep, then print and write what it measured. After Ctrl-C, that is the finished runs."""
+        logger = TensorBoardLogger(self.folder or ".", name="", version=name, default_hp_metric=False)
+        journal = _Journal(self.folder, name)
+        trainer, interrupted = self._trainer(logger, [journal]), False
+        if self.first and self.folder:
+            self._settings[name] = data.describe()
+            (self.folder / "settings.json").write_text(
+                json.dumps(self._settings, indent=2, default=repr), encoding="utf-8"
+            )
+        try:
+            trainer.test(model, datamodule=data, verbose=False)
+        except (SystemExit, KeyboardInterrupt):  # Lightning turns Ctrl-C into an exit
+            interrupted = True
+        finally:
+            if journal.bar is not None:
+                journal.bar.close()
+        if self.first and self.folder:
+            results = model.results
+            if interrupted:
+                results.records = journal.records()
+                print(f"Keeping the {len(results.runs)} finished runs of {name}.", file=sys.stderr)
+            if results.runs:
+                if interrupted:
+                    log_results(logger.experiment, results)
+                _report(results, self.folder, name, figures(results), logger)
+            for path in journal.files():
+                path.unlink()
+        if interrupted:
+            raise KeyboardInterrupt
+        trainer.strategy.barrier()  # or the others would start the next journal before this one is cleared
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self.first and self.folder and any(self.folder.glob("*.csv")):
+            board = Path(sys.executable).with_name("tensorboard")
+            command = (
+                os.path.relpath(board) if board.is_relative_to(Path.cwd()) else board if board.exists() else board.name
+            )
+            print(f"Tables, plots and settings are in {self.folder}")
+            print(f"See the curves with: {command} --logdir {self.folder}")
+
+
+def _new_folder(out: str | None, name: str) -> Path:
+    if out is not None:
+        folder = Path(out)
+        if folder.is_file() or (folder / "settings.json").exists() or any(folder.glob("nmse_vs_*")):
+            raise ValueError(f"--out is {out}, which holds an earlier run or is a file; it needs a new folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
+    for attempt in count(1):
+        folder = Path("logs") / f"{name}-{time.strftime('%Y%m%d-%H%M%S')}{f'-{attempt}' * (attempt > 1)}"
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        break
+    return folder
+
+
+def _report(results: Results, folder: Path, name: str, figures: dict[str, Figure], logger: TensorBoardLogger) -> None:
+    results.save(folder / f"{name}.json")
+    for metric in results.metrics:
+        results.write_csv(folder / f"{name.replace('nmse', metric)}.csv", metric)
+        print(f"\n{LABELS[metric]}, mean over users and runs ({len(results.runs)})\n{results.table(metric)}\n")
+    for title, figure in figures.items():
+        figure.savefig(folder / f"{title}.png")
+        logger.experiment.add_figure(f"figures/{title}", figure, close=False)
+    logger.experiment.close()

@@ -1,0 +1,104 @@
+"""Estimators, arrays and values, as they are written on the command line."""
+
+import ast
+import inspect
+import re
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from torch import nn
+
+from ..arrays import Array, LinearArray, PlanarArray
+from ..covariance.angular import AngularCovariance
+from ..covariance.auto import AutoCovariance
+from ..covariance.gevd import GEVDCovariance
+from ..covariance.learned import PRETRAINED, LearnedCovariance
+from ..covariance.likelihood import LikelihoodCovariance
+from ..covariance.subtraction import SubtractionCovariance
+from ..estimator import ChannelEstimator
+from ..filters.data_aided import DataAidedFilter
+from ..filters.improved import ImprovedMMSEFilter
+from ..filters.least_squares import LeastSquaresFilter
+from ..filters.mmse import MMSEFilter
+from ..tensors import one_of
+
+HELP = """An estimator is COVARIANCE[:OPTIONS][+FILTER[:OPTIONS]], or just ls.
+  covariance  subtraction, gevd, likelihood, angular, auto, auto-array (auto, told the array), learned
+  filter      improved (the default), mmse, data-aided, ls
+  options     the module's arguments: gevd:30+mmse, gevd:rank=30,regularizer=auto, learned:weights.pt,
+              gevd:30+improved:printed, angular+data-aided:16qam"""
+
+COVARIANCES: dict[str, Callable[..., nn.Module]] = {
+    "subtraction": SubtractionCovariance,
+    "gevd": GEVDCovariance,
+    "likelihood": LikelihoodCovariance,
+    "angular": AngularCovariance,
+    "auto": lambda: AutoCovariance(),
+    "auto-array": AutoCovariance,
+    "learned": lambda path=PRETRAINED: LearnedCovariance.load(path),
+}
+FILTERS: dict[str, Callable[..., nn.Module]] = {
+    "improved": ImprovedMMSEFilter,
+    "mmse": MMSEFilter,
+    "data-aided": DataAidedFilter,
+    "ls": LeastSquaresFilter,
+}
+
+
+def parse_value(text: str) -> Any:
+    """A number, list, ``None`` or boolean if ``text`` is one, and else the text."""
+    try:
+        return ast.literal_eval(text.capitalize() if text.lower() in ("none", "true", "false") else text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def split_values(text: str) -> list[str]:
+    """Split at the commas that are not in brackets."""
+    return [part.strip() for part in re.split(r",(?![^\[]*\])", text) if part.strip()]
+
+
+def parse_array(text: str) -> Array:
+    """``N`` for a line, ``ROWSxCOLUMNS`` or ``ROWSxCOLUMNSx2`` for a panel."""
+    if not re.fullmatch(r"\d+(x\d+){0,2}", text.lower()):
+        raise ValueError(f"array is {text!r}; it needs N for a line, or ROWSxCOLUMNS or ROWSxCOLUMNSx2 for a panel.")
+    sizes = [int(size) for size in text.lower().split("x")]
+    return LinearArray(sizes[0]) if len(sizes) == 1 else PlanarArray(*sizes)
+
+
+def _build(kind: str, table: dict[str, Callable[..., nn.Module]], text: str, *first: Any) -> nn.Module:
+    name, _, options = text.partition(":")
+    make = table[one_of(kind, name.lower(), table)]
+    pairs = [option.partition("=") for option in split_values(options)]
+    args = [*first, *(parse_value(key) for key, equals, _ in pairs if not equals)]
+    kwargs = {key: parse_value(value) for key, equals, value in pairs if equals}
+    known = inspect.signature(make if make not in (MMSEFilter, LeastSquaresFilter) else lambda: None)
+    try:
+        known.bind(*args, **kwargs)
+    except TypeError:
+        names = ", ".join(list(known.parameters)[len(first) :]) or "no options"
+        raise ValueError(f"{kind} is {text!r}; {name} takes {names}.") from None
+    return make(*args, **kwargs)
+
+
+def parse_filter(spec: str) -> nn.Module:
+    """The filter of an estimator's ``spec``."""
+    return _build("filter", FILTERS, spec.partition("+")[2] or "improved")
+
+
+def estimator_maker() -> Callable[[str, Array | None], ChannelEstimator]:
+    """A function from a spec and an array to an estimator. Equal covariance specs get one module, to share fits."""
+
+    @cache
+    def covariance(text: str, array: Array | None) -> nn.Module:
+        needs_array = text.partition(":")[0].lower() in ("angular", "auto-array")
+        if needs_array and array is None:
+            raise ValueError(f"estimator {text} needs the array; give it with --array.")
+        return _build("covariance", COVARIANCES, text, *[array] * needs_array)
+
+    def make(spec: str, array: Array | None) -> ChannelEstimator:
+        spec = "gevd+ls" if spec.lower() == "ls" else spec
+        return ChannelEstimator(covariance(spec.partition("+")[0], array), parse_filter(spec))
+
+    return make

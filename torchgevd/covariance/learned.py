@@ -1,0 +1,148 @@
+"""The GEVD estimator with a trained map of its eigenvalues."""
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear
+
+from ..blocks import Blocks
+from ..covariances import Covariances
+from ..linalg.basics import isotropic, scale
+from ..statistics import Statistics
+from ..tensors import whole
+from ..versions import check_stamp, stamp
+from .background import shrunk_background
+from .frame import Evidence, Fit, estimate, statistics_of
+from .gevd import fit_gevd
+from .shrinkage import shrunk_excess
+
+PRETRAINED = Path(__file__).parent.parent / "data" / "learned.pt"
+FEATURES = 13
+PREFIX = "covariance."  # of these weights in a training checkpoint
+
+
+def _features(x: Tensor, spectrum: Tensor, samples: Tensor, rule: Tensor, pilots: int, users: int) -> Tensor:
+    """What the network sees of one eigenvalue, ``(..., N, FEATURES)``. All are free of scale and bounded."""
+    size = spectrum.shape[-1]
+    load = size / samples
+    level, levels = ((values.clamp(min=0) + 0.05).log() for values in (x, spectrum))
+    above = torch.sigmoid(4 * (levels[..., None, :] - level[..., :, None])).mean(-1)
+    local = [
+        level / 2,
+        torch.asinh((x - 1) / load.sqrt()) / 2,
+        rule.log1p(),
+        4 * above - 2,
+        (x / pilots).tanh(),
+    ]
+    moments = [levels, levels.square() / 4, 4 * torch.sigmoid(4 * (spectrum / (1 + load.sqrt()) ** 2 - 1))]
+    overall = [moment.mean(-1, keepdim=True) for moment in moments] + [spectrum.mean(-1, keepdim=True).log1p()]
+    sizes = [load, *(load.new_tensor(n) for n in (pilots / 10, size / 32, users / pilots))]
+    return torch.stack(torch.broadcast_tensors(*local, *overall, *((n.log() / 2).tanh() * 2 for n in sizes)), -1)
+
+
+class LearnedCovariance(nn.Module):
+    """The rank-free `GEVDCovariance`, with its value ``f`` for each ``σ`` changed to ``max(0, f eᵃ + b)``.
+
+    A small network gives ``a`` and ``b`` from ``σ``, summaries of the spectrum, ``N/T``, ``P``, ``K`` and ``N``.
+    Two more outputs, averaged over the spectrum, say how far to even out the eigenvalues of the result and of
+    the background. Untrained, all four are zero. One set of weights serves any array.
+
+    ``(Blocks or Statistics) -> Covariances``.
+
+    Args:
+        width: of the two hidden layers.
+        generator: draws the hidden layers' first weights. Without one they are always the same.
+    """
+
+    takes_statistics = True
+
+    def __init__(self, width: int = 64, generator: torch.Generator | None = None) -> None:
+        super().__init__()
+        sizes = [FEATURES, whole("width", width, 1), width]
+        generator = generator or torch.Generator().manual_seed(0)
+        hidden = [
+            torch.randn(width, n, dtype=torch.float32, generator=generator, device=generator.device) / n**0.5
+            for n in sizes[:-1]
+        ]
+        self.weights = nn.ParameterList([*hidden, hidden[0].new_zeros(4, width)])
+        self.biases = nn.ParameterList([weight.new_zeros(len(weight)) for weight in self.weights])
+
+    @classmethod
+    def pretrained(cls) -> "LearnedCovariance":
+        """With the shipped weights, which ``scripts/train.py`` makes."""
+        return cls.load(PRETRAINED)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "LearnedCovariance":
+        """From a file written by `save`, or from a checkpoint of `torchgevd.lightning.Training`."""
+        weights = _read_weights(path)
+        model = cls(len(weights["weights.0"]))
+        check_fit(model, weights, str(path))
+        model.load_state_dict(weights)
+        return model
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the weights alone."""
+        torch.save(stamp("weights") | {"state_dict": dict(self.state_dict())}, path)
+
+    def forward(self, blocks: Blocks | Statistics) -> Covariances:
+        return estimate(self._fit, statistics_of(blocks))
+
+    def _fit(self, evidence: Evidence) -> Fit:
+        statistics = evidence.statistics
+        network = partial(self._network, statistics.pilots, statistics.pilot_count.shape[-1])
+
+        def rule(x: Tensor, spectrum: Tensor, samples: Tensor) -> Tensor:
+            value, (factor, offset, _, _) = network(x, spectrum, samples)
+            return (value * factor.exp() + 0.3 * offset).clamp(min=0)
+
+        fit = fit_gevd(evidence, rule=rule)
+        _, (_, _, white, smooth) = network(fit.spectrum, fit.spectrum, evidence.samples[..., None])
+        white, smooth = (0.3 * white.mean(-1)).clamp(0, 1), smooth.mean((-2, -1)).clamp(0, 1)
+        own = fit.own + scale(white, isotropic(fit.own) - fit.own)
+        background = fit.background + scale(smooth, shrunk_background(fit.background, statistics) - fit.background)
+        return replace(fit, own=own, background=background)
+
+    def _network(
+        self, pilots: int, users: int, x: Tensor, spectrum: Tensor, samples: Tensor
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The rank-free value at ``x``, and the four outputs there."""
+        value = shrunk_excess(x, spectrum, samples)
+        signal = _features(x, spectrum, samples, value, pilots, users)
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            signal = linear(signal.tanh() if layer else signal, weight.to(signal), bias.to(signal))
+        # The outputs fade with many blocks, where the rule is already exact.
+        load = spectrum.shape[-1] / samples
+        return value, ((load / (load + 0.25)).sqrt()[..., None] * 3 * (signal / 3).tanh()).unbind(-1)
+
+
+def check_fit(module: nn.Module, weights: Mapping[str, Any], name: str) -> None:
+    """Raise unless ``weights`` have the names and shapes of those of ``module``."""
+    found, needed = (
+        {key: tuple(getattr(value, "shape", ())) for key, value in state.items()}
+        for state in (weights, module.state_dict())
+    )
+    if found != needed:
+        raise ValueError(f"{name} does not fit: its weights have shapes {found}; this model needs {needed}.")
+
+
+def _read_weights(path: str | PathLike[str]) -> dict[str, Tensor]:
+    """The `LearnedCovariance` weights in a weights file or a training checkpoint. Nothing is unpickled."""
+    try:
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+    except FileNotFoundError:
+        raise ValueError(f"{path} does not exist; it needs to be a checkpoint or a weights file.") from None
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError, ValueError):
+        raise ValueError(f"{path} is damaged or not a checkpoint; it needs weights saved by torchgevd.") from None
+    check_stamp("weights", stored, str(path))
+    weights = {key.removeprefix(PREFIX): value for key, value in stored.get("state_dict", {}).items()}
+    if "weights.0" not in weights:
+        raise ValueError(f"{path} does not fit: it holds {list(weights)[:8]}; it needs those of LearnedCovariance.")
+    return weights

@@ -1,0 +1,7 @@
+"""Users' files: NumPy, MATLAB, HDF5 and torch."""
+
+from .channels import read_channels
+from .estimates import read_estimates
+from .recording import Recording, read_blocks, write_blocks
+
+__all__ = ["Recording", "read_blocks", "read_channels", "read_estimates", "write_blocks"]

@@ -1,0 +1,76 @@
+"""Channels recorded by another simulator or a testbed."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from ..tensors import as_tensor
+from .containers import Container, FilePath
+from .fields import Field
+from .limits import check_axes, check_size
+
+PRESETS = {
+    "sionna-cir": "__NKKST",  # batch, rx, rx_ant, tx, tx_ant, paths, time
+    "sionna-ofdm": "__NKKTT",  # batch, rx, rx_ant, tx, tx_ant, time, subcarrier
+}
+NAMES = ("channel", "channels", "h")
+
+
+def _find(container: Container, name: str | None) -> Field:
+    for guess in NAMES:
+        if field := Field.find(container, guess, name, flag="--field NAME"):
+            return field
+    arrays = [entry for entry in container.entries if entry.dtype is not None and len(entry.shape) >= 3]
+    if len(arrays) != 1:
+        raise ValueError(
+            f"{container.path} has no field channel; found {container.listing()}. Name it with --field NAME."
+        )
+    return Field("channel", container, (arrays[0],))
+
+
+def read_channels(
+    path: FilePath, field: str | None = None, axes: str | None = None, pick: Sequence[int] | None = None
+) -> Tensor:
+    """The channels in a ``.npy``, ``.npz``, ``.mat``, HDF5 or ``.pt`` file, as ``(T, users, N)``.
+
+    Args:
+        field: the array's name. Default: ``channel``, ``channels``, ``H``, or the only array that could be it.
+        axes: ``"sionna-cir"``, ``"sionna-ofdm"``, or a letter for each axis: ``T`` blocks, ``K`` users, ``N``
+            antennas, ``S`` to sum over, ``_`` to pick one of, ``C`` real and imaginary parts. Axes with the
+            same letter are merged. Default: ``"TKN"``.
+        pick: the index on each ``_`` axis, needed if one is longer than 1.
+    """
+    letters = PRESETS.get((axes or "").lower(), (axes or "TKN").upper())
+    if not set("TKN") <= set(letters) <= set("TKNSC_"):
+        raise ValueError(
+            f"axes is {axes}; it needs {' or '.join(PRESETS)}, or letters T, K and N with any of S, C and _."
+        )
+    with Container(path) as container:
+        found = _find(container, field).labelled(letters)
+        if "B" in found.axes:
+            raise ValueError(
+                f"{found.parts[0]} has more axes than {letters}. Name them with --axes: {', '.join(PRESETS)}, or a "
+                "letter for each (T blocks, K users, N antennas, S to sum, _ to pick one)."
+            )
+        found.require_complex()
+        choices = found.sizes("_")
+        chosen = list(pick) if pick is not None else [0] * len(choices) if math.prod(choices) == 1 else None
+        if (
+            chosen is None
+            or len(chosen) != len(choices)
+            or not all(0 <= i < n for i, n in zip(chosen, choices, strict=True))
+        ):
+            raise ValueError(
+                f"{found.parts[0]} read as {letters} has {choices} to choose from, each with its own covariances. "
+                f"Choose with --pick {' '.join('0' * len(choices))}, or put T for an axis of more blocks in --axes."
+            )
+        blocks, users, antennas = (math.prod(found.sizes(letter)) for letter in "TKN")
+        check_axes(str(path), N=antennas, K=users)
+        check_size(f"{path}: channel", found.sizes("TKNS") if container.streams else found.stored_shape)
+        picks = iter(slice(i, i + 1) for i in chosen)
+        array = found.read_at(tuple(next(picks) if letter == "_" else slice(None) for letter in found.axes))
+        order = np.argsort(["TKNS_".index(letter) for letter in found.axes.replace("C", "")], kind="stable")
+        paths = math.prod(found.sizes("S"))
+        return as_tensor("channel", array.transpose(order).reshape(blocks, users, antennas, paths).sum(-1))

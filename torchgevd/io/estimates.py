@@ -1,0 +1,34 @@
+"""The file that ``estimate`` writes."""
+
+import numpy as np
+from torch import Tensor
+
+from ..tensors import as_tensor
+from ..versions import check_stamp, stamp
+from .containers import Container, FilePath
+from .fields import Field
+from .limits import check_size
+
+PER_USER = ("received_power", "rank", "predicted_nmse")
+VERSION_FIELD = "torchgevd_version"
+
+
+def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
+    """Those of the named arrays that a file has, whole and in their own order of axes."""
+    with Container(path) as container:
+        found = {name: field for name in names if (field := Field.find(container, name, flag="one name"))}
+        for name, field in found.items():
+            check_size(f"{path}: {name}", field.stored_shape)
+        if names[0] not in found:
+            raise ValueError(f"{path} has no field {names[0]}; found {container.listing()}.")
+        return {
+            name: as_tensor(name, np.array(field.read_at((slice(None),) * len(field.stored_shape))))
+            for name, field in found.items()
+        }
+
+
+def read_estimates(path: FilePath) -> dict[str, Tensor]:
+    """``channel``, ``covariance``, ``background`` and the values for each user, as ``estimate`` wrote them."""
+    arrays = read_arrays(path, VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
+    check_stamp("estimates", stamp("estimates") | {"version": int(arrays.pop(VERSION_FIELD))}, str(path))
+    return arrays | {name: arrays[name].reshape(arrays["covariance"].shape[:-2]) for name in PER_USER}

@@ -1,0 +1,147 @@
+"""Finding a field in a file, and reading it as real or complex numbers in a wanted order of axes."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .containers import Container, Entry, Index
+
+_PAIRS = (("real", "imag"), ("re", "im"), ("i", "q"), ("r", "i"))
+
+
+def _plain(name: str) -> str:
+    """A name without its letter case and separators: ``pilot_index``, ``pilotIndex`` and ``PILOT-INDEX`` agree."""
+    return re.sub(r"[-_ ./]", "", name).lower()
+
+
+def _named(entry: Entry, name: str) -> bool:
+    path = re.split(r"[./]", entry.name)
+    return any(_plain("".join(path[start:])) == _plain(name) for start in range(len(path)))
+
+
+def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    if real.dtype.kind == "u":
+        raise ValueError(
+            f"The I/Q samples are {real.dtype}, whose zero level is unknown; they need a signed type. "
+            "Subtract the offset first."
+        )
+    double = real.dtype.itemsize > (4 if real.dtype.kind == "f" else 2)
+    result = np.empty(real.shape, np.complex128 if double else np.complex64)
+    result.real, result.imag = real, imag
+    return result
+
+
+@dataclass
+class Field:
+    """One array of a file, or a real and an imaginary one, with a letter for each of its axes.
+
+    ``C`` marks an axis that holds the real and imaginary parts, and ``B`` a batch axis.
+    """
+
+    role: str
+    container: Container
+    parts: tuple[Entry, ...]
+    axes: str = ""
+
+    @classmethod
+    def find(cls, container: Container, role: str, name: str | None = None, flag: str = "") -> "Field | None":
+        """The field called ``name``, or else ``role``, at any depth. A given ``name`` must be there."""
+        flag, wanted = flag or f"--field {role}=NAME", name or role
+        exact = [(entry,) for entry in container.entries if entry.name == name]
+        found: list[tuple[Entry, ...]] = [(entry,) for entry in container.entries if _named(entry, wanted)]
+        for suffixes in _PAIRS:
+            real, imag = ([entry for entry in container.entries if _named(entry, wanted + x)] for x in suffixes)
+            found += zip(sorted(real, key=str), sorted(imag, key=str), strict=False)
+        found = list(exact or found)
+        if len(found) > 1:
+            choices = " or ".join(parts[0].name for parts in found)
+            raise ValueError(f"{container.path}: {role} could be {choices}. Choose with {flag}.")
+        if not found:
+            if name is not None:
+                raise ValueError(f"{container.path} has no field {name} for {role}; found {container.listing()}.")
+            return None
+        if any(part.dtype is None or part.shape != found[0][0].shape for part in found[0]):
+            listing = " and ".join(map(str, found[0]))
+            raise ValueError(f"{container.path}: {role} is {listing}; it needs one array of numbers, or two alike.")
+        return cls(role, container, found[0])
+
+    @classmethod
+    def require(cls, container: Container, role: str, name: str | None = None) -> "Field":
+        """`find`, with an error that lists the file's contents if there is no such field."""
+        field = cls.find(container, role, name)
+        if field is None:
+            raise ValueError(
+                f"{container.path} has no field {role}; found {container.listing()}. Name it with --field {role}=NAME."
+            )
+        return field
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        """The shape in the file."""
+        return self.parts[0].shape
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its entries are complex numbers, without a ``C`` axis."""
+        dtype = self.parts[0].dtype
+        return len(self.parts) == 2 or (dtype is not None and (dtype.kind == "c" or bool(dtype.names)))
+
+    def labelled(self, axes: str) -> "Field":
+        """With ``axes`` as its last axes, and any before them as batch axes.
+
+        A real array with one more axis, of length 2, at the end holds real and imaginary parts there.
+        """
+        shape, letters = self.stored_shape, axes
+        if "C" not in axes and not self.is_complex and len(shape) > len(axes) and shape[-1] == 2:
+            letters += "C" * (self.role not in ("pilot_index", "power"))
+        if len(shape) < len(letters) and not self.container.matlab:
+            raise ValueError(f"{self.parts[0]} has too few axes for {self.role}; it needs {axes}, or other --axes.")
+        field = replace(self, axes=letters.rjust(len(shape), "B"))
+        if "C" in letters and (self.is_complex or field.sizes("C") != (2,)):
+            raise ValueError(f"--axes {axes} has a C for {self.parts[0]}; that needs a real array with length 2 there.")
+        return field
+
+    def sizes(self, letters: str) -> tuple[int, ...]:
+        """The lengths of the axes with these letters, in their order."""
+        shape = self._padded_shape()
+        return tuple(shape[axis] for axis in self._positions(letters))
+
+    def read(self, letters: str, **parts: slice) -> np.ndarray:
+        """The array with its axes in the order of ``letters``, cut to ``parts`` on the axes so named."""
+        index = tuple(parts.get(letter, slice(None)) for letter in self.axes)
+        return self.read_at(index).transpose(self._positions(letters, self.axes.replace("C", "")))
+
+    def read_at(self, index: Index) -> np.ndarray:
+        """The entries at ``index``, a slice for each axis, in the file's order and without the ``C`` axis."""
+        stored = len(self.stored_shape)
+        with self.container.guard():
+            arrays = [np.asarray(part.read(index[:stored])) for part in self.parts]
+        arrays = [array.reshape(array.shape + (1,) * (len(self.axes) - stored)) for array in arrays]
+        if names := arrays[0].dtype.names:
+            swapped = tuple(name.lower() for name in names[::-1]) in _PAIRS
+            arrays = [arrays[0][name] for name in (names[::-1] if swapped else names)]
+        elif "C" in self.axes:
+            arrays = list(np.moveaxis(arrays[0], self.axes.index("C"), 0))
+        return arrays[0] if len(arrays) == 1 else _complex(*arrays)
+
+    def require_complex(self) -> "Field":
+        """Itself, after checking that it holds complex numbers in some form."""
+        if not self.is_complex and "C" not in self.axes:
+            raise ValueError(
+                f"{self.parts[0]} is real, and {self.role} needs complex samples. If an axis holds I and Q, mark "
+                f"it C, as in --axes C{self.axes.lstrip('B')}."
+            )
+        return self
+
+    def __str__(self) -> str:
+        form = " (real and imaginary parts)" * (len(self.parts) == 2)
+        return f"{' + '.join(part.name for part in self.parts)}{form}, axes {self.axes or 'none'}"
+
+    def _padded_shape(self) -> tuple[int, ...]:
+        return self.stored_shape + (1,) * (len(self.axes) - len(self.stored_shape))
+
+    def _positions(self, letters: str, axes: str | None = None) -> list[int]:
+        return [
+            i for letter in letters for i, found in enumerate(self.axes if axes is None else axes) if found == letter
+        ]

@@ -1,0 +1,19 @@
+"""Evaluation and training with PyTorch Lightning."""
+
+from .data import EvaluationData
+from .episodes import Episode, TrainingData, random_episode, recorded_episodes
+from .evaluation import Evaluation, KnownStatistics
+from .results import Results
+from .training import Training
+
+__all__ = [
+    "Episode",
+    "Evaluation",
+    "EvaluationData",
+    "KnownStatistics",
+    "Results",
+    "Training",
+    "TrainingData",
+    "random_episode",
+    "recorded_episodes",
+]

@@ -1,0 +1,48 @@
+"""Results in TensorBoard."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+from torch.utils.tensorboard import SummaryWriter
+
+from .results import Results
+
+
+def _steps(values: list) -> list[int]:
+    """TensorBoard's steps are ascending integers, so other values are numbered."""
+    usable = all(isinstance(value, int) and value >= 0 for value in values) and values == sorted(values)
+    return values if usable else list(range(len(values)))
+
+
+def _add_curve(writer: SummaryWriter, tag: str, steps: list[int] | range, values: np.ndarray) -> None:
+    for step, value in zip(steps, values, strict=True):
+        if not np.isnan(value):
+            writer.add_scalar(tag, value, step)
+
+
+def log_results(writer: SummaryWriter, results: Results) -> None:
+    """Write the curves, each user's NMSE and the spectrum at the last value, and the settings.
+
+    Each method becomes a TensorBoard run of its own, which gives it a colour on the shared charts. The curves
+    also go to ``writer`` itself, a tag for each method, joined under Custom Scalars.
+    """
+    steps, last, setting = _steps(results.values), results.values[-1], results.setting
+    charts = {f"{metric}_vs_{setting}": metric for metric in results.metrics}
+    for method in results.methods:
+        with SummaryWriter(Path(writer.get_logdir()) / re.sub(r"[^\w .+=-]", "_", method)) as own:
+            for chart, metric in charts.items():
+                curve = results.curve(method, metric)[0]
+                _add_curve(own, f"all_methods/{chart}", steps, curve)
+                _add_curve(writer, f"{chart}/{method}", steps, curve)
+            for metric, tag in (("nmse", "per_user/nmse"), ("spectrum", "spectrum/generalised_eigenvalues")):
+                if (values := results.per_user(method, last, metric)).size:
+                    _add_curve(own, f"{tag}_at_{last}_{setting}", range(values.shape[1]), values.mean(0))
+    writer.add_custom_scalars({setting: {chart: ["Multiline", [f"^{chart}/"]] for chart in charts}})
+    settings = json.dumps(
+        results.settings | {"steps": dict(zip(steps, results.values, strict=True))}, indent=2, default=repr
+    )
+    writer.add_text(f"settings/{setting}", f"```\n{settings}\n```")
+    writer.add_text(f"table/{setting}", f"```\n{results.table()}\n```")
+    writer.flush()

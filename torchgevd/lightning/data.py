@@ -1,0 +1,148 @@
+"""The Monte-Carlo runs of an evaluation, over a sweep of one setting."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from ..arrays import Array
+from ..blocks import Blocks
+from ..covariances import Covariances
+from ..sample import Sample
+from ..simulation import Replay, Scenario
+from ..simulation.dataset import seeded
+from ..tensors import whole
+from .sampler import NOTHING, RunSampler
+
+Source = Scenario | Replay
+LAYOUT, TRAIN, TEST = range(3)  # the random streams of a run
+
+
+@dataclass
+class Trial:
+    """One run at one value of the sweep.
+
+    Attributes:
+        train: the blocks to fit on. With ``extends``, only those added since the previous trial.
+        tests: unseen blocks and the true statistics, if known, by schedule; ``None`` is the scenario's own.
+            Empty with ``extends``, where the previous ones stay.
+    """
+
+    run: int
+    value: Any
+    train: Blocks
+    tests: dict[str | None, tuple[Sample, Covariances | None]]
+    array: Array | None
+    extends: bool
+
+    def to(self, device: torch.device, **_: Any) -> "Trial":
+        """Move to a device, at the same precision."""
+        tests = {key: (test.to(device), known and known.to(device)) for key, (test, known) in self.tests.items()}
+        return Trial(self.run, self.value, self.train.to(device), tests, self.array, self.extends)
+
+
+class EvaluationData(LightningDataModule):
+    """``runs`` independent draws of training and test blocks, for each value of one setting.
+
+    Each trial is seeded from ``seed`` and its run, so workers and processes do not change the results. Along a
+    sweep of ``blocks`` the training blocks grow, and the test blocks stay.
+
+    Args:
+        scenario: a `Scenario`, a `Replay`, or a function ``(generator=, **settings)`` that makes one for each
+            run, such as the default, `Scenario.paper`. A replay is tested on its last blocks.
+        sweep: one setting and its values, such as ``{"pilots": [5, 10]}``: ``"blocks"``, or any that
+            ``scenario`` takes.
+        blocks: to fit on, unless they are swept.
+        test_blocks: unseen blocks to measure on.
+        settings: passed to ``scenario``.
+    """
+
+    def __init__(
+        self,
+        scenario: Source | Callable[..., Source] = Scenario.paper,
+        sweep: Mapping[str, Sequence[Any]] | None = None,
+        *,
+        blocks: int = 300,
+        test_blocks: int = 500,
+        runs: int = 5,
+        seed: int = 0,
+        settings: Mapping[str, Any] | None = None,
+        workers: int = 0,
+    ) -> None:
+        super().__init__()
+        sweep = sweep or {"blocks": [blocks]}
+        if len(sweep) != 1 or not len(next(iter(sweep.values()))):
+            raise ValueError(f"sweep is {sweep}; it needs one setting with at least one value.")
+        ((self.setting, values),) = sweep.items()
+        self.values = [value.item() if hasattr(value, "item") else value for value in values]
+        if self.setting == "blocks":
+            self.values = sorted({whole("blocks", value, 1) for value in self.values})
+        self.scenario, self.settings = scenario, dict(settings or {})
+        self.blocks, self.test_blocks = whole("blocks", blocks, 1), whole("test_blocks", test_blocks, 1)
+        self.runs, self.seed, self.workers = (
+            whole("runs", runs, 1),
+            whole("seed", seed, 0),
+            whole("workers", workers, 0),
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, to record beside the results."""
+        sizes = {"blocks": self.blocks, "test_blocks": self.test_blocks, "runs": self.runs, "seed": self.seed}
+        return sizes | self.settings | {self.setting: self.values}
+
+    def source(self, run: int, value: Any) -> Source:
+        """The scenario of one run at one value of the sweep."""
+        settings = self.settings | ({} if self.setting == "blocks" else {self.setting: value})
+        if callable(self.scenario):
+            source = self.scenario(generator=seeded(self.seed, run, LAYOUT), **settings)
+        else:
+            source = self.scenario.replace(**settings) if settings else self.scenario
+        blocks = self.values[-1] if self.setting == "blocks" else self.blocks
+        if isinstance(source, Replay) and blocks + self.test_blocks > len(source):
+            raise ValueError(
+                f"blocks = {blocks} and test_blocks = {self.test_blocks} overlap; together they need to fit "
+                f"in the {len(source)} recorded blocks."
+            )
+        return source
+
+    def test_dataloader(self) -> DataLoader[Trial | None]:
+        schedules: set[str] = getattr(self.trainer and self.trainer.lightning_module, "schedules", set())
+        sampler = RunSampler(self.runs, len(self.values), self.trainer)
+        trials = _Trials(self, schedules)
+        return DataLoader(trials, None, sampler=sampler, num_workers=self.workers, generator=torch.Generator())
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch and batch.to(device)
+
+
+class _Trials(Dataset[Trial | None]):
+    def __init__(self, data: EvaluationData, schedules: set[str]) -> None:
+        self.data, self.schedules = data, schedules
+        self._last: tuple[int, Source] | None = None
+
+    def __getitem__(self, index: int) -> Trial | None:
+        if index == NOTHING:
+            return None
+        data = self.data
+        run, step = divmod(index, len(data.values))
+        value, growing = data.values[step], data.setting == "blocks"
+        if not growing or self._last is None or self._last[0] != run:
+            self._last = run, data.source(run, value)
+        source, extends = self._last[1], growing and step > 0
+        start, end = data.values[step - 1] if extends else 0, value if growing else data.blocks
+        train = _draw(source, end - start, seeded(data.seed, run, TRAIN, start), start).blocks
+        tests = {}
+        for schedule in () if extends else (None, *self.schedules):
+            sender = source if schedule is None else source.replace(schedule=schedule)
+            test = _draw(sender, data.test_blocks, seeded(data.seed, run, TEST), -data.test_blocks)
+            tests[schedule] = test, sender.covariances if isinstance(sender, Scenario) else None
+        return Trial(run, value, train, tests, source.array, extends)
+
+
+def _draw(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample:
+    if isinstance(source, Replay):
+        return source.sample(blocks, generator, start=start % len(source))
+    return source.sample(blocks, generator)

@@ -1,0 +1,134 @@
+"""What an estimator is trained on: blocks to fit, and unseen blocks to judge the fit."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from ..arrays import Array, LinearArray, PlanarArray
+from ..blocks import Blocks
+from ..simulation import Scenario
+from ..simulation.dataset import seeded
+from ..simulation.geometry import uniform
+from ..tensors import whole
+from .sampler import RunSampler
+
+TEST_BLOCKS = 48
+# Line arrays of other sizes, and all larger panels, are left for testing.
+ARRAYS: list[Array] = [
+    *map(LinearArray, (8, 12, 16, 24, 28, 40, 56)),
+    PlanarArray(2, 4, 2),
+    PlanarArray(4, 6),
+]
+
+
+class Episode(NamedTuple):
+    """``train`` and ``test`` blocks of one scenario, and the true ``channel`` of ``test`` if it is known."""
+
+    train: Blocks
+    test: Blocks
+    channel: Tensor | None = None
+
+
+def random_episode(generator: torch.Generator) -> Episode:
+    """A random network, with from a third of ``N`` to twenty times ``N`` blocks, most often about ``N``."""
+
+    def between(low: float, high: float) -> float:
+        return low + (high - low) * uniform((), generator).item()
+
+    def ratio_between(low: float, high: float) -> float:
+        return math.exp(between(math.log(low), math.log(high)))
+
+    def among(*options: Any) -> Any:
+        return options[int(between(0, len(options)))]
+
+    array, pilots = among(*ARRAYS), round(ratio_between(4, 24))
+    scenario = Scenario.paper(
+        generator=generator,
+        array=array,
+        users=round(ratio_between(2, 14)),
+        cells=among(1, 3, 4, 7, 7, 7),
+        placement=among("ring", "random"),
+        gain_db=between(-8, 12),
+        shadowing_db=among(0.0, 0.0, 4.0),
+        spread=ratio_between(3, 45),
+        profile=among("uniform", "gaussian"),
+        clusters=among(0, 0, 0, 2, 5),
+        rician_factor=among(0.0, 0.0, 0.0, 0.0, 5.0),
+        jammer_db=among(*[None] * 9, between(0, 40)),
+        pilots=pilots,
+        data_samples=among(0, 20, 60, 200 - pilots, 200 - pilots, 200 - pilots),
+    )
+    blocks = round(array.antennas * among(ratio_between(0.6, 1.6), ratio_between(0.33, 20)))
+    train = scenario.sample(max(blocks, 8, math.ceil(2 * array.antennas / pilots)), generator)
+    test = scenario.sample(TEST_BLOCKS, generator)
+    return Episode(train.blocks, test.blocks, test.channel)
+
+
+def _recorded_episode(recording: Blocks, blocks: int, test_blocks: int, generator: torch.Generator) -> Episode:
+    start = int(torch.randint(len(recording) - blocks - test_blocks + 1, (), generator=generator))
+    return Episode(recording[start : start + blocks], recording[start + blocks : start + blocks + test_blocks])
+
+
+def recorded_episodes(
+    recording: Blocks, blocks: int, test_blocks: int = TEST_BLOCKS
+) -> Callable[[torch.Generator], Episode]:
+    """Episodes cut from a recording: a window of ``blocks`` blocks, and the ``test_blocks`` that follow."""
+    if whole("blocks", blocks, 1) + whole("test_blocks", test_blocks, 1) > len(recording):
+        raise ValueError(
+            f"blocks = {blocks} and test_blocks = {test_blocks} need to fit in the {len(recording)} recorded blocks."
+        )
+    return partial(_recorded_episode, recording, blocks, test_blocks)
+
+
+class _Episodes(Dataset[Episode]):
+    def __init__(self, draw: Callable[[torch.Generator], Episode], seed: int, stream: int) -> None:
+        self.draw, self.seed, self.stream = draw, seed, stream
+
+    def __getitem__(self, index: int) -> Episode:
+        return self.draw(seeded(self.seed, self.stream, index))
+
+
+class TrainingData(LightningDataModule):
+    """New episodes in every epoch, and the same ones for every validation.
+
+    An episode is seeded from its epoch and place, so a resumed run sees what an unbroken one would.
+
+    Args:
+        draw: makes an `Episode` from a generator. Default: `random_episode`.
+        validation_draw: the same for validation, for example on another part of a recording.
+        episodes, validation_episodes: in an epoch, over all processes.
+    """
+
+    def __init__(
+        self,
+        draw: Callable[[torch.Generator], Episode] = random_episode,
+        validation_draw: Callable[[torch.Generator], Episode] | None = None,
+        *,
+        episodes: int = 1000,
+        validation_episodes: int = 100,
+        seed: int = 0,
+        workers: int = 0,
+    ) -> None:
+        super().__init__()
+        self.draws = draw, validation_draw or draw
+        self.counts = whole("episodes", episodes, 1), whole("validation_episodes", validation_episodes, 1)
+        self.seed, self.workers = whole("seed", seed, 0), whole("workers", workers, 0)
+
+    def _loader(self, stream: int) -> DataLoader[Episode]:
+        # Processes take their steps together, so each needs the same number.
+        processes = 1 if self.trainer is None else self.trainer.world_size
+        sampler = RunSampler(math.ceil(self.counts[stream] / processes) * processes, 1, self.trainer, not stream)
+        episodes = _Episodes(self.draws[stream], self.seed, stream)
+        return DataLoader(episodes, None, sampler=sampler, num_workers=self.workers, generator=torch.Generator())
+
+    def train_dataloader(self) -> DataLoader[Episode]:
+        return self._loader(0)
+
+    def val_dataloader(self) -> DataLoader[Episode]:
+        return self._loader(1)

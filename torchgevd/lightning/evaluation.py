@@ -1,0 +1,140 @@
+"""Comparing estimators with ``Trainer.test``."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from pytorch_lightning.loggers import TensorBoardLogger
+from torch import Tensor, distributed, nn
+
+from ..arrays import Array
+from ..blocks import Blocks
+from ..covariances import Covariances
+from ..estimator import ChannelEstimator
+from ..metrics import nmse
+from ..rates import spectral_efficiency
+from ..sample import Sample
+from ..statistics import Statistics
+from .board import log_results
+from .data import EvaluationData, Trial
+from .results import Results
+
+
+class KnownStatistics(nn.Module):
+    """A reference curve: ``filter`` with the scenario's true covariances, under ``schedule`` if one is given."""
+
+    def __init__(self, filter: nn.Module, schedule: str | None = None) -> None:
+        super().__init__()
+        self.filter = filter
+        self.schedule = schedule
+
+
+class Evaluation(LightningModule):
+    """Measures named estimators on the trials of an `EvaluationData`.
+
+    After ``Trainer.test``, every process has the same `results`. With a ``TensorBoardLogger``, the curves are
+    logged. Estimators that share a covariance module share its fit.
+
+    Args:
+        estimators: by name: a `ChannelEstimator`, a `KnownStatistics`, any module ``(train, test) -> estimate``,
+            or a function that makes one of these from each trial's array.
+        combiner: if given, rates are measured too, for all but modules of your own.
+    """
+
+    def __init__(
+        self,
+        estimators: Mapping[str, nn.Module | Callable[[Array | None], nn.Module]],
+        combiner: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        if not estimators:
+            raise ValueError("estimators is empty; it needs at least one, by name.")
+        self.estimators = dict(estimators)
+        self.combiner = combiner
+        # A list, since the names may hold dots.
+        self.held = nn.ModuleList([x for x in estimators.values() if isinstance(x, nn.Module)])
+        self.schedules = {x.schedule for x in self.held if isinstance(x, KnownStatistics) and x.schedule}
+        self.results = Results("", [], list(estimators))
+        self._forget()
+
+    def _forget(self) -> None:
+        self._tests: dict[str | None, tuple[Sample, Covariances | None]] = {}
+        self._known: dict[str, dict[str, Any]] = {}
+        self._blocks: Blocks | None = None
+        self._statistics: Statistics | None = None
+
+    def on_test_start(self) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if not isinstance(data, EvaluationData):
+            raise ValueError("Evaluation got no data module; it needs Trainer.test(..., datamodule=EvaluationData()).")
+        self.results = Results(data.setting, data.values, list(self.estimators), settings=data.describe())
+
+    def test_step(self, trial: Trial | None, index: int) -> dict[str, Any]:
+        if trial is None:
+            return {"records": []}
+        modules = {
+            name: x if isinstance(x, nn.Module) else x(trial.array).to(self.device)
+            for name, x in self.estimators.items()
+        }
+        self._take(trial, [x for x in modules.values() if not isinstance(x, KnownStatistics)])
+        fits: dict[nn.Module, Covariances] = {}
+        records = [
+            {"run": trial.run, "value": trial.value, "method": name} | self._measure(name, module, fits)
+            for name, module in modules.items()
+        ]
+        self.results.records += records
+        return {"records": records}
+
+    def _take(self, trial: Trial, modules: list[nn.Module]) -> None:
+        """Keep what the estimators need of the training blocks: often just their statistics."""
+        if not trial.extends:
+            self._forget()
+            self._tests = trial.tests
+        summed = [_takes_statistics(module) for module in modules]
+        if any(summed):
+            new = Statistics.from_blocks(trial.train)
+            self._statistics = new if self._statistics is None else self._statistics + new
+        if not all(summed):
+            self._blocks = trial.train if self._blocks is None else Blocks.cat([self._blocks, trial.train])
+
+    def _measure(self, name: str, module: nn.Module, fits: dict[nn.Module, Covariances]) -> dict[str, Any]:
+        if isinstance(module, KnownStatistics):
+            if name not in self._known:
+                test, known = self._tests[module.schedule]
+                if known is None:
+                    raise ValueError(f"{name} needs true statistics, which recorded channels do not have.")
+                self._known[name] = self._scores(module.filter(test.blocks, known), test, known)
+            return self._known[name]
+        test = self._tests[None][0]
+        if not isinstance(module, ChannelEstimator):
+            return self._scores(module(self._blocks, test.blocks), test, None)
+        if module.covariance not in fits:
+            fits[module.covariance] = module.covariance(self._statistics if _takes_statistics(module) else self._blocks)
+        return self._scores(module.filter(test.blocks, fits[module.covariance]), test, fits[module.covariance])
+
+    def _scores(self, estimate: Tensor, test: Sample, covariances: Covariances | None) -> dict[str, Any]:
+        scores = {"nmse": nmse(estimate, test.channel)}
+        if covariances is not None and covariances.spectrum is not None:
+            scores["spectrum"] = covariances.spectrum.mean(0).flip(0)
+        if covariances is not None and self.combiner is not None and test.blocks.data is not None:
+            scores["rate"] = spectral_efficiency(self.combiner(test.blocks, covariances, estimate), test)
+        return {name: value.tolist() for name, value in scores.items()}
+
+    def on_test_epoch_end(self) -> None:
+        self._forget()
+        if self.trainer.world_size > 1:
+            parts: list[Any] = [None] * self.trainer.world_size
+            with torch.inference_mode(False):
+                distributed.all_gather_object(parts, self.results.records)
+            self.results.records = sorted((record for part in parts for record in part), key=lambda r: r["run"])
+        for method in self.results.methods:
+            value = torch.tensor(self.results.curve(method)[0][-1], dtype=torch.float64, device=self.device)
+            self.log(f"nmse/{method}", value, logger=False, sync_dist=True, reduce_fx="max")
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger) and self.trainer.is_global_zero:
+                log_results(logger.experiment, self.results)
+
+
+def _takes_statistics(module: nn.Module) -> bool:
+    return isinstance(module, ChannelEstimator) and getattr(module.covariance, "takes_statistics", False)

@@ -1,0 +1,91 @@
+"""What an evaluation measured."""
+
+import csv
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..versions import check_stamp, stamp
+
+LABELS = {"nmse": "NMSE", "rate": "Spectral efficiency (bit/s/Hz)"}
+
+
+@dataclass
+class Results:
+    """Each user's NMSE and rate, for every run, method and value of the swept ``setting``.
+
+    A record holds ``run``, ``value``, ``method``, ``nmse`` (a list over users) and, where they exist, ``rate``
+    and ``spectrum`` (the generalised eigenvalues, descending, averaged over the users).
+    """
+
+    setting: str
+    values: list[Any]
+    methods: list[str]
+    records: list[dict[str, Any]] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def runs(self) -> list[int]:
+        """The runs that are complete. Only those are reported."""
+        done: dict[int, int] = {}
+        for record in self.records:
+            done[record["run"]] = done.get(record["run"], 0) + 1
+        return sorted(run for run, count in done.items() if count == len(self.values) * len(self.methods))
+
+    @property
+    def metrics(self) -> list[str]:
+        """``"nmse"``, and ``"rate"`` if it was measured."""
+        return [metric for metric in LABELS if any(metric in record for record in self.records)]
+
+    def per_user(self, method: str, value: Any, metric: str = "nmse") -> np.ndarray:
+        """``(runs, K)``; empty where the metric was not measured."""
+        runs = self.runs
+        chosen = [r for r in self.records if (r["method"], r["value"]) == (method, value) and r["run"] in runs]
+        return np.array([record[metric] for record in sorted(chosen, key=lambda r: r["run"]) if metric in record])
+
+    def curve(self, method: str, metric: str = "nmse") -> tuple[np.ndarray, np.ndarray]:
+        """The mean over users and runs at each value, and its standard deviation over runs."""
+        means = [self.per_user(method, value, metric) for value in self.values]
+        means = [x.mean(-1) if x.size else np.full(1, np.nan) for x in means]
+        return np.array([x.mean() for x in means]), np.array([x.std(ddof=min(1, len(x) - 1)) for x in means])
+
+    def table(self, metric: str = "nmse") -> str:
+        """The means as aligned text."""
+        columns = [[self.setting, *map(str, self.values)]]
+        columns += [[method, *map(_short, self.curve(method, metric)[0])] for method in self.methods]
+        return aligned(list(zip(*columns, strict=True)))
+
+    def write_csv(self, path: str | PathLike[str], metric: str = "nmse") -> None:
+        """A row for each value: the mean of each method, then its standard deviation over runs."""
+        means, spreads = zip(*(self.curve(method, metric) for method in self.methods), strict=True)
+        with open(path, "w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow([self.setting, *self.methods, *(f"{method} std" for method in self.methods)])
+            for value, *row in zip(self.values, *means, *spreads, strict=True):
+                writer.writerow([value, *("" if np.isnan(x) else f"{x:.6g}" for x in row)])
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write everything as JSON."""
+        Path(path).write_text(json.dumps(stamp("results") | asdict(self), default=repr), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Results":
+        """Read what `save` wrote."""
+        stored = json.loads(Path(path).read_text(encoding="utf-8"))
+        check_stamp("results", stored, str(path))
+        return cls(*(stored[name] for name in ("setting", "values", "methods", "records", "settings")))
+
+
+def _short(x: float) -> str:
+    return "-" if np.isnan(x) else f"{x:.4f}" if 1e-3 <= x < 100 else f"{x:.2g}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of cells as right-aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)

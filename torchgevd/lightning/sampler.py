@@ -1,0 +1,30 @@
+"""Dealing dataset items to processes."""
+
+from collections.abc import Iterator
+
+from pytorch_lightning import Trainer
+from torch.utils.data import DistributedSampler
+
+NOTHING = -1  # the index given to a process with no work
+
+
+class RunSampler(DistributedSampler[int]):
+    """Gives each process whole runs of ``length`` consecutive items, none of them twice.
+
+    The stock sampler pads with repeats, which would bias a mean. Being its subclass keeps Lightning from
+    putting it in. With ``fresh``, each epoch goes on to new runs.
+    """
+
+    def __init__(self, runs: int, length: int, trainer: Trainer | None, fresh: bool = False) -> None:
+        size, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
+        super().__init__(range(runs), size, rank)  # type: ignore[arg-type]
+        self.runs, self.length, self.fresh = runs, length, fresh
+
+    def __iter__(self) -> Iterator[int]:
+        first = self.epoch * self.runs * self.fresh
+        mine = range(first + self.rank, first + self.runs, self.num_replicas)
+        # Lightning refuses an empty loader, and the other processes would wait for this one.
+        return iter([run * self.length + item for run in mine for item in range(self.length)] or [NOTHING])
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)

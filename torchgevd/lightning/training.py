@@ -1,0 +1,87 @@
+"""Training an estimator with ``Trainer.fit``."""
+
+import math
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from ..covariance.gevd import GEVDCovariance
+from ..covariance.learned import LearnedCovariance, check_fit
+from ..filters.improved import ImprovedMMSEFilter
+from ..held_out import negative_log_likelihood
+from ..metrics import nmse
+from ..tensors import one_of
+from ..versions import check_stamp, stamp
+from .episodes import Episode
+
+
+class Training(LightningModule):
+    """Trains a covariance estimator end to end, through a filter, on the episodes of a `TrainingData`.
+
+    It logs ``train/loss`` and ``validation/loss`` as differences from the rank-free `GEVDCovariance` on the
+    same episode, so below zero is better than that. Being worse than it counts double in training.
+
+    Args:
+        covariance: any covariance module with parameters. Default: an untrained `LearnedCovariance`.
+        filter: default: `ImprovedMMSEFilter`.
+        loss: ``"nmse"``, for the logarithm of the mean NMSE, so that easy and hard scenarios count alike; or
+            ``"likelihood"``, for `negative_log_likelihood` of the test blocks, which needs no true channels.
+        learning_rate: of Adam. It falls to zero along a cosine over the trainer's steps.
+    """
+
+    def __init__(
+        self,
+        covariance: nn.Module | None = None,
+        filter: nn.Module | None = None,
+        loss: str = "nmse",
+        learning_rate: float = 3e-3,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters("loss", "learning_rate")  # plain values, so checkpoints load without pickle
+        self.covariance = LearnedCovariance() if covariance is None else covariance
+        self.filter = ImprovedMMSEFilter() if filter is None else filter
+        self.reference = GEVDCovariance()
+        self.loss = one_of("loss", loss, ("nmse", "likelihood"))
+        self.learning_rate = learning_rate
+
+    def _score(self, covariance: nn.Module, episode: Episode) -> Tensor:
+        covariances = covariance(episode.train)
+        if self.loss == "likelihood":
+            return negative_log_likelihood(episode.test, covariances).mean()
+        if episode.channel is None:
+            raise ValueError("loss is 'nmse', which needs true channels; for a recording use loss='likelihood'.")
+        return nmse(self.filter(episode.test, covariances), episode.channel).mean().log()
+
+    def _difference(self, episode: Episode) -> Tensor:
+        with torch.no_grad():
+            reference = self._score(self.reference, episode)
+        return self._score(self.covariance, episode) - reference
+
+    def training_step(self, episode: Episode, index: int) -> Tensor:
+        difference = self._difference(episode)
+        self.log("train/loss", difference, batch_size=1, on_step=False, on_epoch=True, sync_dist=True)
+        return difference + difference.clamp(min=0)
+
+    def validation_step(self, episode: Episode, index: int) -> None:
+        difference = self._difference(episode)
+        self.log("validation/loss", difference, batch_size=1, prog_bar=True, sync_dist=True)
+        self.log("validation/worst", difference, batch_size=1, reduce_fx="max", sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        steps = self.trainer.estimated_stepping_batches
+
+        # A function of the step, not of the last rate, so that resuming with more epochs works.
+        def share(step: int) -> float:
+            return (1 + math.cos(math.pi * step / max(steps, step + 1))) / 2
+
+        return [optimizer], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, share), "interval": "step"}]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(stamp("weights"))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_stamp("weights", checkpoint, "The checkpoint")
+        check_fit(self, checkpoint["state_dict"], "The checkpoint")

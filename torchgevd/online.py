@@ -1,0 +1,78 @@
+"""Estimation from a stream of blocks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .blocks import Blocks
+from .covariance.gevd import GEVDCovariance
+from .covariances import Covariances
+from .filters.improved import ImprovedMMSEFilter
+from .statistics import Statistics
+from .tensors import check_type
+from .versions import check_stamp, stamp
+
+
+class OnlineEstimator(nn.Module):
+    """Keeps `Statistics` of all blocks so far, with the weight ``forgetting ** age`` on each.
+
+    Its memory does not grow, and the result does not depend on how the stream is cut into chunks.
+    ``estimator(blocks)`` adds the blocks and returns their channels ``(..., T, K, N)``; gradients reach those
+    blocks and not the earlier ones. ``state_dict`` holds the statistics and the forgetting factor.
+
+    Args:
+        covariance: an estimator that takes `Statistics`. Default: the rank-free `GEVDCovariance`.
+        filter: default: `ImprovedMMSEFilter`.
+        forgetting: above 0 and at most 1. About ``2 / (1 - forgetting)`` blocks count.
+    """
+
+    def __init__(
+        self, covariance: nn.Module | None = None, filter: nn.Module | None = None, forgetting: float = 1.0
+    ) -> None:
+        super().__init__()
+        self.covariance = GEVDCovariance() if covariance is None else covariance
+        self.filter = ImprovedMMSEFilter() if filter is None else filter
+        if not getattr(self.covariance, "takes_statistics", False):
+            raise ValueError(
+                f"covariance is {type(self.covariance).__name__}, which needs every block at once; a stream "
+                "needs GEVDCovariance, LearnedCovariance or SubtractionCovariance."
+            )
+        if not 0 < forgetting <= 1:
+            raise ValueError(f"forgetting is {forgetting}; it needs a number above 0 and at most 1.")
+        self.forgetting = float(forgetting)
+        # Not a buffer: casting the module would make it real, and DDP would overwrite it.
+        self.statistics: Statistics | None = None
+
+    def update(self, blocks: Blocks) -> None:
+        """Add ``blocks``, oldest first. If they are refused, the state is unchanged."""
+        self._advance(blocks)
+
+    def covariances(self) -> Covariances:
+        """The estimate from the blocks so far."""
+        if self.statistics is None:
+            raise ValueError("No blocks have arrived; covariances() needs a call of update() first.")
+        return self.covariance(self.statistics)
+
+    def forward(self, blocks: Blocks) -> Tensor:
+        return self.filter(blocks, self.covariance(self._advance(blocks)))
+
+    def _advance(self, blocks: Blocks) -> Statistics:
+        check_type("blocks", blocks, Blocks)
+        device = blocks.pilot.device
+        age = torch.arange(len(blocks) - 1, -1, -1, dtype=torch.float64, device=device)
+        statistics = Statistics.from_blocks(blocks, None if self.forgetting == 1 else self.forgetting**age)
+        if self.statistics is not None:
+            statistics = self.statistics.to(device) * self.forgetting ** len(blocks) + statistics
+        with torch.inference_mode(False):  # a state made in inference mode would break a later backward pass
+            self.statistics = statistics.map(lambda _, x: x.detach().clone())
+        return statistics
+
+    def get_extra_state(self) -> dict[str, Any]:
+        statistics = None if self.statistics is None else self.statistics.state_dict()
+        return stamp("online") | {"forgetting": self.forgetting, "statistics": statistics}
+
+    def set_extra_state(self, state: Any) -> None:
+        check_stamp("online", state)
+        self.statistics = None if state["statistics"] is None else Statistics.from_state_dict(state["statistics"])
+        self.forgetting = state["forgetting"]

@@ -1,0 +1,107 @@
+"""From a file of signals to a file of estimates."""
+
+import operator
+import warnings
+from collections.abc import Iterator
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from .blocks import Blocks
+from .covariance.auto import AutoCovariance
+from .covariance.gevd import GEVDCovariance
+from .covariance.slots import is_separable
+from .covariances import Covariances
+from .diagnosis import BLOCKS, Diagnosis, diagnose
+from .estimator import ChannelEstimator
+from .filters.least_squares import LeastSquaresFilter
+from .io.containers import FilePath
+from .io.estimates import PER_USER, VERSION_FIELD
+from .io.recording import Recording
+from .io.writing import output_format, writing
+from .notices import EstimationWarning, notify
+from .statistics import Statistics
+from .versions import VERSIONS
+
+LONG = 2**26  # complex samples (512 MiB) from which the default estimator is one that streams
+
+
+@torch.no_grad()
+def estimate_file(
+    path: FilePath,
+    out: FilePath,
+    estimator: ChannelEstimator | None = None,
+    *,
+    mat_version: str | None = None,
+    progress: bool = False,
+    **how: Any,
+) -> Diagnosis:
+    """Estimate the channels of all blocks in a file, and write them with the covariances.
+
+    ``out`` gets ``channel`` ``(..., T, K, N)``, ``covariance`` ``(..., K, N, N)``, ``background`` ``(..., N, N)``
+    and the diagnosis for each user. It appears only once it is complete. The diagnosis's warnings are also
+    raised as `EstimationWarning`.
+
+    Args:
+        estimator: default: ``ChannelEstimator()``; but the rank-free GEVD, which streams, past 512 MiB of
+            signals, and least squares if the schedule does not tell the users apart.
+        mat_version: ``"5"`` or ``"7.3"``. Default: 7.3 if the input is, else 5.
+        progress: whether to show progress bars.
+        **how: ``fields``, ``axes`` and ``index_base``, as for `torchgevd.io.Recording`.
+    """
+    output_format(out, mat_version)
+    if Path(out).exists() and Path(path).exists() and Path(out).samefile(path):
+        raise ValueError(f"out is {out}, which is the input; it needs to be another file.")
+    with Recording(path, **how) as recording, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EstimationWarning)
+        estimator = estimator or _default(recording)
+        covariances, statistics = _fit(estimator, recording, progress)
+        diagnosis = diagnose(_head(recording), covariances, statistics)
+        diagnosis.method = f"{estimator.covariance} and {estimator.filter}, giving {covariances}"
+        with writing(out, mat_version or ("7.3" if recording.container.format == "mat v7.3" else None)) as writer:
+            shape, start = (*recording.batch_shape, len(recording), recording.users, recording.antennas), 0
+            for blocks in _chunks(recording, "Estimating channels", progress):
+                index = [slice(None)] * len(shape)
+                index[-3], start = slice(start, start + len(blocks)), start + len(blocks)
+                writer.put_part("channel", estimator.filter(blocks, covariances), shape, tuple(index))
+            writer.put("covariance", covariances.channel)
+            writer.put("background", covariances.background)
+            for name in PER_USER:
+                writer.put(name, getattr(diagnosis, name))
+            writer.put(VERSION_FIELD, VERSIONS["estimates"])
+    for warning in caught:
+        if issubclass(warning.category, EstimationWarning):
+            name, _, message = str(warning.message).partition(": ")
+            diagnosis.warnings.setdefault(name, message)
+        else:
+            warnings.warn(warning.message, stacklevel=2)
+    for name, message in diagnosis.warnings.items():
+        notify(name, message)
+    return diagnosis
+
+
+def _default(recording: Recording) -> ChannelEstimator:
+    if not is_separable(recording.schedule, recording.pilots):
+        return ChannelEstimator(GEVDCovariance(), LeastSquaresFilter())
+    return ChannelEstimator(GEVDCovariance() if recording.samples > LONG else AutoCovariance())
+
+
+def _fit(estimator: ChannelEstimator, recording: Recording, progress: bool) -> tuple[Covariances, Statistics]:
+    statistics = reduce(operator.add, map(Statistics.from_blocks, _chunks(recording, "Reading", progress)))
+    streams = getattr(estimator.covariance, "takes_statistics", False)
+    return estimator.covariance(statistics if streams else recording.read()), statistics
+
+
+def _head(recording: Recording) -> Blocks:
+    """The first blocks, as many as the diagnosis looks at, if they fit in the memory that streaming allows."""
+    return recording.read(0, max(1, min(BLOCKS, LONG // 2 * len(recording) // recording.samples)))
+
+
+def _chunks(recording: Recording, task: str, progress: bool) -> Iterator[Blocks]:
+    with tqdm(total=len(recording), desc=task, unit=" blocks", disable=not progress) as bar:
+        for blocks in recording.chunks():
+            yield blocks
+            bar.update(len(blocks))

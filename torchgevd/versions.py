@@ -1,0 +1,23 @@
+"""The versions of the formats that users store. A later release reads all earlier versions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+VERSIONS = {"statistics": 1, "online": 1, "estimates": 1, "weights": 1, "results": 1}
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    """The fields that mark a stored ``kind``."""
+    return {"format": f"torchgevd-{kind}", "version": VERSIONS[kind]}
+
+
+def check_stamp(kind: str, state: Any, name: str = "state") -> None:
+    """Raise unless ``state`` is a stored ``kind`` that this release can read."""
+    if not isinstance(state, Mapping) or state.get("format") != stamp(kind)["format"]:
+        found = f"the keys {list(state)[:8]}" if isinstance(state, Mapping) else f"a {type(state).__name__}"
+        raise ValueError(f"{name} holds {found}; it needs {kind} saved by torchgevd.")
+    if state.get("version") not in range(1, VERSIONS[kind] + 1):
+        raise ValueError(
+            f"{name} has format version {state.get('version')}; this release reads up to {VERSIONS[kind]}. "
+            "Upgrade torchgevd."
+        )
