@@ -183,7 +183,7 @@ class Blocks:
     def slots(self) -> Tensor:
         """The despread pilots ``z_b = Y conj(s_b) / √P``, as complex128 ``(..., T, P, N)``."""
         pilot = finite("pilot", self.pilot).to(torch.complex128)
-        return (pilot @ (self.codebook.mH / math.sqrt(self.pilots))).mT.contiguous()
+        return (self.codebook.conj() / math.sqrt(self.pilots)) @ pilot.mT
 
     def senders(self) -> Tensor:
         """Which users sent each slot, boolean ``(..., T, P, K)``."""

@@ -130,7 +130,7 @@ def _are_correlated(blocks: Blocks, total: Tensor) -> bool:
     """Whether a user's slots in neighbouring blocks are more alike than in distant ones, at any phase."""
     if len(blocks) < 8:
         return False
-    root = cholesky(total + null_fill(total)[0])[..., None, :, :]
+    root = cholesky(total + null_fill(total))[..., None, :, :]
     own = torch.linalg.solve_triangular(root, blocks.of_users(blocks.slots()).movedim(-3, -1), upper=False)
     own = ratio(own, squared(own).sum(-2, keepdim=True).sqrt())
     near, far = (squared((own.conj() * own.roll(lag, -1)).sum(-2)).flatten(-2) for lag in (1, len(blocks) // 3))

@@ -10,8 +10,8 @@ from ..notices import EstimationWarning
 from . import estimate, evaluate, inspect, reproduce
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+def parser() -> argparse.ArgumentParser:
+    """The flags of all commands."""
     parser = argparse.ArgumentParser(
         prog="torchgevd", description="Covariance and channel estimation for massive MIMO."
     )
@@ -27,7 +27,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    args = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = parser().parse_args(argv)
     args.command_line = ["torchgevd", *(sys.argv[1:] if argv is None else argv)]
 
     shown: set[str] = set()

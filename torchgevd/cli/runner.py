@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import shutil
 import sys
 import time
 import warnings
@@ -17,7 +18,6 @@ import pytorch_lightning as pl
 import torch
 from matplotlib.figure import Figure
 from pytorch_lightning.loggers import TensorBoardLogger
-from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
@@ -64,8 +64,8 @@ class Runner:
         logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
         logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", module="pytorch_lightning")
-        self.args, self.first = args, rank_zero_only.rank == 0  # type: ignore[attr-defined]
-        self._trainer(False, [])  # refuses bad flags before there is a folder
+        self.args = args
+        self.first = self._trainer(False, []).is_global_zero  # this also refuses bad flags before there is a folder
         self.folder: Path | None = None
         if self.first:
             self.folder = _new_folder(args.out, name)
@@ -103,35 +103,35 @@ class Runner:
         name: str,
         figures: Callable[[Results], dict[str, Figure]],
     ) -> None:
-        """Run one sweep, then print and write what it measured. After Ctrl-C, that is the finished runs."""
+        """Run one sweep, then print and write what it measured. After Ctrl-C or an error, that is the finished runs."""
         logger = TensorBoardLogger(self.folder or ".", name="", version=name, default_hp_metric=False)
         journal = _Journal(self.folder, name)
-        trainer, interrupted = self._trainer(logger, [journal]), False
-        if self.first and self.folder:
-            self._settings[name] = data.describe()
-            (self.folder / "settings.json").write_text(
-                json.dumps(self._settings, indent=2, default=repr), encoding="utf-8"
-            )
+        trainer, failure = self._trainer(logger, [journal]), None
         try:
             trainer.test(model, datamodule=data, verbose=False)
-        except (SystemExit, KeyboardInterrupt):  # Lightning turns Ctrl-C into an exit
-            interrupted = True
-        finally:
-            if journal.bar is not None:
-                journal.bar.close()
+        except BaseException as error:
+            failure = KeyboardInterrupt() if isinstance(error, SystemExit) else error  # Lightning exits on Ctrl-C
+        if journal.bar is not None:
+            journal.bar.close()
         if self.first and self.folder:
             results = model.results
-            if interrupted:
+            if failure:
                 results.records = journal.records()
+            if failure and results.runs:
                 print(f"Keeping the {len(results.runs)} finished runs of {name}.", file=sys.stderr)
+                log_results(logger.experiment, results)
             if results.runs:
-                if interrupted:
-                    log_results(logger.experiment, results)
+                self._settings[name] = data.describe() | {"finished_runs": results.runs}
+                settings = json.dumps(self._settings, indent=2, default=repr)
+                (self.folder / "settings.json").write_text(settings, encoding="utf-8")
                 _report(results, self.folder, name, figures(results), logger)
+            else:
+                logger.experiment.close()
+                shutil.rmtree(logger.log_dir)  # it holds no results, and would block the folder for another try
             for path in journal.files():
                 path.unlink()
-        if interrupted:
-            raise KeyboardInterrupt
+        if failure:
+            raise failure
         trainer.strategy.barrier()  # or the others would start the next journal before this one is cleared
 
     def __enter__(self) -> "Runner":
@@ -150,7 +150,7 @@ class Runner:
 def _new_folder(out: str | None, name: str) -> Path:
     if out is not None:
         folder = Path(out)
-        if folder.is_file() or (folder / "settings.json").exists() or any(folder.glob("nmse_vs_*")):
+        if folder.is_file() or (folder / "settings.json").exists() or any(folder.glob("nmse_*")):
             raise ValueError(f"--out is {out}, which holds an earlier run or is a file; it needs a new folder.")
         folder.mkdir(parents=True, exist_ok=True)
         return folder

@@ -10,18 +10,18 @@ from torch import Tensor, nn
 from ..arrays import Array
 from ..blocks import Blocks
 from ..covariances import Covariances
-from ..linalg.basics import cholesky, diagonal, double, isotropic, squared, trace
+from ..linalg.basics import cholesky, diagonal, double, isotropic, scale, solve_factored, squared, trace
 from ..linalg.singular import is_definite
 from ..statistics import Statistics
 from .angular import check_array, fit_angular
+from .detection import confidence, energy_score, held_out_score, strength
 from .frame import Evidence, Fit
 from .gevd import fit_gevd
 from .likelihood import estimate_jointly, fit_likelihood
 from .protection import strong_part
-from .slots import Slots
+from .slots import Slots, UserViews
 
 FOLD = 4  # one block in this many is held out
-PARTS = 4  # the shares are multiples of 1 / PARTS
 LOG = logging.getLogger("torchgevd")
 
 
@@ -64,54 +64,73 @@ def _split(blocks: Blocks) -> tuple[Blocks, Blocks]:
     return part(order[..., ~held]), part(order[..., held])
 
 
+def _mixtures(count: int, parts: int, device: torch.device) -> Tensor:
+    """All shares ``(options, count)`` that are multiples of ``1 / parts`` and add up to 1."""
+    whole = [shares for shares in product(range(parts, -1, -1), repeat=count) if sum(shares) == parts]
+    return torch.tensor(whole, dtype=torch.float64, device=device) / parts
+
+
+def _user_shares(candidates: Tensor, views: UserViews, counts: Tensor) -> Tensor:
+    """Each user's best mixture, in quarters. The views separate the users, so a mixture is cheap to score."""
+    options, losses = _mixtures(candidates.shape[-1], 4, candidates.device), []
+    for shares in options:
+        root = cholesky(_mixed(candidates, shares) + views.noise)
+        losses.append(counts * (2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, views.sample))))
+    loss = torch.stack(losses, dim=-1)
+    # One user's few slots are a noisy judge, so it leaves the cell's choice only to gain N nats.
+    common = loss.sum(-2, keepdim=True).argmin(-1, keepdim=True)
+    departs = torch.arange(len(options), device=loss.device) != common
+    return options[(loss + views.noise.shape[-1] * departs).argmin(-1)]
+
+
 @torch.no_grad()
-def _choose(evidence: Evidence, array: Array | None, count: int) -> Tensor:
-    """The shares ``(..., 1 + K, count)`` of the candidates with the best held-out likelihood."""
-    blocks, device = evidence.blocks, evidence.samples.device
+def _choose(evidence: Evidence, array: Array | None, fits: dict[str, Fit]) -> tuple[Tensor, Tensor]:
+    """Each candidate's share in ``B`` and in every user ``(..., 1 + K, candidates)``, and the users' `confidence`.
+
+    ``fits`` are the candidates fitted on all blocks.
+    """
+    blocks, device, count = evidence.blocks, evidence.samples.device, len(fits)
     assert blocks is not None
     even = evidence.samples.new_full((*blocks.batch_shape, 1 + blocks.users, count), 1 / count)
     if len(blocks) < 2 * FOLD:
-        return even
+        return even, torch.ones_like(evidence.samples)
     seen, held = _split(blocks)
     statistics = Statistics.from_blocks(seen)
     if not is_definite(statistics.total).all():
-        return even
+        return even, torch.ones_like(evidence.samples)
     terms = _terms(_candidates(Evidence(statistics, seen, evidence.basis), array))
 
-    # One look at the held-out slots separates the users, and each mixture is then cheap to score.
-    centre, slots = _mixed(terms, even), Slots(held)
-    own, background = centre[..., 1:, :, :], centre[..., 0, :, :]
-    views = slots.views(own, background)
-    background = background + background @ views.gradient @ background
-    sample = torch.cat([background[..., None, :, :], views.sample], dim=-3)
-    noise = torch.cat([torch.zeros_like(background)[..., None, :, :], views.noise], dim=-3)
-    mixtures = [parts for parts in product(range(PARTS, -1, -1), repeat=count) if sum(parts) == PARTS]
-    options = torch.tensor(mixtures, dtype=torch.float64, device=device) / PARTS
-    losses = []
-    for shares in options:
-        root = cholesky(_mixed(terms, shares) + noise)
-        losses.append(2 * diagonal(root).log().sum(-1) + trace(torch.cholesky_solve(sample, root)))
-    loss = slots.counts[..., None] * torch.stack(losses, dim=-1)
-    # One user's few slots are a noisy judge, so the other users have as much say again.
-    users = loss[..., 1:, :] + loss[..., 1:, :].mean(-2, keepdim=True)
-    return options[torch.cat([loss[..., :1, :], users], dim=-2).argmin(-1)]
+    slots, centre = Slots(held), _mixed(terms, even)
+    views = slots.views(centre[..., 1:, :, :], centre[..., 0, :, :])
+    users = _user_shares(terms[..., 1:, :, :, :], views, slots.counts[..., 1:])
+    own, options = _mixed(terms[..., 1:, :, :, :], users), _mixtures(count, 2, device)
+    losses = [slots.negative_log_likelihood(own, _mixed(terms[..., 0, :, :, :], shares)) for shares in options]
+    shares = torch.cat([options[torch.stack(losses, dim=-1).argmin(-1, keepdim=True)], users], dim=-2)
+
+    score = held_out_score(held, own, views.noise)
+    chance = (blocks.pilots / evidence.samples).sqrt()
+    size = strength(_mixed(_terms(fits), shares)[..., 1:, :, :], views.noise, chance)
+    return shares, confidence(energy_score(blocks, fits["white"].background), score, size)
 
 
 def fit_auto(evidence: Evidence, array: Array | None = None) -> Fit:
     """See `AutoCovariance`."""
     fits = _candidates(evidence, array)
-    shares = _choose(evidence, array, len(fits))
+    shares, confirmed = _choose(evidence, array, fits)
     terms = _mixed(_terms(fits), shares)
-    weights = dict(zip(fits, shares[..., 1:, :].unbind(-1), strict=True))
-    lead = fits["likelihood"]
-    return Fit(terms[..., 1:, :, :], terms[..., 0, :, :], lead.spectrum, lead.rank, weights)
+    own, statistics = terms[..., 1:, :, :], evidence.statistics
+    unconfirmed = scale((1 - confirmed) * statistics.activity / statistics.pilots, own).sum(-3)
+    weights = dict(zip(fits, (confirmed[..., None] * shares[..., 1:, :]).unbind(-1), strict=True))
+    lead, background = fits["likelihood"], terms[..., 0, :, :] + unconfirmed
+    return Fit(scale(confirmed, own), background, lead.spectrum, lead.rank, weights | {"zero": 1 - confirmed})
 
 
 class AutoCovariance(nn.Module):
     """Mixes the rank-free GEVD, likelihood, angular and white fits, by the likelihood of held-out blocks.
 
     The candidates are fitted on three quarters of the blocks, the shares are chosen on the rest, and the
-    candidates are fitted again on all. The shares are constants to autograd, as they are to a small change
+    candidates are fitted again on all. A user whose estimate those blocks do not bear out is mixed with zero,
+    since a filter made of noise is worse than none. The shares are constants to autograd, as they are to a small change
     of the signals. They are in the result's ``weights`` and its ``repr``, and are logged at level INFO.
 
     ``(Blocks) -> Covariances``.

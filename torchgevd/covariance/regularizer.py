@@ -22,17 +22,17 @@ def checked_regularizer(regularizer: Regularizer) -> Regularizer:
 
 
 def data_weight(statistics: Statistics) -> Tensor:
-    """The weight ``(...)`` that minimises the error of the differences ``R_pilot - R_all``, roughly.
+    """A weight ``(...)``: the share of sampling noise in the off-diagonal part of ``R_pilot - R_all``.
 
-    It is the share of sampling noise in their off-diagonal energy. A Gaussian sample covariance has
-    ``var(Rᵢⱼ) = Rᵢᵢ Rⱼⱼ / T``.
+    A Gaussian sample covariance has ``var(Rᵢⱼ) = Rᵢᵢ Rⱼⱼ / T``. The share is one of amplitudes. That of energies
+    would minimise the error of the matrix, but is too little for a matrix that will be inverted.
     """
     pilot = statistics.pilot
     power = diagonal(pilot)
     products = power[..., :, None] * power[..., None, :] * (1 - identity(pilot.real))
     noise = ratio((products > 0).sum((-2, -1)), statistics.effective_count)
     energy = ratio(squared(pilot - statistics.total[..., None, :, :]), products).sum((-2, -1))
-    return ratio(noise.sum(-1), energy.sum(-1)).clamp(max=1)
+    return ratio(noise.sum(-1), energy.sum(-1)).clamp(1e-12, 1).sqrt()
 
 
 def regularized(statistics: Statistics, regularizer: Regularizer) -> Statistics:

@@ -11,8 +11,10 @@ from torch.utils.checkpoint import checkpoint
 from ..blocks import Blocks
 from ..constellations import checked_constellation, soft_decisions
 from ..covariances import Covariances
-from ..linalg.basics import cholesky, concatenate, diagonal, hermitian, inverse, ratio, squared
+from ..linalg.basics import concatenate, diagonal, hermitian, inverse, ratio, squared
+from ..linalg.definite import Definite
 from ..linalg.first_order import is_tracked
+from ..linalg.gram import gram
 from ..tensors import whole
 from .improved import stable_estimate
 from .model import SlotModel, for_each_user, sum_of_others
@@ -43,11 +45,11 @@ class _Refiner:
 
     def __call__(self, first: Tensor, pilot: Tensor, data: Tensor) -> Tensor:
         """New estimates from ``first`` ``(..., T, K, N)``."""
-        received = torch.cat([data, pilot], dim=-1).to(torch.complex128)
-        data = received[..., : data.shape[-1]]
-        sample = received @ received.mH / received.shape[-1]
-        root = cholesky(torch.lerp(first.mT @ first.conj() + self.unexplained, sample, SAMPLE_SHARE))
-        combiner = _solve(root, first)
+        data, count = data.to(torch.complex128), data.shape[-1] + pilot.shape[-1]
+        sample = gram(torch.cat([data, pilot], dim=-1)[..., None, :, :])
+        model = first.mT @ first.conj() + self.unexplained
+        mixed = Definite(torch.add(model, sample, alpha=SAMPLE_SHARE / (1 - SAMPLE_SHARE) / count))
+        combiner = mixed.solve(first)  # its scale does not matter
 
         # Linear decisions pull the estimate into the space that this block's channels span.
         observed = combiner @ sample.mT
@@ -62,7 +64,7 @@ class _Refiner:
         purity = (2 - alike.sum(-1)).clamp(min=0).square()
         probe, estimate = for_each_user(self.precision, linear), linear
         for _ in range(self.rounds):
-            output = _solve(root, estimate).conj() @ data
+            output = mixed.solve(estimate).conj() @ data
             news, strength = self._news(output)
             observed, size = _on_scale(news.conj() @ data.mT / data.shape[-1], linear, probe)
             # Three symbols' worth of agreement is chance.
@@ -87,11 +89,6 @@ class _Refiner:
         reached = torch.stack([((share - a) / (b - a)).clamp(0, 1) for a, b in pairwise(NODES)], dim=-1)
         weights = -reached.diff(append=torch.zeros_like(reached[..., :1]))
         return (weights[..., None] * for_each_user(self.gains, change).unflatten(-1, (len(NODES) - 1, -1))).sum(-2)
-
-
-def _solve(root: Tensor, rows: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(root, rows.mT, upper=False)
-    return torch.linalg.solve_triangular(root.mH, half, upper=True).mT
 
 
 def _on_scale(observed: Tensor, estimate: Tensor, probe: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,7 @@ def printed_estimate(model: SlotModel) -> Tensor:
         return stable_estimate(model)  # with no sample R_pilot to correct, the two forms are one
     pilot = hermitian(pilot)
     base = pilot - sum_of_others(own) / blocks.pilots
-    base = base + null_fill(pilot.sum(-3))[0][..., None, :, :]
+    base = base + null_fill(pilot.sum(-3))[..., None, :, :]
     slots, index = blocks.of_users(blocks.slots()), blocks.pilot_index.expand(*own.shape[:-3], -1, -1)
     solved = []
     for user in range(blocks.users):

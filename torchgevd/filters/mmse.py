@@ -12,7 +12,7 @@ from .model import SlotModel, for_each_user
 def mmse_gain(own: Tensor, interference: Tensor) -> Tensor:
     """``θ (θ + interference)⁻¹``, with a generalised inverse where that is singular."""
     slot = own + interference
-    return solve_indefinite(slot + null_fill(slot)[0], own).mH
+    return solve_indefinite(slot + null_fill(slot), own).mH
 
 
 class MMSEFilter(nn.Module):

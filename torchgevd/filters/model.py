@@ -56,7 +56,7 @@ class SlotModel:
         if self.own.is_meta or is_definite(self.background).all():
             return self.background
         everything = self.background + self.own.sum(-3)
-        background = self.background + null_fill(everything)[0]
+        background = self.background + null_fill(everything)
         singular = ~is_definite(background) & is_definite(background, -TOLERANCE)
         if singular.any():
             notify(

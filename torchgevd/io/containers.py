@@ -88,7 +88,7 @@ class Container:
             raise
         except _DAMAGE as error:
             reason = " ".join(str(error).split())[:160] or type(error).__name__
-            found = f"{self.path.stat().st_size} bytes of {getattr(self, 'format', 'a zip archive')}"
+            found = f"{self.path.stat().st_size} bytes of {getattr(self, 'format', 'an archive or HDF5 file')}"
             raise FileError(f"{self.path} is truncated or damaged: found {found} ({reason}). Save it again.") from None
 
     def close(self) -> None:
@@ -117,8 +117,9 @@ def _recognise(path: Path) -> str:
     if head[126:128] in (b"IM", b"MI") or head.startswith(b"MATLAB"):
         return "mat"
     if head.startswith(HDF5_SIGNATURE) or h5py.is_hdf5(path):
-        with open(path, "rb") as file:
-            return "octave hdf5" if b"# Created by Octave" in file.read(4096) else "hdf5"
+        with h5py.File(path, "r") as file:
+            names = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
+            return "octave hdf5" if any("OCTAVE_NEW_FORMAT" in file[name].attrs for name in names[:1]) else "hdf5"
     if head.startswith((b"# Created by Octave", b"Octave-1-")):
         raise FileError(f"{path} is in Octave's own format; it needs MATLAB's. Save it with: save -v7")
     found = "a pickle, which is never loaded" if head[:1] == b"\x80" else f"a file that starts with {head[:16]!r}"

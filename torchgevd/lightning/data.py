@@ -1,7 +1,6 @@
 """The Monte-Carlo runs of an evaluation, over a sweep of one setting."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,10 +17,10 @@ from ..tensors import whole
 from .sampler import NOTHING, RunSampler
 
 Source = Scenario | Replay
+Tests = dict[str | None, tuple[Sample, Covariances | None]]
 LAYOUT, TRAIN, TEST = range(3)  # the random streams of a run
 
 
-@dataclass
 class Trial:
     """One run at one value of the sweep.
 
@@ -31,12 +30,10 @@ class Trial:
             Empty with ``extends``, where the previous ones stay.
     """
 
-    run: int
-    value: Any
-    train: Blocks
-    tests: dict[str | None, tuple[Sample, Covariances | None]]
-    array: Array | None
-    extends: bool
+    # Not a dataclass, which Lightning's precision plugins would take apart.
+    def __init__(self, run: int, value: Any, train: Blocks, tests: Tests, array: Array | None, extends: bool) -> None:
+        self.run, self.value, self.array = run, value, array
+        self.train, self.tests, self.extends = train, tests, extends
 
     def to(self, device: torch.device, **_: Any) -> "Trial":
         """Move to a device, at the same precision."""

@@ -120,6 +120,11 @@ class TrainingData(LightningDataModule):
         self.counts = whole("episodes", episodes, 1), whole("validation_episodes", validation_episodes, 1)
         self.seed, self.workers = whole("seed", seed, 0), whole("workers", workers, 0)
 
+    def setup(self, stage: str) -> None:
+        # A resumed trainer starts loading before it has counted the finished epoch, and would repeat that one.
+        if self.trainer is not None:
+            self.trainer.reload_dataloaders_every_n_epochs = 1
+
     def _loader(self, stream: int) -> DataLoader[Episode]:
         # Processes take their steps together, so each needs the same number.
         processes = 1 if self.trainer is None else self.trainer.world_size

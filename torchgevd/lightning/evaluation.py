@@ -17,7 +17,7 @@ from ..rates import spectral_efficiency
 from ..sample import Sample
 from ..statistics import Statistics
 from .board import log_results
-from .data import EvaluationData, Trial
+from .data import EvaluationData, Tests, Trial
 from .results import Results
 
 
@@ -33,7 +33,8 @@ class KnownStatistics(nn.Module):
 class Evaluation(LightningModule):
     """Measures named estimators on the trials of an `EvaluationData`.
 
-    After ``Trainer.test``, every process has the same `results`. With a ``TensorBoardLogger``, the curves are
+    After ``Trainer.test``, every process has the same `results`, and the call returns each method's NMSE at
+    the last value. With a ``TensorBoardLogger``, the curves are
     logged. Estimators that share a covariance module share its fit.
 
     Args:
@@ -59,7 +60,7 @@ class Evaluation(LightningModule):
         self._forget()
 
     def _forget(self) -> None:
-        self._tests: dict[str | None, tuple[Sample, Covariances | None]] = {}
+        self._tests: Tests = {}
         self._known: dict[str, dict[str, Any]] = {}
         self._blocks: Blocks | None = None
         self._statistics: Statistics | None = None
@@ -130,7 +131,7 @@ class Evaluation(LightningModule):
             self.results.records = sorted((record for part in parts for record in part), key=lambda r: r["run"])
         for method in self.results.methods:
             value = torch.tensor(self.results.curve(method)[0][-1], dtype=torch.float64, device=self.device)
-            self.log(f"nmse/{method}", value, logger=False, sync_dist=True, reduce_fx="max")
+            self.log(f"final_nmse/{method}", value, sync_dist=True, reduce_fx="max")
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger) and self.trainer.is_global_zero:
                 log_results(logger.experiment, self.results)

@@ -19,6 +19,7 @@ class RunSampler(DistributedSampler[int]):
         size, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
         super().__init__(range(runs), size, rank)  # type: ignore[arg-type]
         self.runs, self.length, self.fresh = runs, length, fresh
+        self.set_epoch(0 if trainer is None else trainer.current_epoch)
 
     def __iter__(self) -> Iterator[int]:
         first = self.epoch * self.runs * self.fresh

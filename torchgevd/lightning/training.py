@@ -71,11 +71,10 @@ class Training(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
-        steps = self.trainer.estimated_stepping_batches
 
-        # A function of the step, not of the last rate, so that resuming with more epochs works.
+        # The length is looked up late: asking starts the loader, before a checkpoint has restored the epoch.
         def share(step: int) -> float:
-            return (1 + math.cos(math.pi * step / max(steps, step + 1))) / 2
+            return (1 + math.cos(math.pi * min(1, step / self.trainer.estimated_stepping_batches))) / 2 if step else 1
 
         return [optimizer], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, share), "interval": "step"}]
 

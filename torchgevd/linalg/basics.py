@@ -66,6 +66,12 @@ def cholesky(x: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(x).L
 
 
+def solve_factored(root: Tensor, columns: Tensor) -> Tensor:
+    """``(L Lᴴ)⁻¹ columns`` for a Cholesky factor ``L``. Faster than ``torch.cholesky_solve``, which copies it."""
+    half = torch.linalg.solve_triangular(root, columns, upper=False)
+    return torch.linalg.solve_triangular(root.mH, half, upper=True)
+
+
 def inverse(x: Tensor) -> Tensor:
     """The inverse of matrices known to be positive definite."""
     half = torch.linalg.solve_triangular(cholesky(x), identity(x), upper=False)
@@ -86,16 +92,16 @@ def solve_indefinite(matrix: Tensor, columns: Tensor) -> Tensor:
     return torch.cat(parts).reshape(*batch, *columns.shape[-2:])
 
 
-def concatenate(parts: Iterator[Tensor], length: int, dim: int) -> Tensor:
+def concatenate(parts: Iterator[Tensor], length: int, dim: int, dtype: torch.dtype | None = None) -> Tensor:
     """``torch.cat`` to a known ``length``. Unless gradients are followed, it holds one part at a time."""
     first = next(parts)
     if first.shape[dim] == length:
-        return first
+        return first.to(dtype)
     if is_tracked(first):
-        return torch.cat([first, *parts], dim)
+        return torch.cat([first, *parts], dim).to(dtype)
     shape, start = list(first.shape), 0
     shape[dim] = length
-    whole = first.new_empty(shape)
+    whole = first.new_empty(shape, dtype=dtype)
     for part in chain([first], parts):
         whole.narrow(dim, start, part.shape[dim]).copy_(part)
         start += part.shape[dim]

@@ -1,5 +1,6 @@
 """Sums of outer products, in double precision at half the usual cost."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,10 +9,12 @@ from torch import Tensor
 from .basics import concatenate
 
 CHUNK = 2**18  # entries converted at a time: small enough to stay in the cache
+LANES = 8  # separate sums: threads share out a batch of products much better than one thin product
 
 
 def _chunks(samples: Tensor) -> tuple[Tensor, ...]:
-    return samples.split(max(1, CHUNK // max(1, samples[..., :1, :, :].numel())), dim=-3)
+    step = CHUNK // max(1, samples[..., :1, :, :].numel())
+    return samples.split(max(1, step - step % LANES if step > LANES else step), dim=-3)
 
 
 class _Gram(torch.autograd.Function):
@@ -21,17 +24,21 @@ class _Gram(torch.autograd.Function):
 
     @staticmethod
     def forward(samples: Tensor) -> Tensor:
-        n = samples.shape[-2]
-        both = cross = samples.new_zeros(*samples.shape[:-3], n, n, dtype=torch.float64)
+        batch, n = samples.shape[:-3], samples.shape[-2]
+        lanes = max(1, LANES // batch.numel())
+        both, cross = (samples.new_zeros(lanes * batch.numel(), n, n, dtype=torch.float64) for _ in range(2))
         for chunk in _chunks(samples):
+            used = math.gcd(lanes, chunk.shape[-3])
+            spread = chunk.unflatten(-3, (used, chunk.shape[-3] // used)).movedim(-4, 0).transpose(-3, -2)
             real, imag = (
-                part.transpose(-3, -2).to(torch.float64, memory_format=torch.contiguous_format).flatten(-2)
-                for part in (chunk.real, chunk.imag)
+                part.to(torch.float64, copy=True, memory_format=torch.contiguous_format).flatten(-2).flatten(0, -3)
+                for part in (spread.real, spread.imag)
             )
             # The Hermitian symmetry lets two real products stand for the four of a complex one.
-            cross = cross + imag @ real.mT
-            real = real + imag
-            both = both + real @ real.mT
+            cross[: len(real)].baddbmm_(imag, real.mT)
+            real += imag
+            both[: len(real)].baddbmm_(real, real.mT)
+        both, cross = (x.reshape(lanes, *batch, n, n).sum(0) for x in (both, cross))
         return torch.complex((both + both.mT) / 2 - (cross + cross.mT), cross - cross.mT)
 
     @staticmethod
@@ -42,9 +49,14 @@ class _Gram(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
         (samples,) = ctx.saved_tensors
-        grad = (grad + grad.mH)[..., None, :, :]
-        parts = ((grad @ part.to(grad.dtype)).to(part.dtype) for part in _chunks(samples))
-        return concatenate(parts, samples.shape[-3], dim=-3)
+        grad = (grad + grad.mH).mT
+
+        def of_chunk(chunk: Tensor) -> Tensor:
+            rows = chunk.mT.to(grad.dtype, memory_format=torch.contiguous_format)
+            return (rows.flatten(-3, -2) @ grad).reshape(rows.shape).mT
+
+        parts = map(of_chunk, _chunks(samples))
+        return concatenate(parts, samples.shape[-3], dim=-3, dtype=samples.dtype)
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:

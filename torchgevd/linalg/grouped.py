@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .basics import cholesky, diagonal, solve_indefinite
+from .basics import cholesky, diagonal, solve_factored, solve_indefinite
 from .first_order import tripwire
 
 CHUNK = 2**18  # matrix entries factored at a time
@@ -17,7 +17,7 @@ CHUNK = 2**18  # matrix entries factored at a time
 class _Chunk:
     members: Tensor  # (G, M): the terms in each group's matrix
     counts: Tensor  # (G,): vectors in each group
-    index: Tensor  # (G, W): their positions, padded with the position of a spare zero vector
+    index: Tensor  # (G, W): their positions, padded with the position of a spare row, whose result is dropped
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Groups:
     def outer_sums(self, vectors: Tensor) -> Tensor:
         """``Σₛ members[s, m] xₛ xₛᴴ`` ``(..., M, N, N)`` for ``vectors`` ``(..., S, N)``."""
         items = vectors.reshape(len(self._plans), *vectors.shape[-2:])
-        sums = torch.stack([_outer_sums(plan, x, x) for plan, x in zip(self._plans, items, strict=True)])
+        sums = torch.stack([_outer_sums(plan, x) for plan, x in zip(self._plans, items, strict=True)])
         return sums.reshape(*vectors.shape[:-2], *sums.shape[1:])
 
     def solve(self, terms: Tensor, vectors: Tensor, *, inverses: bool = False, definite: bool = True) -> Solution:
@@ -107,11 +107,10 @@ def _sweep(
     terms: Tensor, vectors: Tensor, chunks: list[_Chunk], solved: Tensor, inverses: bool, definite: bool
 ) -> Iterator[tuple[_Chunk, Tensor, Tensor]]:
     """Fill ``solved``, chunk by chunk, and yield each chunk with its Cholesky factors and inverses."""
-    padded = torch.cat([vectors, vectors.new_zeros(1, vectors.shape[-1])])
     transposed = terms.mT.contiguous()  # LAPACK wants columns, and would otherwise transpose every matrix
     for chunk in chunks:
         matrices = root = inverse = _combine(chunk.members, transposed).mT
-        columns = padded[chunk.index].mT
+        columns = vectors[chunk.index.clamp(max=len(vectors) - 1)].mT
         if not definite:
             columns = solve_indefinite(matrices, columns)
         elif inverses:
@@ -120,14 +119,17 @@ def _sweep(
             columns = inverse @ columns
         else:
             root = cholesky(matrices)
-            columns = torch.linalg.solve_triangular(root, columns, upper=False)
-            columns = torch.linalg.solve_triangular(root.mH, columns, upper=True)
+            columns = solve_factored(root, columns)
         solved[chunk.index] = columns.mT
         yield chunk, root, inverse
 
 
-def _outer_sums(plan: _Plan, left: Tensor, right: Tensor) -> Tensor:
-    return torch.stack([left.index_select(0, at).mT @ right.index_select(0, at).conj() for at in plan.holders])
+def _outer_sums(plan: _Plan, left: Tensor, right: Tensor | None = None) -> Tensor:
+    sums = []
+    for at in plan.holders:
+        rows = left.index_select(0, at)
+        sums.append(rows.mT @ (rows if right is None else right.index_select(0, at)).conj())
+    return torch.stack(sums)
 
 
 class _Solve(torch.autograd.Function):
@@ -143,7 +145,7 @@ class _Solve(torch.autograd.Function):
                 log_determinant += 2 * chunk.counts @ diagonal(root).log().sum(-1)
             if inverses:
                 sums += _combine(chunk.members.mT * chunk.counts, inverse.mT).mT
-        return solved[:-1].clone(), sums, log_determinant
+        return solved[:-1].detach(), sums, log_determinant
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

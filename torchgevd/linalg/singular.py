@@ -28,19 +28,22 @@ def is_definite(matrix: Tensor, margin: float = TOLERANCE) -> Tensor:
     return torch.linalg.cholesky_ex(unit - margin * unit.shape[-1] * identity(unit)).info == 0
 
 
-def null_fill(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A matrix ``F`` on the null space that makes ``matrix + F`` regular, and the rank ``(...)``.
+def null_fill(matrix: Tensor) -> Tensor:
+    """A matrix ``F`` on the null space that makes ``matrix + F`` regular.
 
     ``(matrix + F)⁻¹`` is a generalised inverse, so on the range of ``matrix`` it gives exactly the result of
     the smaller, regular problem. ``F`` is zero for a regular matrix.
     """
     n = matrix.shape[-1]
     if matrix.device.type == "meta" or is_definite(matrix).all():
-        return torch.zeros_like(matrix), torch.full(matrix.shape[:-2], n, device=matrix.device)
+        return torch.zeros_like(matrix)
     unit, outer = _unit_diagonal(matrix)
-    spectrum = Spectrum(unit)
+    # Empty rows are filled apart from the eigenvectors, whose rounding would leak into them.
+    empty = (matrix.detach() == 0).all(-1)
+    spectrum = Spectrum(unit + torch.diag_embed(empty))
     null = spectrum.values.abs() <= TOLERANCE * n
-    return outer * spectrum.map(null.double(), torch.zeros_like(spectrum.values)), n - null.sum(-1)
+    projector = spectrum.map(null.double(), torch.zeros_like(spectrum.values))
+    return outer * (projector * ~(empty[..., :, None] | empty[..., None, :]) + torch.diag_embed(empty))
 
 
 def range_basis(matrix: Tensor) -> Tensor:

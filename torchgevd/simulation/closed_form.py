@@ -35,7 +35,7 @@ def _weighted(weights: Tensor, matrices: Tensor) -> Tensor:
 
 
 def _gain(own: Tensor, slot: Tensor) -> Tensor:
-    return solve_indefinite(slot + null_fill(slot)[0], own).mH
+    return solve_indefinite(slot + null_fill(slot), own).mH
 
 
 def _error(gain: Tensor, own: Tensor, rest: Tensor) -> Tensor:

@@ -1,0 +1,39 @@
+"""Speed, memory and accuracy. Every time is compared with another from the same run."""
+
+import argparse
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from . import accuracy, memory, speed
+
+PARTS = {
+    "paper": speed.paper,
+    "gradients": speed.gradients,
+    "joint": speed.joint,
+    "data-aided": speed.data_aided,
+    "memory": memory.peaks,
+    "file": memory.large_file,
+    "accuracy": accuracy.targets,
+    "jammer": accuracy.jammer,
+    "grid": accuracy.grid,
+    "learned": accuracy.learned,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: the first six")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for torch and NumPy alike")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    torch.set_num_threads(args.threads)
+    print(f"torch {torch.__version__}, {args.threads} threads")
+    with threadpool_limits(args.threads, "blas"), torch.no_grad():
+        for name in args.parts or list(PARTS)[:6]:
+            print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
+            PARTS[name]()
+
+
+main()

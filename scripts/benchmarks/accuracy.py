@@ -1,0 +1,92 @@
+"""The accuracy tables of docs/results.md: mean NMSE with the improved filter, on unseen blocks."""
+
+import torch
+
+import torchgevd as tg
+from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio
+from tests.support import error_of, mean_errors, seed
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(f"{x:.3f}" if isinstance(x, float) else str(x) for x in cells) + " |", flush=True)
+
+
+def targets() -> None:
+    """the paper's scenario, 5 draws"""
+    scenario, sizes = tg.Scenario.paper(), (30, 100, 300, 900, 1500)
+    estimators = {
+        "Rank-free GEVD": tg.GEVDCovariance(),
+        "Learned": tg.LearnedCovariance.pretrained(),
+        "Likelihood": tg.LikelihoodCovariance(),
+        "Auto": tg.AutoCovariance(),
+        "Angular": tg.AngularCovariance(scenario.array),
+        "Auto, given the array": tg.AutoCovariance(scenario.array),
+        "Auto, given a 5×10×2 panel instead": tg.AutoCovariance(tg.PlanarArray(5, 10, 2)),
+    }
+    ranks = [tg.GEVDCovariance(rank) for rank in (30, 15, 20, 25, 40, 60, 100)]
+    errors = torch.tensor([mean_errors(scenario, [*estimators.values(), *ranks], size, 5, 400) for size in sizes]).T
+    row("Blocks", *sizes)
+    row("GEVD 30", *errors[len(estimators)].tolist())
+    row("GEVD, best fixed rank", *errors[len(estimators) :].amin(0).tolist())
+    for name, values in zip(estimators, errors.tolist(), strict=False):
+        row(name, *values)
+    bent = tg.Scenario.paper(phase_error=30.0)
+    row(
+        "Angular, phases off by 30° rms",
+        *(mean_errors(bent, [estimators["Angular"]], size, 5, 400)[0] for size in sizes),
+    )
+    row("Known statistics", scenario.nmse("improved").mean().item())
+
+    print("data-aided filter, from an angular fit on 300 blocks")
+    row("Sent", "improved", "qpsk", "16qam", "gaussian")
+    filters = [tg.ImprovedMMSEFilter(), *map(tg.DataAidedFilter, ("qpsk", "16qam", "gaussian"))]
+    for label, settings in (
+        ("QPSK", {}),
+        ("16-QAM", {"constellation": "16qam"}),
+        ("Gaussian", {"constellation": "gaussian"}),
+        ("QPSK, 20 dB weaker", {"gain_db": -20.0}),
+    ):
+        sender, total = tg.Scenario.paper(**settings), torch.zeros(len(filters))
+        for draw in range(5):
+            fit, test = (
+                estimators["Angular"](sender.sample(300, seed(draw)).blocks),
+                sender.sample(200, seed(1000 + draw)),
+            )
+            total += torch.stack([error_of(fit, test, filter).mean() for filter in filters]) / 5
+        row(label, *total.tolist())
+
+
+def jammer() -> None:
+    """NMSE over that of known statistics, with 32 antennas, 5 users and 400 blocks, 5 draws"""
+    array = tg.LinearArray(32)
+    estimators = [
+        tg.GEVDCovariance(10),
+        tg.GEVDCovariance(10, protect=True),
+        tg.GEVDCovariance(),
+        tg.LikelihoodCovariance(),
+        tg.AutoCovariance(),
+        tg.AutoCovariance(array),
+    ]
+    row("Jammer (dB)", "GEVD 10", "GEVD 10, protected", "Rank-free", "Likelihood", "Auto", "Auto, array")
+    for level in (0, 10, 20, 30, 50, 70):
+        scenario = tg.Scenario.paper(antennas=32, users=5, jammer_db=level)
+        known, *errors = mean_errors(scenario, [lambda _, s=scenario: s.covariances, *estimators], 400, 5)
+        row(level, *(f"{error / known:,.2f}" for error in errors))
+
+
+def grid() -> None:
+    """AutoCovariance away from the paper's scenario, 2 draws"""
+    row("Change", "Blocks", "Least squares", "Auto", "worst user", "Auto, array", "worst user", "Known")
+    for name, settings in GRID.items():
+        for size in (60, 300):
+            errors = torch.stack([grid_errors(settings, size, draw) for draw in range(2)], dim=1)
+            means, worst = errors.mean((1, 2)).tolist(), errors.amax((1, 2)).tolist()
+            row(name, size, means[0], means[1], worst[1], means[2], worst[2], means[3])
+
+
+def learned() -> None:
+    """the pretrained estimator's NMSE over the rank-free rule's, on scenarios kept out of training, 5 draws"""
+    loads = (0.5, 1, 3, 12)
+    row("Scenario", *(f"T = {load} N" for load in loads))
+    for name, settings in HELD_OUT.items():
+        row(name, *(learned_ratio(settings, load, 5) for load in loads))

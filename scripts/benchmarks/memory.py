@@ -1,0 +1,101 @@
+"""Peak memory, each case in a process of its own. Linux only."""
+
+import contextlib
+import io
+import multiprocessing
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import h5py
+import torch
+
+import torchgevd as tg
+from tests.support import changed, seed
+from torchgevd.cli import main
+
+
+def _status(field: str) -> float:
+    """A memory figure of this process in GB."""
+    return int(Path("/proc/self/status").read_text().split(field + ":")[1].split()[0]) * 1024 / 1e9
+
+
+def _apart(function: Callable[..., float], *args: object) -> float:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
+
+
+def _added_by(function: Callable[[], object]) -> float:
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = _status("VmRSS")
+    function()
+    return _status("VmHWM") - before
+
+
+def _command(*argv: str) -> float:
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:
+        status = main(argv)
+    if status:
+        raise RuntimeError(errors.getvalue())
+    return _status("VmHWM")
+
+
+def _crowded(name: str) -> float:
+    scenario = tg.Scenario.paper(users=40)
+    fit = tg.LikelihoodCovariance() if name == "likelihood" else tg.AngularCovariance(scenario.array)
+    fit(scenario.sample(300, seed(0)).blocks)
+    return _status("VmHWM")
+
+
+def _repeated(size: int) -> tg.Blocks:
+    return tg.Blocks.cat([tg.Scenario.paper().sample(500, seed(0)).blocks] * (size // 500))
+
+
+def _kept_for_backward(size: int) -> float:
+    blocks, storages = changed(_repeated(size), torch.Tensor.requires_grad_), {}
+
+    def pack(x: torch.Tensor) -> torch.Tensor:
+        storages[x.untyped_storage().data_ptr()] = x.untyped_storage()
+        return x
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda x: x):
+        tg.ChannelEstimator(tg.GEVDCovariance(30))(blocks)
+    storages.pop(blocks.data.untyped_storage().data_ptr())
+    return sum(storage.nbytes() for storage in storages.values())
+
+
+def _data_aided(size: int) -> float:
+    blocks, known = _repeated(size), tg.Scenario.paper().covariances
+    output = size * blocks.users * blocks.antennas * 8 / 1e9
+    return _added_by(lambda: tg.DataAidedFilter()(blocks, known)) - output
+
+
+def peaks() -> None:
+    """peak resident memory"""
+    with tempfile.TemporaryDirectory() as folder:
+        peak = _apart(_command, "reproduce", "--runs", "1", "--out", folder)
+        print(f"  reproduce, both figures: {peak:.2f} GB (at most 2)")
+    for name in ("likelihood", "angular"):
+        print(f"  {name} fit, 40 users, 300 blocks: {_apart(_crowded, name):.2f} GB (at most 2)")
+    each = (_apart(_kept_for_backward, 1500) - _apart(_kept_for_backward, 500)) / 1000 / 16 / 100
+    print(f"  kept for the backward pass beside the data: {each:.0f} vectors a block; an N×N matrix is 100")
+    for size in (1000, 8000):
+        print(f"  data-aided filter beyond its input and output, {size} blocks: {_apart(_data_aided, size):.2f} GB")
+
+
+def large_file() -> None:
+    """torchgevd estimate on a 4 GB HDF5 recording"""
+    scenario, step, size = tg.Scenario.paper(), 500, 25_000
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "recording.h5"
+        with h5py.File(path, "w") as file:
+            for start in range(0, size, step):
+                blocks = scenario.sample(step, seed(start)).blocks
+                for name in ("pilot", "data", "pilot_index"):
+                    part = getattr(blocks, name).numpy()
+                    file.require_dataset(name, (size, *part.shape[1:]), part.dtype)[start : start + step] = part
+        start_time = time.perf_counter()
+        peak = _apart(_command, "estimate", str(path), "--out", f"{folder}/estimates.h5", "--estimator", "gevd")
+        seconds = time.perf_counter() - start_time
+        print(f"  {path.stat().st_size / 1e9:.1f} GB in {seconds:.0f} s: {peak:.2f} GB (at most 1.5)")

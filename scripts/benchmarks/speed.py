@@ -1,0 +1,132 @@
+"""Times, beside the NumPy statement of the paper in tests/oracle.py."""
+
+import logging
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+
+import torchgevd as tg
+from tests import oracle
+from tests.support import changed, seed
+from torchgevd.cli.paper import paper_points
+from torchgevd.cli.reproduce import evaluation
+from torchgevd.lightning import EvaluationData
+
+
+def seconds(function: Callable[[], object], repeats: int = 5) -> float:
+    """The best of several times."""
+    times = []
+    for _ in range(repeats):
+        time.sleep(0.2)  # lets the other library's threads stop spinning
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def report(name: str, first: float, second: float, goal: str = "") -> None:
+    print(f"  {name:52s} {first:8.3f} s / {second:7.3f} s = {first / second:5.1f}  {goal}", flush=True)
+
+
+def numpy_fit(signals, rank: int | None = 30, moments=None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    pilot, total, share = moments or oracle.moments(signals)
+    channel = oracle.covariances(signals, pilot, total, share, rank)
+    return channel, total - channel.sum(0), pilot
+
+
+def numpy_figure(scenario: tg.Scenario, sizes: list[int], test_blocks: int) -> None:
+    """One run of the blocks figure's six estimated curves. It borrows our simulator."""
+    train, test = (
+        scenario.sample(sizes[-1], seed(0)).blocks,
+        oracle.signals(scenario.sample(test_blocks, seed(1)).blocks),
+    )
+    for size in sizes:
+        seen = oracle.signals(train[:size])
+        moments = oracle.moments(seen)
+        for rank in (None, 30, 60):
+            channel, background, pilot = numpy_fit(seen, rank, moments)
+            oracle.mmse(test, channel, pilot)
+            oracle.improved(test, channel, background)
+
+
+def paper() -> None:
+    """NumPy's time over ours, at the paper's size and 1,500 blocks"""
+    scenario = tg.Scenario.paper()
+    blocks = scenario.sample(1500, seed(0)).blocks
+    signals, estimator = oracle.signals(blocks), tg.ChannelEstimator(tg.GEVDCovariance(30))
+    fit = estimator.covariance(blocks)
+    plain_filter = seconds(lambda: oracle.improved(signals, fit.channel.numpy(), fit.background.numpy()), 2)
+    plain_fit, our_fit = seconds(lambda: numpy_fit(signals), 3), seconds(lambda: estimator.covariance(blocks))
+    report("improved filter", plain_filter, seconds(lambda: estimator.filter(blocks, fit)), "(at least 10)")
+    report("fit", plain_fit, our_fit)
+    report("fit plus improved filter", plain_fit + plain_filter, seconds(lambda: estimator(blocks)), "(at least 4)")
+    samples = torch.cat([blocks.pilot, blocks.data], -1).transpose(0, 1).flatten(1).to(torch.complex128)
+    report("our fit over its bare complex128 product Y Yᴴ", our_fit, seconds(lambda y=samples: y @ y.mH))
+    del samples
+
+    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module="pytorch_lightning")
+    sizes = paper_points("blocks")[0].tolist()
+    data = EvaluationData(scenario, {"blocks": sizes}, test_blocks=1500, runs=1)
+    trainer = pl.Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
+    ours = seconds(lambda: trainer.test(evaluation("blocks"), data, verbose=False), 1)
+    report(
+        "one run of the blocks figure", seconds(lambda: numpy_figure(scenario, sizes, 1500), 1), ours, "(at least 10)"
+    )
+    long = scenario.sample(3000, seed(0)).blocks
+    report(
+        "ours: 3,000 blocks over 300",
+        seconds(lambda: estimator(long), 3),
+        seconds(lambda: estimator(long[:300])),
+        "(about 10 at most)",
+    )
+
+
+def gradients() -> None:
+    """forward plus backward over forward, from the signals to NMSE"""
+    sample = tg.Scenario.paper().sample(1500, seed(0))
+    cases = {
+        "GEVD 30, MMSE filter": (tg.GEVDCovariance(30), tg.MMSEFilter(), 1500),
+        "GEVD 30, improved filter": (tg.GEVDCovariance(30), None, 1500),
+        "rank-free GEVD, improved filter": (tg.GEVDCovariance(), None, 1500),
+        "likelihood, improved filter": (tg.LikelihoodCovariance(), None, 300),
+        "angular, improved filter": (tg.AngularCovariance(tg.LinearArray(100)), None, 300),
+        "rank-free GEVD, data-aided filter": (tg.GEVDCovariance(), tg.DataAidedFilter(), 300),
+    }
+    for name, (covariance, filter, size) in cases.items():
+        estimator, truth = tg.ChannelEstimator(covariance, filter), sample.channel[:size]
+        blocks = changed(sample.blocks[:size], lambda x: x.clone().requires_grad_())
+
+        def loss(estimator=estimator, blocks=blocks, truth=truth):
+            return tg.nmse(estimator(blocks), truth).mean()
+
+        forward = seconds(loss, 3)
+        with torch.enable_grad():
+            both = seconds(lambda b=blocks: torch.autograd.grad(loss(), [b.pilot, b.data]), 3)
+        report(f"{name}, {size} blocks", both, forward, "(at most 4)")
+
+
+def joint() -> None:
+    """the joint fits over the GEVD fit at 300 blocks, and their growth with 40 users"""
+    scenario = tg.Scenario.paper()
+    blocks = scenario.sample(300, seed(0)).blocks
+    base = seconds(lambda: tg.GEVDCovariance(30)(blocks))
+    crowded = tg.Scenario.paper(users=40).sample(800, seed(0)).blocks
+    for name, fit in (("likelihood", tg.LikelihoodCovariance()), ("angular", tg.AngularCovariance(scenario.array))):
+        report(f"{name} over GEVD 30", seconds(lambda fit=fit: fit(blocks), 3), base, "(at most 20)")
+        times = (seconds(lambda fit=fit, size=size: fit(crowded[:size]), 1) for size in (800, 200))
+        report(f"{name}, 40 users: 800 blocks over 200", *times, "(about 4 at most)")
+
+
+def data_aided() -> None:
+    """a NumPy loop over blocks, over the data-aided filter"""
+    scenario = tg.Scenario.paper()
+    blocks, known = scenario.sample(600, seed(0)).blocks, scenario.covariances
+    loop = seconds(
+        lambda: oracle.data_aided(oracle.signals(blocks), known.channel.numpy(), known.background.numpy()), 2
+    )
+    report("600 blocks", loop, seconds(lambda: tg.DataAidedFilter()(blocks, known), 3), "(at least 2)")

@@ -1,0 +1,35 @@
+"""Follow a stream in which a user moves, with and without forgetting. The curves go to TensorBoard."""
+
+import argparse
+import time
+from pathlib import Path
+
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+import torchgevd as tg
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--logs", type=Path, default=Path("logs"))
+folder = parser.parse_args().logs / f"track-{time.strftime('%Y%m%d-%H%M%S')}"
+
+# Eight directions on a ring: four users, two interferers, and the place that user 0 moves to at block 2,000.
+ring = tg.Scenario.paper(antennas=32, users=16, cells=1).covariances.channel[[0, 1, 2, 3, 12, 13, 14, 15]]
+before, after = tg.Scenario(ring[[0, 2, 3, 5]], ring[[1, 6]]), tg.Scenario(ring[[7, 2, 3, 5]], ring[[1, 6]])
+
+generator = torch.Generator().manual_seed(0)
+estimators = {f"forgetting {f}": tg.OnlineEstimator(forgetting=f) for f in (1.0, 0.998, 0.99)}
+writers = {name: SummaryWriter(folder / name) for name in estimators}
+print("NMSE of user 0\nblock", *(f"{name:>18}" for name in estimators))
+for block in range(0, 4000, 50):
+    sample, errors = (before if block < 2000 else after).sample(50, generator), []
+    for name, estimator in estimators.items():
+        if block:  # measured on blocks that the estimator has not seen yet
+            errors.append(tg.nmse(estimator.filter(sample.blocks, estimator.covariances()), sample.channel)[0])
+            writers[name].add_scalar("tracking/nmse_of_the_moving_user", errors[-1], block)
+        estimator.update(sample.blocks)
+    if errors and block % 250 == 0:
+        print(f"{block:5d}", *(f"{error:18.3f}" for error in errors))
+for writer in writers.values():
+    writer.close()
+print(f"Curves are in {folder}")

@@ -1,0 +1,56 @@
+"""Scenarios away from the paper's. The tests take the small ones, and the benchmark all."""
+
+import torch
+
+import torchgevd as tg
+from tests.support import error_of, mean_errors, seed
+
+PANEL = {"array": tg.PlanarArray(4, 4, 2), "antennas": None, "clusters": 3, "spread": 25.0}
+_CHANGES = {
+    "none": {},
+    "8 antennas": {"antennas": 8},
+    "256 antennas": {"antennas": 256},
+    "2 users, 32 pilots": {"users": 2, "pilots": 32},
+    "40 users": {"users": 40},
+    "4 pilots": {"pilots": 4},
+    "40 users, 4 pilots, 8 antennas": {"users": 40, "pilots": 4, "antennas": 8},
+    "spread 2°": {"spread": 2.0},
+    "spread 60°": {"spread": 60.0},
+    "users 40 dB apart": {"gain_range_db": 40.0},
+    "users 40 dB apart, from 20 dB weaker": {"gain_range_db": 40.0, "gain_db": -20.0},
+    "random drops, 8 dB shadowing": {"placement": "random", "shadowing_db": 8.0},
+    "line of sight": {"rician_factor": 30.0},
+    "one cell, 20 dB stronger, spread 60°": {"cells": 1, "gain_db": 20.0, "spread": 60.0, "users": 2, "pilots": 32},
+    "3 clusters on a 4×4×2 panel": PANEL,
+    "the same, users 40 dB apart": PANEL | {"gain_range_db": 40.0},
+}
+GRID = {name: {"antennas": 32, "users": 8} | change for name, change in _CHANGES.items()}
+
+# Training has no array of these sizes, no Laplacian spread, no 19 cells, and no spread outside 3° to 45°.
+HELD_OUT = {
+    "the paper's": {},
+    "20 antennas, 20 users, 32 pilots": {"antennas": 20, "users": 20, "pilots": 32},
+    "32 antennas, 5 users": {"antennas": 32, "users": 5},
+    "48 antennas, Laplacian spread": {"antennas": 48, "users": 6, "profile": "laplacian", "spread": 8.0},
+    "64 antennas, spread 2°": {"antennas": 64, "users": 6, "spread": 2.0},
+    "64 antennas, spread 60°": {"antennas": 64, "users": 6, "spread": 60.0},
+    "64 antennas, random drops in 19 cells": {"antennas": 64, "users": 8, "cells": 19, "placement": "random"},
+    "128 antennas, spread 20°": {"antennas": 128, "users": 8, "spread": 20.0},
+    "3 clusters on a 4×4×2 panel": PANEL | {"users": 6},
+}
+
+
+def grid_errors(settings, blocks, draw):
+    """Each user's NMSE (4, K): least squares, Auto, Auto given the array, and known statistics."""
+    scenario = tg.Scenario.paper(generator=seed(draw), **settings)
+    train = scenario.sample(blocks, seed(100 + draw)).blocks
+    test = scenario.replace(data_samples=0).sample(300, seed(200 + draw))
+    fits = tg.AutoCovariance()(train), tg.AutoCovariance(scenario.array)(train), scenario.covariances
+    return torch.stack([error_of(None, test, tg.LeastSquaresFilter()), *(error_of(fit, test) for fit in fits)])
+
+
+def learned_ratio(settings, blocks_per_antenna, draws):
+    scenario = tg.Scenario.paper(**settings)
+    estimators = [tg.LearnedCovariance.pretrained(), tg.GEVDCovariance()]
+    learned, rank_free = mean_errors(scenario, estimators, round(blocks_per_antenna * scenario.antennas), draws, 100)
+    return learned / rank_free

@@ -1,0 +1,156 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import torchgevd as tg
+from tests.support import FILES, awkward, draw, events
+from torchgevd.cli import main, reproduce, specs
+from torchgevd.cli.paper import paper_points
+from torchgevd.io import read_estimates, write_blocks
+from torchgevd.lightning import Results
+
+SMALL = "--antennas 6 --users 2 --blocks 30 --test-blocks 20"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        assert main(line.split()) == status, capsys.readouterr().err
+        return capsys.readouterr()
+
+    return command
+
+
+def rows(path):
+    with open(path) as file:
+        return list(csv.DictReader(file))
+
+
+def test_reproduce_writes_both_figures_with_the_papers_columns(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(reproduce, "QUICK", {"blocks": [100, 300], "pilots": [10], "beyond": [30]})
+    assert "GEVD 30 impr" in run("reproduce --quick --runs 1 --test-blocks 100").out
+    (folder,) = (tmp_path / "logs").iterdir()
+    for setting in ("blocks", "pilots"):
+        name, (values, points) = f"nmse_vs_{setting}", paper_points(setting)
+        last = rows(folder / f"{name}.csv")[-1]
+        assert list(last)[:10] == [setting, *points] and (folder / f"{name}.png").exists()
+        assert float(last["GEVD 30"]) == pytest.approx(points["GEVD 30"][values == int(last[setting])].item(), rel=0.2)
+        assert events(folder / name).Tags()["images"] == [f"figures/{name}"]
+    assert json.loads((folder / "settings.json").read_text())["seed"] == 0
+    run("reproduce --figure beyond --quick --runs 1 --test-blocks 20 --out beyond")
+    (row,) = rows(tmp_path / "beyond" / "nmse_beyond.csv")
+    assert float(row["Angular"]) < float(row["Likelihood"]) < float(row["GEVD 30"])
+
+
+def test_evaluate_has_every_estimator_and_filter(run, tmp_path):
+    exported = {getattr(tg, name) for name in tg.__all__ if name.endswith(("Covariance", "Filter"))}
+    names = [*specs.COVARIANCES, *(f"gevd:rank=2,regularizer=auto+{name}" for name in specs.FILTERS)]
+    made = [specs.estimator_maker()(name, tg.LinearArray(6)) for name in names]
+    assert {type(part) for estimator in made for part in estimator.children()} == exported
+    out = run(
+        f"evaluate {SMALL} --runs 2 --sweep spread=2.5,20 --out x --estimators ls known+mmse {' '.join(names)}"
+    ).out
+    assert "Spectral efficiency" in out and [row["spread"] for row in rows(tmp_path / "x/rate_vs_spread.csv")] == [
+        "2.5",
+        "20",
+    ]
+    assert {path.stem for path in tmp_path.glob("x/*.png")} == {"nmse_vs_spread", "rate_vs_spread", "rate_distribution"}
+
+
+@pytest.mark.parametrize(
+    "sweep", ["array=6,2x3,1x3x2", "jammer_db=none,20", "power=[1,2],[2,1]", "users=1,3", "constellation=qpsk,16qam"]
+)
+def test_sweeps_of_any_kind(run, tmp_path, sweep):
+    run(f"evaluate {SMALL} --runs 1 --estimators angular --sweep {sweep} --out x")
+    errors = [float(row["angular"]) for row in rows(next(tmp_path.glob("x/nmse_vs_*.csv")))]
+    assert len(set(errors)) == len(errors) > 1
+
+
+def test_runs_are_repeatable_and_never_overwritten(run, tmp_path):
+    for _ in range(2):
+        run(f"evaluate {SMALL} --runs 1")
+    first, second = (tmp_path / "logs").iterdir()
+    assert rows(first / "nmse_vs_blocks.csv") == rows(second / "nmse_vs_blocks.csv")
+    assert "earlier run" in run(f"evaluate {SMALL} --out {first}", 2).err
+
+
+def test_replay_and_own_covariances(run, tmp_path):
+    scenario = tg.Scenario.paper(antennas=16, users=5)
+    np.save("cir.npy", draw(scenario, 200).channel.numpy().T[None, None, :, :, None, None])
+    np.savez("own.npz", covariance=scenario.covariances.channel[:2], interference=scenario.covariances.channel[2:])
+    run("evaluate --channels cir.npy --axes sionna-cir --users 2 --snr-db 0 --runs 2 --out a")
+    run("evaluate --covariances own.npz --blocks 150 --runs 2 --out b")
+    replayed, drawn = (rows(tmp_path / name / "nmse_vs_blocks.csv")[0] for name in "ab")
+    assert float(replayed["likelihood"]) < 0.5 * float(replayed["ls"])
+    assert float(replayed["ls"]) == pytest.approx(float(drawn["ls"]), rel=0.3)
+    assert "overlap" in run("evaluate --channels cir.npy --axes sionna-cir --blocks 190", 2).err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"evaluate {SMALL} --pilots 1", "pilots is 1"),
+        (f"evaluate {SMALL} --power 0", "power is zero"),
+        (f"evaluate {SMALL} --spread nan", "spread is"),
+        (f"evaluate {SMALL} --estimators gevd:7", "rank is 7"),
+        (f"evaluate {SMALL} --estimators gevd:rnak=2", "gevd takes rank, regularizer, protect"),
+        (f"evaluate {SMALL} --estimators svd", "covariance is 'svd'"),
+        (f"evaluate {SMALL} --estimators gevd+data-aided:8psk", "constellation is '8psk'"),
+        (f"evaluate {SMALL} --sweep colour=1", "--sweep is"),
+        (f"evaluate {SMALL} --runs 0", "runs is 0"),
+        (f"evaluate {SMALL} --devices 0", "--devices 0"),
+        ("reproduce --seed -1", "seed is -1"),
+        ("estimate nothing.mat --out x.npz", "cannot be opened"),
+        (f"estimate {FILES}/recording.npz --out x.csv", "one of the endings"),
+        (f"estimate {FILES}/recording.npz --out x.npz --array 8", "it needs N = 4"),
+        (f"estimate {FILES}/recording.npz --out x.npz --estimator angular", "--array"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(run, line, message, tmp_path):
+    last = run(line, 2).err.splitlines()[-1]
+    assert last.startswith("error: ") and message in last
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_estimate_and_inspect(run):
+    file = FILES / "octave_struct.mat"
+    assert "rec/Pilot (4, 4, 24)" in (out := run(f"inspect {file}").out) and "--axes NPT" in out
+    assert "T = 24 blocks, N = 4 antennas, K = 3 users" in run(f"inspect {file} --axes NPT").out
+    printed = run(f"estimate {file} --axes NPT --field pilot=rec.Pilot --array 4 --out x.mat")
+    assert "predicted NMSE" in printed.out and "angular" in printed.out and "100%" in printed.err
+    assert read_estimates("x.mat")["channel"].shape == (24, 3, 4)
+
+
+def test_estimate_warns_by_name_and_falls_back_on_fixed_pilots(run):
+    blocks = draw(awkward(users=4, power=1.0, schedule="fixed"), 50).blocks
+    write_blocks("fixed.h5", blocks)
+    assert run("estimate fixed.h5 --out x.npz").err.count("warning: fixed_pilots:") == 1
+    assert read_estimates("x.npz")["channel"].allclose(tg.LeastSquaresFilter()(blocks))
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_ctrl_c_keeps_the_finished_runs(devices, tmp_path):
+    line = f"-m torchgevd evaluate {SMALL} --sweep blocks=20,30 --runs 100000 --devices {devices} --out {tmp_path}"
+    with subprocess.Popen([sys.executable, *line.split()], stderr=subprocess.PIPE, text=True) as process:
+        journal, deadline = tmp_path / "unfinished-0.jsonl", time.monotonic() + 200
+        while (
+            time.monotonic() < deadline
+            and process.poll() is None
+            and not (journal.exists() and journal.read_text().count("\n") > 4)
+        ):
+            time.sleep(0.1)
+        process.send_signal(signal.SIGINT)
+        errors = process.communicate(timeout=100)[1]
+    assert process.returncode == 130 and "Traceback" not in errors
+    assert (
+        len(Results.load(tmp_path / "nmse_vs_blocks.json").runs) >= 2
+        and len(rows(tmp_path / "nmse_vs_blocks.csv")) == 2
+    )

@@ -1,0 +1,110 @@
+"""The accuracy targets: mean NMSE with the improved filter, on unseen blocks."""
+
+import pytest
+import torch
+
+import torchgevd as tg
+from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio
+from tests.support import error_of, mean_errors, paper, seed
+
+LINE = tg.LinearArray(100)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "blocks", "most"),
+    [
+        (tg.LikelihoodCovariance(), 100, 0.35),
+        (tg.LikelihoodCovariance(), 300, 0.205),
+        (tg.LikelihoodCovariance(), 900, 0.155),
+        (tg.AngularCovariance(LINE), 30, 0.19),
+        (tg.AngularCovariance(LINE), 100, 0.151),
+    ],
+)
+def test_the_joint_fits(estimator, blocks, most):
+    assert mean_errors(paper(), [estimator], blocks, 5, 400)[0] <= most
+
+
+@pytest.mark.parametrize(("blocks", "most"), [(100, 0.45), (300, 0.27), (1500, 0.17)])
+def test_rank_free_against_fixed_ranks(blocks, most):
+    rank_free, *fixed = mean_errors(paper(), [tg.GEVDCovariance(rank) for rank in (None, 20, 30, 60)], blocks, 3)
+    assert rank_free <= min(most, 1.05 * min(fixed))
+
+
+@pytest.mark.parametrize("spread", [2.0, 60.0])
+def test_rank_free_at_other_spreads(spread):
+    scenario = tg.Scenario.paper(antennas=32, users=5, spread=spread)
+    rank_free, *fixed = mean_errors(scenario, [tg.GEVDCovariance(rank) for rank in (None, 2, 4, 8, 16, 32)], 100, 5)
+    assert rank_free <= 1.05 * min(fixed)
+
+
+@pytest.mark.parametrize("degrees", [30.0, 180.0])
+def test_angular_finds_the_antenna_phases(degrees):
+    estimators = [tg.AngularCovariance(LINE), tg.AngularCovariance(LINE, calibrate=False)]
+    calibrated, naive = mean_errors(tg.Scenario.paper(phase_error=degrees), estimators, 300, 2)
+    assert calibrated <= 0.165 < naive
+
+
+@pytest.mark.parametrize("blocks", [30, 300])
+def test_auto_is_near_the_best_also_with_the_wrong_array(blocks):
+    autos = [tg.AutoCovariance(array) for array in (LINE, None, tg.PlanarArray(5, 10, 2))]
+    others = [tg.AngularCovariance(LINE), tg.LikelihoodCovariance(), tg.GEVDCovariance()]
+    right, none, wrong, angular, *free = mean_errors(paper(), autos + others, blocks, 2)
+    assert right <= 1.05 * min(angular, *free) and max(none, wrong) <= 1.05 * min(free)
+
+
+@pytest.mark.parametrize("name", [name for name in GRID if name != "256 antennas"])
+def test_auto_in_the_grid(name):
+    least_squares, *autos, _ = grid_errors(GRID[name], 60, draw=0)
+    for errors in autos:
+        assert errors.mean() <= min(1, least_squares.mean()) and errors.max() <= 1.05
+
+
+def test_auto_gives_up_on_a_user_that_cannot_be_heard():
+    scenario = tg.Scenario.paper(antennas=32, users=5, power=[1e-4, 1, 1, 1, 1])
+    for draw in range(3):
+        train, test = scenario.sample(200, seed(draw)), scenario.sample(100, seed(9))
+        fit = tg.AutoCovariance()(train.blocks)
+        assert fit.weights["zero"].tolist() == [1, 0, 0, 0, 0]
+        assert error_of(fit, test)[0] == 1 < error_of(tg.LikelihoodCovariance()(train.blocks), test)[0]
+
+
+@pytest.mark.parametrize("decibels", [0.0, 10.0, 20.0, 30.0, 70.0])
+@pytest.mark.parametrize("azimuth", [25.0, -40.0])
+def test_beside_a_jammer(decibels, azimuth):
+    scenario = tg.Scenario.paper(antennas=32, users=5, jammer_db=decibels, jammer_azimuth=azimuth)
+    estimators = [
+        tg.GEVDCovariance(),
+        tg.LikelihoodCovariance(),
+        tg.AutoCovariance(),
+        tg.AutoCovariance(scenario.array),
+    ]
+    known, *errors = mean_errors(scenario, [lambda _: scenario.covariances, *estimators], 400, 2)
+    assert max(errors) <= 1.5 * known
+
+
+def test_a_jammer_with_no_direction_and_the_option_for_a_given_rank():
+    signature = torch.randn(32, dtype=torch.complex128, generator=seed(0))
+    scenario = tg.Scenario.paper(
+        antennas=32, users=5, noise=torch.eye(32) + 1e4 * torch.outer(signature, signature.conj())
+    )
+    estimators = [
+        lambda _: scenario.covariances,
+        tg.AngularCovariance(scenario.array),
+        tg.GEVDCovariance(10, protect=True),
+        tg.GEVDCovariance(10),
+    ]
+    known, angular, protected, papers = mean_errors(scenario, estimators, 400, 2)
+    assert angular < 1.5 * known and protected < 2 * known and papers > 1
+
+
+def test_the_regularizer_from_the_data_helps_subtraction():
+    train, test = paper().sample(500, seed(0)).blocks, paper().sample(100, seed(1))
+    plain, loaded = (error_of(tg.SubtractionCovariance(x)(train), test, tg.MMSEFilter()).mean() for x in (None, "auto"))
+    assert loaded < 0.35 * plain
+
+
+def test_the_pretrained_estimator_on_held_out_scenarios():
+    names = [name for name in HELD_OUT if HELD_OUT[name].get("antennas", 100) not in (100, 128)]
+    at_n = torch.tensor([learned_ratio(HELD_OUT[name], 1, 3) for name in names])
+    elsewhere = torch.tensor([learned_ratio(HELD_OUT[name], load, 2) for name in names for load in (0.5, 8)])
+    assert at_n.mean() <= 0.95 and max(at_n.max(), elsewhere.max()) <= 1.02

@@ -1,0 +1,68 @@
+"""Writes the sample files here: python -m tests.files.make, then octave make_octave.m in this folder.
+
+Files that exist are kept. Those named *_v1.* stand for what users stored, and must never be made again.
+"""
+
+import h5py
+import numpy as np
+import scipy.io
+import torch
+
+import torchgevd as tg
+from tests.support import FILES, awkward, changed, draw
+from torchgevd.lightning import Results
+
+
+def write_v73(path, arrays):
+    """Lay a struct out as MATLAB does, without the package's own writer."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.create_group("rec").attrs["MATLAB_class"] = np.bytes_("struct")
+        for name, array in arrays.items():
+            array = np.atleast_2d(array).T
+            stored = (
+                array.astype(float)
+                if array.dtype.kind != "c"
+                else np.rec.fromarrays([array.real, array.imag], names="real,imag")
+            )
+            file[f"rec/{name}"] = stored
+            file[f"rec/{name}"].attrs["MATLAB_class"] = np.bytes_("double")
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def write_integers(path, arrays):
+    with h5py.File(path, "w") as file:
+        for name, array in arrays.items():
+            pairs = name in ("pilot", "data")
+            file[f"capture/{name}"] = np.stack([array.real, array.imag], -1).astype("i2") if pairs else array
+
+
+def main():
+    # Whole numbers, so that every format holds the same values.
+    blocks = draw(awkward(antennas=4, data_samples=3, placement="ring"), 24).blocks
+    blocks = changed(blocks, lambda x: torch.view_as_complex(torch.view_as_real(300 * x).round()))
+    arrays = {name: x.numpy() for name, x in vars(blocks).items()}
+    online = tg.OnlineEstimator(forgetting=0.9)
+    online.update(blocks)
+    record = {"run": 0, "value": 30, "method": "gevd", "nmse": [0.25, 0.75], "rate": [2.0, 1.0]}
+    estimator = tg.ChannelEstimator(tg.GEVDCovariance(2))
+    writers = {
+        "recording.npz": lambda path: np.savez(path, **arrays),
+        "recording.pt": lambda path: torch.save(dict(vars(blocks)), path),
+        "source.mat": lambda path: scipy.io.savemat(path, arrays),
+        "recording_v73.mat": lambda path: write_v73(path, arrays | {"pilot_index": arrays["pilot_index"] + 1}),
+        "recording_int16.h5": lambda path: write_integers(path, arrays),
+        "statistics_v1.pt": lambda path: torch.save(tg.Statistics.from_blocks(blocks).state_dict(), path),
+        "online_v1.pt": lambda path: torch.save(online.state_dict(), path),
+        "results_v1.json": Results("blocks", [30], ["gevd"], [record], {"seed": 0}).save,
+        "weights_v1.pt": tg.LearnedCovariance(width=4).save,
+    }
+    for ending in ("npz", "mat", "h5", "pt"):
+        writers[f"estimates_v1.{ending}"] = lambda path: tg.estimate_file(FILES / "recording.npz", path, estimator)
+    for name, write in writers.items():
+        if not (FILES / name).exists():
+            write(FILES / name)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+import pytest
+import pytorch_lightning as pl
+import torch
+
+import torchgevd as tg
+from tests.support import FILES, seed
+from torchgevd.lightning import Episode, Training, TrainingData, recorded_episodes
+
+SCENARIO = tg.Scenario.paper(antennas=12, users=3, pilots=4, data_samples=10)
+
+
+def episode(generator):
+    train, test = SCENARIO.sample(12, generator), SCENARIO.sample(30, generator)
+    return Episode(train.blocks, test.blocks, test.channel)
+
+
+def trainer(epochs, *callbacks):
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+    }
+    return pl.Trainer(accelerator="cpu", max_epochs=epochs, callbacks=list(callbacks), **quiet)
+
+
+@pytest.mark.parametrize("loss", ["nmse", "likelihood"])
+def test_training_beats_the_rank_free_rule(loss):
+    draw = episode if loss == "nmse" else recorded_episodes(SCENARIO.sample(2000, seed(0)).blocks, 12)
+    model, fit = Training(loss=loss), trainer(1)
+    fit.fit(model, TrainingData(draw, episodes=80, validation_episodes=2))
+    unseen = TrainingData(episode, validation_episodes=30, seed=1)
+    assert fit.validate(Training(model.covariance), unseen, verbose=False)[0]["validation/loss"] < -0.02
+
+
+def test_resuming_equals_an_unbroken_run(tmp_path):
+    class Save(pl.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            trainer.save_checkpoint(tmp_path / f"{trainer.current_epoch}.ckpt")
+
+    data, unbroken, resumed = TrainingData(episode, episodes=4, validation_episodes=1), Training(), Training()
+    trainer(3, Save()).fit(unbroken, data)
+    trainer(3).fit(resumed, data, ckpt_path=tmp_path / "0.ckpt", weights_only=True)
+    assert all(map(torch.equal, unbroken.parameters(), resumed.parameters()))
+
+
+def test_clear_errors():
+    with pytest.raises(ValueError, match="checkpoint does not fit"):
+        trainer(2).fit(Training(), TrainingData(episode), ckpt_path=FILES / "checkpoint_v1.ckpt", weights_only=True)
+    with pytest.raises(ValueError, match="use loss='likelihood'"):
+        trainer(1).fit(Training(), TrainingData(recorded_episodes(SCENARIO.sample(80, seed(0)).blocks, 12)))

@@ -1,0 +1,206 @@
+"""What holds for every exported estimator and filter."""
+
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchgevd as tg
+from tests.support import COMBINERS, COVARIANCES, DOUBLE, FILTERS, assert_close, awkward, build, changed, draw, seed
+
+each_covariance = pytest.mark.parametrize("covariance", COVARIANCES)
+each_filter = pytest.mark.parametrize("filter", FILTERS)
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return draw(awkward(antennas=4, activity=[1, 0.8, 1]), 24)
+
+
+def pair(covariance, filter="ImprovedMMSEFilter", antennas=4):
+    return tg.ChannelEstimator(build(covariance, antennas), build(filter))
+
+
+def test_every_exported_module_is_under_contract():
+    modules = {
+        name for name in tg.__all__ if isinstance(kind := getattr(tg, name), type) and issubclass(kind, torch.nn.Module)
+    }
+    assert modules - {*COVARIANCES, *FILTERS, *COMBINERS} == {"ChannelEstimator", "OnlineEstimator"}
+
+
+@each_covariance
+@each_filter
+def test_gradcheck_from_signals_to_nmse(covariance, filter, sample):
+    estimator, blocks = pair(covariance, filter), sample.blocks
+
+    def loss(pilot, data, codebook, power):
+        signals = tg.Blocks(pilot, data, blocks.pilot_index, codebook, power)
+        return tg.nmse(estimator(signals[:18], signals[18:]), sample.channel[18:]).log()
+
+    inputs = [x.clone().requires_grad_() for x in (blocks.pilot, blocks.data, blocks.codebook, blocks.power)]
+    assert torch.autograd.gradcheck(loss, inputs, fast_mode=True, atol=1e-7, rtol=1e-5)
+
+
+@each_covariance
+def test_gradcheck_with_fewer_blocks_than_antennas_and_a_jammer(covariance):
+    scenario = tg.Scenario.paper(antennas=12, users=2, pilots=3, data_samples=5, jammer_db=25.0)
+    train, test = draw(scenario, 9), draw(scenario, 4, 1)
+    estimator = pair(covariance, antennas=12)
+    if covariance == "SubtractionCovariance":
+        estimator.covariance.regularizer = "auto"
+
+    def loss(pilot):
+        return tg.nmse(estimator(changed(train.blocks, pilot=pilot), test.blocks), test.channel).log()
+
+    assert torch.autograd.gradcheck(loss, train.blocks.pilot.requires_grad_(), fast_mode=True, atol=1e-7, rtol=1e-4)
+
+
+@each_filter
+def test_gradients_reach_given_covariances(filter, sample):
+    known = awkward(antennas=4).covariances
+
+    def loss(channel, background):
+        return tg.nmse(build(filter)(sample.blocks, tg.Covariances(channel, background)), sample.channel)
+
+    assert torch.autograd.gradcheck(
+        loss, [x.clone().requires_grad_() for x in (known.channel, known.background)], fast_mode=True
+    )
+
+
+@pytest.mark.parametrize(
+    "make", [tg.SubtractionCovariance, lambda w: tg.GEVDCovariance(2, w), lambda w: tg.GEVDCovariance(None, w)]
+)
+def test_gradients_reach_the_regularizer(make, sample):
+    weight = torch.nn.Parameter(torch.tensor(0.2, dtype=torch.float64))
+    assert list(make(weight).parameters()) == [weight]
+    assert torch.autograd.gradcheck(lambda w: make(w)(sample.blocks).channel, weight, fast_mode=True)
+
+
+@each_covariance
+@each_filter
+def test_shapes_types_and_silence(covariance, filter, sample):
+    blocks = sample.blocks.to(torch.complex64)
+    estimate = pair(covariance, filter)(blocks)
+    assert estimate.shape == sample.channel.shape and estimate.dtype == torch.complex64
+    assert torch.equal(estimate.abs().sum(-1) == 0, blocks.pilot_index < 0)
+    assert pair(covariance, filter)(blocks, blocks[:0]).shape == (0, 3, 4)
+
+
+@each_covariance
+def test_complex64_gradients_are_close(covariance, sample):
+    def gradient(dtype):
+        blocks = sample.blocks.to(dtype)
+        blocks = changed(blocks, pilot=blocks.pilot.clone().requires_grad_())
+        return torch.autograd.grad(tg.nmse(pair(covariance)(blocks), sample.channel).mean(), blocks.pilot)[0]
+
+    assert_close(gradient(torch.complex64), gradient(DOUBLE), 1e-2)
+
+
+@each_covariance
+def test_modules_survive_casts_autocast_pickling_and_state_dict(covariance, sample):
+    estimator, blocks = pair(covariance, "DataAidedFilter"), sample.blocks.to(torch.complex64)
+    expected = estimator(blocks)
+    stored, restored = io.BytesIO(), pair(covariance, "DataAidedFilter")
+    torch.save(estimator.state_dict(), stored)
+    restored.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
+    for other in (restored, pickle.loads(pickle.dumps(estimator)), copy.deepcopy(estimator).double().to("cpu")):
+        assert torch.equal(other(blocks), expected)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(estimator(blocks), expected)
+    assert_close(estimator.to(torch.bfloat16)(blocks), expected, 0.05)
+
+
+@each_covariance
+@each_filter
+def test_no_tensor_is_made_on_the_default_device(covariance, filter, sample):
+    estimator, blocks = pair(covariance, filter), sample.blocks
+    expected = estimator(blocks)
+    pilot = blocks.pilot.clone().requires_grad_()
+
+    class NoMeta(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            assert not any(x.is_meta for x in tree_leaves(result) if isinstance(x, torch.Tensor)), function
+            return result
+
+    # The signals are on the CPU, so anything made without naming its device lands on another one.
+    with torch.device("meta"), NoMeta():
+        estimate = estimator(changed(blocks, pilot=pilot))
+        tg.nmse(estimate, sample.channel).sum().backward()
+    assert_close(estimate, expected)
+
+
+@each_covariance
+def test_host_syncs_do_not_grow_with_the_blocks(covariance):
+    class Syncs(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.count += any(name in str(function) for name in ("_local_scalar_dense", "nonzero", "unique"))
+            return function(*args, **kwargs or {})
+
+    counts = []
+    for size in (100, 1000):
+        blocks = draw(tg.Scenario.paper(antennas=4, users=8, pilots=4, data_samples=4), size).blocks
+        with Syncs() as syncs:
+            pair(covariance)(blocks)
+        counts.append(syncs.count)
+    assert counts[0] == counts[1]
+
+
+@each_covariance
+@each_filter
+def test_the_backward_pass_keeps_no_matrix_for_each_block(covariance, filter):
+    scenario = tg.Scenario.paper(antennas=128, users=2, cells=1, pilots=2, data_samples=2)
+    estimator = pair(covariance, filter, 128)
+
+    def kept(size):
+        blocks, storages = draw(scenario, size).blocks, {}
+
+        def pack(x):
+            storages[x.untyped_storage().data_ptr()] = x.untyped_storage()
+            return x
+
+        with torch.autograd.graph.saved_tensors_hooks(pack, lambda x: x):
+            estimator(changed(blocks, lambda x: x.clone().requires_grad_()))
+        return sum(storage.nbytes() for storage in storages.values())
+
+    assert (kept(260) - kept(130)) / 130 < 128**2 * 16 / 2
+
+
+@each_covariance
+def test_inference_mode_does_not_break_a_later_backward_pass(covariance):
+    power = torch.ones(3, dtype=torch.float64, requires_grad=True)
+    scenario, estimator = awkward(antennas=4, power=power), pair(covariance)
+    with torch.inference_mode():
+        estimator(draw(scenario, 24).blocks)
+    sample = draw(scenario, 24)
+    tg.nmse(estimator(sample.blocks), sample.channel).sum().backward()
+    assert power.grad.isfinite().all() and power.grad.abs().min() > 0
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@each_covariance
+@each_filter
+def test_cuda_matches_the_cpu(covariance, filter, sample):
+    results = []
+    for device in ("cpu", "cuda"):
+        blocks = changed(sample.blocks.to(device), lambda x: x.clone().requires_grad_())
+        estimate = pair(covariance, filter).to(device)(blocks)
+        assert estimate.device.type == device
+        results.append([estimate, *torch.autograd.grad(estimate.abs().square().sum(), blocks.pilot)])
+    for on_cpu, on_gpu in zip(*results, strict=True):
+        assert_close(on_gpu.cpu(), on_cpu, 1e-6)
+
+
+def test_the_global_generator_is_left_alone():
+    before = torch.get_rng_state()
+    blocks = tg.Scenario.paper(antennas=4, users=2, placement="random").sample(20).blocks
+    for covariance in COVARIANCES:
+        pair(covariance)(blocks)
+    tg.LearnedCovariance(generator=seed(1))
+    assert torch.equal(torch.get_rng_state(), before)

@@ -1,0 +1,76 @@
+"""Agreement with the NumPy statement of the paper, and with its published points."""
+
+import pytest
+import torch
+
+import torchgevd as tg
+from tests import oracle
+from tests.support import assert_close, awkward, draw, error_of, paper, positions, seed, stacked
+from torchgevd.cli.paper import paper_points
+
+
+def batch(blocks, start, **changes):
+    rows = [
+        [draw(awkward(power=[0.5, 1 + i, 3 + j], **changes), blocks, start + 3 * i + j).blocks for j in range(3)]
+        for i in range(2)
+    ]
+    return stacked(map(stacked, rows))
+
+
+@pytest.mark.parametrize("changes", [{}, {"data_samples": 0}, {"activity": [0.4, 1.0, 0.7]}])
+@pytest.mark.parametrize(("rank", "loading"), [(None, 0.0), (None, 0.2), (2, 0.0), ([1, 6, 3], 0.0), (3, 0.2)])
+def test_estimators_and_filters_match_numpy(rank, loading, changes):
+    train, test = batch(60, 0, **changes), batch(6, 10, **changes)
+    estimator = tg.SubtractionCovariance(loading) if rank is None else tg.GEVDCovariance(rank, loading)
+    fit = estimator(train)
+    filters = tg.MMSEFilter(), tg.ImprovedMMSEFilter(), tg.ImprovedMMSEFilter("printed"), tg.LeastSquaresFilter()
+    plain, improved, printed, least_squares = (filter(test, fit) for filter in filters)
+    for at in positions(train.batch_shape):
+        seen, unseen = oracle.signals(train, at), oracle.signals(test, at)
+        pilot, total, share = oracle.moments(seen, loading)
+        channel = oracle.covariances(seen, pilot, total, share, rank)
+        assert_close(fit.channel[at], channel)
+        assert_close(plain[at], oracle.mmse(unseen, channel, pilot))
+        assert_close(improved[at], oracle.improved(unseen, channel, fit.background[at].numpy()))
+        assert_close(printed[at], oracle.printed(unseen, channel, pilot))
+        assert_close(least_squares[at], oracle.least_squares(unseen))
+
+
+def test_known_statistics_pass_through_the_filters_untouched():
+    scenario = awkward()
+    blocks = draw(scenario, 20).blocks
+    channel, background = scenario.covariances.channel.numpy(), scenario.covariances.background.numpy()
+    known, signals = tg.Covariances(channel, background), oracle.signals(blocks)
+    power = signals.power[:, None, None] * channel
+    assert_close(tg.MMSEFilter()(blocks, known), oracle.mmse(signals, channel, background + power.sum(0) + 3 * power))
+    for form in ("stable", "printed"):
+        assert_close(tg.ImprovedMMSEFilter(form)(blocks, known), oracle.improved(signals, channel, background))
+
+
+def test_mmse_random_is_within_5_percent_of_the_paper():
+    pilots, points = paper_points("pilots")
+    for count, point in list(zip(pilots, points["MMSE random"], strict=True))[::3]:
+        assert paper().replace(pilots=int(count)).nmse().mean() == pytest.approx(float(point), rel=0.05)
+
+
+def test_the_curves_of_the_blocks_figure():
+    blocks, points = paper_points("blocks")
+    published = dict(zip(blocks, points["GEVD 30"], strict=True))
+    sizes, runs = (300, 900, 1500), 3
+    errors = torch.zeros(len(sizes), 3, 2)
+    for run in range(runs):
+        train, test = paper().sample(1500, seed(run)).blocks, paper().replace(data_samples=0).sample(300, seed(9 + run))
+        for row, size in enumerate(sizes):
+            statistics = tg.Statistics.from_blocks(train[:size])
+            for column, estimator in enumerate(
+                (tg.GEVDCovariance(30), tg.GEVDCovariance(60), tg.SubtractionCovariance())
+            ):
+                fit = estimator(statistics)
+                errors[row, column] += (
+                    torch.stack([error_of(fit, test, tg.MMSEFilter()), error_of(fit, test)]).mean(-1) / runs
+                )
+    plain, improved = errors.unbind(-1)
+    assert plain[:, 0].tolist() == pytest.approx([published[size] for size in sizes], rel=0.15)
+    assert (plain.diff(dim=1) > 0).all() and (plain > paper().nmse().mean()).all()
+    assert (improved < plain).all()
+    assert improved[0, 0] <= 0.33 and improved[2, 0] <= 0.195

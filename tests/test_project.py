@@ -1,0 +1,116 @@
+"""The scripts, the manual's examples, the wheel, and the direction of imports."""
+
+import ast
+import re
+import shlex
+import zipfile
+from graphlib import TopologicalSorter
+
+import pytest
+
+import torchgevd as tg
+from tests.support import FILES, ROOT, awkward, draw, events, python
+from torchgevd import cli
+from torchgevd.io import write_blocks
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# From the top down. A part may import only from those on later lines.
+LAYERS = [
+    "__main__",
+    "cli",
+    "lightning",
+    "__init__",
+    "pipeline",
+    "diagnosis estimator held_out online rates",
+    "simulation io covariance filters",
+    "metrics sample statistics covariances",
+    "blocks arrays constellations",
+    "tensors notices versions",
+    "linalg",
+]
+
+
+def blocks_of(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page, "python")], ids=lambda page: page.name)
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks_of(page, "python")), page.name, "exec"), {})
+
+
+def test_the_manuals_commands_parse_and_its_links_exist():
+    commands = [line for page in PAGES for block in blocks_of(page, "sh") for line in block.splitlines()]
+    commands = [words[1:] for line in commands if (words := shlex.split(line, comments=True))[:1] == ["scripts/run"]]
+    assert len([cli.parser().parse_args(words) for words in commands if words]) > 5
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_every_export_is_in_the_manual():
+    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    assert [name for name in tg.__all__ if name not in text] == []
+
+
+def test_imports_point_one_way():
+    depth, graph = {name: n for n, line in enumerate(LAYERS) for name in line.split()}, {}
+    for path in (ROOT / "torchgevd").rglob("*.py"):
+        module = path.relative_to(ROOT / "torchgevd").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    target = (*module[: -node.level], *name.split("."))
+                    assert target[0] == module[0] or depth[target[0]] > depth[module[0]], (path, target)
+                    graph.setdefault(module, set()).add(target)
+    TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_the_wheel_runs_outside_the_checkout_and_imports_lightly(tmp_path):
+    python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    code = """
+import sys, torchgevd.cli.paper
+torchgevd.LearnedCovariance.pretrained(), torchgevd.cli.paper.paper_points("blocks")
+print(torchgevd.__file__, {"pytorch_lightning", "matplotlib"} & set(sys.modules))
+"""
+    printed = python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    assert printed.split() == [str(tmp_path / "site" / "torchgevd" / "__init__.py"), "set()"]
+
+
+def test_the_evaluation_script(tmp_path):
+    assert "Known statistics" in python("scripts/evaluate.py", "--runs", 1, "--logs", tmp_path)
+
+
+def test_the_tracking_script_logs_a_recovery(tmp_path):
+    python("scripts/track.py", "--logs", tmp_path)
+    error = {
+        x.step: x.value
+        for x in events(next(tmp_path.glob("*/forgetting 0.99"))).Scalars("tracking/nmse_of_the_moving_user")
+    }
+    assert error[2000] > 5 * max(error[1950], error[2500])
+
+
+@pytest.mark.parametrize("objective", ["worst", "geometric"])
+def test_tuned_powers_beat_equal_powers_and_inversion(objective):
+    lines = python("scripts/tune_powers.py", "--objective", objective, "--steps", 50).splitlines()[1:]
+    (equal, *_), (inversion, *_), (tuned, *powers) = ([float(x) for x in line[20:].split()] for line in lines)
+    assert tuned > max(equal, inversion) and sum(powers) == pytest.approx(6, abs=0.01)
+
+
+def test_the_training_script_trains_resumes_and_tunes_on_a_recording(tmp_path):
+    train, first = (
+        ["scripts/train.py", "--episodes", 4, "--workers", 0, "--logs", tmp_path],
+        tmp_path / "train/version_0",
+    )
+    python(*train, "--epochs", 1)
+    python(*train, "--epochs", 2, "--resume", first / "checkpoints" / "last.ckpt")
+    write_blocks(tmp_path / "x.h5", draw(awkward(), 400).blocks)
+    python(*train, "--epochs", 1, "--recording", tmp_path / "x.h5", "--blocks", 12)
+    assert [x.step for x in events(tmp_path / "train/version_1").Scalars("validation/loss")] == [1]
+    blocks = tg.io.read_blocks(FILES / "recording.npz")
+    fits = [
+        tg.LearnedCovariance.load(path)(blocks).channel.sum().item() for path in tmp_path.glob("train/*/learned.pt")
+    ]
+    assert len(set(fits)) == 3
