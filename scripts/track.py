@@ -13,9 +13,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--logs", type=Path, default=Path("logs"))
 folder = parser.parse_args().logs / f"track-{time.strftime('%Y%m%d-%H%M%S')}"
 
-# Eight directions on a ring: four users, two interferers, and the place that user 0 moves to at block 2,000.
-ring = tg.Scenario.paper(antennas=32, users=16, cells=1).covariances.channel[[0, 1, 2, 3, 12, 13, 14, 15]]
-before, after = tg.Scenario(ring[[0, 2, 3, 5]], ring[[1, 6]]), tg.Scenario(ring[[7, 2, 3, 5]], ring[[1, 6]])
+# Directions on a ring: at block 2,000, user 0 changes places with a user of another cell.
+ring = tg.Scenario.paper(antennas=32, users=16, cells=1).covariances.channel[[0, 1, 2, 3, 12, 13, 14]]
+before, after = tg.Scenario(ring[[0, 2, 3, 5]], ring[[1, 6]]), tg.Scenario(ring[[6, 2, 3, 5]], ring[[1, 0]])
 
 generator = torch.Generator().manual_seed(0)
 estimators = {f"forgetting {f}": tg.OnlineEstimator(forgetting=f) for f in (1.0, 0.998, 0.99)}

@@ -5,7 +5,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 import torchgevd as tg
 from tests.support import awkward, events
-from torchgevd.lightning import Evaluation, EvaluationData, KnownStatistics
+from torchgevd.lightning import ClosedForm, Evaluation, EvaluationData, KnownStatistics
 
 
 class Whole(torch.nn.Module):
@@ -20,7 +20,8 @@ def evaluate(data, logger=False, **flags):
         "gevd 2.0": tg.ChannelEstimator(tg.GEVDCovariance(2)),
         "own": Whole(),
         "angular": lambda array: tg.ChannelEstimator(tg.AngularCovariance(array)),
-        "known": KnownStatistics(tg.MMSEFilter(), "fixed"),
+        "known": KnownStatistics(tg.MMSEFilter()),
+        "fixed": ClosedForm("mmse", "fixed"),
     }
     model = Evaluation(methods, tg.MRCombiner())
     trainer = pl.Trainer(**{"accelerator": "cpu"} | flags, logger=logger, enable_progress_bar=False)
@@ -57,13 +58,14 @@ def test_workers_and_precision_flags_do_not_change_the_results():
     assert evaluate(sweep(seed=1))[1].curve("angular")[0] != pytest.approx(expected, rel=1e-3)
 
 
-def test_any_setting_can_be_swept_and_the_reference_has_its_schedule():
+def test_any_setting_can_be_swept_with_references():
     settings = {"users": 3, "pilots": 4, "data_samples": 4}
     results = evaluate(
         EvaluationData(sweep={"antennas": [4, 8]}, blocks=30, test_blocks=3000, runs=1, settings=settings)
     )[1]
-    expected = [tg.Scenario.paper(antennas=n, schedule="fixed", **settings).nmse().mean().item() for n in (4, 8)]
-    assert results.curve("known")[0].tolist() == pytest.approx(expected, rel=0.06)
+    for method, schedule, tolerance in (("known", "random", 0.06), ("fixed", "fixed", 1e-9)):
+        expected = [tg.Scenario.paper(antennas=n, schedule=schedule, **settings).nmse().mean().item() for n in (4, 8)]
+        assert results.curve(method)[0].tolist() == pytest.approx(expected, rel=tolerance)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -126,6 +126,8 @@ def sweep_figure(results: Results, metric: str) -> Figure:
         _logarithmic(axes, "y")
     if results.setting == "blocks" and len(results.values) > 1:
         _logarithmic(axes, "x")
+        if len(results.values) <= 10:
+            axes.set_xticks(results.values)
     return _finish(figure, axes)
 
 

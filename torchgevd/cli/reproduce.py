@@ -7,8 +7,6 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from ..filters.improved import ImprovedMMSEFilter
-from ..filters.least_squares import LeastSquaresFilter
-from ..filters.mmse import MMSEFilter
 from ..simulation import Scenario
 from . import specs
 from .flags import add_run_arguments, given
@@ -42,16 +40,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def evaluation(figure: str) -> "Evaluation":
     """The methods of a figure."""
-    from ..lightning import Evaluation, KnownStatistics
+    from ..lightning import ClosedForm, Evaluation, KnownStatistics
 
     make, array = specs.estimator_maker(), Scenario.paper(cells=1, users=1).array
     if figure == "beyond":
         methods = {name: make(spec, array) for name, spec in BEYOND.items()}
         return Evaluation(methods | {"Known statistics": KnownStatistics(ImprovedMMSEFilter())})
     curves: dict[str, Any] = {
-        "MMSE fixed": KnownStatistics(MMSEFilter(), "fixed"),
-        "MMSE random": KnownStatistics(MMSEFilter()),
-        "LS fixed": KnownStatistics(LeastSquaresFilter(), "fixed"),
+        "MMSE fixed": ClosedForm("mmse", "fixed"),
+        "MMSE random": ClosedForm("mmse"),
+        "LS fixed": ClosedForm("ls", "fixed"),
     }
     for name, spec in PAPER.items():
         curves |= {name: make(f"{spec}+mmse", array), f"{name} impr": make(spec, array)}

@@ -2,11 +2,12 @@
 
 from .data import EvaluationData
 from .episodes import Episode, TrainingData, random_episode, recorded_episodes
-from .evaluation import Evaluation, KnownStatistics
+from .evaluation import ClosedForm, Evaluation, KnownStatistics
 from .results import Results
 from .training import Training
 
 __all__ = [
+    "ClosedForm",
     "Episode",
     "Evaluation",
     "EvaluationData",

@@ -7,9 +7,7 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from ..arrays import Array
 from ..blocks import Blocks
-from ..covariances import Covariances
 from ..sample import Sample
 from ..simulation import Replay, Scenario
 from ..simulation.dataset import seeded
@@ -17,28 +15,24 @@ from ..tensors import whole
 from .sampler import NOTHING, RunSampler
 
 Source = Scenario | Replay
-Tests = dict[str | None, tuple[Sample, Covariances | None]]
 LAYOUT, TRAIN, TEST = range(3)  # the random streams of a run
 
 
 class Trial:
-    """One run at one value of the sweep.
+    """One run at one value of the sweep. Not a dataclass, which Lightning's precision plugins would take apart.
 
     Attributes:
-        train: the blocks to fit on. With ``extends``, only those added since the previous trial.
-        tests: unseen blocks and the true statistics, if known, by schedule; ``None`` is the scenario's own.
-            Empty with ``extends``, where the previous ones stay.
+        train: the blocks to fit on.
+        test: unseen blocks. Along a sweep of ``blocks`` only a run's first trial has them; in the later ones,
+            ``train`` holds just the blocks added since the trial before.
     """
 
-    # Not a dataclass, which Lightning's precision plugins would take apart.
-    def __init__(self, run: int, value: Any, train: Blocks, tests: Tests, array: Array | None, extends: bool) -> None:
-        self.run, self.value, self.array = run, value, array
-        self.train, self.tests, self.extends = train, tests, extends
+    def __init__(self, run: int, value: Any, source: Source, train: Blocks, test: Sample | None) -> None:
+        self.run, self.value, self.source, self.train, self.test = run, value, source, train, test
 
     def to(self, device: torch.device, **_: Any) -> "Trial":
-        """Move to a device, at the same precision."""
-        tests = {key: (test.to(device), known and known.to(device)) for key, (test, known) in self.tests.items()}
-        return Trial(self.run, self.value, self.train.to(device), tests, self.array, self.extends)
+        """Move the signals to a device, at the same precision."""
+        return Trial(self.run, self.value, self.source, self.train.to(device), self.test and self.test.to(device))
 
 
 class EvaluationData(LightningDataModule):
@@ -106,18 +100,16 @@ class EvaluationData(LightningDataModule):
         return source
 
     def test_dataloader(self) -> DataLoader[Trial | None]:
-        schedules: set[str] = getattr(self.trainer and self.trainer.lightning_module, "schedules", set())
         sampler = RunSampler(self.runs, len(self.values), self.trainer)
-        trials = _Trials(self, schedules)
-        return DataLoader(trials, None, sampler=sampler, num_workers=self.workers, generator=torch.Generator())
+        return DataLoader(_Trials(self), None, sampler=sampler, num_workers=self.workers, generator=torch.Generator())
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch and batch.to(device)
 
 
 class _Trials(Dataset[Trial | None]):
-    def __init__(self, data: EvaluationData, schedules: set[str]) -> None:
-        self.data, self.schedules = data, schedules
+    def __init__(self, data: EvaluationData) -> None:
+        self.data = data
         self._last: tuple[int, Source] | None = None
 
     def __getitem__(self, index: int) -> Trial | None:
@@ -131,12 +123,8 @@ class _Trials(Dataset[Trial | None]):
         source, extends = self._last[1], growing and step > 0
         start, end = data.values[step - 1] if extends else 0, value if growing else data.blocks
         train = _draw(source, end - start, seeded(data.seed, run, TRAIN, start), start).blocks
-        tests = {}
-        for schedule in () if extends else (None, *self.schedules):
-            sender = source if schedule is None else source.replace(schedule=schedule)
-            test = _draw(sender, data.test_blocks, seeded(data.seed, run, TEST), -data.test_blocks)
-            tests[schedule] = test, sender.covariances if isinstance(sender, Scenario) else None
-        return Trial(run, value, train, tests, source.array, extends)
+        test = None if extends else _draw(source, data.test_blocks, seeded(data.seed, run, TEST), -data.test_blocks)
+        return Trial(run, value, source, train, test)
 
 
 def _draw(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample:

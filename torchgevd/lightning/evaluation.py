@@ -15,19 +15,27 @@ from ..estimator import ChannelEstimator
 from ..metrics import nmse
 from ..rates import spectral_efficiency
 from ..sample import Sample
+from ..simulation import Scenario
 from ..statistics import Statistics
 from .board import log_results
-from .data import EvaluationData, Tests, Trial
+from .data import EvaluationData, Source, Trial
 from .results import Results
 
 
 class KnownStatistics(nn.Module):
-    """A reference curve: ``filter`` with the scenario's true covariances, under ``schedule`` if one is given."""
+    """A reference curve: ``filter`` on the test blocks, with the scenario's true covariances."""
 
-    def __init__(self, filter: nn.Module, schedule: str | None = None) -> None:
+    def __init__(self, filter: nn.Module) -> None:
         super().__init__()
         self.filter = filter
-        self.schedule = schedule
+
+
+class ClosedForm(nn.Module):
+    """A reference curve with no sampling noise: `Scenario.nmse` of ``filter``, under ``schedule`` if one is given."""
+
+    def __init__(self, filter: str = "mmse", schedule: str | None = None) -> None:
+        super().__init__()
+        self.filter, self.schedule = filter, schedule
 
 
 class Evaluation(LightningModule):
@@ -38,8 +46,8 @@ class Evaluation(LightningModule):
     logged. Estimators that share a covariance module share its fit.
 
     Args:
-        estimators: by name: a `ChannelEstimator`, a `KnownStatistics`, any module ``(train, test) -> estimate``,
-            or a function that makes one of these from each trial's array.
+        estimators: by name: a `ChannelEstimator`, a `KnownStatistics`, a `ClosedForm`,
+            any module ``(train, test) -> estimate``, or a function that makes one of these from each trial's array.
         combiner: if given, rates are measured too, for all but modules of your own.
     """
 
@@ -55,12 +63,11 @@ class Evaluation(LightningModule):
         self.combiner = combiner
         # A list, since the names may hold dots.
         self.held = nn.ModuleList([x for x in estimators.values() if isinstance(x, nn.Module)])
-        self.schedules = {x.schedule for x in self.held if isinstance(x, KnownStatistics) and x.schedule}
         self.results = Results("", [], list(estimators))
         self._forget()
 
     def _forget(self) -> None:
-        self._tests: Tests = {}
+        self._test: Sample | None = None
         self._known: dict[str, dict[str, Any]] = {}
         self._blocks: Blocks | None = None
         self._statistics: Statistics | None = None
@@ -75,13 +82,13 @@ class Evaluation(LightningModule):
         if trial is None:
             return {"records": []}
         modules = {
-            name: x if isinstance(x, nn.Module) else x(trial.array).to(self.device)
+            name: x if isinstance(x, nn.Module) else x(trial.source.array).to(self.device)
             for name, x in self.estimators.items()
         }
-        self._take(trial, [x for x in modules.values() if not isinstance(x, KnownStatistics)])
+        self._take(trial, [x for x in modules.values() if not isinstance(x, KnownStatistics | ClosedForm)])
         fits: dict[nn.Module, Covariances] = {}
         records = [
-            {"run": trial.run, "value": trial.value, "method": name} | self._measure(name, module, fits)
+            {"run": trial.run, "value": trial.value, "method": name} | self._measure(name, module, trial.source, fits)
             for name, module in modules.items()
         ]
         self.results.records += records
@@ -89,9 +96,9 @@ class Evaluation(LightningModule):
 
     def _take(self, trial: Trial, modules: list[nn.Module]) -> None:
         """Keep what the estimators need of the training blocks: often just their statistics."""
-        if not trial.extends:
+        if trial.test is not None:
             self._forget()
-            self._tests = trial.tests
+            self._test = trial.test
         summed = [_takes_statistics(module) for module in modules]
         if any(summed):
             new = Statistics.from_blocks(trial.train)
@@ -99,15 +106,25 @@ class Evaluation(LightningModule):
         if not all(summed):
             self._blocks = trial.train if self._blocks is None else Blocks.cat([self._blocks, trial.train])
 
-    def _measure(self, name: str, module: nn.Module, fits: dict[nn.Module, Covariances]) -> dict[str, Any]:
-        if isinstance(module, KnownStatistics):
+    def _reference(self, name: str, module: KnownStatistics | ClosedForm, source: Source) -> dict[str, Any]:
+        if not isinstance(source, Scenario):
+            raise ValueError(f"{name} needs true statistics, which recorded channels do not have.")
+        if isinstance(module, ClosedForm):
+            source = source.replace(schedule=module.schedule) if module.schedule else source
+            return {"nmse": source.nmse(module.filter).tolist()}
+        assert self._test is not None
+        known = source.covariances
+        return self._scores(module.filter(self._test.blocks, known), self._test, known)
+
+    def _measure(
+        self, name: str, module: nn.Module, source: Source, fits: dict[nn.Module, Covariances]
+    ) -> dict[str, Any]:
+        if isinstance(module, KnownStatistics | ClosedForm):
             if name not in self._known:
-                test, known = self._tests[module.schedule]
-                if known is None:
-                    raise ValueError(f"{name} needs true statistics, which recorded channels do not have.")
-                self._known[name] = self._scores(module.filter(test.blocks, known), test, known)
+                self._known[name] = self._reference(name, module, source)
             return self._known[name]
-        test = self._tests[None][0]
+        test = self._test
+        assert test is not None
         if not isinstance(module, ChannelEstimator):
             return self._scores(module(self._blocks, test.blocks), test, None)
         if module.covariance not in fits:
