@@ -16,6 +16,15 @@ def _steps(values: list) -> list[int]:
     return values if usable else list(range(len(values)))
 
 
+def _on_chart(curve: np.ndarray) -> np.ndarray:
+    """Without the points of a filter that blew up: TensorBoard's smoothing would spread them over the chart."""
+    return (
+        curve
+        if np.isnan(curve).any()
+        else np.where(curve > 1000 * max(1, np.sort(curve)[(len(curve) - 1) // 2]), np.nan, curve)
+    )
+
+
 def _add_curve(writer: SummaryWriter, tag: str, steps: list[int] | range, values: np.ndarray) -> None:
     for step, value in zip(steps, values, strict=True):
         if not np.isnan(value):
@@ -33,7 +42,7 @@ def log_results(writer: SummaryWriter, results: Results) -> None:
     for method in results.methods:
         with SummaryWriter(Path(writer.get_logdir()) / re.sub(r"[^\w .+=-]", "_", method)) as own:
             for chart, metric in charts.items():
-                curve = results.curve(method, metric)[0]
+                curve = _on_chart(results.curve(method, metric)[0])
                 _add_curve(own, f"all_methods/{chart}", steps, curve)
                 _add_curve(writer, f"{chart}/{method}", steps, curve)
             for metric, tag in (("nmse", "per_user/nmse"), ("spectrum", "spectrum/generalised_eigenvalues")):

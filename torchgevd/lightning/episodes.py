@@ -123,7 +123,7 @@ class TrainingData(LightningDataModule):
     def setup(self, stage: str) -> None:
         # A resumed trainer starts loading before it has counted the finished epoch, and would repeat that one.
         if self.trainer is not None:
-            self.trainer.reload_dataloaders_every_n_epochs = 1
+            self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
     def _loader(self, stream: int) -> DataLoader[Episode]:
         # Processes take their steps together, so each needs the same number.
