@@ -101,14 +101,14 @@ def test_tuned_powers_beat_equal_powers_and_inversion(objective):
 
 def test_the_training_script_trains_resumes_and_tunes_on_a_recording(tmp_path):
     train, first = (
-        ["scripts/train.py", "--episodes", 4, "--workers", 0, "--logs", tmp_path],
+        ["scripts/train.py", "--episodes", 8, "--workers", 0, "--logs", tmp_path],
         tmp_path / "train/version_0",
     )
     python(*train, "--epochs", 1)
     python(*train, "--epochs", 2, "--resume", first / "checkpoints" / "last.ckpt")
     write_blocks(tmp_path / "x.h5", draw(awkward(), 400).blocks)
     python(*train, "--epochs", 1, "--recording", tmp_path / "x.h5", "--blocks", 12)
-    assert [x.step for x in events(tmp_path / "train/version_1").Scalars("validation/loss")] == [1]
+    assert [x.step for x in events(tmp_path / "train/version_1").Scalars("validation/loss")] == [3]
     blocks = tg.io.read_blocks(FILES / "recording.npz")
     fits = [
         tg.LearnedCovariance.load(path)(blocks).channel.sum().item() for path in tmp_path.glob("train/*/learned.pt")

@@ -5,12 +5,13 @@ Files that exist are kept. Those named *_v1.* stand for what users stored, and m
 
 import h5py
 import numpy as np
+import pytorch_lightning as pl
 import scipy.io
 import torch
 
 import torchgevd as tg
 from tests.support import FILES, awkward, changed, draw
-from torchgevd.lightning import Results
+from torchgevd.lightning import Results, Training, TrainingData
 
 
 def write_v73(path, arrays):
@@ -37,6 +38,12 @@ def write_integers(path, arrays):
             file[f"capture/{name}"] = np.stack([array.real, array.imag], -1).astype("i2") if pairs else array
 
 
+def write_checkpoint(path):
+    trainer = pl.Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
+    trainer.fit(Training(tg.LearnedCovariance(4)), TrainingData(episodes=3, validation_episodes=1))
+    trainer.save_checkpoint(path)
+
+
 def main():
     # Whole numbers, so that every format holds the same values.
     blocks = draw(awkward(antennas=4, data_samples=3, placement="ring"), 24).blocks
@@ -56,6 +63,7 @@ def main():
         "online_v1.pt": lambda path: torch.save(online.state_dict(), path),
         "results_v1.json": Results("blocks", [30], ["gevd"], [record], {"seed": 0}).save,
         "weights_v1.pt": tg.LearnedCovariance(width=4).save,
+        "checkpoint_v1.ckpt": write_checkpoint,
     }
     for ending in ("npz", "mat", "h5", "pt"):
         writers[f"estimates_v1.{ending}"] = lambda path: tg.estimate_file(FILES / "recording.npz", path, estimator)

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from ..linalg.basics import scale
+from ..linalg.basics import isotropic, scale
 from ..linalg.pencil import Pencil
 from ..linalg.spectrum import Spectrum
 from ..statistics import Statistics
-from .protection import typical_level
+from .protection import strong_part, typical_level
 from .shrinkage import true_variance
 
 
@@ -32,6 +32,12 @@ def shrunk_background(background: Tensor, statistics: Statistics) -> Tensor:
         return level * true_variance(x / level, spectrum / level, samples[..., None])
 
     return Spectrum(background).apply(variance)
+
+
+def white_background(background: Tensor) -> Tensor:
+    """``background`` with its power spread evenly over all directions, except for that of jammers."""
+    strong = strong_part(background)
+    return strong + isotropic(background - strong)
 
 
 def slot_gain(statistics: Statistics) -> Tensor:

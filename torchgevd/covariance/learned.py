@@ -15,20 +15,32 @@ from torch.nn.functional import linear
 from ..blocks import Blocks
 from ..covariances import Covariances
 from ..linalg.basics import isotropic, scale
+from ..linalg.spectrum import Spectrum
 from ..statistics import Statistics
 from ..tensors import whole
 from ..versions import check_stamp, stamp
-from .background import shrunk_background
+from .background import shrunk_background, white_background
 from .frame import Evidence, Fit, estimate, statistics_of
 from .gevd import fit_gevd
+from .protection import typical_level
 from .shrinkage import shrunk_excess
 
 PRETRAINED = Path(__file__).parent.parent / "data" / "learned.pt"
-FEATURES = 13
+FEATURES, OUTPUTS = 16, 5
 PREFIX = "covariance."  # of these weights in a training checkpoint
 
 
-def _features(x: Tensor, spectrum: Tensor, samples: Tensor, rule: Tensor, pilots: int, users: int) -> Tensor:
+def _unevenness(total: Tensor) -> list[Tensor]:
+    """How far ``R_all`` is from white, which the generalised eigenvalues cannot show. Each is ``(..., 1, 1)``."""
+    values = Spectrum(total).live_values()[..., None, :]
+    values = values / typical_level(values)
+    measures = values.mean(-1, keepdim=True).log(), values.log().square().mean(-1, keepdim=True)
+    return [2 * x / (0.5 + x) - 1 for x in measures] + [2 * (1 / (1 + values**4)).mean(-1, keepdim=True) - 1]
+
+
+def _features(
+    x: Tensor, spectrum: Tensor, samples: Tensor, rule: Tensor, pilots: int, users: int, cell: list[Tensor]
+) -> Tensor:
     """What the network sees of one eigenvalue, ``(..., N, FEATURES)``. All are free of scale and bounded."""
     size = spectrum.shape[-1]
     load = size / samples
@@ -44,15 +56,19 @@ def _features(x: Tensor, spectrum: Tensor, samples: Tensor, rule: Tensor, pilots
     moments = [levels, levels.square() / 4, 4 * torch.sigmoid(4 * (spectrum / (1 + load.sqrt()) ** 2 - 1))]
     overall = [moment.mean(-1, keepdim=True) for moment in moments] + [spectrum.mean(-1, keepdim=True).log1p()]
     sizes = [load, *(load.new_tensor(n) for n in (pilots / 10, size / 32, users / pilots))]
-    return torch.stack(torch.broadcast_tensors(*local, *overall, *((n.log() / 2).tanh() * 2 for n in sizes)), -1)
+    return torch.stack(torch.broadcast_tensors(*local, *overall, *cell, *((n.log() / 2).tanh() * 2 for n in sizes)), -1)
+
+
+def _toward(matrices: Tensor, target: Tensor, share: Tensor) -> Tensor:
+    return matrices + scale(share.clamp(0, 1), target - matrices)
 
 
 class LearnedCovariance(nn.Module):
     """The rank-free `GEVDCovariance`, with its value ``f`` for each ``σ`` changed to ``max(0, f eᵃ + b)``.
 
-    A small network gives ``a`` and ``b`` from ``σ``, summaries of the spectrum, ``N/T``, ``P``, ``K`` and ``N``.
-    Two more outputs, averaged over the spectrum, say how far to even out the eigenvalues of the result and of
-    the background. Untrained, all four are zero. One set of weights serves any array.
+    A small network gives ``a`` and ``b`` from ``σ``, summaries of the spectrum and of ``R_all``, ``N/T``, ``P``,
+    ``K`` and ``N``. Three more outputs, averaged over the spectrum, say how far to even out the eigenvalues of the
+    result and of the background. Untrained, all five are zero. One set of weights serves any array.
 
     ``(Blocks or Statistics) -> Covariances``.
 
@@ -71,7 +87,7 @@ class LearnedCovariance(nn.Module):
             torch.randn(width, n, dtype=torch.float32, generator=generator, device=generator.device) / n**0.5
             for n in sizes[:-1]
         ]
-        self.weights = nn.ParameterList([*hidden, hidden[0].new_zeros(4, width)])
+        self.weights = nn.ParameterList([*hidden, hidden[0].new_zeros(OUTPUTS, width)])
         self.biases = nn.ParameterList([weight.new_zeros(len(weight)) for weight in self.weights])
 
     @classmethod
@@ -97,30 +113,31 @@ class LearnedCovariance(nn.Module):
 
     def _fit(self, evidence: Evidence) -> Fit:
         statistics = evidence.statistics
-        network = partial(self._network, statistics.pilots, statistics.pilot_count.shape[-1])
+        users = statistics.pilot_count.shape[-1]
+        network = partial(self._network, statistics.pilots, users, _unevenness(statistics.total))
 
         def rule(x: Tensor, spectrum: Tensor, samples: Tensor) -> Tensor:
-            value, (factor, offset, _, _) = network(x, spectrum, samples)
+            value, (factor, offset, *_) = network(x, spectrum, samples)
             return (value * factor.exp() + 0.3 * offset).clamp(min=0)
 
         fit = fit_gevd(evidence, rule=rule)
-        _, (_, _, white, smooth) = network(fit.spectrum, fit.spectrum, evidence.samples[..., None])
-        white, smooth = (0.3 * white.mean(-1)).clamp(0, 1), smooth.mean((-2, -1)).clamp(0, 1)
-        own = fit.own + scale(white, isotropic(fit.own) - fit.own)
-        background = fit.background + scale(smooth, shrunk_background(fit.background, statistics) - fit.background)
+        _, (_, _, white, smooth, flat) = network(fit.spectrum, fit.spectrum, evidence.samples[..., None])
+        own = _toward(fit.own, isotropic(fit.own), 0.3 * white.mean(-1))
+        background = _toward(fit.background, shrunk_background(fit.background, statistics), smooth.mean((-2, -1)))
+        background = _toward(background, white_background(background), 0.4 * flat.mean((-2, -1)))
         return replace(fit, own=own, background=background)
 
     def _network(
-        self, pilots: int, users: int, x: Tensor, spectrum: Tensor, samples: Tensor
+        self, pilots: int, users: int, cell: list[Tensor], x: Tensor, spectrum: Tensor, samples: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The rank-free value at ``x``, and the four outputs there."""
+        """The rank-free value at ``x``, and the network's outputs there."""
         value = shrunk_excess(x, spectrum, samples)
-        signal = _features(x, spectrum, samples, value, pilots, users)
+        signal = _features(x, spectrum, samples, value, pilots, users, cell)
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             signal = linear(signal.tanh() if layer else signal, weight.to(signal), bias.to(signal))
         # The outputs fade with many blocks, where the rule is already exact.
         load = spectrum.shape[-1] / samples
-        return value, ((load / (load + 0.25)).sqrt()[..., None] * 3 * (signal / 3).tanh()).unbind(-1)
+        return value, ((load / (load + 0.15))[..., None] * 3 * (signal / 3).tanh()).unbind(-1)
 
 
 def check_fit(module: nn.Module, weights: Mapping[str, Any], name: str) -> None:

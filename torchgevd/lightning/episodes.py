@@ -19,7 +19,8 @@ from ..tensors import whole
 from .sampler import RunSampler
 
 TEST_BLOCKS = 48
-# Line arrays of other sizes, and all larger panels, are left for testing.
+# The spreads between these, line arrays of other sizes, and all larger panels are left for testing.
+SPREADS = (1.0, 1.5, 3.0, 4.5, 6.5, 13.0, 16.0, 28.0, 36.0, 48.0, 75.0)
 ARRAYS: list[Array] = [
     *map(LinearArray, (8, 12, 16, 24, 28, 40, 56)),
     PlanarArray(2, 4, 2),
@@ -48,6 +49,7 @@ def random_episode(generator: torch.Generator) -> Episode:
         return options[int(between(0, len(options)))]
 
     array, pilots = among(*ARRAYS), round(ratio_between(4, 24))
+    activity = among(*[1.0] * 7, between(0.4, 1))
     scenario = Scenario.paper(
         generator=generator,
         array=array,
@@ -56,16 +58,17 @@ def random_episode(generator: torch.Generator) -> Episode:
         placement=among("ring", "random"),
         gain_db=between(-8, 12),
         shadowing_db=among(0.0, 0.0, 4.0),
-        spread=ratio_between(3, 45),
+        spread=among(*SPREADS),
         profile=among("uniform", "gaussian"),
         clusters=among(0, 0, 0, 2, 5),
         rician_factor=among(0.0, 0.0, 0.0, 0.0, 5.0),
         jammer_db=among(*[None] * 9, between(0, 40)),
         pilots=pilots,
+        activity=activity,
         data_samples=among(0, 20, 60, 200 - pilots, 200 - pilots, 200 - pilots),
     )
     blocks = round(array.antennas * among(ratio_between(0.6, 1.6), ratio_between(0.33, 20)))
-    train = scenario.sample(max(blocks, 8, math.ceil(2 * array.antennas / pilots)), generator)
+    train = scenario.sample(round(max(blocks, 8, 2 * array.antennas / pilots + 1) / activity), generator)
     test = scenario.sample(TEST_BLOCKS, generator)
     return Episode(train.blocks, test.blocks, test.channel)
 

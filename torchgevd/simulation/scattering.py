@@ -1,6 +1,7 @@
 """Spatial covariances of unit gain, each a weighted sum over rays. Angles are in radians."""
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
@@ -14,14 +15,16 @@ RAYS = 20  # in a cluster
 CLUSTER_SPREAD = math.radians(3)
 CROSS_POLAR = 10 ** (-8 / 10)  # the share of a ray's power that changes polarisation
 
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
+
 
 def _quadrature(profile: str, spread: float, aperture: float, device: torch.device) -> tuple[Tensor, Tensor]:
     """Offsets and weights that integrate a profile to rounding, over ``aperture`` wavelengths."""
     reach = min(PROFILES[profile] * spread, math.pi)
     # Gauss-Legendre on each side, since the Laplacian has a kink in the middle.
-    nodes, weights = np.polynomial.legendre.leggauss(int(2.2 * aperture * reach + 6 + 1.2 * PROFILES[profile]))
+    nodes, weights = _gauss_legendre(int(2.2 * aperture * reach + 6 + 1.2 * PROFILES[profile]))
     side = torch.as_tensor((nodes + 1) / 2 * reach, device=device)
-    weight = torch.as_tensor(weights, device=device)
+    weight = torch.tensor(weights, device=device)
     if profile != "uniform" and spread > 0:
         relative = side / spread
         weight = weight * torch.exp(-(relative**2) / 2 if profile == "gaussian" else -math.sqrt(2) * relative)
