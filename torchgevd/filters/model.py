@@ -73,7 +73,8 @@ class SlotModel:
         if is_definite(self.own + 1e-2 * background).all():
             return self.own
         pencil = Pencil(self.own + background, background)
-        return pencil.map(*pencil.excess(self.blocks.antennas))
+        live = (self.own != 0).any(-1)  # rounding would give a dead antenna an estimate
+        return pencil.map(*pencil.excess(self.blocks.antennas)) * (live[..., :, None] & live[..., None, :])
 
     def channel_estimate(self, in_slot: Tensor) -> Tensor:
         """Estimates of ``√(P p) h`` ``(..., T, K, N)`` as those of ``h``, in the precision of the blocks."""
