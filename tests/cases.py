@@ -3,7 +3,7 @@
 import torch
 
 import torchgevd as tg
-from tests.support import error_of, mean_errors, seed
+from tests.support import changed, error_of, mean_errors, seed
 
 PANEL = {"array": tg.PlanarArray(4, 4, 2), "antennas": None, "clusters": 3, "spread": 25.0}
 _CHANGES = {
@@ -26,7 +26,7 @@ _CHANGES = {
 }
 GRID = {name: {"antennas": 32, "users": 8} | change for name, change in _CHANGES.items()}
 
-# Training has no array of these sizes, no Laplacian spread, no 19 cells, and no spread outside 3° to 45°.
+# Training has none of these arrays or spreads, no Laplacian profile and no 19 cells.
 HELD_OUT = {
     "the paper's": {},
     "20 antennas, 20 users, 32 pilots": {"antennas": 20, "users": 20, "pilots": 32},
@@ -47,6 +47,14 @@ def grid_errors(settings, blocks, draw):
     test = scenario.replace(data_samples=0).sample(300, seed(200 + draw))
     fits = tg.AutoCovariance()(train), tg.AutoCovariance(scenario.array)(train), scenario.covariances
     return torch.stack([error_of(None, test, tg.LeastSquaresFilter()), *(error_of(fit, test) for fit in fits)])
+
+
+def miswired_auto(blocks):
+    """Auto, told of a line whose ports are in fact shuffled. A panel would be too kind: its model holds a line's."""
+    order = torch.randperm(blocks.antennas, generator=seed(0))
+    fit = tg.AutoCovariance(tg.LinearArray(blocks.antennas))(changed(blocks, lambda x: x[..., order, :]))
+    back = order.argsort()
+    return tg.Covariances(*(x[..., back, :][..., back] for x in (fit.channel, fit.background)))
 
 
 def learned_ratio(settings, blocks_per_antenna, draws):

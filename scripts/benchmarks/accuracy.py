@@ -3,7 +3,7 @@
 import torch
 
 import torchgevd as tg
-from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio
+from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto
 from tests.support import error_of, mean_errors, seed
 
 
@@ -22,6 +22,7 @@ def targets() -> None:
         "Angular": tg.AngularCovariance(scenario.array),
         "Auto, given the array": tg.AutoCovariance(scenario.array),
         "Auto, given a 5×10×2 panel instead": tg.AutoCovariance(tg.PlanarArray(5, 10, 2)),
+        "Auto, given the line with its ports shuffled": miswired_auto,
     }
     ranks = [tg.GEVDCovariance(rank) for rank in (30, 15, 20, 25, 40, 60, 100)]
     errors = torch.tensor([mean_errors(scenario, [*estimators.values(), *ranks], size, 5, 400) for size in sizes]).T

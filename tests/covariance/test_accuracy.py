@@ -4,8 +4,9 @@ import pytest
 import torch
 
 import torchgevd as tg
-from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio
+from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto
 from tests.support import error_of, mean_errors, paper, seed
+from torchgevd.lightning.episodes import ARRAYS, SPREADS
 
 LINE = tg.LinearArray(100)
 
@@ -46,7 +47,7 @@ def test_angular_finds_the_antenna_phases(degrees):
 
 @pytest.mark.parametrize("blocks", [30, 300])
 def test_auto_is_near_the_best_also_with_the_wrong_array(blocks):
-    autos = [tg.AutoCovariance(array) for array in (LINE, None, tg.PlanarArray(5, 10, 2))]
+    autos = [tg.AutoCovariance(LINE), tg.AutoCovariance(), miswired_auto]
     others = [tg.AngularCovariance(LINE), tg.LikelihoodCovariance(), tg.GEVDCovariance()]
     right, none, wrong, angular, *free = mean_errors(paper(), autos + others, blocks, 2)
     assert right <= 1.05 * min(angular, *free) and max(none, wrong) <= 1.05 * min(free)
@@ -97,6 +98,16 @@ def test_a_jammer_with_no_direction_and_the_option_for_a_given_rank():
     assert angular < 1.5 * known and protected < 2 * known and papers > 1
 
 
+def test_auto_keeps_the_users_of_a_crowded_cell():
+    scenario = tg.Scenario.paper(antennas=32, users=40)
+    assert mean_errors(scenario, [tg.AutoCovariance(scenario.array)], 60, 2)[0] < 0.6
+
+
+def test_the_held_out_scenarios_are_not_trained_on():
+    for settings in HELD_OUT.values():
+        assert tg.Scenario.paper(**settings).array not in ARRAYS and settings.get("spread", 10.0) not in SPREADS
+
+
 def test_the_regularizer_from_the_data_helps_subtraction():
     train, test = paper().sample(500, seed(0)).blocks, paper().sample(100, seed(1))
     plain, loaded = (error_of(tg.SubtractionCovariance(x)(train), test, tg.MMSEFilter()).mean() for x in (None, "auto"))
@@ -107,4 +118,4 @@ def test_the_pretrained_estimator_on_held_out_scenarios():
     names = [name for name in HELD_OUT if HELD_OUT[name].get("antennas", 100) not in (100, 128)]
     at_n = torch.tensor([learned_ratio(HELD_OUT[name], 1, 3) for name in names])
     elsewhere = torch.tensor([learned_ratio(HELD_OUT[name], load, 2) for name in names for load in (0.5, 8)])
-    assert at_n.mean() <= 0.95 and max(at_n.max(), elsewhere.max()) <= 1.02
+    assert at_n.mean() <= 0.92 and at_n.max() <= 0.97 and elsewhere.max() <= 1.02

@@ -14,11 +14,11 @@ from ..linalg.basics import cholesky, diagonal, double, isotropic, scale, solve_
 from ..linalg.singular import is_definite
 from ..statistics import Statistics
 from .angular import check_array, fit_angular
+from .background import white_background
 from .detection import confidence, energy_score, held_out_score, strength
 from .frame import Evidence, Fit
 from .gevd import fit_gevd
 from .likelihood import estimate_jointly, fit_likelihood
-from .protection import strong_part
 from .slots import Slots, UserViews
 
 FOLD = 4  # one block in this many is held out
@@ -27,8 +27,7 @@ LOG = logging.getLogger("torchgevd")
 
 def _white(fit: Fit) -> Fit:
     """The same powers with no spatial structure but the jammers: a scaled least squares that needs few blocks."""
-    strong = strong_part(fit.background)
-    return Fit(isotropic(fit.own), strong + isotropic(fit.background - strong), fit.spectrum, fit.rank)
+    return Fit(isotropic(fit.own), white_background(fit.background), fit.spectrum, fit.rank)
 
 
 def _candidates(evidence: Evidence, array: Array | None) -> dict[str, Fit]:
@@ -71,16 +70,15 @@ def _mixtures(count: int, parts: int, device: torch.device) -> Tensor:
 
 
 def _user_shares(candidates: Tensor, views: UserViews, counts: Tensor) -> Tensor:
-    """Each user's best mixture, in quarters. The views separate the users, so a mixture is cheap to score."""
+    """The users' best mixture ``(..., 1, candidates)``, in quarters. The views make a mixture cheap to score.
+
+    All users share it: the few held-out slots of one user are too noisy a judge.
+    """
     options, losses = _mixtures(candidates.shape[-1], 4, candidates.device), []
     for shares in options:
         root = cholesky(_mixed(candidates, shares) + views.noise)
         losses.append(counts * (2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, views.sample))))
-    loss = torch.stack(losses, dim=-1)
-    # One user's few slots are a noisy judge, so it leaves the cell's choice only to gain N nats.
-    common = loss.sum(-2, keepdim=True).argmin(-1, keepdim=True)
-    departs = torch.arange(len(options), device=loss.device) != common
-    return options[(loss + views.noise.shape[-1] * departs).argmin(-1)]
+    return options[torch.stack(losses, dim=-1).sum(-2, keepdim=True).argmin(-1)]
 
 
 @torch.no_grad()
@@ -103,6 +101,7 @@ def _choose(evidence: Evidence, array: Array | None, fits: dict[str, Fit]) -> tu
     slots, centre = Slots(held), _mixed(terms, even)
     views = slots.views(centre[..., 1:, :, :], centre[..., 0, :, :])
     users = _user_shares(terms[..., 1:, :, :, :], views, slots.counts[..., 1:])
+    users = users.expand(*blocks.batch_shape, blocks.users, count)
     own, options = _mixed(terms[..., 1:, :, :, :], users), _mixtures(count, 2, device)
     losses = [slots.negative_log_likelihood(own, _mixed(terms[..., 0, :, :, :], shares)) for shares in options]
     shares = torch.cat([options[torch.stack(losses, dim=-1).argmin(-1, keepdim=True)], users], dim=-2)
@@ -130,8 +129,8 @@ class AutoCovariance(nn.Module):
 
     The candidates are fitted on three quarters of the blocks, the shares are chosen on the rest, and the
     candidates are fitted again on all. A user whose estimate those blocks do not bear out is mixed with zero,
-    since a filter made of noise is worse than none. The shares are constants to autograd, as they are to a small change
-    of the signals. They are in the result's ``weights`` and its ``repr``, and are logged at level INFO.
+    since a filter made of noise is worse than none. The shares are constants to autograd, as they are to a small
+    change of the signals. They are in the result's ``weights`` and its ``repr``, and are logged at level INFO.
 
     ``(Blocks) -> Covariances``.
 

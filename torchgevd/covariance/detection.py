@@ -52,5 +52,13 @@ def strength(own: Tensor, noise: Tensor, chance: Tensor) -> Tensor:
 
 
 def confidence(energy: Tensor, held_out: Tensor, strength: Tensor) -> Tensor:
-    """How much of each user's estimate to keep, 0 to 1 in quarters, if either kind of evidence is clear."""
-    return (4 * torch.maximum(energy - 3.5, held_out + strength - 5.5)).round().clamp(0, 4) / 4
+    """How much of each user's estimate to keep, 0 to 1 in quarters.
+
+    An inaudible user's evidence is about 0.7 ± 1.7. The ramp starts well above that, and is long because an
+    estimate that only just stands out is mostly too large.
+    """
+    evidence = energy + held_out + strength / 2
+    # Chance puts few users in the doubtful range. Where most of the cell is there, it is crowded and not inaudible.
+    doubtful = ((evidence > 4) & (evidence < 12)).double()
+    company = (doubtful.sum(-1, keepdim=True) - doubtful) / (evidence.shape[-1] + 1)
+    return (4 * ((evidence + 5 * company.square() - 6) / 6).clamp(0, 1)).round() / 4
