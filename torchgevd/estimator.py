@@ -4,7 +4,9 @@ from torch import Tensor, nn
 
 from .blocks import Blocks
 from .covariance.auto import AutoCovariance
+from .covariance.gevd import GEVDCovariance
 from .filters.improved import ImprovedMMSEFilter
+from .filters.least_squares import LeastSquaresFilter
 from .statistics import Statistics
 from .tensors import check_type
 
@@ -21,7 +23,10 @@ class ChannelEstimator(nn.Module):
 
     def __init__(self, covariance: nn.Module | None = None, filter: nn.Module | None = None) -> None:
         super().__init__()
-        self.covariance = AutoCovariance() if covariance is None else covariance
+        if covariance is None:
+            # Least squares needs no fit, and is the remedy for the schedules that AutoCovariance refuses.
+            covariance = GEVDCovariance() if isinstance(filter, LeastSquaresFilter) else AutoCovariance()
+        self.covariance = covariance
         self.filter = ImprovedMMSEFilter() if filter is None else filter
         check_type("covariance", self.covariance, nn.Module)
         check_type("filter", self.filter, nn.Module)

@@ -85,7 +85,7 @@ def estimate_file(
 
 def _default(recording: Recording) -> ChannelEstimator:
     if not is_separable(recording.schedule, recording.pilots):
-        return ChannelEstimator(GEVDCovariance(), LeastSquaresFilter())
+        return ChannelEstimator(filter=LeastSquaresFilter())
     return ChannelEstimator(GEVDCovariance() if recording.samples > LONG else AutoCovariance())
 
 

@@ -28,6 +28,13 @@ def test_an_array_of_the_wrong_size_is_an_error(kind):
         kind(6)
 
 
+def test_the_remedy_for_fixed_pilots_works():
+    blocks = draw(tg.Scenario.paper(antennas=4, users=4, pilots=4, schedule="fixed"), 30).blocks
+    with pytest.raises(ValueError, match="use LeastSquaresFilter"):
+        tg.ChannelEstimator()(blocks)
+    assert torch.equal(tg.ChannelEstimator(filter=tg.LeastSquaresFilter())(blocks), tg.LeastSquaresFilter()(blocks))
+
+
 def test_auto_tells_what_it_chose(caplog):
     scenario = tg.Scenario.paper(antennas=32, users=5)
     with caplog.at_level(logging.INFO, "torchgevd"):
