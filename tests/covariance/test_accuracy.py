@@ -7,6 +7,7 @@ import torchgevd as tg
 from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto
 from tests.support import error_of, mean_errors, paper, seed
 from torchgevd.lightning.episodes import ARRAYS, SPREADS
+from torchgevd.linalg.basics import trace
 
 LINE = tg.LinearArray(100)
 
@@ -95,7 +96,7 @@ def test_a_jammer_with_no_direction_and_the_option_for_a_given_rank():
         tg.GEVDCovariance(10),
     ]
     known, angular, protected, papers = mean_errors(scenario, estimators, 400, 2)
-    assert angular < 1.5 * known and protected < 2 * known and papers > 1
+    assert angular < 1.1 * known and protected < 2 * known and papers > 1
 
 
 def test_auto_keeps_the_users_of_a_crowded_cell():
@@ -106,6 +107,12 @@ def test_auto_keeps_the_users_of_a_crowded_cell():
 def test_the_held_out_scenarios_are_not_trained_on():
     for settings in HELD_OUT.values():
         assert tg.Scenario.paper(**settings).array not in ARRAYS and settings.get("spread", 10.0) not in SPREADS
+
+
+def test_angular_has_the_power_of_users_at_the_ends_of_the_line():
+    scenario = tg.Scenario.paper(antennas=32, data_samples=10)
+    fit = tg.AngularCovariance(scenario.array)(scenario.sample(3000, seed(0)).blocks)
+    assert (trace(fit.channel) / trace(scenario.covariances.channel)).tolist() == pytest.approx([1] * 10, abs=0.06)
 
 
 def test_the_regularizer_from_the_data_helps_subtraction():

@@ -70,9 +70,9 @@ def fit_angular(
             spectra = spectra * ratio(grid.periodogram(precision @ sample @ precision), grid.periodogram(precision))
             terms = grid.covariance(spectra)
 
+    # A protected start is enough: the steps weigh by C⁻¹, and let no interferer back in. The model then even
+    # supplies the part of a channel that a jammer hides, which a taper would cut away.
     own = hermitian(terms[..., 1:, :, :])
-    if protected:
-        own = views.protected(own, evidence.samples, statistics.pilots)
     spectrum = Pencil(views.sample.detach(), views.noise.detach()).values
     rank = clear_modes(spectrum, evidence.samples[..., None])
     return Fit(own, hermitian(terms[..., 0, :, :]) + strong, spectrum, rank)

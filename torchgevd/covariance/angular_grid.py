@@ -10,7 +10,12 @@ from ..arrays import Array
 from ..linalg.basics import congruence, hermitian, ratio, squared, trace
 from ..linalg.spectrum import Spectrum
 
-OVERSAMPLING = 4
+
+def _grid_size(columns: int, rows: int) -> list[int]:
+    """The points across and up. A coarse grid blurs a narrow spectrum, and the fit then understates its power."""
+    if min(columns, rows) == 1:
+        return [16 * n if n > 1 else 1 for n in (columns, rows)]
+    return [min(8 * n, max(4 * n, 64)) for n in (columns, rows)]  # on a panel the two multiply
 
 
 def _coherencies(polarizations: int, device: torch.device) -> Tensor:
@@ -37,7 +42,7 @@ class AngularGrid:
         self, array: Array, device: torch.device, phases: Tensor | None = None, basis: Tensor | None = None
     ) -> None:
         polarizations, columns, rows = array.shape
-        across, up = (OVERSAMPLING * n if n > 1 else 1 for n in (columns, rows))
+        across, up = _grid_size(columns, rows)
         port = torch.arange(array.antennas, device=device)
         side, column, row = port // (rows * columns), port // rows % columns, port % rows
         lag = (column[:, None] - column) % across * up + (row[:, None] - row) % up

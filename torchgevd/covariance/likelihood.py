@@ -2,17 +2,19 @@
 
 from functools import partial
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..blocks import Blocks
 from ..covariances import Covariances
+from ..linalg.basics import inverse, trace
 from ..linalg.pencil import Pencil
 from ..tensors import check_type, whole
 from .background import shrunk_background
 from .frame import Evidence, Fit, estimate, statistics_of
 from .gevd import fit_gevd
+from .protection import protect
 from .shrinkage import clear_modes, shrunk_excess
-from .slots import Slots, background_step, check_separable
+from .slots import Slots, UserViews, background_step, check_separable
 
 STEPS = 3
 
@@ -22,6 +24,13 @@ def estimate_jointly(fit: "partial[Fit]", blocks: Blocks) -> Covariances:
     check_type("blocks", blocks, Blocks)
     check_separable(blocks)
     return estimate(fit, statistics_of(blocks), blocks)
+
+
+def _protected(own: Tensor, views: UserViews, samples: Tensor, pilots: int) -> Tensor:
+    """An estimate ``own`` made from ``views``, with strong interferers kept out."""
+    modes = (trace(inverse(own + views.noise) @ own) + 1) / samples
+    # A strong user of another cell is on one slot in P, which makes the sample this noisy.
+    return protect(own, views.sample - views.noise, views.noise, modes, 4 * (pilots / samples).sqrt())
 
 
 def fit_likelihood(evidence: Evidence, steps: int = STEPS, protected: bool = True, start: Fit | None = None) -> Fit:
@@ -35,7 +44,7 @@ def fit_likelihood(evidence: Evidence, steps: int = STEPS, protected: bool = Tru
         pencil = Pencil(views.sample, views.noise)
         update = evidence.only_senders(pencil.apply(partial(shrunk_excess, samples=samples[..., None])))
         if protected:
-            update = views.protected(update, samples, statistics.pilots)
+            update = _protected(update, views, samples, statistics.pilots)
         background = shrunk_background(background_step(statistics, views, own, background), statistics)
         # All users move at once, so full steps would swing where they overlap.
         own = own + (1.0 if step == 0 else 0.7) * (update - own)

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from ..blocks import Blocks, senders_of
-from ..linalg.basics import congruence, diagonal, hermitian, inverse, ratio, scale, trace
+from ..linalg.basics import congruence, diagonal, hermitian, inverse, ratio, scale
 from ..linalg.grouped import Groups, Solution
 from ..statistics import Statistics
-from .protection import protect
 
 
 def membership(pilot_index: Tensor, pilots: int) -> Tensor:
@@ -56,12 +55,6 @@ class UserViews:
     sample: Tensor
     noise: Tensor
     gradient: Tensor
-
-    def protected(self, own: Tensor, samples: Tensor, pilots: int) -> Tensor:
-        """An estimate ``own`` made from these views, with strong interferers kept out."""
-        modes = (trace(inverse(own + self.noise) @ own) + 1) / samples
-        # A strong user of another cell is on one slot in P, which makes the sample this noisy.
-        return protect(own, self.sample - self.noise, self.noise, modes, 4 * (pilots / samples).sqrt())
 
 
 class Slots:
