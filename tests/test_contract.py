@@ -10,7 +10,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchgevd as tg
-from tests.support import COMBINERS, COVARIANCES, DOUBLE, FILTERS, assert_close, awkward, build, changed, draw, seed
+from tests.support import (
+    COMBINERS,
+    COVARIANCES,
+    DOUBLE,
+    FILTERS,
+    assert_close,
+    awkward,
+    build,
+    changed,
+    draw,
+    normal,
+    seed,
+)
 
 each_covariance = pytest.mark.parametrize("covariance", COVARIANCES)
 each_filter = pytest.mark.parametrize("filter", FILTERS)
@@ -57,6 +69,24 @@ def test_gradcheck_with_fewer_blocks_than_antennas_and_a_jammer(covariance):
         return tg.nmse(estimator(changed(train.blocks, pilot=pilot), test.blocks), test.channel).log()
 
     assert torch.autograd.gradcheck(loss, train.blocks.pilot.requires_grad_(), fast_mode=True, atol=1e-7, rtol=1e-4)
+
+
+@each_covariance
+@each_filter
+def test_second_derivatives_are_right_or_raise(covariance, filter, sample):
+    estimator, direction = pair(covariance, filter), normal(*sample.blocks.pilot.shape, generator=seed(0))
+
+    def slope(step):
+        loss = tg.nmse(estimator(changed(sample.blocks, pilot=sample.blocks.pilot + step * direction)), sample.channel)
+        return torch.autograd.grad(loss.sum(), step, create_graph=True)[0]
+
+    zero, above, below = (torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (0, 1e-5, -1e-5))
+    try:
+        (second,) = torch.autograd.grad(slope(zero), zero)
+    except RuntimeError as error:
+        assert "first derivatives only" in str(error)
+    else:
+        assert_close(second, (slope(above) - slope(below)) / 2e-5, 1e-5)
 
 
 @each_filter
