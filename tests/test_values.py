@@ -37,7 +37,7 @@ def with_entry(x, value):
         ("codebook", lambda x: x + 0.1, "codebook.*orthogonal"),
         ("codebook", lambda x: x / 2, "squared norm P = 4"),
         ("power", lambda x: x[:2], r"power has shape \(2,\).*\(3,\)"),
-        ("power", lambda x: with_entry(x, 0), r"power is zero or negative at index \[2\]"),
+        ("power", lambda x: with_entry(x, 0), r"power is 0 at index \[2\]"),
         ("power", lambda x: with_entry(x, np.nan), "power has NaN"),
     ],
 )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from .linalg.checks import finite, refuse
+from .linalg.checks import finite
 from .tensors import as_tensor, complex_dtype, destination
 
 
@@ -47,9 +47,9 @@ def checked_power(name: str, power: Any, shape: tuple[int, ...], device: torch.d
     if values.is_complex():
         raise ValueError(f"{name} is complex; it needs real, positive values.")
     values = finite(name, values.double())
-    if values.numel() and not values.is_meta:
-        message = f"{name} is zero or negative{{at}}; it needs positive values. A silent user has pilot_index -1."
-        refuse(values, values <= 0, message)
+    if not values.is_meta and (bad := values <= 0).any():
+        got = f"{values.detach()[bad][0]:g}" + (f" at index {bad.nonzero()[0].tolist()}" if bad.ndim else "")
+        raise ValueError(f"{name} is {got}; it needs positive values. A silent user has pilot_index -1.")
     return _expanded(name, values, shape, "(..., K)")
 
 

@@ -62,7 +62,7 @@ class Covariances:
 
     def __repr__(self) -> str:
         users, antennas = self.channel.shape[-3:-1]
-        mix = ", ".join(f"{name} {share.mean():.0%}" for name, share in (self.weights or {}).items())
+        mix = ", ".join(f"{name} {share.mean():.0%}" for name, share in (self.weights or {}).items() if share.any())
         return f"Covariances(batch={tuple(self.batch_shape)}, K={users}, N={antennas}{', ' * bool(mix)}{mix})"
 
     def to(self, *args: Any, **kwargs: Any) -> "Covariances":

@@ -43,7 +43,7 @@ class Diagnosis:
         power, rank, error = (x.reshape(-1, x.shape[-1]).mean(0) for x in columns)
         rows = zip((10 * power.log10()).tolist(), rank.tolist(), error.tolist(), strict=True)
         lines = [f"{user:4d}  {row[0]:10.1f}  {row[1]:4.0f}  {row[2]:14.3g}" for user, row in enumerate(rows)]
-        return "\n".join(["user  power (dB)  rank  predicted NMSE", *lines])
+        return "\n".join(["user  power (dB)  rank  predicted NMSE", *lines]).replace("-inf", "none")
 
 
 @torch.no_grad()
@@ -71,7 +71,7 @@ def diagnose(blocks: Blocks, covariances: Covariances, statistics: Statistics | 
         ),
         "weak_users": (
             (count > 0) & (predicted > WEAK),
-            "Users {} are too weak to estimate: their channels are barely better known than by guessing zero.",
+            "Users {} are too weak to estimate: their estimates are zero, or barely better. Record more blocks.",
         ),
     }
     warnings = _schedule_warnings(blocks)

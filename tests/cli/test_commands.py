@@ -98,7 +98,7 @@ def test_replay_and_own_covariances(run, tmp_path):
     ("line", "message"),
     [
         (f"evaluate {SMALL} --pilots 1", "pilots is 1"),
-        (f"evaluate {SMALL} --power 0", "power is zero"),
+        (f"evaluate {SMALL} --power 0", "power is 0;"),
         (f"evaluate {SMALL} --spread nan", "spread is"),
         (f"evaluate {SMALL} --estimators gevd:7", "rank is 7"),
         (f"evaluate {SMALL} --estimators gevd:rnak=2", "gevd takes rank, regularizer, protect"),
@@ -117,7 +117,7 @@ def test_replay_and_own_covariances(run, tmp_path):
 def test_bad_input_gets_one_line_and_leaves_nothing(run, line, message, tmp_path):
     last = run(line, 2).err.splitlines()[-1]
     assert last.startswith("error: ") and message in last
-    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert [path.name for path in tmp_path.rglob("*")] in ([], ["logs"])
 
 
 def test_estimate_and_inspect(run):
@@ -127,6 +127,10 @@ def test_estimate_and_inspect(run):
     printed = run(f"estimate {file} --axes NPT --field pilot=rec.Pilot --array 4 --out x.mat")
     assert "predicted NMSE" in printed.out and "angular" in printed.out and "100%" in printed.err
     assert read_estimates("x.mat")["channel"].shape == (24, 3, 4)
+
+
+def test_the_readmes_recording_is_clean(run):
+    assert "warning" not in run(f"estimate {FILES / 'example.mat'} --out x.mat").err
 
 
 def test_estimate_warns_by_name_and_falls_back_on_fixed_pilots(run):

@@ -65,7 +65,8 @@ def test_auto_gives_up_on_a_user_that_cannot_be_heard():
     scenario = tg.Scenario.paper(antennas=32, users=5, power=[1e-4, 1, 1, 1, 1])
     for draw in range(3):
         train, test = scenario.sample(200, seed(draw)), scenario.sample(100, seed(9))
-        fit = tg.AutoCovariance()(train.blocks)
+        with pytest.warns(tg.EstimationWarning, match="weak_users"):
+            fit = tg.AutoCovariance()(train.blocks)
         assert fit.weights["zero"].tolist() == [1, 0, 0, 0, 0]
         assert error_of(fit, test)[0] == 1 < error_of(tg.LikelihoodCovariance()(train.blocks), test)[0]
 

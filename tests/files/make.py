@@ -10,7 +10,7 @@ import scipy.io
 import torch
 
 import torchgevd as tg
-from tests.support import FILES, awkward, changed, draw
+from tests.support import FILES, awkward, changed, draw, seed
 from torchgevd.lightning import Results, Training, TrainingData
 
 
@@ -53,9 +53,11 @@ def main():
     online.update(blocks)
     record = {"run": 0, "value": 30, "method": "gevd", "nmse": [0.25, 0.75], "rate": [2.0, 1.0]}
     estimator = tg.ChannelEstimator(tg.GEVDCovariance(2))
+    example = tg.Scenario.paper(antennas=8, users=3, cells=3, pilots=4, data_samples=4, power=[0.5, 1, 2])
     writers = {
         "recording.npz": lambda path: np.savez(path, **arrays),
         "recording.pt": lambda path: torch.save(dict(vars(blocks)), path),
+        "example.mat": lambda path: tg.io.write_blocks(path, example.sample(120, seed(0)).blocks),
         "source.mat": lambda path: scipy.io.savemat(path, arrays),
         "recording_v73.mat": lambda path: write_v73(path, arrays | {"pilot_index": arrays["pilot_index"] + 1}),
         "recording_int16.h5": lambda path: write_integers(path, arrays),

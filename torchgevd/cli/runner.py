@@ -145,6 +145,8 @@ class Runner:
             )
             print(f"Tables, plots and settings are in {self.folder}")
             print(f"See the curves with: {command} --logdir {self.folder}")
+        elif self.first and self.folder and self.args.out is None and not any(self.folder.iterdir()):
+            self.folder.rmdir()
 
 
 def _new_folder(out: str | None, name: str) -> Path:

@@ -12,6 +12,7 @@ from ..blocks import Blocks
 from ..covariances import Covariances
 from ..linalg.basics import cholesky, diagonal, double, isotropic, scale, solve_factored, squared, trace
 from ..linalg.singular import is_definite
+from ..notices import flagged, notify
 from ..statistics import Statistics
 from .angular import check_array, fit_angular
 from .background import white_background
@@ -118,6 +119,12 @@ def fit_auto(evidence: Evidence, array: Array | None = None) -> Fit:
     shares, confirmed = _choose(evidence, array, fits)
     terms = _mixed(_terms(fits), shares)
     own, statistics = terms[..., 1:, :, :], evidence.statistics
+    if flagged((confirmed == 0) & (statistics.pilot_count > 0)):
+        notify(
+            "weak_users",
+            "AutoCovariance cannot tell some users from interference, and gives them zeros: see weights['zero'] "
+            "in its result. Give more blocks, or the array.",
+        )
     unconfirmed = scale((1 - confirmed) * statistics.activity / statistics.pilots, own).sum(-3)
     weights = dict(zip(fits, (confirmed[..., None] * shares[..., 1:, :]).unbind(-1), strict=True))
     lead, background = fits["likelihood"], terms[..., 0, :, :] + unconfirmed

@@ -42,8 +42,8 @@ class Evaluation(LightningModule):
     """Measures named estimators on the trials of an `EvaluationData`.
 
     After ``Trainer.test``, every process has the same `results`, and the call returns each method's NMSE at
-    the last value. With a ``TensorBoardLogger``, the curves are
-    logged. Estimators that share a covariance module share its fit.
+    the last value. With a ``TensorBoardLogger``, the curves are logged. Estimators that share a covariance
+    module share its fit.
 
     Args:
         estimators: by name: a `ChannelEstimator`, a `KnownStatistics`, a `ClosedForm`,
