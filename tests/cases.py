@@ -1,5 +1,7 @@
 """Scenarios away from the paper's. The tests take the small ones, and the benchmark all."""
 
+import random
+
 import torch
 
 import torchgevd as tg
@@ -38,6 +40,14 @@ HELD_OUT = {
     "128 antennas, spread 20°": {"antennas": 128, "users": 8, "spread": 20.0},
     "3 clusters on a 4×4×2 panel": PANEL | {"users": 6},
 }
+
+
+def random_settings(number):
+    """A mix of the grid's changes, with arrays and spreads that training does not have."""
+    pick = random.Random(number).choice
+    sizes = {"antennas": pick([10, 20, 32, 48, 64]), "users": pick([2, 4, 8, 16]), "pilots": pick([4, 6, 10, 20, 32])}
+    kinds = [{}, {}, {"placement": "random"}, {"placement": "random", "shadowing_db": 8.0}, {"rician_factor": 10.0}]
+    return sizes | {"spread": pick([2.0, 5.0, 10.0, 20.0, 40.0, 60.0])} | pick([*kinds, {"gain_range_db": 40.0}, PANEL])
 
 
 def grid_errors(settings, blocks, draw):

@@ -3,8 +3,8 @@
 import torch
 
 import torchgevd as tg
-from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto
-from tests.support import error_of, mean_errors, seed
+from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto, random_settings
+from tests.support import error_of, mean_errors, normal, seed
 
 
 def row(*cells: object) -> None:
@@ -69,8 +69,11 @@ def jammer() -> None:
         tg.AutoCovariance(array),
     ]
     row("Jammer (dB)", "GEVD 10", "GEVD 10, protected", "Rank-free", "Likelihood", "Auto", "Auto, array")
-    for level in (0, 10, 20, 30, 50, 70):
-        scenario = tg.Scenario.paper(antennas=32, users=5, jammer_db=level)
+    signature = normal(32, 1, generator=seed(0))
+    cases = {level: {"jammer_db": level} for level in (0, 10, 20, 30, 50, 70)}
+    cases["70, random signature"] = {"noise": torch.eye(32) + 1e7 * signature @ signature.mH}
+    for level, settings in cases.items():
+        scenario = tg.Scenario.paper(antennas=32, users=5, **settings)
         known, *errors = mean_errors(scenario, [lambda _, s=scenario: s.covariances, *estimators], 400, 5)
         row(level, *(f"{error / known:,.2f}" for error in errors))
 
@@ -83,6 +86,11 @@ def grid() -> None:
             errors = torch.stack([grid_errors(settings, size, draw) for draw in range(2)], dim=1)
             means, worst = errors.mean((1, 2)).tolist(), errors.amax((1, 2)).tolist()
             row(name, size, means[0], means[1], worst[1], means[2], worst[2], means[3])
+    errors = [grid_errors(random_settings(n), (30, 100, 300)[n % 3], n) for n in range(150)]
+    above = sum(int((x[1:3].mean(-1) > x[0].mean().clamp(max=1)).sum()) for x in errors)
+    users = torch.cat([x[1:3].flatten() for x in errors])
+    print(f"150 random mixes, without and with the array: {above} fits above least squares or zero")
+    print(f"{(users > 1.05).sum()} of {len(users)} users above 1.05, the worst at {users.max():.2f}")
 
 
 def learned() -> None:
@@ -91,3 +99,6 @@ def learned() -> None:
     row("Scenario", *(f"T = {load} N" for load in loads))
     for name, settings in HELD_OUT.items():
         row(name, *(learned_ratio(settings, load, 5) for load in loads))
+    ratios = torch.tensor([[learned_ratio(random_settings(n), load, 5) for load in loads] for n in range(40)])
+    row("40 random mixes: median", *ratios.median(0).values.tolist())
+    row("40 random mixes: worst", *ratios.amax(0).tolist())
