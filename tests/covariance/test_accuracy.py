@@ -100,6 +100,15 @@ def test_a_jammer_with_no_direction_and_the_option_for_a_given_rank():
     assert angular < 1.1 * known and protected < 2 * known and papers > 1
 
 
+@pytest.mark.parametrize("estimator", [tg.LikelihoodCovariance(), tg.AngularCovariance(tg.LinearArray(48))])
+def test_a_wide_user_40_db_stronger_stays_out_of_the_others(estimator):
+    scenario = tg.Scenario.paper(antennas=48, users=4, pilots=6, spread=50.0, gain_range_db=40.0)
+    for draw in range(3):
+        fit = estimator(scenario.sample(100, seed(draw)).blocks)
+        assert trace(fit.background) < 2 * trace(scenario.covariances.background)
+        assert error_of(fit, scenario.sample(100, seed(9))).max() < 1
+
+
 def test_auto_keeps_the_users_of_a_crowded_cell():
     scenario = tg.Scenario.paper(antennas=32, users=40)
     assert mean_errors(scenario, [tg.AutoCovariance(scenario.array)], 60, 2)[0] < 0.6

@@ -131,7 +131,7 @@ def test_replay_sends_through_the_recorded_channels():
     ("settings", "message"),
     [
         ({"pilots": 1}, "pilots is 1"),
-        ({"power": 0.0}, "power is zero"),
+        ({"power": 0.0}, "power is 0;"),
         ({"spread": -1.0}, "spread is -1"),
         ({"spread": "wide"}, "spread is 'wide'"),
         ({"antenas": 8}, "antenas is not a setting.*antennas"),

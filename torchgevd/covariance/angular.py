@@ -12,6 +12,7 @@ from ..linalg.basics import congruence, hermitian, inverse, ratio
 from ..linalg.pencil import Pencil
 from ..tensors import check_type, whole
 from .angular_grid import AngularGrid, antenna_phases
+from .ceiling import Ceiling
 from .frame import Evidence, Fit
 from .gevd import fit_gevd
 from .likelihood import STEPS, estimate_jointly
@@ -47,16 +48,17 @@ def fit_angular(
     assert evidence.blocks is not None
     statistics, slots, basis = evidence.statistics, Slots(evidence.blocks), evidence.basis
     start = start or fit_gevd(evidence, protected=protected)
+    own, background = Ceiling(slots, statistics)(start.own, start.background)
     phases = None
     if calibrate and array.antennas == max(array.shape[1:]) > 2:
-        phases = antenna_phases(start.own if basis is None else congruence(basis, start.own))
-    grid = AngularGrid(array, start.own.device, phases, basis)
+        phases = antenna_phases(own if basis is None else congruence(basis, own))
+    grid = AngularGrid(array, own.device, phases, basis)
 
     # The background comes first. Its strong modes stay off the grid: a jammer needs no direction.
-    strong = strong_part(start.background)
+    strong = strong_part(background)
     # Sidelobes fade only slowly in the steps, so the users start sharp. The background keeps its noise floor.
-    rest = (start.background - strong)[..., None, :, :]
-    spectra = torch.cat([grid.spectrum_near(rest, 1), grid.spectrum_near(start.own, 2)], dim=-4)
+    rest = (background - strong)[..., None, :, :]
+    spectra = torch.cat([grid.spectrum_near(rest, 1), grid.spectrum_near(own, 2)], dim=-4)
     terms = grid.covariance(spectra)
     for _ in range(steps):
         own, background = terms[..., 1:, :, :], terms[..., 0, :, :] + strong

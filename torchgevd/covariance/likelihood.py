@@ -10,6 +10,7 @@ from ..linalg.basics import inverse, trace
 from ..linalg.pencil import Pencil
 from ..tensors import check_type, whole
 from .background import shrunk_background
+from .ceiling import Ceiling
 from .frame import Evidence, Fit, estimate, statistics_of
 from .gevd import fit_gevd
 from .protection import protect
@@ -37,8 +38,8 @@ def fit_likelihood(evidence: Evidence, steps: int = STEPS, protected: bool = Tru
     """See `LikelihoodCovariance`. It starts from the rank-free GEVD fit, unless given that as ``start``."""
     assert evidence.blocks is not None
     statistics, slots, samples = evidence.statistics, Slots(evidence.blocks), evidence.samples
-    start = start or fit_gevd(evidence, protected=protected)
-    own, background = start.own, start.background
+    start, ceiling = start or fit_gevd(evidence, protected=protected), Ceiling(slots, statistics)
+    own, background = ceiling(start.own, start.background)
     for step in range(steps):
         views = slots.views(own, background)
         pencil = Pencil(views.sample, views.noise)
@@ -46,8 +47,10 @@ def fit_likelihood(evidence: Evidence, steps: int = STEPS, protected: bool = Tru
         if protected:
             update = _protected(update, views, samples, statistics.pilots)
         background = shrunk_background(background_step(statistics, views, own, background), statistics)
-        # All users move at once, so full steps would swing where they overlap.
-        own = own + (1.0 if step == 0 else 0.7) * (update - own)
+        if step == 0:  # the start understates a strong user, and the others have just taken up the difference
+            own, background = ceiling(update, background)
+        else:  # all users move at once, so full steps would swing where they overlap
+            own = own + 0.7 * (update - own)
     return Fit(own, background, pencil.values, clear_modes(pencil.values, samples[..., None]))
 
 
