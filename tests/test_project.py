@@ -49,6 +49,15 @@ def test_the_manuals_commands_parse_and_its_links_exist():
             assert (page.parent / target).exists(), (page, target)
 
 
+def test_the_readmes_commands_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tests").symlink_to(ROOT / "tests")
+    (tmp_path / "logs").mkdir()
+    for line in blocks_of(PAGES[0], "sh")[-1].splitlines():
+        assert cli.main(shlex.split(line, comments=True)[1:]) == 0
+    assert "warning" not in capsys.readouterr().err and len(list((tmp_path / "logs").iterdir())) == 2
+
+
 def test_every_export_is_in_the_manual():
     text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in tg.__all__ if name not in text] == []

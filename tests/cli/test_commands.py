@@ -129,10 +129,6 @@ def test_estimate_and_inspect(run):
     assert read_estimates("x.mat")["channel"].shape == (24, 3, 4)
 
 
-def test_the_readmes_recording_is_clean(run):
-    assert "warning" not in run(f"estimate {FILES / 'example.mat'} --out x.mat").err
-
-
 def test_estimate_warns_by_name_and_falls_back_on_fixed_pilots(run):
     blocks = draw(awkward(users=4, power=1.0, schedule="fixed"), 50).blocks
     write_blocks("fixed.h5", blocks)
