@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -136,10 +137,26 @@ def test_estimate_warns_by_name_and_falls_back_on_fixed_pilots(run):
     assert read_estimates("x.npz")["channel"].allclose(tg.LeastSquaresFilter()(blocks))
 
 
-@pytest.mark.parametrize("devices", [1, 2])
-def test_ctrl_c_keeps_the_finished_runs(devices, tmp_path):
-    line = f"-m torchgevd evaluate {SMALL} --sweep blocks=20,30 --runs 100000 --devices {devices} --out {tmp_path}"
-    with subprocess.Popen([sys.executable, *line.split()], stderr=subprocess.PIPE, text=True) as process:
+# Lightning looks for dead workers every five seconds, and kills the first process if it finds one.
+SLOW_DISK = """
+import signal, sys, time
+from torchgevd.cli import main
+from torchgevd.lightning import Results
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
+save = Results.save
+Results.save = lambda *arguments: (time.sleep({seconds}), save(*arguments))
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize(("devices", "send"), [(1, "kill"), (2, "kill"), (2, "killpg")])
+def test_ctrl_c_keeps_the_finished_runs(devices, send, tmp_path):
+    script = tmp_path / "command.py"
+    script.write_text(SLOW_DISK.format(seconds=6 * (devices > 1)))
+    line = f"evaluate {SMALL} --sweep blocks=20,30 --runs 100000 --devices {devices}"
+    command = [sys.executable, script, *line.split(), "--out", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         journal, deadline = tmp_path / "unfinished-0.jsonl", time.monotonic() + 200
         while (
             time.monotonic() < deadline
@@ -147,9 +164,10 @@ def test_ctrl_c_keeps_the_finished_runs(devices, tmp_path):
             and not (journal.exists() and journal.read_text().count("\n") > 4)
         ):
             time.sleep(0.1)
-        process.send_signal(signal.SIGINT)
+        getattr(os, send)(process.pid, signal.SIGINT)
         errors = process.communicate(timeout=100)[1]
     assert process.returncode == 130 and "Traceback" not in errors
+    assert not any(tmp_path.glob("unfinished-*"))
     assert (
         len(Results.load(tmp_path / "nmse_vs_blocks.json").runs) >= 2
         and len(rows(tmp_path / "nmse_vs_blocks.csv")) == 2

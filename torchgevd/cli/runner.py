@@ -12,6 +12,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
+from subprocess import Popen
 from typing import Any
 
 import pytorch_lightning as pl
@@ -57,6 +58,28 @@ class _Journal(pl.Callback):
         return [record for line in lines for record in json.loads(line)]
 
 
+class _Workers(pl.Callback):
+    """Stops the processes that Lightning started, once this one is interrupted or fails.
+
+    Lightning kills this process within seconds of a worker's death, which would cut off the writing of results. So
+    each worker is first taken off the list that Lightning watches.
+    """
+
+    def __init__(self) -> None:
+        self.watched: list[Popen] = []
+
+    def setup(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        # Only a command's first trainer starts workers; the later ones reuse them.
+        self.watched = getattr(trainer.strategy.launcher, "procs", None) or self.watched
+
+    def on_exception(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        self.setup(trainer)
+        workers, self.watched[:] = self.watched[:], []
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+
+
 class Runner:
     """One command's folder of results, and its ``Trainer`` flags."""
 
@@ -64,7 +87,7 @@ class Runner:
         logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
         logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", module="pytorch_lightning")
-        self.args = args
+        self.args, self._workers = args, _Workers()
         self.first = self._trainer(False, []).is_global_zero  # this also refuses bad flags before there is a folder
         self.folder: Path | None = None
         if self.first:
@@ -106,7 +129,7 @@ class Runner:
         """Run one sweep, then print and write what it measured. After Ctrl-C or an error, that is the finished runs."""
         logger = TensorBoardLogger(self.folder or ".", name="", version=name, default_hp_metric=False)
         journal = _Journal(self.folder, name)
-        trainer, failure = self._trainer(logger, [journal]), None
+        trainer, failure = self._trainer(logger, [journal, self._workers]), None
         try:
             trainer.test(model, datamodule=data, verbose=False)
         except BaseException as error:
