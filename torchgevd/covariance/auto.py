@@ -1,8 +1,9 @@
 """A mixture of the other estimators, chosen on blocks that they did not see."""
 
 import logging
-from functools import partial
+from functools import partial, reduce
 from itertools import product
+from operator import add
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,7 @@ from .likelihood import estimate_jointly, fit_likelihood
 from .slots import Slots, UserViews
 
 FOLD = 4  # one block in this many is held out
+PIECES = 2 * (FOLD - 1)  # the most that leaves none empty, given the two folds that a split needs
 LOG = logging.getLogger("torchgevd")
 
 
@@ -49,19 +51,25 @@ def _mixed(terms: Tensor, shares: Tensor) -> Tensor:
     return (terms * shares[..., None, None, :]).sum(-1)
 
 
-def _split(blocks: Blocks) -> tuple[Blocks, Blocks]:
-    """Deal the blocks out by their energy, so that the split does not depend on their order."""
+def _split(blocks: Blocks) -> tuple[Statistics, Blocks, Blocks]:
+    """The statistics and the pilots of the blocks to fit on, and the pilots of the held-out ones.
+
+    The blocks are dealt out by their energy, so that the split does not depend on their order.
+    """
     order = squared(double(blocks.pilot)).sum((-2, -1)).argsort(dim=-1, stable=True)
     held = torch.arange(len(blocks), device=order.device) % FOLD == FOLD // 2
+    seen = order[..., ~held]
 
-    def part(index: Tensor) -> Blocks:
+    def part(index: Tensor, data: Tensor | None = None) -> Blocks:
         pilot, data = (
-            None if x is None else x.take_along_dim(index[..., None, None], dim=-3) for x in (blocks.pilot, blocks.data)
+            None if x is None else x.take_along_dim(index[..., None, None], dim=-3) for x in (blocks.pilot, data)
         )
         pilot_index = blocks.pilot_index.take_along_dim(index[..., None], dim=-2)
         return Blocks(pilot, data, pilot_index, blocks.codebook, blocks.power)
 
-    return part(order[..., ~held]), part(order[..., held])
+    # The data are most of the memory, so only a piece of them is copied at a time.
+    pieces = (Statistics.from_blocks(part(index, blocks.data)) for index in seen.tensor_split(PIECES, dim=-1))
+    return reduce(add, pieces), part(seen), part(order[..., held])
 
 
 def _mixtures(count: int, parts: int, device: torch.device) -> Tensor:
@@ -93,8 +101,7 @@ def _choose(evidence: Evidence, array: Array | None, fits: dict[str, Fit]) -> tu
     even = evidence.samples.new_full((*blocks.batch_shape, 1 + blocks.users, count), 1 / count)
     if len(blocks) < 2 * FOLD:
         return even, torch.ones_like(evidence.samples)
-    seen, held = _split(blocks)
-    statistics = Statistics.from_blocks(seen)
+    statistics, seen, held = _split(blocks)
     if not is_definite(statistics.total).all():
         return even, torch.ones_like(evidence.samples)
     terms = _terms(_candidates(Evidence(statistics, seen, evidence.basis), array))
