@@ -41,6 +41,11 @@ def checked_codebook(codebook: Any, pilots: int, device: torch.device) -> Tensor
     return rows
 
 
+def _first(values: Tensor, bad: Tensor) -> str:
+    """The first of ``values`` that is ``bad``, and where it is, for an error message."""
+    return f"{values.detach()[bad][0]:g}" + (f" at index {bad.nonzero()[0].tolist()}" if bad.ndim else "")
+
+
 def checked_power(name: str, power: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
     """``power`` (default: 1) as float64 of the given shape, after checking that it is positive."""
     values = as_tensor(name, 1.0 if power is None else power, device)
@@ -48,7 +53,7 @@ def checked_power(name: str, power: Any, shape: tuple[int, ...], device: torch.d
         raise ValueError(f"{name} is complex; it needs real, positive values.")
     values = finite(name, values.double())
     if not values.is_meta and (bad := values <= 0).any():
-        got = f"{values.detach()[bad][0]:g}" + (f" at index {bad.nonzero()[0].tolist()}" if bad.ndim else "")
+        got = _first(values, bad)
         raise ValueError(f"{name} is {got}; it needs positive values. A silent user has pilot_index -1.")
     return _expanded(name, values, shape, "(..., K)")
 
@@ -74,7 +79,7 @@ def _checked_index(pilot_index: Any, pilot: Tensor) -> Tensor:
     bad = (values < -1) | (values >= pilots) | (values != values.round())
     if not bad.is_meta and bad.any():
         raise ValueError(
-            f"pilot_index is {values[bad][0]:g} at index {bad.nonzero()[0].tolist()}; it needs whole numbers "
+            f"pilot_index is {_first(values, bad)}; it needs whole numbers "
             f"from 0 to P - 1 = {pilots - 1}, or -1 for a silent user. Subtract 1 if it counts from 1."
         )
     return _expanded("pilot_index", index.long(), (*pilot.shape[:-2], index.shape[-1]), "(..., T, K)")

@@ -1,9 +1,8 @@
 """A mixture of the other estimators, chosen on blocks that they did not see."""
 
 import logging
-from functools import partial, reduce
+from functools import partial
 from itertools import product
-from operator import add
 
 import torch
 from torch import Tensor, nn
@@ -69,7 +68,7 @@ def _split(blocks: Blocks) -> tuple[Statistics, Blocks, Blocks]:
 
     # The data are most of the memory, so only a piece of them is copied at a time.
     pieces = (Statistics.from_blocks(part(index, blocks.data)) for index in seen.tensor_split(PIECES, dim=-1))
-    return reduce(add, pieces), part(seen), part(order[..., held])
+    return sum(pieces, start=next(pieces)), part(seen), part(order[..., held])
 
 
 def _mixtures(count: int, parts: int, device: torch.device) -> Tensor:
