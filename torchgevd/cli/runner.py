@@ -73,7 +73,7 @@ class _Workers(pl.Callback):
         self.watched = getattr(trainer.strategy.launcher, "procs", None) or self.watched
 
     def on_exception(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        self.setup(trainer)
+        self.setup(trainer)  # Ctrl-C may come while the workers still start, before Lightning calls it
         workers, self.watched[:] = self.watched[:], []
         for worker in workers:
             worker.kill()
