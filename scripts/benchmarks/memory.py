@@ -73,10 +73,10 @@ def _data_aided(size: int) -> float:
 
 def peaks() -> None:
     """peak resident memory"""
-    for figure in ("blocks", "pilots", "beyond"):
+    for name, flags in {"the paper's two figures": [], "beyond": ["--figure", "beyond"]}.items():
         with tempfile.TemporaryDirectory() as folder:
-            peak = _apart(_command, "reproduce", "--figure", figure, "--runs", "3", "--out", folder)
-            print(f"  reproduce, {figure}, 3 runs: {peak:.2f} GB (at most 2)")
+            peak = _apart(_command, "reproduce", *flags, "--runs", "3", "--out", folder)
+            print(f"  reproduce, {name}, 3 runs: {peak:.2f} GB (at most 2)")
     for name in ("likelihood", "angular"):
         print(f"  {name} fit, 40 users, 300 blocks: {_apart(_crowded, name):.2f} GB (at most 2)")
     each = (_apart(_kept_for_backward, 1500) - _apart(_kept_for_backward, 500)) / 1000 / 16 / 100
