@@ -193,7 +193,7 @@ def test_the_backward_pass_keeps_no_matrix_for_each_block(covariance, filter):
 
         def pack(x):
             storages[x.untyped_storage().data_ptr()] = x.untyped_storage()
-            return x
+            return x.detach()  # The tensor itself would make a cycle with its graph, which is never freed.
 
         with torch.autograd.graph.saved_tensors_hooks(pack, lambda x: x):
             estimator(changed(blocks, lambda x: x.clone().requires_grad_()))

@@ -7,7 +7,7 @@ import torchgevd as tg
 from tests.support import FILES, assert_close
 from torchgevd.io import read_blocks, read_estimates
 from torchgevd.lightning import Results, Training
-from torchgevd.versions import VERSIONS
+from torchgevd.model.versions import VERSIONS
 
 BLOCKS = read_blocks(FILES / "recording.npz")
 

@@ -1,30 +1,31 @@
 """Differentiable channel covariance and channel estimation for multi-cell massive MIMO."""
 
-from . import io, linalg
-from .arrays import LinearArray, PlanarArray
-from .blocks import Blocks
+from . import _moved, covariance, filters, io, linalg
+from .analysis.diagnosis import Diagnosis, diagnose
+from .analysis.held_out import negative_log_likelihood
+from .analysis.metrics import nmse
+from .analysis.rates import MMSECombiner, MRCombiner, RZFCombiner, spectral_efficiency
 from .covariance.angular import AngularCovariance
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
 from .covariance.learned import LearnedCovariance
 from .covariance.likelihood import LikelihoodCovariance
 from .covariance.subtraction import SubtractionCovariance
-from .covariances import Covariances
-from .diagnosis import Diagnosis, diagnose
 from .estimator import ChannelEstimator
 from .filters.data_aided import DataAidedFilter
 from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
 from .filters.mmse import MMSEFilter
-from .held_out import negative_log_likelihood
-from .metrics import nmse
-from .notices import EstimationWarning
+from .model.arrays import FrontEnd, LinearArray, PlanarArray
+from .model.blocks import Blocks
+from .model.covariances import Covariances
+from .model.estimate import Estimate
+from .model.notices import EstimationWarning
+from .model.sample import Sample
+from .model.statistics import Statistics
 from .online import OnlineEstimator
 from .pipeline import estimate_file
-from .rates import MMSECombiner, MRCombiner, RZFCombiner, spectral_efficiency
-from .sample import Sample
 from .simulation import Replay, Scenario, ScenarioDataset
-from .statistics import Statistics
 
 __all__ = [
     "AngularCovariance",
@@ -34,7 +35,9 @@ __all__ = [
     "Covariances",
     "DataAidedFilter",
     "Diagnosis",
+    "Estimate",
     "EstimationWarning",
+    "FrontEnd",
     "GEVDCovariance",
     "ImprovedMMSEFilter",
     "LearnedCovariance",
@@ -53,11 +56,15 @@ __all__ = [
     "ScenarioDataset",
     "Statistics",
     "SubtractionCovariance",
+    "covariance",
     "diagnose",
     "estimate_file",
+    "filters",
     "io",
     "linalg",
     "negative_log_likelihood",
     "nmse",
     "spectral_efficiency",
 ]
+
+_moved.install([value for name in __all__ if isinstance(value := globals()[name], type)])

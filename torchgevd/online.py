@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .blocks import Blocks
 from .covariance.gevd import GEVDCovariance
-from .covariances import Covariances
 from .filters.improved import ImprovedMMSEFilter
-from .statistics import Statistics
-from .tensors import check_type
-from .versions import check_stamp, stamp
+from .model.arguments import check_type
+from .model.blocks import Blocks
+from .model.covariances import Covariances
+from .model.statistics import Statistics
+from .model.versions import check_stamp, stamp
 
 
 class OnlineEstimator(nn.Module):

@@ -10,23 +10,23 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from .blocks import Blocks
+from .analysis.diagnosis import BLOCKS, Diagnosis, diagnose
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
-from .covariance.slots import is_separable
-from .covariances import Covariances
-from .diagnosis import BLOCKS, Diagnosis, diagnose
 from .estimator import ChannelEstimator
 from .filters.least_squares import LeastSquaresFilter
 from .io.containers import FilePath
 from .io.estimates import PER_USER, VERSION_FIELD
 from .io.recording import Recording
 from .io.writing import output_format, writing
-from .notices import EstimationWarning, notify
-from .statistics import Statistics
-from .versions import VERSIONS
+from .model.blocks import Blocks
+from .model.covariances import Covariances
+from .model.notices import EstimationWarning, notify
+from .model.schedule import is_separable
+from .model.statistics import Statistics
+from .model.versions import VERSIONS
 
-LONG = 2**26  # complex samples (512 MiB) from which the default estimator is one that streams
+LONG = 2**26  # From this many complex samples (512 MiB) on, the default estimator is one that streams.
 
 
 @torch.no_grad()
@@ -51,6 +51,11 @@ def estimate_file(
         mat_version: ``"5"`` or ``"7.3"``. Default: 7.3 if the input is, else 5.
         progress: whether to show progress bars.
         **how: ``fields``, ``axes`` and ``index_base``, as for `torchgevd.io.Recording`.
+
+    Example:
+        >>> tg.io.write_blocks("signals.npz", train.blocks)
+        >>> tg.estimate_file("signals.npz", "estimates.npz").predicted_nmse.shape
+        torch.Size([4])
     """
     output_format(out, mat_version)
     if Path(out).exists() and Path(path).exists() and Path(out).samefile(path):
@@ -84,7 +89,7 @@ def estimate_file(
 
 
 def _default(recording: Recording) -> ChannelEstimator:
-    if not is_separable(recording.schedule, recording.pilots):
+    if not is_separable(recording.schedule, recording.pilots).all():
         return ChannelEstimator(filter=LeastSquaresFilter())
     return ChannelEstimator(GEVDCovariance() if recording.samples > LONG else AutoCovariance())
 

@@ -57,7 +57,7 @@ def _kept_for_backward(size: int) -> float:
 
     def pack(x: torch.Tensor) -> torch.Tensor:
         storages[x.untyped_storage().data_ptr()] = x.untyped_storage()
-        return x
+        return x.detach()
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda x: x):
         tg.ChannelEstimator(tg.GEVDCovariance(30))(blocks)

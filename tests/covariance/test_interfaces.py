@@ -5,8 +5,8 @@ import torch
 
 import torchgevd as tg
 from tests.support import assert_close, awkward, changed, draw, normal, seed
-from torchgevd.covariance.angular_grid import AngularGrid
 from torchgevd.covariance.learned import PRETRAINED
+from torchgevd.covariance.shared.angular_grid import AngularGrid
 
 JOINT = [tg.LikelihoodCovariance(), tg.AngularCovariance(tg.LinearArray(6)), tg.AutoCovariance()]
 

@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     reading.add_arguments(parser)
     parser.add_argument("--out", required=True, help="a .npz, .mat, .h5 or .pt file")
     parser.add_argument("--estimator", help="see below; default: auto, or gevd, which streams, past 512 MiB")
-    parser.add_argument("--array", help="N, ROWSxCOLUMNS or ROWSxCOLUMNSx2; with it, far fewer blocks suffice")
+    parser.add_argument("--array", help=f"{specs.ARRAY_HELP}; with it, far fewer blocks suffice")
     parser.add_argument(
         "--mat-version", choices=("5", "7.3"), help="of a .mat output; default: that of the input, or 5"
     )

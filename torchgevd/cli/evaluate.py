@@ -14,9 +14,9 @@ from typing import Any
 
 import torch
 
+from ..analysis.rates import MMSECombiner, MRCombiner, RZFCombiner
 from ..io import read_channels
 from ..io.estimates import read_arrays
-from ..rates import MMSECombiner, MRCombiner, RZFCombiner
 from ..simulation import Network, Replay, Scenario
 from ..simulation.scenario import NETWORK_SETTINGS, UPLINK_SETTINGS
 from ..simulation.uplink import Uplink
@@ -26,7 +26,7 @@ from .flags import add_run_arguments, given
 COMBINERS = {"mmse": MMSECombiner, "rzf": RZFCombiner, "mr": MRCombiner}
 SETTINGS = (*NETWORK_SETTINGS, *UPLINK_SETTINGS, "snr_db")
 SPECIAL_HELP = {
-    "array": "N for a line, ROWSxCOLUMNS or ROWSxCOLUMNSx2 for a panel",
+    "array": specs.ARRAY_HELP,
     "users": "K in each cell; with --channels, the first K or a list such as [0,3,5], the rest being other cells",
     "codebook": "a file with a field codebook",
     "snr_db": "with --channels: the median user's SNR at each antenna (default 10)",

@@ -7,7 +7,7 @@ from typing import Any
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "file",
-        help="a .npz, .mat, HDF5 or .pt file with pilot, pilot_index and optionally data, codebook, power",
+        help="a .npz, .mat, HDF5 or .pt file with pilot, pilot_index and optionally data, codebook, power, data_power",
     )
     parser.add_argument(
         "--field",

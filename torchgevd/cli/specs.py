@@ -9,7 +9,6 @@ from typing import Any
 
 from torch import nn
 
-from ..arrays import Array, LinearArray, PlanarArray
 from ..covariance.angular import AngularCovariance
 from ..covariance.auto import AutoCovariance
 from ..covariance.gevd import GEVDCovariance
@@ -21,13 +20,19 @@ from ..filters.data_aided import DataAidedFilter
 from ..filters.improved import ImprovedMMSEFilter
 from ..filters.least_squares import LeastSquaresFilter
 from ..filters.mmse import MMSEFilter
-from ..tensors import one_of
+from ..model.arguments import one_of
+from ..model.arrays import AXES, Array, LinearArray, PlanarArray
 
 HELP = """An estimator is COVARIANCE[:OPTIONS][+FILTER[:OPTIONS]], or just ls.
   covariance  subtraction, gevd, likelihood, angular, auto, auto-array (auto, told the array), learned
   filter      improved (the default), mmse, data-aided, ls
   options     the module's arguments: gevd:30+mmse, gevd:rank=30,regularizer=auto, learned:weights.pt,
               gevd:30+improved:printed, angular+data-aided:16qam"""
+
+ARRAY_HELP = (
+    "N for a line, or ROWSxCOLUMNS or ROWSxCOLUMNSx2 for a panel, whose ports may be given another order, the "
+    "fastest first, as in 4x4x2:polarization-row-column"
+)
 
 COVARIANCES: dict[str, Callable[..., nn.Module]] = {
     "subtraction": SubtractionCovariance,
@@ -60,11 +65,14 @@ def split_values(text: str) -> list[str]:
 
 
 def parse_array(text: str) -> Array:
-    """``N`` for a line, ``ROWSxCOLUMNS`` or ``ROWSxCOLUMNSx2`` for a panel."""
-    if not re.fullmatch(r"\d+(x\d+){0,2}", text.lower()):
-        raise ValueError(f"array is {text!r}; it needs N for a line, or ROWSxCOLUMNS or ROWSxCOLUMNSx2 for a panel.")
-    sizes = [int(size) for size in text.lower().split("x")]
-    return LinearArray(sizes[0]) if len(sizes) == 1 else PlanarArray(*sizes)
+    """``N`` for a line, ``ROWSxCOLUMNS`` or ``ROWSxCOLUMNSx2`` for a panel, and then its ports' order after a colon."""
+    shape, _, order = text.lower().partition(":")
+    if not re.fullmatch(r"\d+(x\d+){0,2}", shape) or (order and "x" not in shape):
+        raise ValueError(f"array is {text!r}; it needs {ARRAY_HELP}.")
+    sizes = [int(size) for size in shape.split("x")]
+    if len(sizes) == 1:
+        return LinearArray(sizes[0])
+    return PlanarArray(sizes[0], sizes[1], [*sizes, 1][2], order=tuple(order.split("-")) if order else AXES)
 
 
 def _build(kind: str, table: dict[str, Callable[..., nn.Module]], text: str, *first: Any) -> nn.Module:

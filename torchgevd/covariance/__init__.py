@@ -1,1 +1,6 @@
-"""Covariance estimators, one a file, and the machinery that they share."""
+"""Covariance estimators, one a file, and their base class."""
+
+from .base import CovarianceEstimator
+from .shared.observations import Observations
+
+__all__ = ["CovarianceEstimator", "Observations"]

@@ -1,102 +1,126 @@
 """The joint fit over angular power spectra."""
 
-from functools import partial
-
 import torch
-from torch import nn
+from torch import Tensor
 
-from ..arrays import Array
-from ..blocks import Blocks
-from ..covariances import Covariances
 from ..linalg.basics import congruence, hermitian, inverse, ratio
 from ..linalg.pencil import Pencil
-from ..tensors import check_type, whole
-from .angular_grid import AngularGrid, antenna_phases
-from .ceiling import Ceiling
-from .frame import Evidence, Fit
-from .gevd import fit_gevd
-from .likelihood import STEPS, estimate_jointly
-from .protection import strong_part
-from .shrinkage import clear_modes
-from .slots import Slots, background_step
+from ..model.arguments import whole
+from ..model.arrays import FrontEnd, Receiver, checked_array
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.statistics import Statistics
+from .base import CovarianceEstimator
+from .gevd import Decomposition
+from .shared.angular_grid import AngularGrid, antenna_phases
+from .shared.bounds import Bounds
+from .shared.observations import Fit, Observations
+from .shared.protection import strong_part
+from .shared.scoring import STEPS, JointFit, views
 
+# A look at the slots costs an inverse for each set of senders, and a step of the spectra one for each user. So the
+# spectra take this many steps for each look.
 INNER_STEPS = 6
+# The prior on a spectrum's shape weighs as much as this many blocks.
+PRIOR = 3.0
+# That prior is the spectrum's own periodogram to this power, which keeps a beam's width and drops its sidelobes.
+SHARPNESS = 3
+# The start is sharpened less, since the highest peak of a weak user's first fit may be another user's.
+START_SHARPNESS = 2
 
 
-def check_array(array: Array, blocks: Blocks | None = None) -> Array:
-    """``array``, after checking that it is one, with as many antennas as ``blocks``."""
-    if not isinstance(array, Array):
-        raise ValueError(f"array is {array!r}; it needs a LinearArray or a PlanarArray.")
-    if blocks is not None:
-        check_type("blocks", blocks, Blocks)
-        if array.antennas != blocks.antennas:
-            raise ValueError(
-                f"array is {array}, with {array.antennas} antennas; it needs N = {blocks.antennas}, as in blocks."
-            )
-    return array
+def _grid(seen: Observations, array: Receiver, own: Tensor, calibrate: bool) -> AngularGrid:
+    """The directions of ``array``, in the coordinates of the fit."""
+    basis = None if seen.basis is None else seen.basis[..., None, :, :]
+    if isinstance(array, FrontEnd):
+        columns = array.matrix.to(own.device, torch.complex128).mH
+        if columns.ndim > 2 and seen.stations is not None:
+            columns = columns.flatten(0, -3)[seen.stations]
+        columns = columns[..., None, :, :]
+        return AngularGrid(array.array, own.device, basis=columns if basis is None else columns @ basis)
+    is_line = array.antennas == max(array.shape[1:]) > 2
+    phases = antenna_phases(own if basis is None else congruence(basis, own)) if calibrate and is_line else None
+    return AngularGrid(array, own.device, phases, basis)
 
 
-def fit_angular(
-    evidence: Evidence,
-    array: Array,
-    steps: int = STEPS,
-    protected: bool = True,
-    calibrate: bool = True,
-    start: Fit | None = None,
-) -> Fit:
-    """See `AngularCovariance`. It starts from the rank-free GEVD fit, unless given that as ``start``."""
-    assert evidence.blocks is not None
-    statistics, slots, basis = evidence.statistics, Slots(evidence.blocks), evidence.basis
-    start = start or fit_gevd(evidence, protected=protected)
-    own, background = Ceiling(slots, statistics)(start.own, start.background)
-    phases = None
-    if calibrate and array.antennas == max(array.shape[1:]) > 2:
-        phases = antenna_phases(own if basis is None else congruence(basis, own))
-    grid = AngularGrid(array, own.device, phases, basis)
+def _smoothed(grid: AngularGrid, terms: Tensor, sharpness: int) -> Tensor:
+    """A smooth spectrum near each term. The background comes first, and is not sharpened, as it holds the noise."""
+    users = grid.spectrum_near(terms[..., 1:, :, :], sharpness)
+    return torch.cat([grid.spectrum_near(terms[..., :1, :, :], 1), users], dim=-4)
 
-    # The background comes first. Its strong modes stay off the grid: a jammer needs no direction.
-    strong = strong_part(background)
-    # Sidelobes fade only slowly in the steps, so the users start sharp. The background keeps its noise floor.
-    rest = (background - strong)[..., None, :, :]
-    spectra = torch.cat([grid.spectrum_near(rest, 1), grid.spectrum_near(own, 2)], dim=-4)
+
+def _toward(spectra: Tensor, prior: Tensor, share: Tensor) -> Tensor:
+    """The geometric mean ``γ^(1 - share) prior^share``, at the power of ``γ``."""
+    tiny = torch.finfo(torch.float64).tiny
+    mean = torch.lerp(spectra.clamp(min=tiny).log(), prior.clamp(min=tiny).log(), share).flatten(-3).softmax(-1)
+    return mean.reshape(spectra.shape) * spectra.sum((-3, -2, -1), keepdim=True)
+
+
+def fit_angular(seen: Observations, array: Receiver, start: Fit, steps: int, calibrate: bool) -> JointFit:
+    """See `AngularCovariance`."""
+    grid = _grid(seen, array, start.own, calibrate)
+    samples = torch.cat([seen.statistics.block_count[..., None], seen.samples], dim=-1)
+    share = (PRIOR / (PRIOR + samples))[..., None, None, None]
+    # The strong modes of the background stay off the grid, since a jammer needs no direction.
+    strong = strong_part(start.background)
+    terms = torch.cat([(start.background - strong)[..., None, :, :], start.own], dim=-3)
+    spectra = _smoothed(grid, terms, START_SHARPNESS)
     terms = grid.covariance(spectra)
     for _ in range(steps):
-        own, background = terms[..., 1:, :, :], terms[..., 0, :, :] + strong
-        views = slots.views(own, background)
-        background = background_step(statistics, views, own, background)
-        strong = strong_part(background)
-        sample = torch.cat([background[..., None, :, :], views.sample], dim=-3)
-        noise = torch.cat([strong[..., None, :, :], views.noise], dim=-3)
+        view = views(seen.model, Fit(terms[..., 1:, :, :], terms[..., 0, :, :] + strong))
+        strong, prior = strong_part(view.background), _smoothed(grid, terms, SHARPNESS)
+        sample = torch.cat([view.background[..., None, :, :], view.sample], dim=-3)
+        noise = torch.cat([strong[..., None, :, :], view.noise], dim=-3)
         for _ in range(INNER_STEPS):
             precision = inverse(terms + noise)
-            spectra = spectra * ratio(grid.periodogram(precision @ sample @ precision), grid.periodogram(precision))
+            factor = ratio(grid.periodogram(precision @ sample @ precision), grid.periodogram(precision))
+            spectra = _toward(spectra * factor, prior, share)
             terms = grid.covariance(spectra)
 
-    # A protected start is enough: the steps weigh by C⁻¹, and let no interferer back in. The model then even
-    # supplies the part of a channel that a jammer hides, which a taper would cut away.
-    own = hermitian(terms[..., 1:, :, :])
-    spectrum = Pencil(views.sample.detach(), views.noise.detach()).values
-    rank = clear_modes(spectrum, evidence.samples[..., None])
-    return Fit(own, hermitian(terms[..., 0, :, :]) + strong, spectrum, rank)
+    # A protected start is enough, because the steps weigh by C⁻¹ and let no interferer back in. The model then
+    # even supplies the part of a channel that a jammer hides, which a taper would cut away.
+    fit = Fit(hermitian(terms[..., 1:, :, :]), hermitian(terms[..., 0, :, :]) + strong)
+    spectrum = Pencil(view.sample.detach(), view.noise.detach()).values
+    return JointFit(fit, torch.zeros_like(fit.own), view.noise, spectrum)
 
 
-class AngularCovariance(nn.Module):
+def check_blocks(array: Receiver, blocks: Blocks) -> None:
+    """Raise unless ``blocks`` can have come from ``array``."""
+    checked_array(array, blocks.antennas)
+    if isinstance(array, FrontEnd) and array.matrix.shape[:-2] not in ((), blocks.batch_shape):
+        raise ValueError(
+            f"array has front ends for the stations {tuple(array.matrix.shape[:-2])}; it needs one for all, or "
+            f"{tuple(blocks.batch_shape)}, as in blocks."
+        )
+
+
+class AngularCovariance(CovarianceEstimator):
     """The likelihood of `LikelihoodCovariance`, with each covariance a power spectrum over directions.
 
     ``θ = Σ γ a aᴴ`` with ``γ ≥ 0``, for the array's responses ``a``. That leaves ``O(N)`` unknowns in place of
-    ``N²``. They take multiplicative steps ``γ ← γ · aᴴC⁻¹ S C⁻¹a / aᴴC⁻¹a``.
+    ``N²``. They take multiplicative steps ``γ ← γ · aᴴC⁻¹ S C⁻¹a / aᴴC⁻¹a``. Alone, those would end in a
+    few spikes that follow the noise. So each step is followed by a pull toward a smooth spectrum, which weakens as
+    ``1/T``, and the fit settles.
 
     ``(Blocks) -> Covariances``.
 
     Args:
-        array: a `LinearArray` or `PlanarArray` with ``N`` ports.
+        array: a `LinearArray` or `PlanarArray` with ``N`` ports, or a `FrontEnd` with ``N`` outputs.
         steps, protect: as in `LikelihoodCovariance`.
-        calibrate: whether to find unknown antenna phases. Only a line allows it.
+        calibrate: whether to find unknown antenna phases. Only a line with no front end allows it.
+
+    Reference:
+        B. W. Silverman, M. C. Jones, J. D. Wilson and D. W. Nychka, "A smoothed EM approach to indirect estimation
+        problems", 1990.
+
+    Example:
+        >>> tg.AngularCovariance(tg.LinearArray(16))(train.blocks)
+        Covariances(batch=(), K=4, N=16)
     """
 
-    def __init__(self, array: Array, steps: int = STEPS, protect: bool = True, calibrate: bool = True) -> None:
+    def __init__(self, array: Receiver, steps: int = STEPS, protect: bool = True, calibrate: bool = True) -> None:
         super().__init__()
-        self.array = check_array(array)
+        self.array = checked_array(array)
         self.steps = whole("steps", steps, 1)
         self.protect = protect
         self.calibrate = calibrate
@@ -104,7 +128,11 @@ class AngularCovariance(nn.Module):
     def extra_repr(self) -> str:
         return f"array={self.array}, steps={self.steps}, protect={self.protect}, calibrate={self.calibrate}"
 
-    def forward(self, blocks: Blocks) -> Covariances:
-        array = check_array(self.array, blocks)
-        fit = partial(fit_angular, array=array, steps=self.steps, protected=self.protect, calibrate=self.calibrate)
-        return estimate_jointly(fit, blocks)
+    def statistics(self, blocks: Blocks | Statistics) -> Statistics:
+        assert isinstance(blocks, Blocks)
+        check_blocks(self.array, blocks)
+        return super().statistics(blocks)
+
+    def fit(self, seen: Observations) -> Covariances:
+        start = Bounds(seen)(Decomposition(seen).fit(protected=self.protect))
+        return fit_angular(seen, self.array, start, self.steps, self.calibrate).covariances(seen)

@@ -1,165 +1,173 @@
-"""A mixture of the other estimators, chosen on blocks that they did not see."""
+"""The default estimator: the joint fits, checked against the signals."""
 
 import logging
-from functools import partial
-from itertools import product
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.utils._pytree import tree_map
 
-from ..arrays import Array
-from ..blocks import Blocks
-from ..covariances import Covariances
 from ..linalg.basics import cholesky, diagonal, double, isotropic, scale, solve_factored, squared, trace
 from ..linalg.singular import is_definite
-from ..notices import flagged, notify
-from ..statistics import Statistics
-from .angular import check_array, fit_angular
-from .background import white_background
-from .detection import confidence, energy_score, held_out_score, strength
-from .frame import Evidence, Fit
-from .gevd import fit_gevd
-from .likelihood import estimate_jointly, fit_likelihood
-from .slots import Slots, UserViews
+from ..model.arrays import Receiver, checked_array
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.notices import flagged, notify
+from ..model.schedule import is_separable
+from ..model.slots import SlotModel
+from ..model.statistics import Statistics
+from .angular import check_blocks, fit_angular
+from .base import CovarianceEstimator
+from .gevd import Decomposition
+from .likelihood import fit_likelihood
+from .shared.background import white_background
+from .shared.bounds import Bounds
+from .shared.detection import energy_score, kept_share, relative_size
+from .shared.observations import Fit, Observations
+from .shared.scoring import STEPS, JointFit, predicted_nmse, views
 
-FOLD = 4  # one block in this many is held out
-PIECES = 2 * (FOLD - 1)  # the most that leaves none empty, given the two folds that a split needs
+FOLDS = 4  # One block in this many is held out.
+LEVELS = 4  # The shares of the angular fit that are tried are the multiples of one over this.
 LOG = logging.getLogger("torchgevd")
 
 
-def _white(fit: Fit) -> Fit:
-    """The same powers with no spatial structure but the jammers: a scaled least squares that needs few blocks."""
-    return Fit(isotropic(fit.own), white_background(fit.background), fit.spectrum, fit.rank)
+def _candidates(seen: Observations, array: Receiver | None) -> list[JointFit]:
+    """The likelihood fit and, given an array, the angular fit, from one start."""
+    bounds = Bounds(seen)
+    start = bounds(Decomposition(seen).fit())
+    fits = [fit_likelihood(seen, start, bounds, STEPS, protected=True)]
+    return fits if array is None else [*fits, fit_angular(seen, array, start, STEPS, calibrate=True)]
 
 
-def _candidates(evidence: Evidence, array: Array | None) -> dict[str, Fit]:
-    start = fit_gevd(evidence)
-    fits = {"likelihood": fit_likelihood(evidence, start=start), "gevd": start}
-    fits["white"] = _white(fits["likelihood"])
-    if array is not None:
-        fits["angular"] = fit_angular(evidence, array, start=start)
-    return fits
+def _mixed(free: Tensor, angular: Tensor, share: Tensor) -> Tensor:
+    return free + scale(share, angular - free)
 
 
-def _terms(fits: dict[str, Fit]) -> Tensor:
-    """``B`` and every ``θ`` of each candidate, ``(..., 1 + K, N, N, candidates)``."""
-    return torch.stack([torch.cat([fit.background[..., None, :, :], fit.own], -3) for fit in fits.values()], -1)
-
-
-def _mixed(terms: Tensor, shares: Tensor) -> Tensor:
-    return (terms * shares[..., None, None, :]).sum(-1)
-
-
-def _split(blocks: Blocks) -> tuple[Statistics, Blocks, Blocks]:
-    """The statistics and the pilots of the blocks to fit on, and the pilots of the held-out ones.
+def _split(seen: Observations) -> tuple[Observations, Blocks, Tensor]:
+    """The blocks to fit on, the held-out ones, and the stations ``(...)`` at which the former allow a fit.
 
     The blocks are dealt out by their energy, so that the split does not depend on their order.
     """
+    blocks = seen.model.blocks
     order = squared(double(blocks.pilot)).sum((-2, -1)).argsort(dim=-1, stable=True)
-    held = torch.arange(len(blocks), device=order.device) % FOLD == FOLD // 2
-    seen = order[..., ~held]
-
-    def part(index: Tensor, data: Tensor | None = None) -> Blocks:
-        pilot, data = (
-            None if x is None else x.take_along_dim(index[..., None, None], dim=-3) for x in (blocks.pilot, data)
-        )
-        pilot_index = blocks.pilot_index.take_along_dim(index[..., None], dim=-2)
-        return Blocks(pilot, data, pilot_index, blocks.codebook, blocks.power)
-
-    # The data are most of the memory, so only a piece of them is copied at a time.
-    pieces = (Statistics.from_blocks(part(index, blocks.data)) for index in seen.tensor_split(PIECES, dim=-1))
-    return sum(pieces, start=next(pieces)), part(seen), part(order[..., held])
-
-
-def _mixtures(count: int, parts: int, device: torch.device) -> Tensor:
-    """All shares ``(options, count)`` that are multiples of ``1 / parts`` and add up to 1."""
-    whole = [shares for shares in product(range(parts, -1, -1), repeat=count) if sum(shares) == parts]
-    return torch.tensor(whole, dtype=torch.float64, device=device) / parts
-
-
-def _user_shares(candidates: Tensor, views: UserViews, counts: Tensor) -> Tensor:
-    """The users' best mixture ``(..., 1, candidates)``, in quarters. The views make a mixture cheap to score.
-
-    All users share it: the few held-out slots of one user are too noisy a judge.
-    """
-    options, losses = _mixtures(candidates.shape[-1], 4, candidates.device), []
-    for shares in options:
-        root = cholesky(_mixed(candidates, shares) + views.noise)
-        losses.append(counts * (2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, views.sample))))
-    return options[torch.stack(losses, dim=-1).sum(-2, keepdim=True).argmin(-1)]
+    held = blocks.take(order[..., FOLDS // 2 :: FOLDS])
+    place = torch.arange(len(blocks) - len(held), device=order.device)
+    rest = blocks._with(data=None).take(order[..., place + (place + FOLDS - 1 - FOLDS // 2) // (FOLDS - 1)])
+    # The data are most of the memory and of the work, so those of the larger part are never copied.
+    statistics = tree_map(torch.sub, seen.statistics, Statistics.from_blocks(held))
+    usable = is_definite(statistics.total) & is_separable(rest.pilot_index, rest.pilots)
+    return Observations(statistics, rest, seen.basis, seen.stations), held, usable
 
 
 @torch.no_grad()
-def _choose(evidence: Evidence, array: Array | None, fits: dict[str, Fit]) -> tuple[Tensor, Tensor]:
-    """Each candidate's share in ``B`` and in every user ``(..., 1 + K, candidates)``, and the users' `confidence`.
+def _angular_shares(seen: Observations, array: Receiver) -> Tensor:
+    """The angular fit's share in the users and in the background, ``(2, ...)``. It is 1/2 if nothing can be tested."""
+    count = seen.statistics.block_count
+    shares = count.new_full((2, count.numel()), 0.5)
+    if len(seen.model.blocks) >= 2 * FOLDS:
+        rest, held, usable = _split(seen)
+        if usable.all():
+            return _best_shares(rest, held, array)
+        if len(stations := usable.flatten().nonzero()[:, 0]):
+            shares[:, stations] = _angular_shares(seen.select(stations), array)
+    return shares.reshape(2, *count.shape)
 
-    ``fits`` are the candidates fitted on all blocks.
+
+def _best_shares(rest: Observations, held: Blocks, array: Receiver) -> Tensor:
+    """The shares ``(2, ...)`` that give the ``held`` blocks the highest likelihood, when fitted on the ``rest``.
+
+    All users get one share, because the few held-out slots of one user are too noisy a judge.
     """
-    blocks, device, count = evidence.blocks, evidence.samples.device, len(fits)
-    assert blocks is not None
-    even = evidence.samples.new_full((*blocks.batch_shape, 1 + blocks.users, count), 1 / count)
-    if len(blocks) < 2 * FOLD:
-        return even, torch.ones_like(evidence.samples)
-    statistics, seen, held = _split(blocks)
-    if not is_definite(statistics.total).all():
-        return even, torch.ones_like(evidence.samples)
-    terms = _terms(_candidates(Evidence(statistics, seen, evidence.basis), array))
-
-    slots, centre = Slots(held), _mixed(terms, even)
-    views = slots.views(centre[..., 1:, :, :], centre[..., 0, :, :])
-    users = _user_shares(terms[..., 1:, :, :, :], views, slots.counts[..., 1:])
-    users = users.expand(*blocks.batch_shape, blocks.users, count)
-    own, options = _mixed(terms[..., 1:, :, :, :], users), _mixtures(count, 2, device)
-    losses = [slots.negative_log_likelihood(own, _mixed(terms[..., 0, :, :, :], shares)) for shares in options]
-    shares = torch.cat([options[torch.stack(losses, dim=-1).argmin(-1, keepdim=True)], users], dim=-2)
-
-    score = held_out_score(held, own, views.noise)
-    chance = (blocks.pilots / evidence.samples).sqrt()
-    size = strength(_mixed(_terms(fits), shares)[..., 1:, :, :], views.noise, chance)
-    return shares, confidence(energy_score(blocks, fits["white"].background), score, size)
+    half = torch.full_like(rest.statistics.block_count, 0.5)
+    (free, *_), (angular, *_) = _candidates(rest, array)
+    model, shares = (
+        SlotModel(held, rest.statistics.power),
+        torch.linspace(0, 1, LEVELS + 1, device=half.device).double(),
+    )
+    centre = Fit(_mixed(free.own, angular.own, half[..., None]), _mixed(free.background, angular.background, half))
+    view, counts, losses = views(model, centre), (held.pilot_index >= 0).sum(-2), []
+    for share in shares:
+        root = cholesky(_mixed(free.own, angular.own, share) + view.noise)
+        losses.append((counts * (2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, view.sample)))).sum(-1))
+    users = shares[torch.stack(losses).argmin(0)]
+    own = _mixed(free.own, angular.own, users[..., None])
+    losses = [model.negative_log_likelihood(own, _mixed(free.background, angular.background, x)) for x in shares[::2]]
+    return torch.stack([users, shares[::2][torch.stack(losses).argmin(0)]])
 
 
-def fit_auto(evidence: Evidence, array: Array | None = None) -> Fit:
-    """See `AutoCovariance`."""
-    fits = _candidates(evidence, array)
-    shares, confirmed = _choose(evidence, array, fits)
-    terms = _mixed(_terms(fits), shares)
-    own, statistics = terms[..., 1:, :, :], evidence.statistics
-    if flagged((confirmed == 0) & (statistics.pilot_count > 0)):
-        notify(
-            "weak_users",
-            "AutoCovariance cannot tell some users from interference, and gives them zeros: see weights['zero'] "
-            "in its result. Give more blocks, or the array.",
-        )
-    unconfirmed = scale((1 - confirmed) * statistics.activity / statistics.pilots, own).sum(-3)
-    weights = dict(zip(fits, (confirmed[..., None] * shares[..., 1:, :]).unbind(-1), strict=True))
-    lead, background = fits["likelihood"], terms[..., 0, :, :] + unconfirmed
-    return Fit(scale(confirmed, own), background, lead.spectrum, lead.rank, weights | {"zero": 1 - confirmed})
+class AutoCovariance(CovarianceEstimator):
+    """The likelihood fit and, given an array, the angular fit, trusted as far as the signals bear them out.
 
+    The likelihood fit is mixed with a white covariance of its power, by ``N/(N + T)`` times its predicted NMSE.
+    With an array, both fits are also made on three quarters of the blocks, and the likelihood of the rest sets
+    the angular fit's share. A user who does not stand out of the interference is then mixed with zero, since a
+    filter made of noise is worse than none.
 
-class AutoCovariance(nn.Module):
-    """Mixes the rank-free GEVD, likelihood, angular and white fits, by the likelihood of held-out blocks.
-
-    The candidates are fitted on three quarters of the blocks, the shares are chosen on the rest, and the
-    candidates are fitted again on all. A user whose estimate those blocks do not bear out is mixed with zero,
-    since a filter made of noise is worse than none. The shares are constants to autograd, as they are to a small
-    change of the signals. They are in the result's ``weights`` and its ``repr``, and are logged at level INFO.
+    The shares are in the result's ``weights`` and its ``repr``, and are logged at level INFO. Those of the angular
+    fit and of zero are constants to autograd, as they are under a small change of the signals. The GEVD is only
+    the start of the fits, so its share is 0.
 
     ``(Blocks) -> Covariances``.
 
     Args:
         array: adds the angular fit. A wrong array of the right size only costs time.
+
+    Reference:
+        O. Ledoit and M. Wolf, "A well-conditioned estimator for large-dimensional covariance matrices", 2004, for
+        the mixture with a white covariance.
+
+    Example:
+        >>> fit = tg.AutoCovariance(scenario.array)(train.blocks)
+        >>> bool(fit.weights["angular"].mean() > 0.5)
+        True
     """
 
-    def __init__(self, array: Array | None = None) -> None:
+    def __init__(self, array: Receiver | None = None) -> None:
         super().__init__()
-        self.array = None if array is None else check_array(array)
+        self.array = None if array is None else checked_array(array)
 
     def extra_repr(self) -> str:
         return f"array={self.array}"
 
-    def forward(self, blocks: Blocks) -> Covariances:
-        array = None if self.array is None else check_array(self.array, blocks)
-        covariances = estimate_jointly(partial(fit_auto, array=array), blocks)
+    def statistics(self, blocks: Blocks | Statistics) -> Statistics:
+        if self.array is not None:
+            assert isinstance(blocks, Blocks)
+            check_blocks(self.array, blocks)
+        return super().statistics(blocks)
+
+    def fit(self, seen: Observations) -> Covariances:
+        joint, *others = _candidates(seen, self.array)
+        (own, background), missed, statistics = joint.fit, joint.missed, seen.statistics
+        # What a filter cannot recover from few blocks has no known direction, so that share of the fit is evened out.
+        even = predicted_nmse(own, background[..., None, :, :]) / (1 + seen.samples / own.shape[-1])
+        expected, own = own + missed, _mixed(own, isotropic(own), even)
+        share, white = torch.zeros_like(even), white_background(background.detach())
+        if self.array is not None:
+            (angular, *_), (users, of_background) = others[0], _angular_shares(seen, self.array)
+            share = users[..., None].expand_as(share)
+            own, expected = _mixed(own, angular.own, share), _mixed(expected, angular.own, share)
+            background = _mixed(background, angular.background, of_background)
+        with torch.no_grad():
+            kept = kept_share(
+                energy_score(seen.model, white),
+                relative_size(own, joint.noise, (statistics.pilots / seen.samples).sqrt()),
+            )
+        dropped = scale(1 - kept, own)
+        # What is dropped from a user was received all the same, and so it counts as background.
+        fit = Fit(own - dropped, background + scale(statistics.activity / statistics.pilots, dropped).sum(-3))
+        white_share = kept * (1 - share) * even.detach().float()
+        weights = {"likelihood": kept * (1 - share) - white_share, "gevd": 0 * kept, "white": white_share}
+        weights |= {"angular": kept * share} if self.array is not None else {}
+        result = joint._replace(fit=fit, missed=expected - fit.own)
+        return result.covariances(seen, weights=weights | {"zero": 1 - kept})
+
+    def forward(self, blocks: Blocks | Statistics) -> Covariances:
+        covariances = super().forward(blocks)
+        assert isinstance(blocks, Blocks) and covariances.weights is not None
+        if weak := flagged((covariances.weights["zero"] == 1) & (blocks.pilot_index >= 0).any(-2)):
+            notify(
+                "weak_users",
+                f"AutoCovariance cannot tell users {weak} from interference, and gives them zeros: see "
+                "weights['zero'] in its result. Give more blocks, or the array.",
+            )
         LOG.info("AutoCovariance chose %s", covariances)
         return covariances

@@ -1,51 +1,59 @@
 """The paper's estimator, and its rank-free form."""
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..blocks import Blocks
-from ..covariances import Covariances
-from ..linalg.basics import scale
-from ..linalg.pencil import Pencil, Rank, checked_rank
-from ..statistics import Statistics
-from .background import slot_gain, stable_background
-from .frame import Evidence, Fit, estimate, statistics_of
-from .protection import protect
-from .regularizer import Regularizer, checked_regularizer, regularized
-from .shrinkage import clear_modes, shrunk_excess
+from ..linalg.basics import congruence
+from ..linalg.pencil import Rank, checked_rank
+from ..linalg.spectrum import Function
+from ..model import paper
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.statistics import Statistics
+from .base import CovarianceEstimator
+from .shared.background import stable_background
+from .shared.observations import Fit, Observations
+from .shared.protection import taper
+from .shared.regularizer import Regularizer, checked_regularizer, regularized
+from .shared.shrinkage import clear_modes, shrunk_excess
 
-Rule = Callable[[Tensor, Tensor, Tensor], Tensor]
-
-
-def fit_gevd(
-    evidence: Evidence, rank: int | Tensor | None = None, protected: bool = True, rule: Rule = shrunk_excess
-) -> Fit:
-    """See `GEVDCovariance`. Without a ``rank``, ``rule(σ, spectrum, samples)`` stands for ``σ - 1``."""
-    statistics, samples = evidence.statistics, evidence.samples
-    pilot, total, gain = statistics.pilot, statistics.total[..., None, :, :], slot_gain(statistics)
-    pencil = Pencil(pilot, total)
-    live = pencil.spectrum.live_values()
-    if rank is None:
-        excess = rule(live, live, samples[..., None])
-        own = pencil.apply(lambda x, spectrum: rule(x, spectrum, samples[..., None]))
-        kept = clear_modes(pencil.values, samples[..., None])
-    else:
-        value, slope = pencil.excess(rank)
-        excess, own, kept = slope * (live - 1), pencil.map(value, slope), slope.sum(-1).long()
-    own = evidence.only_senders(scale(gain, own))
-    background = stable_background(statistics, own)
-    if protected:
-        modes = ((excess / (1 + excess)).sum(-1) + 1) / samples
-        # Chance collisions with a strong user make the difference this noisy, three standard deviations.
-        error = 3 * (statistics.pilots / samples).sqrt()
-        own = protect(own, scale(gain, pilot - total), total, gain * modes, gain * error)
-    return Fit(own, background, live, kept)
+# The cell's other users make the doubtful modes of R_pilot noisy, so that only this share of them is real.
+REAL = 0.5
 
 
-class GEVDCovariance(nn.Module):
+class Decomposition:
+    """The GEVD of every user's ``{R_pilot, R_all}``, and the estimates that can be made from it."""
+
+    def __init__(self, seen: Observations) -> None:
+        self.seen, self.pilot, self.total = seen, seen.statistics.pilot, seen.statistics.total
+        self.pencil = paper.decompose(self.pilot, self.total)
+        self.spectrum = self.pencil.spectrum.live_values()
+        self.rank_free = partial(shrunk_excess, samples=seen.samples[..., None])
+
+    def fit(self, rank: int | Tensor | Function | None = None, protected: bool = True) -> Fit:
+        """The paper's `gevd`, by the rank-free rule if there is no ``rank``, with a background and a `taper`."""
+        seen, statistics, rank = self.seen, self.seen.statistics, self.rank_free if rank is None else rank
+        own = seen.only_senders(paper.gevd(self.pencil, rank, statistics.pilots, statistics.activity))
+        background = stable_background(statistics, own)
+        if protected:
+            spectrum = self.spectrum
+            modes = rank(spectrum, spectrum) if callable(rank) else self.pencil.excess(rank)[1] * (spectrum - 1)
+            fading = taper(own, modes, self.pilot, self.total[..., None, :, :], seen.samples, statistics.pilots)
+            own = congruence(fading, own)
+        return Fit(own, background)
+
+    def covariances(self, fit: Fit, rank: int | Tensor | None = None) -> Covariances:
+        """A ``fit`` as users get it. What the truth is expected to be does not depend on how it was made."""
+        expected, values = self.fit(partial(self.rank_free, faded=1 - REAL)), self.pencil.values
+        kept = (
+            clear_modes(values, self.seen.samples[..., None]) if rank is None else self.pencil.excess(rank)[1].sum(-1)
+        )
+        return self.seen.covariances(fit, expected, spectrum=self.spectrum, rank=kept.long())
+
+
+class GEVDCovariance(CovarianceEstimator):
     """Each user's covariance from the generalised eigenvalues of ``{R_pilot, R_all}``.
 
     With ``R_pilot = Q diag(σ) Qᴴ`` and ``R_all = Q Qᴴ``, for a user who sends in a share ``α`` of the blocks,
@@ -59,6 +67,13 @@ class GEVDCovariance(nn.Module):
         regularizer: as in `SubtractionCovariance`.
         protect: whether to keep strong interferers out of the estimate. Default: only without a ``rank``,
             so that with one this is exactly the paper's estimator.
+
+    Reference:
+        Van Rompaey and Moonen, equations (13) to (15).
+
+    Example:
+        >>> tg.GEVDCovariance(rank=5)(train.blocks).rank.tolist()
+        [5, 5, 5, 5]
     """
 
     takes_statistics = True
@@ -75,10 +90,15 @@ class GEVDCovariance(nn.Module):
     def extra_repr(self) -> str:
         return f"rank={self.rank}, regularizer={self.regularizer!r}, protect={self.protect}"
 
-    def forward(self, blocks: Blocks | Statistics) -> Covariances:
-        statistics = regularized(statistics_of(blocks), self.regularizer)
+    def statistics(self, blocks: Blocks | Statistics) -> Statistics:
+        statistics = regularized(super().statistics(blocks), self.regularizer)
         users, antennas = statistics.pilot_sum.shape[-3:-1]
-        rank = None if self.rank is None else checked_rank(self.rank, antennas, statistics.pilot_sum.device)
+        rank = None if self.rank is None else checked_rank(self.rank, antennas, torch.device("cpu"))
         if isinstance(rank, Tensor) and rank.shape != (users,):
             raise ValueError(f"rank has shape {tuple(rank.shape)}; it needs one number, or K = {users} of them.")
-        return estimate(partial(fit_gevd, rank=rank, protected=self.protect), statistics)
+        return statistics
+
+    def fit(self, seen: Observations) -> Covariances:
+        gevd = Decomposition(seen)
+        rank = None if self.rank is None else checked_rank(self.rank, None, seen.samples.device)
+        return gevd.covariances(gevd.fit(rank, self.protect), rank)

@@ -2,7 +2,6 @@
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -12,22 +11,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from ..blocks import Blocks
-from ..covariances import Covariances
 from ..linalg.basics import isotropic, scale
 from ..linalg.spectrum import Spectrum
-from ..statistics import Statistics
-from ..tensors import whole
-from ..versions import check_stamp, stamp
-from .background import shrunk_background, white_background
-from .frame import Evidence, Fit, estimate, statistics_of
-from .gevd import fit_gevd
-from .protection import typical_level
-from .shrinkage import shrunk_excess
+from ..model.arguments import whole
+from ..model.covariances import Covariances
+from ..model.versions import check_stamp, stamp
+from .base import CovarianceEstimator
+from .gevd import Decomposition
+from .shared.background import shrunk_background, white_background
+from .shared.observations import Fit, Observations
+from .shared.protection import typical_level
+from .shared.shrinkage import shrunk_excess
 
 PRETRAINED = Path(__file__).parent.parent / "data" / "learned.pt"
 FEATURES, OUTPUTS = 16, 5
-PREFIX = "covariance."  # of these weights in a training checkpoint
+PREFIX = "covariance."  # A training checkpoint puts this before the names of these weights.
+
+# The numbers in `_unevenness`, `_features`, `fit` and `_network` only bring the network's inputs and outputs to a
+# range near 1. The weights were trained with them, so they are part of the stored format and must not change.
 
 
 def _unevenness(total: Tensor) -> list[Tensor]:
@@ -63,7 +64,7 @@ def _toward(matrices: Tensor, target: Tensor, share: Tensor) -> Tensor:
     return matrices + scale(share.clamp(0, 1), target - matrices)
 
 
-class LearnedCovariance(nn.Module):
+class LearnedCovariance(CovarianceEstimator):
     """The rank-free `GEVDCovariance`, with its value ``f`` for each ``σ`` changed to ``max(0, f eᵃ + b)``.
 
     A small network gives ``a`` and ``b`` from ``σ``, summaries of the spectrum and of ``R_all``, ``N/T``, ``P``,
@@ -75,6 +76,10 @@ class LearnedCovariance(nn.Module):
     Args:
         width: of the two hidden layers.
         generator: draws the hidden layers' first weights. Without one they are always the same.
+
+    Example:
+        >>> tg.LearnedCovariance.pretrained()(train.blocks)
+        Covariances(batch=(), K=4, N=16)
     """
 
     takes_statistics = True
@@ -108,24 +113,23 @@ class LearnedCovariance(nn.Module):
         """Write the weights alone."""
         torch.save(stamp("weights") | {"state_dict": dict(self.state_dict())}, path)
 
-    def forward(self, blocks: Blocks | Statistics) -> Covariances:
-        return estimate(self._fit, statistics_of(blocks))
-
-    def _fit(self, evidence: Evidence) -> Fit:
-        statistics = evidence.statistics
+    def fit(self, seen: Observations) -> Covariances:
+        statistics, samples = seen.statistics, seen.samples[..., None]
         users = statistics.pilot_count.shape[-1]
         network = partial(self._network, statistics.pilots, users, _unevenness(statistics.total))
 
-        def rule(x: Tensor, spectrum: Tensor, samples: Tensor) -> Tensor:
+        def rule(x: Tensor, spectrum: Tensor) -> Tensor:
             value, (factor, offset, *_) = network(x, spectrum, samples)
             return (value * factor.exp() + 0.3 * offset).clamp(min=0)
 
-        fit = fit_gevd(evidence, rule=rule)
-        _, (_, _, white, smooth, flat) = network(fit.spectrum, fit.spectrum, evidence.samples[..., None])
+        gevd = Decomposition(seen)
+        fit = gevd.fit(rule)
+        _, (_, _, white, smooth, flat) = network(gevd.spectrum, gevd.spectrum, samples)
         own = _toward(fit.own, isotropic(fit.own), 0.3 * white.mean(-1))
-        background = _toward(fit.background, shrunk_background(fit.background, statistics), smooth.mean((-2, -1)))
+        shrunk = shrunk_background(fit.background, statistics.pilots * statistics.block_count + own.shape[-1])
+        background = _toward(fit.background, shrunk, smooth.mean((-2, -1)))
         background = _toward(background, white_background(background), 0.4 * flat.mean((-2, -1)))
-        return replace(fit, own=own, background=background)
+        return gevd.covariances(Fit(own, background))
 
     def _network(
         self, pilots: int, users: int, cell: list[Tensor], x: Tensor, spectrum: Tensor, samples: Tensor

@@ -2,69 +2,73 @@
 
 from functools import partial
 
-from torch import Tensor, nn
-
-from ..blocks import Blocks
-from ..covariances import Covariances
-from ..linalg.basics import inverse, trace
+from ..linalg.basics import congruence, scale
 from ..linalg.pencil import Pencil
-from ..tensors import check_type, whole
-from .background import shrunk_background
-from .ceiling import Ceiling
-from .frame import Evidence, Fit, estimate, statistics_of
-from .gevd import fit_gevd
-from .protection import protect
-from .shrinkage import clear_modes, shrunk_excess
-from .slots import Slots, UserViews, background_step, check_separable
+from ..model.arguments import whole
+from ..model.covariances import Covariances
+from ..model.schedule import regression_covariance
+from .base import CovarianceEstimator
+from .gevd import Decomposition
+from .shared.background import shrunk_background
+from .shared.bounds import Bounds
+from .shared.observations import Fit, Observations
+from .shared.protection import taper
+from .shared.scoring import STEPS, JointFit, predicted_nmse, views
+from .shared.shrinkage import shrunk_excess
 
-STEPS = 3
-
-
-def estimate_jointly(fit: "partial[Fit]", blocks: Blocks) -> Covariances:
-    """`estimate` for a fit that works on the slots."""
-    check_type("blocks", blocks, Blocks)
-    check_separable(blocks)
-    return estimate(fit, statistics_of(blocks), blocks)
-
-
-def _protected(own: Tensor, views: UserViews, samples: Tensor, pilots: int) -> Tensor:
-    """An estimate ``own`` made from ``views``, with strong interferers kept out."""
-    modes = (trace(inverse(own + views.noise) @ own) + 1) / samples
-    # A strong user of another cell is on one slot in P, which makes the sample this noisy.
-    return protect(own, views.sample - views.noise, views.noise, modes, 4 * (pilots / samples).sqrt())
+# All users move at once, so full steps would swing where they overlap. Each goes this share of the way.
+DAMPING = 0.7
+# The start of B counts as this many idle slots for each antenna. Without that prior, the users' fits would take
+# a little more of the background with every step.
+PRIOR = 2.0
+# What a fit misses is its doubtful modes, times this, times its NMSE up to 1/2. The factor is a least-squares fit.
+HIDDEN = 5.0
 
 
-def fit_likelihood(evidence: Evidence, steps: int = STEPS, protected: bool = True, start: Fit | None = None) -> Fit:
-    """See `LikelihoodCovariance`. It starts from the rank-free GEVD fit, unless given that as ``start``."""
-    assert evidence.blocks is not None
-    statistics, slots, samples = evidence.statistics, Slots(evidence.blocks), evidence.samples
-    start, ceiling = start or fit_gevd(evidence, protected=protected), Ceiling(slots, statistics)
-    own, background = ceiling(start.own, start.background)
+def fit_likelihood(seen: Observations, start: Fit, bounds: Bounds, steps: int, protected: bool) -> JointFit:
+    """See `LikelihoodCovariance`."""
+    blocks, fit = seen.model.blocks, start
+    rule = partial(shrunk_excess, samples=seen.samples[..., None])
+    idle, prior = 1 / regression_covariance(blocks.pilot_index, blocks.pilots)[..., 0, 0], PRIOR * blocks.antennas
     for step in range(steps):
-        views = slots.views(own, background)
-        pencil = Pencil(views.sample, views.noise)
-        update = evidence.only_senders(pencil.apply(partial(shrunk_excess, samples=samples[..., None])))
+        view = views(seen.model, fit)
+        pencil = Pencil(view.sample, view.noise)
+        own = seen.only_senders(pencil.apply(rule))
         if protected:
-            update = _protected(update, views, samples, statistics.pilots)
-        background = shrunk_background(background_step(statistics, views, own, background), statistics)
-        if step == 0:  # the start understates a strong user, and the others have just taken up the difference
-            own, background = ceiling(update, background)
-        else:  # all users move at once, so full steps would swing where they overlap
-            own = own + 0.7 * (update - own)
-    return Fit(own, background, pencil.values, clear_modes(pencil.values, samples[..., None]))
+            spectrum = pencil.spectrum.live_values()
+            fading = taper(own, rule(spectrum, spectrum), view.sample, view.noise, seen.samples, blocks.pilots)
+            own = congruence(fading, own)
+        background = view.background + scale(prior / (prior + idle), start.background - view.background)
+        background = shrunk_background(background, idle + blocks.antennas)
+        damped = Fit(fit.own + DAMPING * (own - fit.own), background)
+        # The start understates a strong user, and in the first step the others take up the difference.
+        fit = damped if step else bounds(Fit(own, background))
+    doubtful = seen.only_senders(pencil.apply(lambda x, all: rule(x, all, faded=0) - rule(x, all)))
+    doubtful = congruence(fading, doubtful) if protected else doubtful
+    # A clear user's doubtful modes are mostly chance collisions. A weak user has more modes than the fit can see.
+    factor = HIDDEN * predicted_nmse(fit.own, view.noise).clamp(max=0.5)
+    return JointFit(fit, scale(factor, doubtful), view.noise, pencil.values)
 
 
-class LikelihoodCovariance(nn.Module):
+class LikelihoodCovariance(CovarianceEstimator):
     """Fits ``z ~ CN(0, B + Σ θₖ)`` over each slot's senders, with ``θ = P p R`` and no model of the array.
 
     A step cancels the cell's other users from each user's slots, and applies the rank-free rule to what is
-    left. That is Fisher scoring with shrinkage, and it settles in a few steps. ``B`` takes EM steps.
+    left. That is Fisher scoring with shrinkage, and it settles in a few steps. ``B`` takes steps of expectation
+    maximisation, with a prior at its start.
 
     ``(Blocks) -> Covariances``.
 
     Args:
         steps: each costs one ``N×N`` inverse for every set of senders that occurs.
         protect: whether to keep strong interferers out of the estimate.
+
+    Reference:
+        T. W. Anderson, "Asymptotically efficient estimation of covariance matrices with linear structure", 1973.
+
+    Example:
+        >>> tg.LikelihoodCovariance()(train.blocks)
+        Covariances(batch=(), K=4, N=16)
     """
 
     def __init__(self, steps: int = STEPS, protect: bool = True) -> None:
@@ -75,5 +79,7 @@ class LikelihoodCovariance(nn.Module):
     def extra_repr(self) -> str:
         return f"steps={self.steps}, protect={self.protect}"
 
-    def forward(self, blocks: Blocks) -> Covariances:
-        return estimate_jointly(partial(fit_likelihood, steps=self.steps, protected=self.protect), blocks)
+    def fit(self, seen: Observations) -> Covariances:
+        bounds = Bounds(seen)
+        start = bounds(Decomposition(seen).fit(protected=self.protect))
+        return fit_likelihood(seen, start, bounds, self.steps, self.protect).covariances(seen)

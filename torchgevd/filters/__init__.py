@@ -1,1 +1,5 @@
-"""Channel filters, one a file."""
+"""Channel filters, one a file, and their base class."""
+
+from .base import Filter
+
+__all__ = ["Filter"]

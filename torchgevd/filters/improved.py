@@ -1,58 +1,62 @@
 """The paper's improved filter, which knows who in the cell shares each slot."""
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..blocks import Blocks
-from ..covariances import Covariances
-from ..linalg.basics import hermitian
-from ..linalg.grouped import Groups
-from ..linalg.singular import is_definite, null_fill
-from ..tensors import one_of
-from .model import SlotModel, for_each_user, sum_of_others
-
-
-def stable_estimate(model: SlotModel) -> Tensor:
-    """``θₖ (B + Σ θᵢ)⁻¹ z`` ``(..., T, K, N)``, summing over the slot's senders."""
-    blocks, background = model.blocks, model.regular_background()[..., None, :, :]
-    senders = blocks.senders().flatten(-3, -2).expand(*model.own.shape[:-3], -1, -1)
-    # If every B + K θ is definite, so is every slot's matrix, being a mean of those and of B.
-    corners = torch.cat([background, background + blocks.users * model.own], dim=-3)
-    solution = Groups(torch.cat([senders.any(-1, keepdim=True), senders], dim=-1), blocks.antennas).solve(
-        torch.cat([background, model.own], dim=-3),
-        blocks.slots().flatten(-3, -2),
-        definite=bool(is_definite(corners).all()),
-    )
-    return for_each_user(model.own, blocks.of_users(solution.vectors.unflatten(-2, (-1, blocks.pilots))))
+from ..linalg.basics import combine, hermitian, scale
+from ..linalg.singular import null_fill
+from ..model import paper
+from ..model.arguments import one_of
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.estimate import Estimate
+from ..model.gains import Cases, Gains
+from ..model.slots import SlotModel
+from .base import Filter, linear_estimate
 
 
-def printed_estimate(model: SlotModel) -> Tensor:
-    """The same with the matrix ``R_pilot + Σ_{i≠k} (δᵢ P - 1) pᵢ Rᵢ``, which differs between users."""
-    blocks, own, pilot = model.blocks, model.own, model.covariances.pilot
-    if pilot is None:
-        return stable_estimate(model)  # with no sample R_pilot to correct, the two forms are one
-    pilot = hermitian(pilot)
-    base = pilot - sum_of_others(own) / blocks.pilots
-    base = base + null_fill(pilot.sum(-3))[..., None, :, :]
-    slots, index = blocks.of_users(blocks.slots()), blocks.pilot_index.expand(*own.shape[:-3], -1, -1)
-    solved = []
-    for user in range(blocks.users):
-        shared = (index == index[..., user, None]) & (index >= 0)
-        terms = torch.cat([own[..., :user, :, :], base[..., user, None, :, :], own[..., user + 1 :, :, :]], -3)
-        solved.append(Groups(shared, blocks.antennas).solve(terms, slots[..., user, :], definite=False).vectors)
-    return for_each_user(own, torch.stack(solved, dim=-2))
+def stable_estimate(model: SlotModel, own: Tensor, background: Tensor) -> Tensor:
+    """The improved filter's estimates of ``√(P p) h``, ``(..., T, K, N)``."""
+    slots = model.slots.expand(*model.batch_shape, -1, -1, -1)
+    return paper.improved_filter(own, background, model.senders, slots)
 
 
-class ImprovedMMSEFilter(nn.Module):
+def stable_gain(terms: Gains, cases: Cases) -> Tensor:
+    """``G = θ C⁻¹`` with ``C = B + Σ θ`` over the slot's senders."""
+    signal = terms.signal(cases)
+    return paper.mmse_gain(signal, terms.background[..., None, :, :] + signal + terms.colliding(cases), regular=True)
+
+
+def printed_gain(terms: Gains, cases: Cases) -> Tensor:
+    """The same with the paper's ``C``, which corrects the sample ``R_pilot``."""
+    fit, pilots = terms.covariances, terms.model.blocks.pilots
+    assert fit.pilot is not None
+    # R_pilot holds the users at the powers of the fit, and their change since then is added to it.
+    then = (terms.model.power if fit.power is None else fit.power) / terms.model.power
+    own_then, pilot = scale(then, terms.own), hermitian(fit.pilot)
+    pilot = combine(cases.user, pilot + null_fill(pilot.sum(-3))[..., None, :, :] - own_then) + terms.signal(cases)
+    slot = paper.printed_slot_covariance(pilot, terms.colliding(cases), combine(1 - cases.user, own_then), pilots)
+    return paper.mmse_gain(terms.signal(cases), slot)
+
+
+class ImprovedMMSEFilter(Filter):
     """``ĥ = √(P p) R C⁻¹ z`` with ``C = B + P Σ pᵢ Rᵢ`` over the cell's users on that slot.
 
-    ``C`` is factored once for each set of colliding users, not for each block.
+    ``C`` is factored once for each set of colliding users, or once for each slot if the powers change from block
+    to block.
 
     ``(Blocks, Covariances) -> (..., T, K, N)``.
 
     Args:
         form: ``"stable"``, or ``"printed"`` for the paper's ``C = R_pilot + Σ_{i≠k} (δᵢ P - 1) pᵢ Rᵢ``. That
-            subtracts estimates from an estimate, and is often indefinite.
+            subtracts estimates from an estimate, and is often indefinite. With known statistics the two are one.
+
+    Reference:
+        Van Rompaey and Moonen, equations (19) and (20).
+
+    Example:
+        >>> estimate = tg.ImprovedMMSEFilter()(test.blocks, scenario.covariances)
+        >>> bool(tg.nmse(estimate, test.channel).mean() < 0.12)
+        True
     """
 
     def __init__(self, form: str = "stable") -> None:
@@ -63,5 +67,15 @@ class ImprovedMMSEFilter(nn.Module):
         return f"form={self.form!r}"
 
     def forward(self, blocks: Blocks, covariances: Covariances) -> Tensor:
-        model = SlotModel.of(blocks, covariances)
-        return model.channel_estimate((stable_estimate if self.form == "stable" else printed_estimate)(model))
+        model, covariances = SlotModel.of(blocks, covariances)
+        if self._is_printed(covariances):
+            return model.channel(Gains(blocks, covariances).apply(printed_gain))
+        return model.channel(stable_estimate(model, *model.terms(covariances)))
+
+    def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
+        channel = self(blocks, covariances)
+        gain = printed_gain if self._is_printed(covariances) else stable_gain
+        return linear_estimate(channel, blocks, covariances, gain)
+
+    def _is_printed(self, covariances: Covariances) -> bool:
+        return self.form == "printed" and covariances.pilot is not None

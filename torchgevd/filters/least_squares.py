@@ -1,19 +1,45 @@
 """The filter that needs no statistics."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..blocks import Blocks
-from ..covariances import Covariances
-from ..tensors import check_type
-from .model import from_slot
+from ..linalg.basics import identity
+from ..model.arguments import check_type
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.estimate import Estimate
+from ..model.gains import Cases, Gains
+from ..model.slots import SlotModel
+from .base import Filter, linear_estimate
 
 
-class LeastSquaresFilter(nn.Module):
-    """``ĥ = z / √(P p)``: the user's slot as it is, with all that pollutes it. Ignores the covariances.
+def unit_gain(terms: Gains, cases: Cases) -> Tensor:
+    """``G = I``."""
+    return identity(terms.own)
 
-    ``(Blocks, Covariances or None) -> (..., T, K, N)``.
+
+class LeastSquaresFilter(Filter):
+    """``ĥ = z / √(P p)``: the user's slot as it is, with all that pollutes it.
+
+    ``(Blocks, Covariances or None) -> (..., T, K, N)``. Only `posterior` uses the covariances, to state the error.
+
+    Reference:
+        Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*, the least-squares channel estimator.
+
+    Example:
+        >>> tg.LeastSquaresFilter()(test.blocks).shape
+        torch.Size([200, 4, 16])
     """
+
+    needs_covariances = False
 
     def forward(self, blocks: Blocks, covariances: Covariances | None = None) -> Tensor:
         check_type("blocks", blocks, Blocks)
-        return from_slot(blocks, blocks.of_users(blocks.slots()))
+        return SlotModel(blocks).channel(blocks.of_users(blocks.slots()))
+
+    def posterior(self, blocks: Blocks, covariances: Covariances | None = None) -> Estimate:
+        if covariances is None:
+            raise ValueError(
+                "covariances is None; stating the error of least squares needs them. Pass a fit, such as "
+                "GEVDCovariance()(blocks), or use ChannelEstimator(filter=LeastSquaresFilter()).posterior."
+            )
+        return linear_estimate(self(blocks), blocks, covariances, unit_gain)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ..tensors import as_tensor
+from ..model.arguments import as_tensor
 from .containers import Container, FilePath
 from .fields import Field
 from .limits import check_axes, check_size

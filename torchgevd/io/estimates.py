@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from ..tensors import as_tensor
-from ..versions import check_stamp, stamp
+from ..model.arguments import as_tensor
+from ..model.versions import check_stamp, stamp
 from .containers import Container, FilePath
 from .fields import Field
 from .limits import check_size

@@ -94,7 +94,7 @@ class Field:
         """
         shape, letters = self.stored_shape, axes
         if "C" not in axes and not self.is_complex and len(shape) > len(axes) and shape[-1] == 2:
-            letters += "C" * (self.role not in ("pilot_index", "power"))
+            letters += "C" * (self.role not in ("pilot_index", "power", "data_power"))
         if len(shape) < len(letters) and not self.container.matlab:
             raise ValueError(f"{self.parts[0]} has too few axes for {self.role}; it needs {axes}, or other --axes.")
         field = replace(self, axes=letters.rjust(len(shape), "B"))

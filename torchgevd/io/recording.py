@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..blocks import Blocks
-from ..tensors import one_of
+from ..model.arguments import one_of
+from ..model.blocks import Blocks
 from .containers import Container, FilePath
 from .fields import Field
 from .limits import STREAMED, check_axes, check_size
 from .writing import writing
 
-AXES = {"pilot": "TNP", "data": "TNU", "pilot_index": "TK", "codebook": "PS", "power": "K"}
-CHUNK = 2**23  # received samples read at a time
+AXES = {"pilot": "TNP", "data": "TNU", "pilot_index": "TK", "codebook": "PS", "power": "K", "data_power": "K"}
+POWERS = ("power", "data_power")
+CHUNK = 2**23  # This many received samples are read at a time.
 
 
 def _checked_axes(axes: str | Mapping[str, str] | None) -> dict[str, str]:
     given = {"pilot": axes} if isinstance(axes, str) else dict(axes or {})
     for role, letters in given.items():
-        needed = AXES[one_of("A field in axes", role, AXES)]
+        needed = AXES[one_of("A field in axes", role, AXES)] + "T" * (role in POWERS and "T" in letters.upper())
         given[role] = letters = letters.upper().replace(",", "").replace(" ", "")
         if sorted(letters.replace("B", "").replace("C", "", 1)) != sorted(needed):
             raise ValueError(
@@ -40,10 +41,17 @@ class Recording:
 
     Args:
         path: a ``.npz``, ``.mat``, HDF5 or ``.pt`` file.
-        fields: the file's names for any of ``pilot``, ``data``, ``pilot_index``, ``codebook`` and ``power``.
+        fields: the file's names for any of ``pilot``, ``data``, ``pilot_index``, ``codebook``, ``power``
+            and ``data_power``.
         axes: the order of the axes of ``pilot``, such as ``"NPT"``, which ``data`` follows; or one for each
             field by name.
         index_base: 0 or 1. Default: 1 if the largest index is ``P``, 0 if the smallest is 0.
+
+    Example:
+        >>> tg.io.write_blocks("signals.h5", train.blocks)
+        >>> with tg.io.Recording("signals.h5") as recording:
+        ...     sum(len(blocks) for blocks in recording.chunks())
+        100
     """
 
     def __init__(
@@ -62,7 +70,7 @@ class Recording:
             self._find_signals()
             self._find_index()
             self._check_sizes()
-            self._codebook, self._power = self._read_codebook(), self._read_power()
+            self._codebook, self._powers = self._read_codebook(), [self._read_power(role) for role in POWERS]
             self.index_base, self.schedule = self._read_index(index_base)
         except BaseException:
             self.close()
@@ -90,8 +98,9 @@ class Recording:
             self.fields[role].read("B" + AXES[role], T=span) if role in self.fields else None
             for role in ("pilot", "data")
         )
+        powers = [x if x is None or x.ndim < len(shape) - 1 else x[..., span, :] for x in self._powers]
         try:
-            return Blocks(pilot, data, self.schedule[..., span, :], self._codebook, self._power)
+            return Blocks(pilot, data, self.schedule[..., span, :], self._codebook, *powers)
         except ValueError as error:
             where = f", counting blocks from {start}" if start else ""
             raise ValueError(f"{self.container.path}{where}: {error}") from None
@@ -103,7 +112,7 @@ class Recording:
 
     def describe(self) -> str:
         """How the file is read."""
-        default = {"data": "none", "codebook": "the DFT", "power": "1 for every user"}
+        default = {"data": "none", "codebook": "the DFT", "power": "1 for every user", "data_power": "as power"}
         lines = [f"{role}: {self.fields.get(role) or 'not in the file, so ' + default[role]}" for role in AXES]
         sizes = f"T = {len(self)} blocks, N = {self.antennas} antennas, K = {self.users} users, "
         sizes += f"P = {self.pilots} pilots"
@@ -188,19 +197,22 @@ class Recording:
             raise ValueError(f"{found.parts[0]} does not fit; codebook needs (P, P) with P = {self.pilots}.")
         return field.read("PS")
 
-    def _read_power(self) -> np.ndarray | None:
-        if (found := self._optional("power")) is None:
+    def _read_power(self, role: str) -> np.ndarray | None:
+        if (found := self._optional(role)) is None:
             return None
-        shape, full = found.stored_shape, (*self.batch_shape, self.users)
-        field = found.labelled(self._axes["power"]) if "power" in self._axes else replace(found, axes="K" * len(shape))
-        lengths = [n for n in field.sizes("BK") if n != 1]
+        shape, batch, users = found.stored_shape, self.batch_shape, self.users
+        field = found.labelled(self._axes[role]) if role in self._axes else replace(found, axes="K" * len(shape))
+        lengths = [n for n in field.sizes("BTK") if n != 1]
+        fixed = [] if "T" in field.axes else [((*batch, users), "K"), ((users,), "K"), ((), "K")]
+        by_block = [((*batch, len(self), users), "TK"), ((*[1] * len(batch), len(self), users), "TK")]
         # MATLAB makes a vector a row or a column, so axes of length 1 say nothing.
-        for target in (full, (self.users,), ()):
+        for target, axes in fixed + by_block:
             if lengths == [n for n in target if n != 1]:
-                self.fields["power"] = replace(field, axes=field.axes if "power" in self._axes else "K")
-                return field.read("BK").reshape(target)
+                self.fields[role] = replace(field, axes=field.axes if role in self._axes else axes)
+                return field.read("BTK").reshape(target)
         raise ValueError(
-            f"{found.parts[0]} does not fit; power needs one value for each of the K = {self.users} users."
+            f"{found.parts[0]} does not fit; {role} needs one value for each of the K = {users} users, or T × K of "
+            f"them with T = {len(self)}. For the other order, give --axes {role}=KT."
         )
 
     def _read_index(self, base: int | None) -> tuple[int, torch.Tensor]:
@@ -227,13 +239,23 @@ class Recording:
 
 
 def read_blocks(path: FilePath, **how: Any) -> Blocks:
-    """All blocks of a file. ``how`` takes the arguments of `Recording`."""
+    """All blocks of a file. ``how`` takes the arguments of `Recording`.
+
+    Example:
+        >>> tg.io.write_blocks("signals.mat", train.blocks)
+        >>> torch.equal(tg.io.read_blocks("signals.mat").pilot, train.blocks.pilot)
+        True
+    """
     with Recording(path, **how) as recording:
         return recording.read()
 
 
 def write_blocks(path: FilePath, blocks: Blocks, mat_version: str | None = None) -> None:
-    """Write the fields of ``blocks`` in the format that the ending of ``path`` names. Pilots count from 0."""
+    """Write the fields of ``blocks`` in the format that the ending of ``path`` names. Pilots count from 0.
+
+    Example:
+        >>> tg.io.write_blocks("signals.mat", train.blocks, mat_version="7.3")
+    """
     with writing(path, mat_version) as writer:
         for role in AXES:
             if (value := getattr(blocks, role)) is not None:

@@ -7,11 +7,11 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from ..blocks import Blocks
-from ..sample import Sample
+from ..model.arguments import whole
+from ..model.blocks import Blocks
+from ..model.sample import Sample
 from ..simulation import Replay, Scenario
 from ..simulation.dataset import seeded
-from ..tensors import whole
 from .sampler import NOTHING, RunSampler
 
 Source = Scenario | Replay

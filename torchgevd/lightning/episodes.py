@@ -10,12 +10,12 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from ..arrays import Array, LinearArray, PlanarArray
-from ..blocks import Blocks
+from ..model.arguments import whole
+from ..model.arrays import Array, LinearArray, PlanarArray
+from ..model.blocks import Blocks
 from ..simulation import Scenario
 from ..simulation.dataset import seeded
 from ..simulation.geometry import uniform
-from ..tensors import whole
 from .sampler import RunSampler
 
 TEST_BLOCKS = 48

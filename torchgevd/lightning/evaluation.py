@@ -8,15 +8,17 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor, distributed, nn
 
-from ..arrays import Array
-from ..blocks import Blocks
-from ..covariances import Covariances
-from ..estimator import ChannelEstimator
-from ..metrics import nmse
-from ..rates import spectral_efficiency
-from ..sample import Sample
+from ..analysis.metrics import nmse
+from ..analysis.rates import MMSECombiner, spectral_efficiency
+from ..estimator import ChannelEstimator, needs_covariances
+from ..filters import Filter
+from ..model.arrays import Array
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.estimate import Estimate
+from ..model.sample import Sample
+from ..model.statistics import Statistics
 from ..simulation import Scenario
-from ..statistics import Statistics
 from .board import log_results
 from .data import EvaluationData, Source, Trial
 from .results import Results
@@ -114,7 +116,7 @@ class Evaluation(LightningModule):
             return {"nmse": source.nmse(module.filter).tolist()}
         assert self._test is not None
         known = source.covariances
-        return self._scores(module.filter(self._test.blocks, known), self._test, known)
+        return self._scores(self._filtered(module.filter, self._test.blocks, known), self._test, known)
 
     def _measure(
         self, name: str, module: nn.Module, source: Source, fits: dict[nn.Module, Covariances]
@@ -127,11 +129,20 @@ class Evaluation(LightningModule):
         assert test is not None
         if not isinstance(module, ChannelEstimator):
             return self._scores(module(self._blocks, test.blocks), test, None)
+        if not needs_covariances(module.filter) and self.combiner is None:
+            return self._scores(module.filter(test.blocks, None), test, None)
         if module.covariance not in fits:
             fits[module.covariance] = module.covariance(self._statistics if _takes_statistics(module) else self._blocks)
-        return self._scores(module.filter(test.blocks, fits[module.covariance]), test, fits[module.covariance])
+        fit = fits[module.covariance]
+        return self._scores(self._filtered(module.filter, test.blocks, fit), test, fit)
 
-    def _scores(self, estimate: Tensor, test: Sample, covariances: Covariances | None) -> dict[str, Any]:
+    def _filtered(self, filter: nn.Module, blocks: Blocks, covariances: Covariances) -> Tensor | Estimate:
+        """The channels, with their error if the combiner will use it."""
+        if isinstance(self.combiner, MMSECombiner) and isinstance(filter, Filter) and blocks.data is not None:
+            return filter.posterior(blocks, covariances)
+        return filter(blocks, covariances)
+
+    def _scores(self, estimate: Tensor | Estimate, test: Sample, covariances: Covariances | None) -> dict[str, Any]:
         scores = {"nmse": nmse(estimate, test.channel)}
         if covariances is not None and covariances.spectrum is not None:
             scores["spectrum"] = covariances.spectrum.mean(0).flip(0)

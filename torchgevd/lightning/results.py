@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..versions import check_stamp, stamp
+from ..model.versions import check_stamp, stamp
 
 LABELS = {"nmse": "NMSE", "rate": "Spectral efficiency (bit/s/Hz)"}
 

@@ -7,13 +7,13 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
+from ..analysis.held_out import negative_log_likelihood
+from ..analysis.metrics import nmse
 from ..covariance.gevd import GEVDCovariance
 from ..covariance.learned import LearnedCovariance, check_fit
 from ..filters.improved import ImprovedMMSEFilter
-from ..held_out import negative_log_likelihood
-from ..metrics import nmse
-from ..tensors import one_of
-from ..versions import check_stamp, stamp
+from ..model.arguments import one_of
+from ..model.versions import check_stamp, stamp
 from .episodes import Episode
 
 

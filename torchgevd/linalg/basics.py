@@ -5,8 +5,11 @@ from itertools import chain
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .first_order import is_tracked
+
+SMALL = 64  # Up to this size, LAPACK inverts a batch of matrices as fast as products of their halves do.
 
 
 def double(x: Tensor) -> Tensor:
@@ -74,22 +77,46 @@ def solve_factored(root: Tensor, columns: Tensor) -> Tensor:
 
 def inverse(x: Tensor) -> Tensor:
     """The inverse of matrices known to be positive definite."""
-    half = torch.linalg.solve_triangular(cholesky(x), identity(x), upper=False)
+    half = inverse_root(x)
     return half.mH @ half
 
 
-def solve_indefinite(matrix: Tensor, columns: Tensor) -> Tensor:
-    """``matrix⁻¹ columns`` for any regular matrices ``(..., n, n)`` and columns ``(..., n, m)``."""
+def inverse_root(x: Tensor) -> Tensor:
+    """``L⁻¹`` for the Cholesky factor ``L`` of positive definite matrices.
+
+    Large matrices are halved first, which moves most of the work from LAPACK to the faster batched products.
+    """
+    if x.shape[-1] <= SMALL:
+        return torch.linalg.solve_triangular(cholesky(x), identity(x), upper=False)
+    cut = x.shape[-1] // 2
+    first = inverse_root(x[..., :cut, :cut])
+    below = x[..., cut:, :cut] @ first.mH
+    second = inverse_root(x[..., cut:, cut:] - below @ below.mH)
+    return torch.cat([pad(first, (0, x.shape[-1] - cut)), torch.cat([-second @ (below @ first), second], -1)], -2)
+
+
+def combine(weights: Tensor, matrices: Tensor) -> Tensor:
+    """``Σₘ weights[g, m] matrices[m]`` ``(..., G, n, n)`` for real weights, as one real matrix product."""
+    entries = torch.view_as_real(matrices.resolve_conj()).flatten(-3)
+    return torch.view_as_complex((weights.to(entries.dtype) @ entries).unflatten(-1, (*matrices.shape[-2:], 2)))
+
+
+def solve_lu(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """``matrix⁻¹ columns`` for any regular matrices ``(..., n, n)`` and columns ``(..., n, m)``, and the pivots.
+
+    On the CPU this is faster than Cholesky for a batch, because its matrices are shared out among the threads.
+    """
     batch = torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
-    matrix = matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:])
+    matrix = matrix.expand(*batch, -1, -1).flatten(0, -3) if batch else matrix[None]
     flat = columns.expand(*batch, -1, -1).reshape(len(matrix), *columns.shape[-2:])
     # On the CPU, MKL's batched LU can hang for large matrices once `set_num_threads` has been called.
     step = 1 if matrix.device.type == "cpu" and matrix.shape[-1] > 128 else len(matrix)
-    parts = [
-        torch.linalg.lu_solve(*torch.linalg.lu_factor_ex(a)[:2], b)
-        for a, b in zip(matrix.split(step), flat.split(step), strict=True)
-    ]
-    return torch.cat(parts).reshape(*batch, *columns.shape[-2:])
+    parts = []
+    for a, b in zip(matrix.split(step), flat.split(step), strict=True):
+        factors, order, _ = torch.linalg.lu_factor_ex(a)
+        parts.append((torch.linalg.lu_solve(factors, order, b), factors.diagonal(dim1=-2, dim2=-1)))
+    solved, pivots = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+    return solved.reshape(*batch, *columns.shape[-2:]), pivots.reshape(*batch, -1)
 
 
 def concatenate(parts: Iterator[Tensor], length: int, dim: int, dtype: torch.dtype | None = None) -> Tensor:

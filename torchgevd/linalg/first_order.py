@@ -1,10 +1,12 @@
-"""Marks a result whose first derivative is exact and whose second must raise rather than be wrong."""
+"""Steering autograd: what it follows, what it keeps, and where a second derivative must raise rather than be wrong."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 
 
 def is_tracked(x: Tensor) -> bool:
@@ -68,3 +70,10 @@ def first_order(result: Tensor, source: Tensor) -> Tensor:
     """``result``, made to raise if its derivative is differentiated with respect to ``source``."""
     # A compiled graph refuses double backward by itself, and cannot hold a custom forward-mode rule.
     return result if torch.compiler.is_compiling() else _FirstOrder.apply(result, source)
+
+
+def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(*arguments)``, run again in the backward pass so that its intermediate values are not kept."""
+    if not torch.is_grad_enabled():
+        return function(*arguments)
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)

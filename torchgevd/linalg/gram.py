@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .basics import concatenate
 
-CHUNK = 2**18  # entries converted at a time: small enough to stay in the cache
-LANES = 8  # separate sums: threads share out a batch of products much better than one thin product
+CHUNK = 2**18  # This many entries are converted at a time, which keeps them in the cache.
+LANES = 8  # The sum is split this many ways, since threads share a batch of products better than one thin product.
 
 
 def _chunks(samples: Tensor) -> tuple[Tensor, ...]:
@@ -26,7 +27,12 @@ class _Gram(torch.autograd.Function):
     def forward(samples: Tensor) -> Tensor:
         batch, n = samples.shape[:-3], samples.shape[-2]
         lanes = max(1, LANES // batch.numel())
-        both, cross = (samples.new_zeros(lanes * batch.numel(), n, n, dtype=torch.float64) for _ in range(2))
+        # One of the two products is symmetric, so its upper right block is skipped. BLAS likes multiples of 24.
+        cut = n // 48 * 24
+        upper, lower, cross = (
+            samples.new_zeros(lanes * batch.numel(), *shape, dtype=torch.float64)
+            for shape in ((cut, cut), (n - cut, n), (n, n))
+        )
         for chunk in _chunks(samples):
             used = math.gcd(lanes, chunk.shape[-3])
             spread = chunk.unflatten(-3, (used, chunk.shape[-3] // used)).movedim(-4, 0).transpose(-3, -2)
@@ -37,9 +43,11 @@ class _Gram(torch.autograd.Function):
             # The Hermitian symmetry lets two real products stand for the four of a complex one.
             cross[: len(real)].baddbmm_(imag, real.mT)
             real += imag
-            both[: len(real)].baddbmm_(real, real.mT)
-        both, cross = (x.reshape(lanes, *batch, n, n).sum(0) for x in (both, cross))
-        return torch.complex((both + both.mT) / 2 - (cross + cross.mT), cross - cross.mT)
+            upper[: len(real)].baddbmm_(real[:, :cut], real[:, :cut].mT)
+            lower[: len(real)].baddbmm_(real[:, cut:], real.mT)
+        both = torch.cat([pad(upper, (0, n - cut)), lower], dim=-2)
+        both, cross = (x.reshape(lanes, *batch, n, n).sum(0) for x in (both.tril() + both.tril(-1).mT, cross))
+        return torch.complex(both - (cross + cross.mT), cross - cross.mT)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

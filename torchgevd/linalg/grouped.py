@@ -1,33 +1,33 @@
-"""Many linear systems whose matrices are sums of a few shared terms."""
+"""Many linear systems whose matrices are weighted sums of a few shared terms."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .basics import cholesky, diagonal, solve_factored, solve_indefinite
+from .basics import combine, diagonal, inverse_root, solve_lu
 from .first_order import tripwire
 
-CHUNK = 2**18  # matrix entries factored at a time
+CHUNK = 2**18  # This many matrix entries are factored at a time, which keeps them in the cache.
 
 
-@dataclass
-class _Chunk:
-    members: Tensor  # (G, M): the terms in each group's matrix
-    counts: Tensor  # (G,): vectors in each group
-    index: Tensor  # (G, W): their positions, padded with the position of a spare row, whose result is dropped
+class Chunk(NamedTuple):
+    """``G`` groups of every batch item. Positions count the rows of all items together.
 
+    Attributes:
+        first: the position of one row of each group, ``(..., G)``.
+        counts: the number of rows in each group, ``(..., G)``. It is 0 where an item has run out of groups.
+        rows: the positions of those rows, ``(..., G, W)``. Small groups are padded with a position past the end.
+    """
 
-@dataclass
-class _Plan:
-    chunks: list[_Chunk]
-    holders: list[Tensor]  # for each term, the positions of the vectors whose matrix has it
+    first: Tensor
+    counts: Tensor
+    rows: Tensor
 
 
 class Solution(NamedTuple):
-    """See `Groups.solve`."""
+    """The result of `Groups.solve`."""
 
     vectors: Tensor
     inverses: Tensor
@@ -35,140 +35,162 @@ class Solution(NamedTuple):
 
 
 class Groups:
-    """Vectors ``zₛ``, each with the matrix ``Cₛ = Σₘ members[s, m] θₘ``, grouped by equal matrices.
+    """The ``S`` rows of each batch item, grouped so that work on an ``N×N`` matrix is done once for a group.
 
-    ``members`` is boolean ``(..., S, M)``. A vector with no members is skipped and gets zero. Each distinct
-    matrix is factored once, a few at a time, and again in the backward pass, so none is ever stored. All
-    host-device syncs happen here, not in `solve`.
+    The grouping runs on the device, for all batch items at once. One list of group sizes is read back.
+
+    Args:
+        keys: boolean ``(..., S, X)``. Rows with equal keys form a group, and rows with no key set are skipped.
+        size: ``N``.
+        merge: with ``False``, every row is a group of its own.
     """
 
-    def __init__(self, members: Tensor, size: int) -> None:
-        self.members = members
-        rows = members.reshape(members.shape[:-2].numel(), *members.shape[-2:]).cpu()
-        self._plans = [
-            _Plan(
-                list(_chunks(item, size, members.device)),
-                [column.nonzero()[:, 0].to(members.device) for column in item.mT],
-            )
-            for item in rows
-        ]
+    def __init__(self, keys: Tensor, size: int, merge: bool = True) -> None:
+        self.shape = keys.shape[:-1]
+        self.chunks = list(_chunks(keys, size, merge)) if self.shape.numel() else []
 
-    def outer_sums(self, vectors: Tensor) -> Tensor:
-        """``Σₛ members[s, m] xₛ xₛᴴ`` ``(..., M, N, N)`` for ``vectors`` ``(..., S, N)``."""
-        items = vectors.reshape(len(self._plans), *vectors.shape[-2:])
-        sums = torch.stack([_outer_sums(plan, x) for plan, x in zip(self._plans, items, strict=True)])
-        return sums.reshape(*vectors.shape[:-2], *sums.shape[1:])
+    def take(self, values: Tensor, positions: Tensor) -> Tensor:
+        """The rows of ``values`` ``(..., S, X)`` at the ``positions`` of a chunk. Padding repeats the last row."""
+        rows = values.expand(*self.shape, -1).flatten(0, -2)
+        return rows.index_select(0, positions.clamp(max=len(rows) - 1).flatten()).unflatten(0, positions.shape)
 
-    def solve(self, terms: Tensor, vectors: Tensor, *, inverses: bool = False, definite: bool = True) -> Solution:
-        """Solve ``Cₛ xₛ = zₛ`` for Hermitian ``terms`` ``(..., M, N, N)`` and ``vectors`` ``(..., S, N)``.
+    def fill(self, function: Callable[[Chunk], Tensor], row: Tensor) -> Tensor:
+        """Collect ``function(chunk)`` ``(..., G, W or 1, *row.shape)`` as ``(..., S, *row.shape)``.
 
-        Returns ``x`` ``(..., S, N)``; with ``inverses``, ``Σₛ members[s, m] Cₛ⁻¹`` ``(..., M, N, N)``; and
-        ``Σₛ log det Cₛ`` ``(...)``. With ``definite=False`` the matrices may be indefinite, and only ``x`` is
-        computed.
+        The skipped rows are zero. ``row`` gives the shape, type and device of a row.
         """
-        batch = self.members.shape[:-2]
-        terms = terms.expand(*batch, *terms.shape[-3:]).reshape(batch.numel(), *terms.shape[-3:])
-        vectors = vectors.expand(*batch, *vectors.shape[-2:]).reshape(batch.numel(), *vectors.shape[-2:])
-        results = [_Solve.apply(*item, inverses, definite) for item in zip(terms, vectors, self._plans, strict=True)]
-        return Solution(*(torch.stack(part).reshape(batch + part[0].shape) for part in zip(*results, strict=True)))
+        result = row.new_zeros(self.shape.numel() + 1, *row.shape)
+        for chunk in self.chunks:
+            result[chunk.rows] = function(chunk).to(row.dtype)
+        return result[:-1].unflatten(0, self.shape)
+
+    def solve(self, terms: Tensor, weights: Tensor, vectors: Tensor, inverses: bool = False) -> Solution:
+        """Solve ``Cₛ xₛ = zₛ`` with ``Cₛ = Σₘ weights[s, m] terms[m]``.
+
+        Each distinct matrix is factored once, and again in the backward pass, so that none is ever stored.
+
+        Args:
+            terms: Hermitian ``(..., M, N, N)``.
+            weights: real ``(..., S, M)``. The rows of a group need the same weights.
+            vectors: ``z`` ``(..., S, N)``.
+            inverses: whether to compute ``Σₛ weights[s, m] Cₛ⁻¹`` ``(..., M, N, N)`` too. That needs
+                every ``Cₛ`` to be positive definite.
+
+        Returns:
+            ``x`` ``(..., S, N)``, those sums of inverses, and ``Σₛ log |det Cₛ|`` ``(...)``.
+        """
+        terms = terms.expand(*self.shape[:-1], *terms.shape[-3:])
+        weights, vectors = (x.expand(*self.shape, -1).contiguous() for x in (weights.double(), vectors))
+        return Solution(*_Solve.apply(terms, weights, vectors, self, inverses))
 
 
-def _chunks(members: Tensor, size: int, device: torch.device) -> Iterator[_Chunk]:
-    """Sort the groups by size and cut them into chunks that need little padding."""
-    group = members.new_zeros(len(members), dtype=torch.int64)
-    for columns in members.split(24, dim=1):  # number the distinct rows, 24 bits at a time
-        bits = (columns.long() << torch.arange(columns.shape[1], device=members.device)).sum(1)
-        group = ((group << 24) + bits).unique(return_inverse=True)[1]
-    order, counts = group.argsort(stable=True), group.bincount()
-    starts = counts.cumsum(0) - counts
-    sets = members[order[starts]]
-    ranked = counts.argsort(descending=True, stable=True)
-    ranked = ranked[sets[ranked].any(1)]
-    sizes, most = counts[ranked].tolist(), max(2, CHUNK // size**2)
-    first = 0
-    while first < len(sizes):
-        width = sizes[first]
-        length = sum(4 * (count + 2) >= 3 * width for count in sizes[first : first + most])
-        chosen = ranked[first : first + length]
-        offset = torch.arange(width, device=members.device)
-        place = (starts[chosen, None] + offset).clamp(max=len(members) - 1)
-        index = torch.where(offset < counts[chosen, None], order[place], len(members))
-        yield _Chunk(sets[chosen].to(device).double(), counts[chosen].to(device).double(), index.to(device))
-        first += length
+def _sorted_groups(keys: Tensor, merge: bool) -> tuple[Tensor, Tensor]:
+    """An order of the rows that puts equal keys together, and the group number at each place, both ``(..., S)``."""
+    if not merge:
+        order = torch.arange(keys.shape[-2], device=keys.device).expand(keys.shape[:-1])
+        return order, order
+    group = keys.new_zeros(keys.shape[:-1], dtype=torch.int64)
+    # A 64-bit integer has room for the group number so far and for 30 more keys.
+    for columns in keys.split(30, dim=-1):
+        bits = (columns.long() << torch.arange(columns.shape[-1], device=keys.device)).sum(-1)
+        code, order = ((group << 30) + bits).sort(dim=-1, stable=True)
+        number = (code.diff(dim=-1, prepend=code[..., :1]) != 0).cumsum(-1)
+        group = group.scatter(-1, order, number)
+    return order, number
 
 
-def _combine(weights: Tensor, matrices: Tensor) -> Tensor:
-    """``Σₘ weights[g, m] matrices[m]`` as one real matrix product."""
-    matrices = matrices.resolve_conj().contiguous()
-    return torch.view_as_complex(torch.tensordot(weights, torch.view_as_real(matrices), 1))
+def _chunks(keys: Tensor, size: int, merge: bool) -> Iterator[Chunk]:
+    """Sort each item's groups by size, and cut them into chunks that need little padding."""
+    batch, length, device = keys.shape[:-2], keys.shape[-2], keys.device
+    order, number = _sorted_groups(keys, merge)
+    counts = torch.zeros_like(order).scatter_add_(-1, number, torch.ones_like(order))
+    starts = (counts.cumsum(-1) - counts).clamp(max=length - 1)
+    counts, ranked = (counts * keys.any(-1).gather(-1, order.gather(-1, starts))).sort(descending=True, stable=True)
+    starts = starts.gather(-1, ranked)
+    order = order + length * torch.arange(batch.numel(), device=device).reshape(*batch, 1)
+    widths = [width for width in counts.reshape(-1, length).amax(0).tolist() if width]
+    most, start = max(2, CHUNK // (batch.numel() * size**2)), 0
+    while start < len(widths):
+        # A chunk ends where more than about a quarter of a group's row would be padding.
+        end = start + sum(4 * (width + 2) >= 3 * widths[start] for width in widths[start : start + most])
+        offset, count = torch.arange(widths[start], device=device), counts[..., start:end]
+        places = (starts[..., start:end, None] + offset).clamp(max=length - 1)
+        rows = order.gather(-1, places.flatten(-2)).reshape(places.shape)
+        yield Chunk(rows[..., 0], count.double(), torch.where(offset < count[..., None], rows, order.numel()))
+        start = end
 
 
-def _sweep(
-    terms: Tensor, vectors: Tensor, chunks: list[_Chunk], solved: Tensor, inverses: bool, definite: bool
-) -> Iterator[tuple[_Chunk, Tensor, Tensor]]:
-    """Fill ``solved``, chunk by chunk, and yield each chunk with its Cholesky factors and inverses."""
-    transposed = terms.mT.contiguous()  # LAPACK wants columns, and would otherwise transpose every matrix
-    for chunk in chunks:
-        matrices = root = inverse = _combine(chunk.members, transposed).mT
-        columns = vectors[chunk.index.clamp(max=len(vectors) - 1)].mT
-        if not definite:
-            columns = solve_indefinite(matrices, columns)
-        elif inverses:
-            root = cholesky(matrices)
-            inverse = torch.cholesky_inverse(root)
-            columns = inverse @ columns
-        else:
-            root = cholesky(matrices)
-            columns = solve_factored(root, columns)
-        solved[chunk.index] = columns.mT
-        yield chunk, root, inverse
-
-
-def _outer_sums(plan: _Plan, left: Tensor, right: Tensor | None = None) -> Tensor:
-    sums = []
-    for at in plan.holders:
-        rows = left.index_select(0, at)
-        sums.append(rows.mT @ (rows if right is None else right.index_select(0, at)).conj())
-    return torch.stack(sums)
+def _solve_chunk(matrices: Tensor, rows: Tensor, inverses: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The solutions for ``rows`` ``(..., W, N)``, the log-determinants and, if they are asked for, the inverses."""
+    if not inverses:
+        solved, pivots = solve_lu(matrices, rows.mT)
+        return solved.mT, pivots.abs().log().sum(-1), matrices
+    half = inverse_root(matrices)
+    transposed = half.mT @ half.conj()
+    return rows @ transposed, -2 * diagonal(half).log().sum(-1), transposed.mT
 
 
 class _Solve(torch.autograd.Function):
+    # LAPACK wants its matrices by columns. Combining the transposed terms saves it a copy of every matrix.
+
     @staticmethod
     def forward(
-        terms: Tensor, vectors: Tensor, plan: _Plan, inverses: bool, definite: bool
+        terms: Tensor, weights: Tensor, vectors: Tensor, groups: Groups, inverses: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        solved = vectors.new_zeros(len(vectors) + 1, vectors.shape[-1])
+        transposed = terms.mT.resolve_conj().contiguous()
         sums = terms.new_zeros(terms.shape if inverses else (0,))
-        log_determinant = terms.new_zeros((), dtype=torch.float64)
-        for chunk, root, inverse in _sweep(terms, vectors, plan.chunks, solved, inverses, definite):
-            if definite:
-                log_determinant += 2 * chunk.counts @ diagonal(root).log().sum(-1)
+        log_determinant = weights.new_zeros(terms.shape[:-3])
+
+        def of_chunk(chunk: Chunk) -> Tensor:
+            weight, rows = groups.take(weights, chunk.first), groups.take(vectors, chunk.rows)
+            solved, logarithm, inverse = _solve_chunk(combine(weight, transposed).mT, rows, inverses)
+            log_determinant.add_((chunk.counts * logarithm).sum(-1))
             if inverses:
-                sums += _combine(chunk.members.mT * chunk.counts, inverse.mT).mT
-        return solved[:-1].detach(), sums, log_determinant
+                sums.add_(combine((weight * chunk.counts[..., None]).mT, inverse.mT))
+            return solved
+
+        solved = groups.fill(of_chunk, vectors.new_empty(vectors.shape[-1])).detach()
+        return solved, sums.mT.contiguous() if inverses else sums, log_determinant
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        terms, _, ctx.plan, _, ctx.definite = inputs
-        ctx.save_for_backward(terms, output[0])
+        terms, weights, _, ctx.groups, _ = inputs
+        ctx.save_for_backward(terms, weights, output[0])
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
-        terms, solution = ctx.saved_tensors
+        (terms, weights, solution), groups = ctx.saved_tensors, ctx.groups
         of_solution, of_sums, of_determinant = grads
+        inverses = of_sums is not None or of_determinant is not None
+
+        def of_chunk(chunk: Chunk) -> Tensor:
+            weight, counts = groups.take(weights, chunk.first), chunk.counts[..., None, None]
+            real = (chunk.rows < groups.shape.numel())[..., None]
+            rows = groups.take(of_solution, chunk.rows) * real
+            solved, _, inverse = _solve_chunk(combine(weight, transposed).mT, rows, inverses)
+            of_matrices = -solved.mT @ groups.take(solution, chunk.rows).conj()
+            if of_sums is not None:
+                of_matrices -= counts * (inverse @ combine(weight, of_sums) @ inverse)
+            if of_determinant is not None:
+                of_matrices += counts * of_determinant[..., None, None, None] * inverse
+            of_terms.add_(combine(weight.mT, of_matrices))
+            if ctx.needs_input_grad[1]:
+                # The first row takes the gradient of its whole group, so only groups of one row get their own.
+                change = _inner_products(of_matrices, terms)
+                change = change if of_sums is None else change + _inner_products(counts * inverse, of_sums)
+                of_weights.view(-1, weights.shape[-1]).index_add_(0, chunk.first.flatten(), change.flatten(0, -2))
+            return solved
+
         with torch.no_grad():
-            of_solution = torch.zeros_like(solution) if of_solution is None else of_solution
-            solved = solution.new_zeros(len(solution) + 1, solution.shape[-1])
-            of_terms = torch.zeros_like(terms)
-            inverses = of_sums is not None or of_determinant is not None
-            for chunk, _, inverse in _sweep(terms, of_solution, ctx.plan.chunks, solved, inverses, ctx.definite):
-                weights = chunk.members.mT * chunk.counts
-                if of_sums is not None:
-                    of_terms -= _combine(weights, inverse @ _combine(chunk.members, of_sums) @ inverse)
-                if of_determinant is not None:
-                    of_terms += of_determinant * _combine(weights, inverse)
-            outer = _outer_sums(ctx.plan, solved[:-1], solution)
-            of_terms -= outer
+            transposed = terms.mT.resolve_conj().contiguous()
+            of_solution = torch.zeros_like(solution) if of_solution is None else of_solution.contiguous()
+            of_terms, of_weights = terms.new_zeros(terms.shape), torch.zeros_like(weights)
+            of_vectors = groups.fill(of_chunk, solution.new_empty(solution.shape[-1]))
         zero = sum(tripwire(x) for x in (solution, *grads) if x is not None)
-        return of_terms + zero, solved[:-1] + zero, None, None, None
+        return of_terms + zero, of_weights + zero, of_vectors + zero, None, None
+
+
+def _inner_products(first: Tensor, second: Tensor) -> Tensor:
+    """``Re tr(Aᴴ B)`` ``(..., G, M)`` for all pairs from ``(..., G, N, N)`` and ``(..., M, N, N)``."""
+    return (first.flatten(-2).conj() @ second.flatten(-2).mT).real

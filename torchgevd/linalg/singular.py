@@ -1,5 +1,7 @@
 """Positive semidefinite matrices that may be singular."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -46,12 +48,18 @@ def null_fill(matrix: Tensor) -> Tensor:
     return outer * (projector * ~(empty[..., :, None] | empty[..., None, :]) + torch.diag_embed(empty))
 
 
-def range_basis(matrix: Tensor) -> Tensor:
-    """Orthonormal columns ``(n, rank)`` that span one positive semidefinite matrix ``(n, n)``."""
-    unit, outer = _unit_diagonal(matrix)
+def range_bases(matrices: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Orthonormal columns that span each of some positive semidefinite ``matrices`` ``(B, n, n)``.
+
+    For each rank ``r`` that occurs, it yields the places ``(b,)`` of the matrices and their bases ``(b, n, r)``.
+    """
+    unit, outer = _unit_diagonal(matrices)
     spectrum = Spectrum(unit)
-    kept = spectrum.values > TOLERANCE * len(matrix)
+    kept = spectrum.values > TOLERANCE * matrices.shape[-1]
     # Through the projector, the gradient follows the subspace and not its arbitrary basis.
-    columns = spectrum.map(kept.double(), torch.zeros_like(spectrum.values)) @ spectrum.vectors[:, kept]
-    columns = (diagonal(outer).sqrt() * (diagonal(matrix) > 0))[:, None] * columns
-    return torch.linalg.solve_triangular(cholesky(columns.mH @ columns).mH, columns, upper=True, left=False)
+    spans = spectrum.map(kept.double(), torch.zeros_like(spectrum.values)) @ spectrum.vectors
+    spans, ranks = (diagonal(outer).sqrt() * (diagonal(matrices) > 0))[..., None] * spans, kept.sum(-1)
+    for rank in sorted(set(ranks.tolist())):
+        places = (ranks == rank).nonzero()[:, 0]
+        columns = spans[places, :, -rank:]
+        yield places, torch.linalg.solve_triangular(cholesky(columns.mH @ columns).mH, columns, upper=True, left=False)

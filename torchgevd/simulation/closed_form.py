@@ -6,9 +6,10 @@
 import torch
 from torch import Tensor
 
-from ..linalg.basics import identity, scale, solve_indefinite, squared, trace
-from ..linalg.singular import null_fill
-from ..tensors import one_of
+from ..linalg.basics import combine, scale, squared, trace
+from ..model.arguments import one_of
+from ..model.gains import error_covariance
+from ..model.paper import mmse_gain
 from .geometry import uniform
 from .uplink import Uplink
 
@@ -30,23 +31,19 @@ def _sharing(uplink: Uplink) -> Tensor:
     return (everyone[:users, None] != everyone) * _powers(uplink)[1] * same
 
 
-def _weighted(weights: Tensor, matrices: Tensor) -> Tensor:
-    return torch.tensordot(weights.to(matrices.dtype), matrices, 1)
-
-
-def _gain(own: Tensor, slot: Tensor) -> Tensor:
-    return solve_indefinite(slot + null_fill(slot), own).mH
-
-
 def _error(gain: Tensor, own: Tensor, rest: Tensor) -> Tensor:
     """The NMSE of ``gain @ z`` for a slot of covariance ``own + rest``."""
-    miss = identity(gain) - gain
-    return trace(miss @ own @ miss.mH + gain @ rest @ gain.mH) / trace(own)
+    return error_covariance(gain, own, rest, diagonal=True).sum(-1) / trace(own)
+
+
+def overlap(uplink: Uplink) -> Tensor:
+    """The mean weight of each user's ``p R`` in the slot of each user of this cell, ``(K, K + J)``."""
+    return uplink.pilots * _sharing(uplink)
 
 
 def interference(covariance: Tensor, uplink: Uplink) -> Tensor:
     """The covariance of all else in each user's slot, ``(K, N, N)``."""
-    return uplink.noise + _weighted(uplink.pilots * _sharing(uplink) * _powers(uplink)[0], covariance)
+    return uplink.noise + combine(overlap(uplink) * _powers(uplink)[0], covariance)
 
 
 def nmse(covariance: Tensor, uplink: Uplink, filter: str) -> Tensor:
@@ -57,16 +54,16 @@ def nmse(covariance: Tensor, uplink: Uplink, filter: str) -> Tensor:
     if filter == "ls":
         return trace(rest) / trace(own)
     if filter == "mmse":
-        return _error(_gain(own, own + rest), own, rest)
-    background = uplink.noise + _weighted(uplink.interference_power, covariance[users:])
+        return _error(mmse_gain(own, own + rest), own, rest)
+    background = uplink.noise + scale(uplink.interference_power, covariance[users:]).sum(0)
     sharing = _sharing(uplink)[:, :users]
-    outside = rest - _weighted(sharing, own)  # differs from the background under fixed pilots
+    outside = rest - combine(sharing, own)  # Under fixed pilots this differs from the background.
     errors = []
     for user in range(users):
         error = sharing.new_zeros(())
         for sets, chance in zip(*(x.split(32) for x in _collisions(sharing[user])), strict=True):
-            inside = _weighted(sets, own)
-            gain = _gain(own[user], background + own[user] + inside)
+            inside = combine(sets, own)
+            gain = mmse_gain(own[user], background + own[user] + inside)
             error = error + chance @ _error(gain, own[user], outside[user] + inside)
         errors.append(error)
     return torch.stack(errors)
@@ -97,13 +94,14 @@ def spectral_efficiency(covariance: Tensor, uplink: Uplink) -> Tensor:
     users, (power, activity), sharing = len(uplink.power), _powers(uplink), _sharing(uplink)
     theta = scale(uplink.pilots * power, covariance)
     slot = theta[:users] + interference(covariance, uplink)
-    gain = _gain(theta[:users], slot)
+    gain = mmse_gain(theta[:users], slot)
     spread = gain @ slot @ gain.mH
     itself = torch.eye(*sharing.shape, dtype=torch.bool, device=sharing.device)
     # A user who sends is on the slot more often than `slot`, a mean over all blocks, allows for.
     extra = torch.stack([trace(g @ theta @ g.mH @ covariance) for g in gain]) * sharing * (1 - activity)
     diffuse = torch.where(itself, 1, activity) * torch.einsum("kab,iba->ki", spread, covariance).real + extra
     coherent = uplink.pilots * power * squared(torch.einsum("kab,iba->ki", gain, covariance))
-    disturbance = (power * (diffuse + sharing * coherent)).sum(-1) + trace(spread @ uplink.noise)
-    sinr = uplink.power * coherent.diagonal() / disturbance
+    in_data = torch.cat([uplink.power if uplink.data_power is None else uplink.data_power, power[users:]])
+    disturbance = (in_data * (diffuse + sharing * coherent)).sum(-1) + trace(spread @ uplink.noise)
+    sinr = in_data[:users] * coherent.diagonal() / disturbance
     return uplink.activity * uplink.data_samples / (uplink.pilots + uplink.data_samples) * torch.log2(1 + sinr)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from ..sample import Sample
-from ..tensors import whole
+from ..model.arguments import whole
+from ..model.sample import Sample
 from .scenario import Scenario
 
 
@@ -24,6 +24,11 @@ class ScenarioDataset(Dataset[Sample]):
 
     Args:
         scenario: a `Scenario`, or a function that draws one for each item from a generator.
+
+    Example:
+        >>> loader = torch.utils.data.DataLoader(tg.ScenarioDataset(scenario, blocks=30, length=6), batch_size=3)
+        >>> next(iter(loader)).channel.shape
+        torch.Size([3, 30, 4, 16])
     """
 
     def __init__(

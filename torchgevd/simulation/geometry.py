@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-RADIUS = 150.0  # from a station to the corners of its cell
+RADIUS = 150.0  # This is the distance from a station to the corners of its cell.
 RING = 120.0
 NEAREST = 35.0
 
@@ -35,7 +35,7 @@ def drop(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Users spread uniformly over a hexagon, outside `NEAREST`."""
     position = torch.zeros(shape, dtype=torch.complex128, device=generator.device)
     while (near := position.abs() < NEAREST).any():
-        a, b, third = uniform((3, *shape), generator)  # a hexagon is three rhombi
+        a, b, third = uniform((3, *shape), generator)  # A hexagon is three rhombi.
         turn = torch.exp(2j * math.pi / 3 * (3 * third).floor())
         position = torch.where(near, RADIUS * turn * (a + b * complex(-0.5, math.sqrt(0.75))), position)
     return position

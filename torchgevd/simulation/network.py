@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays import Array, LinearArray
 from ..linalg.basics import scale
-from ..tensors import one_of, whole
+from ..model.arguments import one_of, whole
+from ..model.arrays import Array, LinearArray
 from . import geometry, scattering
 
-HEIGHT = 23.5  # of the station above the users; only a panel with rows sees it
+HEIGHT = 23.5  # The station is this many metres above the users. Only a panel with rows sees that.
 
 
 @dataclass(frozen=True)
@@ -124,4 +124,5 @@ class Network:
         if self.jammer_db is None:
             return noise
         jammer = array.response(port.new_tensor(math.radians(self.jammer_azimuth))).repeat(array.shape[0])
+        jammer = jammer[array.ports(device)]
         return noise + 10 ** (self.jammer_db / 10) * torch.outer(jammer, jammer.conj())

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 
-from ..arrays import Array
 from ..linalg.basics import double, squared
 from ..linalg.checks import finite
-from ..sample import Sample
-from ..tensors import as_tensor, complex_dtype, whole
+from ..model.arguments import as_tensor, complex_dtype, whole
+from ..model.arrays import Array
+from ..model.sample import Sample
 from .scenario import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink
 
@@ -24,6 +24,11 @@ class Replay:
             power. Default: 10, unless ``noise`` is given.
         array: the array, kept for estimators that want it.
         **uplink: as for `Scenario`.
+
+    Example:
+        >>> replay = tg.Replay(test.channel, users=2, snr_db=5.0)
+        >>> replay.sample(50, generator, start=100).interference.shape
+        torch.Size([50, 2, 16])
     """
 
     def __init__(
@@ -65,9 +70,11 @@ class Replay:
     def __len__(self) -> int:
         return len(self.channels)
 
-    def sample(self, blocks: int, generator: torch.Generator | None = None, *, start: int = 0) -> Sample:
-        """Send through the ``blocks`` recorded blocks from ``start`` on, in their order."""
+    def sample(
+        self, blocks: int, generator: torch.Generator | None = None, *, start: int = 0, power: Any = None
+    ) -> Sample:
+        """Send through the ``blocks`` recorded blocks from ``start`` on, in their order, as `Scenario.sample` does."""
         end = whole("start", start, 0) + whole("blocks", blocks, 1)
         if end > len(self):
             raise ValueError(f"blocks runs to {end}; it needs to stay within the {len(self)} recorded blocks.")
-        return self.uplink.send(self.channels[start:end], own_generator(generator))
+        return self.uplink.send(self.channels[start:end], own_generator(generator), power)

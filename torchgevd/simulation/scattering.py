@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array
+from ..model.arrays import Array
 from .geometry import normal, uniform
 
-PROFILES = {"uniform": 1.0, "gaussian": 6.0, "laplacian": 12.0}  # how many spreads wide each is taken
-RAYS = 20  # in a cluster
+PROFILES = {"uniform": 1.0, "gaussian": 6.0, "laplacian": 12.0}  # Each profile is integrated over this many spreads.
+RAYS = 20  # A cluster has this many rays.
 CLUSTER_SPREAD = math.radians(3)
-CROSS_POLAR = 10 ** (-8 / 10)  # the share of a ray's power that changes polarisation
+CROSS_POLAR = 10 ** (-8 / 10)  # This share of a ray's power changes its polarisation.
 
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
@@ -40,16 +40,17 @@ def one_ring(
     polarisations fade independently.
     """
     polarizations, columns, rows = array.shape
-    across, weight = _quadrature(profile, spread, array.spacing * columns, azimuth.device)
+    across, weight = _quadrature(profile, spread, array.spacings[1] * columns, azimuth.device)
     up, up_weight = across.new_zeros(1), weight.new_ones(1)
     if rows > 1:
-        up, up_weight = _quadrature(profile, elevation_spread, array.spacing * (rows + columns), azimuth.device)
+        up, up_weight = _quadrature(profile, elevation_spread, max(array.spacings) * (rows + columns), azimuth.device)
     root = torch.outer(weight, up_weight).sqrt().reshape(-1, 1)
     matrices = []
     for centre, height in zip(azimuth, elevation, strict=True):
         rays = root * array.response(*torch.cartesian_prod(centre + across, height + up).unbind(-1))
         matrices.append(torch.block_diag(*[rays.mT @ rays.conj()] * polarizations))
-    return torch.stack(matrices)
+    ports = array.ports(azimuth.device)
+    return torch.stack(matrices)[:, ports[:, None], ports]
 
 
 def polarized(array: Array, response: Tensor, angle: Tensor, phase: Tensor) -> Tensor:
@@ -57,7 +58,7 @@ def polarized(array: Array, response: Tensor, angle: Tensor, phase: Tensor) -> T
     if array.shape[0] == 1:
         return response
     first, second = angle.cos()[..., None], (angle.sin() * torch.exp(1j * phase))[..., None]
-    return math.sqrt(2) * torch.cat([first * response, second * response], dim=-1)
+    return math.sqrt(2) * torch.cat([first * response, second * response], dim=-1)[..., array.ports(response.device)]
 
 
 def clustered(

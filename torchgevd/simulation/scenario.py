@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays import Array
-from ..constellations import draw_normal
-from ..covariances import Covariances
-from ..linalg.basics import scale
+from ..linalg.basics import combine, scale
 from ..linalg.checks import finite
 from ..linalg.first_order import is_tracked
 from ..linalg.spectrum import square_root
-from ..sample import Sample
-from ..tensors import as_tensor, check_type, complex_dtype, whole
+from ..model.arguments import as_tensor, check_type, complex_dtype, whole
+from ..model.arrays import Array
+from ..model.constellations import draw_normal
+from ..model.covariances import Covariances
+from ..model.sample import Sample
 from . import closed_form
 from .geometry import uniform
 from .network import Network
@@ -52,8 +52,18 @@ class Scenario:
         interference: ``R`` of the other cells' users, ``(J, N, N)``.
         line_of_sight: ``m`` of this cell's users, ``(K, N)``. It adds ``m mᴴ`` to their covariances.
         array: the array, kept for estimators that want it.
-        **uplink: ``noise``, ``pilots``, ``data_samples``, ``power``, ``interference_power``,
+        **uplink: ``noise``, ``pilots``, ``data_samples``, ``power``, ``data_power``, ``interference_power``,
             ``constellation``, ``schedule``, ``codebook`` and ``activity``; see `Uplink`.
+
+    Reference:
+        Van Rompaey and Moonen, equations (1) to (5).
+
+    Example:
+        >>> small = tg.Scenario.paper(antennas=8, users=2, pilots=4)
+        >>> small.sample(30, generator).channel.shape
+        torch.Size([30, 2, 8])
+        >>> bool((small.nmse("improved") < small.nmse("ls")).all())
+        True
     """
 
     def __init__(
@@ -120,11 +130,14 @@ class Scenario:
     def covariances(self) -> Covariances:
         """The true statistics, for which `MMSEFilter` is the best linear filter under either schedule."""
         everyone = self._everyone()
-        others = scale(self.uplink.interference_power, everyone[self.users :]).sum(0)
-        # Left out where the filter can work it out, so that it follows the powers of the blocks it is given.
-        special = self.uplink.schedule == "fixed" or bool((self.uplink.activity < 1).any())
-        interference = closed_form.interference(everyone, self.uplink) if special else None
-        return Covariances(everyone[: self.users], self.uplink.noise + others, interference=interference)
+        uplink, users = self.uplink, self.users
+        others = scale(uplink.interference_power, everyone[users:])
+        known, overlap = Covariances(everyone[:users], uplink.noise + others.sum(0)), closed_form.overlap(uplink)
+        if uplink.schedule == "fixed":
+            known.slot_background = uplink.noise + combine(overlap[:, users:], others)
+        if uplink.schedule == "fixed" or (uplink.activity < 1).any():
+            known.overlap, known.power = overlap[:, :users], uplink.power
+        return known
 
     def nmse(self, filter: str = "mmse") -> Tensor:
         """The NMSE ``(K,)`` with known statistics, in closed form: ``"mmse"``, ``"improved"`` or ``"ls"``."""
@@ -137,9 +150,17 @@ class Scenario:
         return closed_form.spectral_efficiency(self._scattered, self.uplink)
 
     def sample(
-        self, blocks: int, generator: torch.Generator | None = None, *, dtype: torch.dtype = torch.complex64
+        self,
+        blocks: int,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.complex64,
+        power: Any = None,
     ) -> Sample:
-        """Draw ``blocks`` independent blocks. A seed gives the same signals in either precision."""
+        """Draw ``blocks`` independent blocks. A seed gives the same signals in either precision.
+
+        ``power`` ``(T, K)`` gives this cell's users another power in each block.
+        """
         blocks, generator, dtype = whole("blocks", blocks, 1), own_generator(generator), complex_dtype(dtype)
         everyone, device = len(self._scattered), self._scattered.device
         fading = draw_normal((everyone, blocks, self.antennas), generator).to(device, dtype)
@@ -148,7 +169,7 @@ class Scenario:
             phase = torch.exp(2j * math.pi * uniform((blocks, self.users, 1), generator)).to(device)
             own = channels[:, : self.users] + (phase * self._direct).to(dtype)
             channels = torch.cat([own, channels[:, self.users :]], dim=1)
-        return self.uplink.send(channels, generator)
+        return self.uplink.send(channels, generator, power)
 
     def _everyone(self) -> Tensor:
         if self._direct is None:

@@ -5,19 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..blocks import Blocks, checked_codebook, checked_power
-from ..constellations import checked_constellation, draw_normal, draw_symbols
 from ..linalg.basics import concatenate, diagonal, hermitian
 from ..linalg.checks import hermitian_matrices, refuse
 from ..linalg.first_order import is_tracked
 from ..linalg.singular import is_definite
 from ..linalg.spectrum import square_root
-from ..sample import Sample
-from ..tensors import as_tensor, one_of, whole
+from ..model.arguments import as_tensor, one_of, whole
+from ..model.blocks import Blocks, checked_codebook, checked_power
+from ..model.constellations import checked_constellation, draw_normal, draw_symbols
+from ..model.sample import Sample
 from .geometry import uniform
 
 BLOCK_LENGTH = 200
-CHUNK = 2**19  # received samples made at a time
+CHUNK = 2**19  # This many received samples are made at a time.
 
 
 def checked_covariance(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -35,12 +35,15 @@ class Uplink:
         pilots: ``P``. Default: the size of ``codebook``, or 10.
         data_samples: ``U``, which may be 0. Default: what is left of 200 samples.
         power: of this cell's users, one number or ``(K,)``.
+        data_power: the same for their data, if it differs from the power of the pilots.
         interference_power: of the other cells' users, one number or ``(J,)``.
         constellation: ``"qpsk"``, ``"16qam"`` or ``"gaussian"``.
         schedule: ``"random"``, or ``"fixed"`` for pilots dealt in turn to all users of all cells.
         codebook: ``(P, P)``, as in `Blocks`.
         activity: the chance that a user of this cell sends in a block, one number or ``(K,)``.
     """
+
+    data_power: Tensor | None = None
 
     def __init__(
         self,
@@ -53,6 +56,7 @@ class Uplink:
         pilots: int | None = None,
         data_samples: int | None = None,
         power: Any = 1.0,
+        data_power: Any = None,
         interference_power: Any = 1.0,
         constellation: str = "qpsk",
         schedule: str = "random",
@@ -63,6 +67,7 @@ class Uplink:
         default = max(0, BLOCK_LENGTH - self.pilots)
         self.data_samples = whole("data_samples", default if data_samples is None else data_samples, 0)
         self.power = checked_power("power", power, (users,), device)
+        self.data_power = None if data_power is None else checked_power("data_power", data_power, (users,), device)
         self.interference_power = checked_power("interference_power", interference_power, (others,), device)
         self.constellation = checked_constellation(constellation)
         self.schedule = one_of("schedule", schedule, ("random", "fixed"))
@@ -82,8 +87,11 @@ class Uplink:
         """The pilot of every user in every cell under the fixed schedule, ``(K + J,)``."""
         return torch.arange(len(self.power) + len(self.interference_power), device=self.power.device) % self.pilots
 
-    def send(self, channels: Tensor, generator: torch.Generator) -> Sample:
-        """Blocks received through ``channels`` ``(T, K + J, N)``, in their precision and on their device."""
+    def send(self, channels: Tensor, generator: torch.Generator, power: Any = None) -> Sample:
+        """Blocks received through ``channels`` ``(T, K + J, N)``, in their precision and on their device.
+
+        ``power`` ``(T, K)`` or ``(K,)`` stands in for that of this cell's users.
+        """
         count, everyone, antennas = channels.shape
         users, dtype, device = len(self.power), channels.dtype, channels.device
         index = torch.randint(self.pilots, (count, everyone), generator=generator, device=generator.device)
@@ -91,7 +99,10 @@ class Uplink:
         active = uniform((count, users), generator).to(device) < self.activity
         own = channels[:, :users] * active[..., None]
         others = channels[:, users:] * self.interference_power.sqrt().to(dtype)[:, None]
-        sent = torch.cat([own * self.power.sqrt().to(dtype)[:, None], others], dim=1).mT
+        power = self.power if power is None else checked_power("power", power, (users,), device, count)
+
+        def sent_at(power: Tensor) -> Tensor:
+            return torch.cat([own * power.sqrt().to(dtype)[..., None], others], dim=1).mT
 
         white = not is_tracked(self.noise) and torch.equal(self.noise, self.noise.diagonal().diag())
         colour = (diagonal(self.noise).sqrt()[:, None] if white else square_root(self.noise)).to(dtype)
@@ -100,14 +111,18 @@ class Uplink:
             noise = draw_normal((len(gains), antennas, symbols.shape[-1]), generator).to(device, dtype)
             return torch.baddbmm(colour * noise if white else colour @ noise, gains, symbols.to(device, dtype))
 
+        def receive_data(gains: Tensor) -> Tensor:
+            drawn = draw_symbols(self.constellation, (len(gains), everyone, self.data_samples), generator)
+            kept.append(drawn[:, :users].to(device, dtype, copy=True))
+            return receive(gains, drawn)
+
+        sent, data, symbols = sent_at(power), None, None
         pilot = receive(sent, self.codebook.to(dtype)[index])
-        data = None
         if self.data_samples:
-            shape = (everyone, self.data_samples)
-            parts = (
-                receive(gains, draw_symbols(self.constellation, (len(gains), *shape), generator))
-                for gains in sent.split(max(1, CHUNK // (antennas * self.data_samples)))
-            )
+            kept: list[Tensor] = []
+            sent = sent if self.data_power is None else sent_at(self.data_power)
+            parts = map(receive_data, sent.split(max(1, CHUNK // (antennas * self.data_samples))))
             data = concatenate(parts, count, dim=0)
-        blocks = Blocks(pilot, data, torch.where(active, index[:, :users], -1), self.codebook, self.power)
-        return Sample(blocks, own, others, self.noise)
+            symbols = torch.cat(kept).mul_(active[..., None])
+        blocks = Blocks(pilot, data, torch.where(active, index[:, :users], -1), self.codebook, power, self.data_power)
+        return Sample(blocks, own, others, self.noise, symbols)

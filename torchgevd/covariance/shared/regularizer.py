@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..linalg.basics import diagonal, identity, ratio, squared
-from ..statistics import Statistics
+from ...linalg.basics import diagonal, identity, ratio, squared
+from ...linalg.singular import TOLERANCE
+from ...model.statistics import Statistics
 
 Regularizer = float | Tensor | str | None
 
@@ -32,7 +33,7 @@ def data_weight(statistics: Statistics) -> Tensor:
     products = power[..., :, None] * power[..., None, :] * (1 - identity(pilot.real))
     noise = ratio((products > 0).sum((-2, -1)), statistics.effective_count)
     energy = ratio(squared(pilot - statistics.total[..., None, :, :]), products).sum((-2, -1))
-    return ratio(noise.sum(-1), energy.sum(-1)).clamp(1e-12, 1).sqrt()
+    return ratio(noise.sum(-1), energy.sum(-1)).clamp(TOLERANCE, 1).sqrt()
 
 
 def regularized(statistics: Statistics, regularizer: Regularizer) -> Statistics:

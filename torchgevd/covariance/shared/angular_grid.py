@@ -6,16 +6,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..arrays import Array
-from ..linalg.basics import congruence, hermitian, ratio, squared, trace
-from ..linalg.spectrum import Spectrum
+from ...linalg.basics import congruence, hermitian, ratio, squared, trace
+from ...linalg.singular import TOLERANCE
+from ...linalg.spectrum import EPS, Spectrum
+from ...model.arrays import Array
+
+# A coarse grid blurs a narrow spectrum. A line gets this many points for each antenna.
+LINE_OVERSAMPLING = 16
+# On a panel the two axes multiply, so each gets 8 points for each element, falling to 4 on axes of 16 or more.
+PANEL_OVERSAMPLING, PANEL_POINTS = 8, 64
+# Antenna phases are ignored until their variance is this many times that of their noise, and trusted at twice that.
+PHASE_GATE = 2.5
 
 
 def _grid_size(columns: int, rows: int) -> list[int]:
-    """The points across and up. A coarse grid blurs a narrow spectrum, and the fit then understates its power."""
+    """The points across and up."""
     if min(columns, rows) == 1:
-        return [16 * n if n > 1 else 1 for n in (columns, rows)]
-    return [min(8 * n, max(4 * n, 64)) for n in (columns, rows)]  # on a panel the two multiply
+        return [LINE_OVERSAMPLING * n if n > 1 else 1 for n in (columns, rows)]
+    return [min(PANEL_OVERSAMPLING * n, max(PANEL_OVERSAMPLING // 2 * n, PANEL_POINTS)) for n in (columns, rows)]
 
 
 def _coherencies(polarizations: int, device: torch.device) -> Tensor:
@@ -35,7 +43,8 @@ class AngularGrid:
 
     Args:
         phases: each antenna's phase factor ``(..., N)``, if they are not all 1.
-        basis: the coordinates of the matrices as columns ``(N, r)``, if they are not the antennas.
+        basis: the coordinates of the matrices as columns ``(..., 1, N, r)``, if they are not the antennas. Behind
+            a front end ``F`` they are ``Fᴴ``.
     """
 
     def __init__(
@@ -43,8 +52,7 @@ class AngularGrid:
     ) -> None:
         polarizations, columns, rows = array.shape
         across, up = _grid_size(columns, rows)
-        port = torch.arange(array.antennas, device=device)
-        side, column, row = port // (rows * columns), port // rows % columns, port % rows
+        side, column, row = array.positions(device)
         lag = (column[:, None] - column) % across * up + (row[:, None] - row) % up
         self._index = ((side[:, None] * polarizations + side) * across * up + lag).flatten()
         self._table = (polarizations**2, across, up)
@@ -66,7 +74,8 @@ class AngularGrid:
         lags = matrices.new_zeros(*matrices.shape[:-2], *self._table).flatten(-3)
         lags = lags.index_add(-1, self._index, matrices.flatten(-2)).unflatten(-1, self._table)
         power = torch.einsum("...pxy,sp->...sxy", torch.fft.fft2(lags), self._coherency.conj()).real
-        return torch.maximum(power, 1e-14 * power.amax((-3, -2, -1), keepdim=True))
+        # The transform leaves rounding of either sign where the power is zero.
+        return torch.maximum(power, 64 * EPS * power.amax((-3, -2, -1), keepdim=True))
 
     def spectrum_near(self, matrices: Tensor, sharpness: int) -> Tensor:
         """A smooth ``γ`` with the trace of ``matrices``, to start from: a power of their periodogram."""
@@ -86,7 +95,8 @@ def antenna_phases(own: Tensor) -> Tensor:
     spectrum = Spectrum(hermitian(steps.mT @ steps.conj()))
     largest = (torch.arange(size - 1, device=own.device) == size - 2).double()
     common = spectrum.map(largest, torch.zeros_like(largest)).sum(-1)
-    found = squared(common) > 1e-12 * squared(common).amax(-1, keepdim=True)  # not so beside a dead antenna
+    # Beside a dead antenna there is only rounding, and no phase is found.
+    found = squared(common) > TOLERANCE * squared(common).amax(-1, keepdim=True)
     angle = torch.where(found, common, 1).angle()
 
     values, senders = spectrum.live_values(), (trace(own) > 0).sum(-1)
@@ -94,5 +104,5 @@ def antenna_phases(own: Tensor) -> Tensor:
     size_of = torch.where(found, common, 1).abs() * found
     from_scatter = ratio(squared(size_of).sum(-1) * found.sum(-1), size_of.sum(-1).square()) - 1
     noise = torch.where(senders > 1, from_residual, from_scatter)
-    gate = (ratio(angle.square().mean(-1), noise + 1e-9) / 2.5 - 1).clamp(0, 1)
+    gate = (ratio(angle.square().mean(-1), noise + TOLERANCE) / PHASE_GATE - 1).clamp(0, 1)
     return torch.exp(1j * pad(gate[..., None] * angle, (1, 0)).cumsum(-1))

@@ -6,30 +6,37 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .blocks import Blocks
-from .covariance.slots import Slots, is_separable
-from .covariances import Covariances
-from .filters.model import SlotModel
-from .linalg.basics import cholesky, diagonal, inverse, ratio, squared, trace
-from .linalg.singular import null_fill
-from .notices import flagged
-from .statistics import Statistics
+from ..filters.improved import ImprovedMMSEFilter
+from ..linalg.basics import cholesky, diagonal, ratio, squared, trace
+from ..linalg.singular import null_fill
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.notices import flagged
+from ..model.schedule import is_separable
+from ..model.slots import SlotModel
+from ..model.statistics import Statistics
 
-BLOCKS = 1000  # looked at; the statistics may cover more
-SURPRISE = 16.0  # a test warns when chance has a probability below exp(-SURPRISE)
-WEAK = 0.8
+BLOCKS = 1000  # This many blocks are looked at. The statistics may cover more.
+ESTIMATES = 5000  # The predicted error is a mean over at most this many estimates, each of which may cost an inverse.
+SURPRISE = 16.0  # A test warns when chance has a probability below exp(-SURPRISE).
+WEAK = 0.8  # A user counts as too weak above this NMSE, which is within 1 dB of guessing zero.
 
 
 @dataclass
 class Diagnosis:
-    """See `diagnose`.
+    """What `diagnose` found. Printing it gives a table of the users.
 
     Attributes:
         received_power: ``p tr(R) / N``, ``(..., K)``.
         rank: the modes of each user that stand out of the sampling noise, ``(..., K)``.
-        predicted_nmse: of `ImprovedMMSEFilter`, ``(..., K)``.
+        predicted_nmse: the error that `ImprovedMMSEFilter` states, that of the fit included, ``(..., K)``.
         warnings: a message for each name; none for clean data.
         method: what `estimate_file` used.
+
+    Example:
+        >>> print(tg.diagnose(train.blocks, scenario.covariances))  # doctest: +ELLIPSIS
+        user  power (dB)  rank  predicted NMSE
+           0         0.5 ...
     """
 
     received_power: Tensor
@@ -53,11 +60,16 @@ def diagnose(blocks: Blocks, covariances: Covariances, statistics: Statistics | 
     Args:
         blocks: those that ``covariances`` were fitted on, in their order; or just the first of them.
         statistics: of all the fitted blocks, if ``blocks`` are only a part.
+
+    Example:
+        >>> report = tg.diagnose(train.blocks, tg.AutoCovariance()(train.blocks))
+        >>> report.predicted_nmse.shape, report.warnings
+        (torch.Size([4]), {})
     """
     statistics = statistics or Statistics.from_blocks(blocks)
     blocks = blocks[:BLOCKS]
-    model, count = SlotModel.of(blocks, covariances), statistics.effective_count
-    predicted = _predicted_nmse(model)
+    (model, covariances), count = SlotModel.of(blocks, covariances), statistics.effective_count
+    predicted = _predicted_nmse(blocks[: max(1, ESTIMATES // blocks.users)], covariances)
     gain = diagonal(statistics.total)
     checks = {
         "silent_users": (count == 0, "Users {} never send a pilot, so their estimates are zero."),
@@ -83,16 +95,16 @@ def diagnose(blocks: Blocks, covariances: Covariances, statistics: Statistics | 
         )
     rank = covariances.rank
     if rank is None:
-        rank = torch.linalg.matrix_rank(model.own, hermitian=True, rtol=1e-2)
-    return Diagnosis(trace(model.own) / (blocks.pilots * blocks.antennas), rank, predicted, warnings)
+        rank = torch.linalg.matrix_rank(model.own(covariances), hermitian=True, rtol=1e-2)
+    power = (blocks.power if blocks.has_fixed_power else statistics.power).expand(predicted.shape)
+    return Diagnosis(power * trace(covariances.channel) / blocks.antennas, rank, predicted, warnings)
 
 
-def _predicted_nmse(model: SlotModel) -> Tensor:
-    """The error of the improved filter if the fit were exact. That is optimistic for a fit on few blocks."""
-    own = model.semidefinite_own()
-    noise = Slots(model.blocks, own.shape[:-3]).views(own, model.regular_background()).noise
-    error = trace(own @ inverse(own + noise) @ noise)
-    return torch.where(trace(own) > 0, ratio(error, trace(own)), 1).clamp(0, 1)
+def _predicted_nmse(blocks: Blocks, covariances: Covariances) -> Tensor:
+    """The stated error over the expected energy of the channel. A user with no estimate has 1."""
+    error = ImprovedMMSEFilter().posterior(blocks, covariances).error_variance.double().sum((-3, -1))
+    energy = trace((covariances.expected or covariances).channel) * (blocks.pilot_index >= 0).sum(-2)
+    return torch.where(energy > 0, ratio(error, energy), 1)
 
 
 def _surprise(hits: Tensor, tries: Tensor, chance: Tensor) -> Tensor:
@@ -119,7 +131,7 @@ def _schedule_warnings(blocks: Blocks) -> dict[str, str]:
     if (overall > SURPRISE).any() or (_surprise(hits, tries, chance) > SURPRISE + 2 * math.log(blocks.users)).any():
         problem = f"Users share a pilot {all_hits.sum():.0f} times, where chance gives {(tries * chance).sum() / 2:.0f}"
         problem += ", or some pairs are far off chance"
-    elif not is_separable(blocks.pilot_index, pilots):
+    elif not is_separable(blocks.pilot_index, pilots).all():
         problem = "The users cannot be told apart from their pilots"
     else:
         return {}

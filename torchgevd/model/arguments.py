@@ -1,4 +1,4 @@
-"""Turning what users pass into tensors, and moving those between devices and precisions."""
+"""Checking what users pass, and turning it into tensors."""
 
 from numbers import Integral
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from ..linalg.checks import broadcast, finite
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -52,3 +54,18 @@ def check_type(name: str, value: Any, kind: type) -> None:
     if not isinstance(value, kind):
         hint = " Pass its .blocks." if hasattr(value, "blocks") else ""
         raise ValueError(f"{name} is a {type(value).__name__}; it needs {kind.__name__}.{hint}")
+
+
+def checked_front_end(matrix: Any, antennas: int, device: torch.device | None = None, batch: Any = None) -> Tensor:
+    """The matrix ``(..., M, N)`` of a linear front end as complex128. Its leading axes need to fit in ``batch``."""
+    matrix = finite("front_end", as_tensor("front_end", matrix, device).to(torch.complex128))
+    if matrix.ndim < 2 or matrix.shape[-1] != antennas or not matrix.shape[-2]:
+        raise ValueError(
+            f"front_end has shape {tuple(matrix.shape)}; it needs (M, N) with N = {antennas}: a row of weights "
+            "for each output."
+        )
+    if batch is not None and broadcast(front_end=matrix.shape[:-2], stations=batch) != batch:
+        raise ValueError(
+            f"front_end has the leading axes {tuple(matrix.shape[:-2])}; it needs none, or {tuple(batch)}."
+        )
+    return matrix

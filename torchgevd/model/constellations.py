@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .tensors import one_of
+from .arguments import one_of
 
-_LEVELS = {"qpsk": 2, "16qam": 4, "gaussian": 0}  # amplitudes on each of the real and imaginary axes
+_LEVELS = {"qpsk": 2, "16qam": 4, "gaussian": 0}  # The real and the imaginary part each take this many values.
 
 
 def checked_constellation(name: str) -> str:
@@ -41,7 +41,7 @@ def draw_symbols(name: str, shape: tuple[int, ...], generator: torch.Generator) 
     return points.repeat(256 // len(points)).index_select(0, octets.int()).reshape(shape)
 
 
-def soft_decisions(name: str, received: Tensor, variance: float) -> tuple[Tensor, Tensor]:
+def soft_decisions(name: str, received: Tensor, variance: float | Tensor) -> tuple[Tensor, Tensor]:
     """The posterior mean and variance of symbols ``x`` seen as ``received = x + CN(0, variance)``."""
     axis = levels(name, received.device)
     parts = torch.view_as_real(received)

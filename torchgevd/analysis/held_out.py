@@ -2,11 +2,10 @@
 
 from torch import Tensor
 
-from .blocks import Blocks
-from .covariance.slots import Slots
-from .covariances import Covariances
-from .filters.model import SlotModel
-from .linalg.checks import finite
+from ..linalg.checks import finite
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.slots import SlotModel
 
 
 def negative_log_likelihood(blocks: Blocks, covariances: Covariances) -> Tensor:
@@ -14,8 +13,13 @@ def negative_log_likelihood(blocks: Blocks, covariances: Covariances) -> Tensor:
 
     On blocks that the fit did not see, lower is better, and it ranks estimators much as their NMSE does. It
     does not notice a jammer's leak, which is small once whitened. Returns ``(...)``.
+
+    Example:
+        >>> fits = scenario.covariances, tg.GEVDCovariance(rank=2)(train.blocks)
+        >>> known, poor = (tg.negative_log_likelihood(test.blocks, fit) for fit in fits)
+        >>> bool(known < poor)
+        True
     """
-    model = SlotModel.of(blocks, covariances)
-    slots = Slots(blocks, model.background.shape[:-2])
-    score = slots.negative_log_likelihood(model.semidefinite_own(), model.regular_background())
+    model, covariances = SlotModel.of(blocks, covariances)
+    score = model.negative_log_likelihood(*model.terms(covariances, semidefinite=True))
     return finite("the likelihood", score / blocks.antennas)

@@ -6,16 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
+from ..linalg.basics import ratio, scale
+from ..linalg.checks import finite
+from ..linalg.gram import gram
+from .arguments import check_type
 from .blocks import Blocks
-from .linalg.basics import hermitian, ratio
-from .linalg.checks import finite
-from .linalg.gram import gram
-from .tensors import check_type
+from .values import Value
 from .versions import check_stamp, stamp
 
 
 @dataclass(eq=False)
-class Statistics:
+class Statistics(Value):
     """What the subtraction and GEVD estimators need of any number of blocks, at a fixed size.
 
     ``a + b`` merges two, and ``a * w`` weights every block by ``w``. Everything is in double precision.
@@ -31,6 +32,14 @@ class Statistics:
         total_count: the number of those samples, ``(...)``.
         block_count: ``T``, ``(...)``.
         pilots: ``P``.
+
+    Reference:
+        Van Rompaey and Moonen, equations (9) and (11).
+
+    Example:
+        >>> merged = tg.Statistics.from_blocks(train.blocks[:60]) + tg.Statistics.from_blocks(train.blocks[60:])
+        >>> merged.pilot.shape, merged.block_count.item()
+        (torch.Size([4, 16, 16]), 100.0)
     """
 
     pilot_sum: Tensor
@@ -46,16 +55,21 @@ class Statistics:
 
     @classmethod
     def from_blocks(cls, blocks: Blocks, weight: Tensor | None = None) -> "Statistics":
-        """The statistics of ``blocks``, each counted with its positive ``weight`` ``(T,)`` (default: 1)."""
+        """The statistics of ``blocks``, each counted with its positive ``weight`` ``(T,)`` (default: 1).
+
+        Data that are sent at other powers than the pilots stay out of ``R_all``. With them, ``R_pilot - R_all``
+        would hold a part of every other user, and of other cells if they do the same.
+        """
         check_type("blocks", blocks, Blocks)
-        slots, data = blocks.slots(), blocks.data
+        slots, data, (power, data_power) = blocks.slots(), blocks.data, blocks.powers()
+        pooled = (power == data_power).all((-2, -1))
         if weight is None:
             weight = slots.new_ones(len(blocks), dtype=torch.float64)
         else:
             root = weight.sqrt()[:, None, None]
             slots, data = root * slots, None if data is None else root * data
         # Despreading is unitary, so the slots have the Gram matrix of the pilot samples.
-        total = gram(slots.mT) if data is None else gram(slots.mT) + gram(data)
+        total = gram(slots.mT) if data is None else gram(slots.mT) + scale(pooled, gram(data))
         if not total.is_meta and not total.isfinite().all():
             blocks.check_finite()
             finite("the covariance of pilot and data", total)
@@ -64,14 +78,14 @@ class Statistics:
         active = (blocks.pilot_index >= 0) * weight[:, None]
         count = weight.sum().expand(blocks.batch_shape).clone()
         return cls(
-            pilot_sum=hermitian(own.mT @ own.conj()),
+            pilot_sum=gram(own.mT[..., None, :, :]),
             pilot_count=active.sum(-2),
             pilot_count_squares=active.square().sum(-2),
-            power_sum=active.sum(-2) * blocks.power,
+            power_sum=(active * power).sum(-2),
             idle_sum=gram((slots * idle[..., None]).mT),
             idle_count=(idle * weight[:, None]).sum((-2, -1)),
             total_sum=total,
-            total_count=count * (blocks.pilots + (0 if data is None else data.shape[-1])),
+            total_count=count * (blocks.pilots + pooled * (0 if data is None else data.shape[-1])),
             block_count=count,
             pilots=blocks.pilots,
         )
@@ -127,19 +141,10 @@ class Statistics:
         return self.map(lambda name, x: x + getattr(other, name))
 
     def __radd__(self, other: int) -> "Statistics":
-        return self if other == 0 else NotImplemented  # the start value of sum()
+        return self if other == 0 else NotImplemented  # Python's sum() starts from 0.
 
     def __mul__(self, weight: float) -> "Statistics":
         return self.map(lambda name, x: x * (weight**2 if name == "pilot_count_squares" else weight))
-
-    def to(self, *args: Any, **kwargs: Any) -> "Statistics":
-        """Move to a device. The precision stays double."""
-        device = self.block_count.to(*args, **kwargs).device
-        return self.map(lambda _, x: x.to(device))
-
-    def detach(self) -> "Statistics":
-        """The same values without their gradient history."""
-        return self.map(lambda _, x: x.detach())
 
     def all_reduce(self, group: Any = None) -> "Statistics":
         """The sum over all processes of ``torch.distributed``, detached. Alone, a process gets its own."""

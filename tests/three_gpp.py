@@ -1,0 +1,51 @@
+"""Channels of 3GPP TR 38.901, drawn by Sionna. The tests take a few drops, and the benchmark many."""
+
+from functools import cache
+
+import torch
+
+import torchgevd as tg
+from tests.support import seed
+
+CARRIER = 3.5e9
+ARRAYS = {"line": tg.LinearArray(32), "panel": tg.PlanarArray(4, 4, 2)}
+KINDS = [(model, array, los) for model in ("UMa", "UMi") for array in ARRAYS for los in (False, True)]
+
+
+def channel_model(model, array, users, drop, los=False, speed=0.0):
+    """Sionna's uplink model with one drop of users in a sector, without path loss or shadowing."""
+    from sionna.phy import config
+    from sionna.phy.channel import gen_single_sector_topology, tr38901
+
+    config.seed = drop
+    polarizations, columns, rows = array.shape
+    ports = ("dual", "cross") if polarizations == 2 else ("single", "V")
+    station = tr38901.PanelArray(rows, columns, *ports, "38.901", CARRIER)
+    handset = tr38901.PanelArray(1, 1, "single", "V", "omni", CARRIER)
+    channel = getattr(tr38901, model)(CARRIER, "low", handset, station, "uplink", False, False)
+    topology = gen_single_sector_topology(
+        1, users, model.lower(), indoor_probability=0.0, min_ut_velocity=speed, max_ut_velocity=speed
+    )
+    channel.set_topology(*topology, los=los)
+    return channel
+
+
+@cache
+def narrowband(model, array, los, drop, users=20, blocks=600):
+    """Channels (T, users, N) of unit gain. The users move 12 wavelengths between blocks, so they fade anew."""
+    paths, _ = channel_model(model, ARRAYS[array], users, drop, los, speed=10.0)(blocks, 10.0)
+    channels = paths.sum(-2)[0, 0, :, :, 0].permute(2, 1, 0)
+    return channels / channels.abs().square().mean((0, 2), keepdim=True).sqrt()
+
+
+def cell(model, array, los, drop):
+    """Five users from 5 dB below the noise to 15 dB above it, and 15 of other cells from 15 dB below it to 0 dB."""
+    decibels = torch.cat([torch.linspace(-5, 15, 5), torch.linspace(-15, 0, 15)])
+    channels = narrowband(model, array, los, drop) * 10 ** (decibels[:, None] / 20)
+    return tg.Replay(channels, 5, noise=1.0, array=ARRAYS[array], data_samples=40)
+
+
+def train_and_test(kind, blocks, drop):
+    """The array, `blocks` blocks to fit on, and a sample of the last 300."""
+    replay = cell(*kind, drop)
+    return replay.array, replay.sample(blocks, seed(drop)).blocks, replay.sample(300, seed(100 + drop), start=300)

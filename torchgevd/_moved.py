@@ -1,0 +1,43 @@
+"""Where the modules of the first release are now, so that old imports and objects saved whole keep working."""
+
+import sys
+from importlib import import_module
+
+import torch
+
+MOVED = {
+    "arrays": "model.arrays",
+    "blocks": "model.blocks",
+    "constellations": "model.constellations",
+    "covariances": "model.covariances",
+    "notices": "model.notices",
+    "sample": "model.sample",
+    "statistics": "model.statistics",
+    "tensors": "model.arguments",
+    "versions": "model.versions",
+    "filters.model": "model.slots",
+    "diagnosis": "analysis.diagnosis",
+    "held_out": "analysis.held_out",
+    "metrics": "analysis.metrics",
+    "rates": "analysis.rates",
+    "covariance.angular_grid": "covariance.shared.angular_grid",
+    "covariance.background": "covariance.shared.background",
+    "covariance.ceiling": "covariance.shared.bounds",
+    "covariance.detection": "covariance.shared.detection",
+    "covariance.frame": "covariance.base",
+    "covariance.protection": "covariance.shared.protection",
+    "covariance.regularizer": "covariance.shared.regularizer",
+    "covariance.shrinkage": "covariance.shared.shrinkage",
+    "covariance.slots": "covariance.shared.scoring",
+}
+
+
+def install(public: list[type]) -> None:
+    """Make each old path name its new module, and each of the ``public`` classes known by its old path."""
+    for old, new in MOVED.items():
+        module = sys.modules[f"{__package__}.{old}"] = import_module(f".{new}", __package__)
+        parent, _, name = f"{__package__}.{old}".rpartition(".")
+        setattr(import_module(parent), name, module)
+        # With weights_only, torch looks a class up by its present path, which an old file does not hold.
+        moved = [kind for kind in public if kind.__module__ == module.__name__]
+        torch.serialization.add_safe_globals([(kind, f"{__package__}.{old}.{kind.__name__}") for kind in moved])

@@ -1,0 +1,90 @@
+"""What a fit is given, and what it holds while it works."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from ...linalg.basics import congruence, scale
+from ...model.blocks import Blocks
+from ...model.covariances import Covariances
+from ...model.slots import SlotModel
+from ...model.statistics import Statistics
+
+
+class Fit(NamedTuple):
+    """The terms of a slot's covariance.
+
+    Attributes:
+        own: ``θₖ = P pₖ Rₖ``, what each user adds to its slot at its mean power, ``(..., K, N, N)``.
+        background: ``B`` ``(..., N, N)``.
+    """
+
+    own: Tensor
+    background: Tensor
+
+
+@dataclass
+class Observations:
+    """The input of `CovarianceEstimator.fit`: checked signals, in coordinates where ``R_all`` is invertible.
+
+    Attributes:
+        statistics: their `Statistics`.
+        blocks: the signals themselves, or ``None`` for an estimator that takes statistics.
+        basis: ``None`` if the coordinates are the antennas. If some antennas are dead or repeat others, it holds
+            the coordinates as orthonormal columns ``(..., N, r)``.
+        stations: if these are only some of the stations, their places in the flattened batch.
+
+    Example:
+        >>> seen = tg.covariance.Observations(tg.Statistics.from_blocks(train.blocks), train.blocks)
+        >>> seen.samples.tolist()
+        [100.0, 100.0, 100.0, 100.0]
+    """
+
+    statistics: Statistics
+    blocks: Blocks | None = None
+    basis: Tensor | None = None
+    stations: Tensor | None = None
+
+    @cached_property
+    def samples(self) -> Tensor:
+        """The effective number of each user's slots, at least 1, ``(..., K)``."""
+        return self.statistics.effective_count.clamp(min=1)
+
+    @cached_property
+    def model(self) -> SlotModel:
+        """The slots of the blocks, with ``θ`` meant at each user's mean power."""
+        assert self.blocks is not None
+        return SlotModel(self.blocks, self.statistics.power)
+
+    def select(self, stations: Tensor) -> "Observations":
+        """Some ``stations`` ``(b,)`` of the flattened batch."""
+        axes, blocks = self.statistics.block_count.ndim, self.blocks
+
+        def chosen(x: Tensor) -> Tensor:
+            return x.reshape(-1, *x.shape[axes:])[stations]
+
+        if blocks is not None:
+            blocks = blocks._with(**{name: chosen(x) for name, x in blocks._children().items() if name != "codebook"})
+        places = stations if self.stations is None else self.stations[stations]
+        basis = None if self.basis is None else chosen(self.basis)
+        return Observations(tree_map(chosen, self.statistics), blocks, basis, places)
+
+    def in_basis(self, basis: Tensor) -> "Observations":
+        """The same in the coordinates ``basis`` ``(b, N, r)``, for a flat batch of ``b`` stations."""
+        rows = {3: basis.mH, 4: basis.mH[:, None]}
+        statistics = tree_map(lambda x: congruence(rows[x.ndim], x) if x.is_complex() else x, self.statistics)
+        blocks = None if self.blocks is None else self.blocks.to(torch.complex128).through(basis.mH)
+        return Observations(statistics, blocks, basis, self.stations)
+
+    def only_senders(self, matrices: Tensor) -> Tensor:
+        """``matrices`` ``(..., K, N, N)`` with zeros for the users who never sent."""
+        return scale(self.statistics.pilot_count > 0, matrices)
+
+    def covariances(self, fit: Fit, expected: Fit | None = None, **details: Any) -> Covariances:
+        """A ``fit`` as `Covariances`, with the terms that the truth is ``expected`` to have."""
+        channel = scale(1 / (self.statistics.pilots * self.statistics.power), fit.own)
+        return Covariances(channel, fit.background, expected=expected and self.covariances(expected), **details)

@@ -1,0 +1,156 @@
+"""What is known, or was learnt, about the channels of one cell."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import combine, congruence, scale
+from ..linalg.checks import broadcast, hermitian_matrices
+from .arguments import as_tensor, checked_front_end, complex_dtype
+from .values import Value
+
+_PER_USER = ("channel", "_interference", "pilot", "slot_background")
+_PER_STATION = ("background", "total", "residual")
+
+
+class Covariances(Value):
+    """Each user's channel covariance and the background. Built by hand, it stands for known statistics.
+
+    Args:
+        channel: ``R`` of each user, without its power, ``(..., K, N, N)``.
+        background: ``B``, noise plus other cells, ``(..., N, N)``.
+        interference: all else in a user's slot, on average, ``(..., K, N, N)``. `MMSEFilter` then uses it as it
+            is, at any powers. Leave it out, and the filter works it out from the powers of its blocks.
+        pilot: the sample ``R_pilot`` ``(..., K, N, N)``, for the printed form of the improved filter.
+        total: the sample ``R_all`` ``(..., N, N)``.
+        spectrum: the generalised eigenvalues behind the estimate, ascending, ``(..., K, N)``.
+        rank: the number of modes that stand out of the noise, ``(..., K)``.
+        weights: what `AutoCovariance` chose: each candidate's share ``(..., K)``, by name.
+        expected: the `Covariances` that the truth is expected to have. A fit leaves out what it cannot resolve,
+            and this puts it back. Filters estimate with the fit, and state their error under ``expected``.
+
+    Reference:
+        Van Rompaey and Moonen, equation (9).
+
+    Example:
+        >>> known = tg.Covariances(torch.eye(16).expand(4, 16, 16), 2 * torch.eye(16))
+        >>> known.to(torch.float64).channel.dtype
+        torch.complex128
+    """
+
+    _signals = (*_PER_USER, *_PER_STATION)
+    expected: "Covariances | None" = None
+
+    # Estimators and scenarios set the fields below, from which a slot's interference follows at any powers.
+    # `power` (..., K) holds the powers of the fit or the scenario.
+    power: Tensor | None = None
+    # `overlap` (..., K, K) holds the mean weight of user i's p R in user k's slot. The default is 1 for all others.
+    overlap: Tensor | None = None
+    # `slot_background` (..., K, N, N) replaces B in each user's slot when other cells have fixed pilots.
+    slot_background: Tensor | None = None
+    # `residual` (..., N, N) is what the sample R_all holds beyond B + Σ α p R. The paper's filter includes it.
+    residual: Tensor | None = None
+
+    def __init__(
+        self,
+        channel: Any,
+        background: Any,
+        *,
+        interference: Tensor | None = None,
+        pilot: Tensor | None = None,
+        total: Tensor | None = None,
+        spectrum: Tensor | None = None,
+        rank: Tensor | None = None,
+        weights: dict[str, Tensor] | None = None,
+        expected: "Covariances | None" = None,
+    ) -> None:
+        channel = as_tensor("channel", channel)
+        background = as_tensor("background", background, channel.device)
+        if channel.ndim < 3:
+            raise ValueError(f"channel has shape {tuple(channel.shape)}; it needs (..., K, N, N).")
+        dtype = complex_dtype(channel.dtype, background.dtype)
+        self.channel = hermitian_matrices("channel", channel.to(dtype))
+        self.background = hermitian_matrices("background", background.to(dtype))
+        if background.shape[-1] != channel.shape[-1]:
+            raise ValueError(
+                f"background has shape {tuple(background.shape)}; it needs (..., N, N) with "
+                f"N = {channel.shape[-1]}, as in channel."
+            )
+        broadcast(channel=channel.shape[:-3], background=background.shape[:-2])
+        given = {"interference": interference, "pilot": pilot, "expected.channel": getattr(expected, "channel", None)}
+        for name, value in given.items():
+            if value is not None and value.shape[-3:] != channel.shape[-3:]:
+                raise ValueError(f"{name} has shape {tuple(value.shape)}; it needs {tuple(channel.shape)}.")
+        self._interference = interference
+        self.pilot = pilot
+        self.total = total
+        self.spectrum = spectrum
+        self.rank = rank
+        self.weights = weights
+        self.expected = expected
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Objects saved by the first release hold their batch shape and their interference, which are now derived.
+        vars(self).update({"_interference" if name == "interference" else name: x for name, x in state.items()})
+        vars(self).pop("batch_shape", None)
+
+    def __repr__(self) -> str:
+        users, antennas = self.channel.shape[-3:-1]
+        mix = ", ".join(f"{name} {share.mean():.0%}" for name, share in (self.weights or {}).items() if share.any())
+        return f"Covariances(batch={tuple(self.batch_shape)}, K={users}, N={antennas}{', ' * bool(mix)}{mix})"
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading axes ``...``."""
+        return torch.broadcast_shapes(self.channel.shape[:-3], self.background.shape[:-2])
+
+    @property
+    def interference(self) -> Tensor | None:
+        """All else in each user's slot ``(..., K, N, N)``: as it was given, or at the powers of the fit."""
+        if self.power is None:
+            return self._interference
+        users = torch.eye(self.channel.shape[-3], dtype=torch.float64, device=self.channel.device)
+        return self.interference_at(users, self.power[..., None, :])
+
+    @interference.setter
+    def interference(self, value: Tensor | None) -> None:
+        self._interference = value
+        self.power = self.overlap = self.slot_background = self.residual = None
+
+    @property
+    def has_given_interference(self) -> bool:
+        """Whether ``interference`` was given, and so does not follow the powers."""
+        return self._interference is not None
+
+    def interference_at(self, user: Tensor, power: Tensor) -> Tensor:
+        """``B + Σ αᵢ pᵢ Rᵢ`` over the other users: all else in a slot, averaged over the choice of pilots.
+
+        Args:
+            user: whose slot is meant in each of ``G`` cases, as a row of the identity, ``(..., G, K)``.
+            power: all users' powers in each case, ``(..., G or 1, K)``.
+        """
+        if self._interference is not None:
+            return combine(user, self._interference.to(self.channel.dtype))
+        overlap = 1 - user if self.overlap is None else user @ self.overlap
+        result = combine(overlap * power, self.channel) + self.background_of(user)
+        if self.residual is None or self.power is None:
+            return result
+        # R_all was measured at the powers of the fit. At other powers it says less, and the model takes over.
+        nearness = (-(power / self.power[..., None, :]).log().square().sum(-1)).exp()
+        return result + scale(nearness.to(result.real.dtype), self.residual[..., None, :, :])
+
+    def background_of(self, user: Tensor) -> Tensor:
+        """Noise and other cells in the slot of each ``user`` ``(..., G, K)``, as ``(..., G or 1, N, N)``."""
+        return self.background[..., None, :, :] if self.slot_background is None else combine(user, self.slot_background)
+
+    def through(self, front_end: Any) -> "Covariances":
+        """The covariances ``F R Fᴴ`` behind a linear ``front_end`` ``(..., M, N)``, with no spectrum or rank."""
+        matrix = checked_front_end(front_end, self.channel.shape[-1], self.channel.device)
+        factors = dict.fromkeys(_PER_USER, matrix[..., None, :, :]) | dict.fromkeys(_PER_STATION, matrix)
+        mapped = {
+            name: congruence(factor, x.to(torch.complex128)).to(self.channel.dtype)
+            for name, factor in factors.items()
+            if (x := getattr(self, name)) is not None
+        }
+        return self._with(**mapped, spectrum=None, rank=None, expected=self.expected and self.expected.through(matrix))

@@ -1,0 +1,43 @@
+"""Who sent which pilot, and whether that tells the users apart."""
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import diagonal, inverse
+from ..linalg.singular import is_definite
+from .paper import with_background
+
+CHUNK = 4096  # This many blocks are looked at together, so that a long recording needs little memory.
+
+
+def senders_of(pilot_index: Tensor, pilots: int) -> Tensor:
+    """Which users sent each slot, boolean ``(..., T, P, K)``."""
+    return pilot_index[..., None, :] == torch.arange(pilots, device=pilot_index.device)[:, None]
+
+
+def membership(pilot_index: Tensor, pilots: int) -> Tensor:
+    """The matrix ``[1, who sent each slot]``, boolean ``(..., T·P, 1 + K)``."""
+    return with_background(senders_of(pilot_index, pilots).flatten(-3, -2))
+
+
+def _products(pilot_index: Tensor, pilots: int) -> Tensor:
+    """``Dᴴ D`` for the matrix ``D`` of `membership`, with a 1 on the diagonal for a user who never sends."""
+    users = pilot_index.shape[-1]
+    products = pilot_index.new_zeros(*pilot_index.shape[:-2], users + 1, users + 1, dtype=torch.float64)
+    for part in pilot_index.split(CHUNK, dim=-2):
+        members = membership(part, pilots).double()
+        products += members.mT @ members
+    return products + torch.diag_embed(diagonal(products) == 0)
+
+
+def is_separable(pilot_index: Tensor, pilots: int) -> Tensor:
+    """Whether the matrix of `membership` has full column rank, users who never send aside, ``(...)``."""
+    return is_definite(_products(pilot_index, pilots))
+
+
+def regression_covariance(pilot_index: Tensor, pilots: int) -> Tensor:
+    """``(Dᴴ D)⁻¹`` ``(..., 1 + K, 1 + K)``: the error of a regression of slots of unit variance on who sent them.
+
+    The inverse of its first entry is the number of idle slots that would say as much about the background.
+    """
+    return inverse(_products(pilot_index, pilots))
