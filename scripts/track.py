@@ -24,7 +24,7 @@ print("NMSE of user 0\nblock", *(f"{name:>18}" for name in estimators))
 for block in range(0, 4000, 50):
     sample, errors = (before if block < 2000 else after).sample(50, generator), []
     for name, estimator in estimators.items():
-        if block:  # measured on blocks that the estimator has not seen yet
+        if block:  # The error is measured on blocks that the estimator has not seen yet.
             errors.append(tg.nmse(estimator.filter(sample.blocks, estimator.covariances()), sample.channel)[0])
             writers[name].add_scalar("tracking/nmse_of_the_moving_user", errors[-1], block)
         estimator.update(sample.blocks)

@@ -24,12 +24,12 @@ def main() -> None:
     parser.add_argument("--accelerator", default="cpu")
     parser.add_argument("--logs", default="logs")
     args = parser.parse_args()
-    torch.set_num_threads(1)  # the matrices are small, and the other core simulates
+    torch.set_num_threads(1)  # The matrices are small, and the other core simulates.
 
     model, draws = Training(), [random_episode, random_episode]
     if args.recording:
         recording = read_blocks(args.recording)
-        cut = len(recording) * 3 // 4  # the last quarter validates
+        cut = len(recording) * 3 // 4  # The last quarter validates.
         draws = [recorded_episodes(part, args.blocks) for part in (recording[:cut], recording[cut:])]
         model = Training(tg.LearnedCovariance.pretrained(), loss="likelihood", learning_rate=3e-4)
     data = TrainingData(

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgevd as tg
 
@@ -81,7 +82,7 @@ def draw(scenario, blocks, number=0):
 
 def changed(blocks, signal=lambda x: x, **fields):
     """`blocks` with `signal` applied to pilot and data, and other fields replaced."""
-    same = {name: getattr(blocks, name) for name in ("pilot_index", "codebook", "power")}
+    same = {name: getattr(blocks, name) for name in ("pilot_index", "codebook", "power", "data_power")}
     signals = {"pilot": signal(blocks.pilot), "data": None if blocks.data is None else signal(blocks.data)}
     return tg.Blocks(**same | signals | fields)
 
@@ -110,6 +111,25 @@ def mean_errors(scenario, estimators, blocks, draws, test_blocks=200):
         train, test = scenario.sample(blocks, seed(number)), quiet.sample(test_blocks, seed(1000 + number))
         total += torch.stack([error_of(estimator(train.blocks), test).mean().detach() for estimator in estimators])
     return (total / draws).tolist()
+
+
+def stated_over_true(estimate, test):
+    """Each user's stated error over its true one."""
+    return estimate.error_variance.sum((-3, -1)) / (estimate.channel - test.channel).abs().square().sum((-3, -1))
+
+
+def operations(function, *arguments, names=("",)):
+    """How many torch operations, with one of `names` in theirs, a call issues."""
+    seen = []
+
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            seen.append(str(operation))
+            return operation(*args, **kwargs or {})
+
+    with Counter():
+        function(*arguments)
+    return sum(any(name in operation for name in names) for operation in seen)
 
 
 def positions(shape):

@@ -3,9 +3,12 @@
 import copy
 import io
 import pickle
+import warnings
+from itertools import product
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -21,11 +24,16 @@ from tests.support import (
     changed,
     draw,
     normal,
+    operations,
     seed,
+    stacked,
 )
 
 each_covariance = pytest.mark.parametrize("covariance", COVARIANCES)
 each_filter = pytest.mark.parametrize("filter", FILTERS)
+# The costly tests take every estimator with one filter, and every filter with an estimator of each kind.
+_PAIRS = [*product(COVARIANCES, ["ImprovedMMSEFilter"]), *product(["rank 2", "AutoCovariance"], FILTERS)]
+each_part = pytest.mark.parametrize(("covariance", "filter"), list(dict.fromkeys(_PAIRS)))
 
 
 @pytest.fixture(scope="module")
@@ -41,17 +49,19 @@ def test_every_exported_module_is_under_contract():
     modules = {
         name for name in tg.__all__ if isinstance(kind := getattr(tg, name), type) and issubclass(kind, torch.nn.Module)
     }
+    assert all(isinstance(build(name, 4), tg.covariance.CovarianceEstimator) for name in COVARIANCES)
+    assert all(isinstance(build(name), tg.filters.Filter) for name in FILTERS)
     assert modules - {*COVARIANCES, *FILTERS, *COMBINERS} == {"ChannelEstimator", "OnlineEstimator"}
 
 
-@each_covariance
-@each_filter
+@each_part
 def test_gradcheck_from_signals_to_nmse(covariance, filter, sample):
     estimator, blocks = pair(covariance, filter), sample.blocks
 
     def loss(pilot, data, codebook, power):
         signals = tg.Blocks(pilot, data, blocks.pilot_index, codebook, power)
-        return tg.nmse(estimator(signals[:18], signals[18:]), sample.channel[18:]).log()
+        estimate = estimator.posterior(signals[:18], signals[18:])
+        return tg.nmse(estimate, sample.channel[18:]).log(), estimate.error_variance.sum((0, 2)).log()
 
     inputs = [x.clone().requires_grad_() for x in (blocks.pilot, blocks.data, blocks.codebook, blocks.power)]
     assert torch.autograd.gradcheck(loss, inputs, fast_mode=True, atol=1e-7, rtol=1e-5)
@@ -71,8 +81,7 @@ def test_gradcheck_with_fewer_blocks_than_antennas_and_a_jammer(covariance):
     assert torch.autograd.gradcheck(loss, train.blocks.pilot.requires_grad_(), fast_mode=True, atol=1e-7, rtol=1e-4)
 
 
-@each_covariance
-@each_filter
+@each_part
 def test_second_derivatives_are_right_or_raise(covariance, filter, sample):
     estimator, direction = pair(covariance, filter), normal(*sample.blocks.pilot.shape, generator=seed(0))
 
@@ -118,6 +127,11 @@ def test_shapes_types_and_silence(covariance, filter, sample):
     assert estimate.shape == sample.channel.shape and estimate.dtype == torch.complex64
     assert torch.equal(estimate.abs().sum(-1) == 0, blocks.pilot_index < 0)
     assert pair(covariance, filter)(blocks, blocks[:0]).shape == (0, 3, 4)
+    posterior = pair(covariance, filter).posterior(blocks)
+    assert torch.equal(posterior.channel, estimate) and posterior.error_variance.dtype == torch.float32
+    assert torch.equal(posterior.error_variance.sum(-1) == 0, blocks.pilot_index < 0)
+    assert_close(posterior.error_covariance().diagonal(dim1=-2, dim2=-1), posterior.error_variance, 1e-5)
+    assert pair(covariance, filter).posterior(blocks, blocks[:0]).error_covariance().shape == (0, 3, 4, 4)
 
 
 @each_covariance
@@ -144,8 +158,7 @@ def test_modules_survive_casts_autocast_pickling_and_state_dict(covariance, samp
     assert_close(estimator.to(torch.bfloat16)(blocks), expected, 0.05)
 
 
-@each_covariance
-@each_filter
+@each_part
 def test_no_tensor_is_made_on_the_default_device(covariance, filter, sample):
     estimator, blocks = pair(covariance, filter), sample.blocks
     expected = estimator(blocks)
@@ -159,31 +172,40 @@ def test_no_tensor_is_made_on_the_default_device(covariance, filter, sample):
 
     # The signals are on the CPU, so anything made without naming its device lands on another one.
     with torch.device("meta"), NoMeta():
-        estimate = estimator(changed(blocks, pilot=pilot))
-        tg.nmse(estimate, sample.channel).sum().backward()
-    assert_close(estimate, expected)
+        estimate = estimator.posterior(changed(blocks, pilot=pilot))
+        (tg.nmse(estimate, sample.channel).sum() + estimate.error_variance.sum()).backward()
+    assert_close(estimate.channel, expected)
 
 
 @each_covariance
-def test_host_syncs_do_not_grow_with_the_blocks(covariance):
-    class Syncs(TorchDispatchMode):
+def test_host_syncs_grow_with_neither_the_blocks_nor_the_stations(covariance):
+    # On a GPU these wait for the device or copy to it. Those that do nothing on the CPU show only as Python calls.
+    waiting = ("_local_scalar_dense", "nonzero", "unique", "equal", "eigh", "svd", "check_errors")
+    copying = ("tolist", "cpu", "numpy", "tensor", "as_tensor", "new_tensor", "from_numpy")
+
+    class Copies(TorchFunctionMode):
         count = 0
 
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            self.count += any(name in str(function) for name in ("_local_scalar_dense", "nonzero", "unique"))
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            self.count += getattr(function, "__name__", "") in copying
             return function(*args, **kwargs or {})
 
-    counts = []
-    for size in (100, 1000):
-        blocks = draw(tg.Scenario.paper(antennas=4, users=8, pilots=4, data_samples=4), size).blocks
-        with Syncs() as syncs:
-            pair(covariance)(blocks)
-        counts.append(syncs.count)
-    assert counts[0] == counts[1]
+    scenario, estimator, counts = (
+        tg.Scenario.paper(antennas=4, users=8, pilots=4, data_samples=4),
+        pair(covariance),
+        set(),
+    )
+    for stations, size in ((1, 100), (1, 1000), (6, 100)):
+        blocks = stacked(draw(scenario, size, station).blocks for station in range(stations))
+        with warnings.catch_warnings(action="ignore"), Copies() as copies:
+            waits = operations(estimator, blocks, names=waiting)
+        # Naming the users and stations in a warning reads them back: two searches, each copied to the host.
+        warned = "auto" in covariance.lower() and (estimator.covariance(blocks).weights["zero"] == 1).any().item()
+        counts.add((waits - 2 * warned, copies.count - 2 * warned))
+    assert len(counts) == 1 and min(counts.pop()) > 0
 
 
-@each_covariance
-@each_filter
+@each_part
 def test_the_backward_pass_keeps_no_matrix_for_each_block(covariance, filter):
     scenario = tg.Scenario.paper(antennas=128, users=2, cells=1, pilots=2, data_samples=2)
     estimator = pair(covariance, filter, 128)

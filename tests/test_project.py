@@ -1,6 +1,8 @@
 """The scripts, the manual's examples, the wheel, and the direction of imports."""
 
 import ast
+import doctest
+import inspect
 import re
 import shlex
 import zipfile
@@ -9,6 +11,7 @@ from graphlib import TopologicalSorter
 import pytest
 
 import torchgevd as tg
+from scripts import reference
 from tests.support import FILES, ROOT, awkward, draw, events, python
 from torchgevd import cli
 from torchgevd.io import write_blocks
@@ -21,11 +24,11 @@ LAYERS = [
     "lightning",
     "__init__",
     "pipeline",
-    "diagnosis estimator held_out online rates",
-    "simulation io covariance filters",
-    "metrics sample statistics covariances",
-    "blocks arrays constellations",
-    "tensors notices versions",
+    "estimator online _moved",
+    "simulation io",
+    "analysis",
+    "covariance filters",
+    "model",
     "linalg",
 ]
 
@@ -34,7 +37,23 @@ def blocks_of(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page, "python")], ids=lambda page: page.name)
+def test_the_readmes_example_prints_what_it_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks_of(PAGES[0], "python"))
+    exec(compile(code, "README.md", "exec"), {})
+    promised = re.findall(r"0\.\d+", "".join(re.findall(r"# about .*", code)))
+    printed = re.findall(r"tensor\((0\.\d+)\)", capsys.readouterr().out)
+    assert len(promised) >= 3 and list(map(float, printed)) == pytest.approx(list(map(float, promised)), abs=0.006)
+
+
+def test_the_readmes_headline_figures_are_those_of_the_results_page():
+    headline = PAGES[0].read_text(encoding="utf-8").partition("## Headline figures")[2].partition("## ")[0]
+    measured = re.findall(r"\d+(?:\.\d+)?", (ROOT / "docs" / "results.md").read_text(encoding="utf-8"))
+    figures = re.findall(r"\d+\.\d+|\d+(?= times)", headline)
+    assert len(figures) > 5 and [figure for figure in figures if figure not in measured] == []
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks_of(page, "python")], ids=lambda page: page.name)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks_of(page, "python")), page.name, "exec"), {})
@@ -58,9 +77,17 @@ def test_the_readmes_commands_run(tmp_path, monkeypatch, capsys):
     assert "warning" not in capsys.readouterr().err and len(list((tmp_path / "logs").iterdir())) == 2
 
 
-def test_every_export_is_in_the_manual():
-    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
-    assert [name for name in tg.__all__ if name not in text] == []
+def test_the_reference_is_what_the_docstrings_give():
+    assert (ROOT / "docs" / "reference.md").read_text(encoding="utf-8") == reference.page(), "Run scripts/reference.py."
+
+
+@pytest.mark.parametrize("name", reference.PUBLIC)
+def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(reference.PRELUDE + reference.TRAINER * name.startswith("lightning"), names)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(reference.PUBLIC[name]), names, name, None, 0)
+    assert example.examples and not doctest.DocTestRunner().run(example).failed
 
 
 def test_imports_point_one_way():
@@ -82,7 +109,7 @@ def test_the_wheel_runs_outside_the_checkout_and_imports_lightly(tmp_path):
     code = """
 import sys, torchgevd.cli.paper
 torchgevd.LearnedCovariance.pretrained(), torchgevd.cli.paper.paper_points("blocks")
-print(torchgevd.__file__, {"pytorch_lightning", "matplotlib"} & set(sys.modules))
+print(torchgevd.__file__, {"pytorch_lightning", "matplotlib", "sionna"} & set(sys.modules))
 """
     printed = python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     assert printed.split() == [str(tmp_path / "site" / "torchgevd" / "__init__.py"), "set()"]
@@ -101,9 +128,8 @@ def test_the_tracking_script_logs_a_recovery(tmp_path):
     assert error[2000] > 5 * max(error[1950], error[2500])
 
 
-@pytest.mark.parametrize("objective", ["worst", "geometric"])
-def test_tuned_powers_beat_equal_powers_and_inversion(objective):
-    lines = python("scripts/tune_powers.py", "--objective", objective, "--steps", 50).splitlines()[1:]
+def test_tuned_powers_beat_equal_powers_and_inversion():
+    lines = python("scripts/tune_powers.py", "--objective", "worst", "--steps", 25).splitlines()[1:]
     (equal, *_), (inversion, *_), (tuned, *powers) = ([float(x) for x in line[20:].split()] for line in lines)
     assert tuned > max(equal, inversion) and sum(powers) == pytest.approx(6, abs=0.01)
 

@@ -21,6 +21,7 @@ from tests.support import (
 )
 
 each_covariance = pytest.mark.parametrize("covariance", COVARIANCES)
+FITTED_FILTERS = [name for name in FILTERS if name != "LeastSquaresFilter"]
 ARRAY_FREE = [name for name in COVARIANCES if name not in ("AngularCovariance", "auto with array")]
 
 
@@ -46,12 +47,12 @@ def test_complex64_beside_a_70_db_jammer(covariance):
 
 
 @pytest.mark.parametrize("covariance", ARRAY_FREE)
-@pytest.mark.parametrize("filter", FILTERS)
+@pytest.mark.parametrize("filter", FITTED_FILTERS)
 def test_a_dead_antenna_gives_the_result_of_the_array_without_it(covariance, filter):
     blocks, live = draw(awkward(), 40).blocks, [0, 1, 3, 4, 5]
     estimator = tg.ChannelEstimator(build(covariance), build(filter))
     dead = changed(blocks, lambda x: x * (torch.arange(6) != 2)[:, None])
-    with pytest.warns(tg.EstimationWarning, match=r"dead_antennas: Antennas \[2\]") as caught:
+    with pytest.warns(tg.EstimationWarning, match=r"dead_antennas: Antennas \[2\] at station \[0\]") as caught:
         broken, whole = estimator(stacked([dead, blocks]))
     assert len(caught) == 1 and not broken[..., 2].any()
     assert_close(broken[..., live], estimator(changed(blocks, lambda x: x[:, live])), 1e-7)
@@ -83,7 +84,7 @@ def test_a_duplicated_antenna(covariance):
 
 
 @each_covariance
-@pytest.mark.parametrize("filter", FILTERS)
+@pytest.mark.parametrize("filter", FITTED_FILTERS)
 def test_fewer_samples_than_antennas_are_reported(covariance, filter):
     scenario = tg.Scenario.paper(antennas=32, users=2, pilots=3, data_samples=0)
     train, test = draw(scenario, 9), draw(scenario, 5, 1)

@@ -1,10 +1,13 @@
 """What users stored must open, whole, in every later release."""
 
+import importlib
+from operator import attrgetter
+
 import pytest
 import torch
 
 import torchgevd as tg
-from tests.support import FILES, assert_close
+from tests.support import FILES, assert_close, draw
 from torchgevd.io import read_blocks, read_estimates
 from torchgevd.lightning import Results, Training
 from torchgevd.model.versions import VERSIONS
@@ -57,3 +60,47 @@ def test_results():
         and results.curve("gevd", "rate")[0] == [1.5]
         and results.settings == {"seed": 0}
     )
+
+
+def test_objects_saved_whole_by_the_first_release():
+    stored = torch.load(FILES / "objects_v1.pt", weights_only=False)
+    sample, fit, blocks = stored["sample"], stored["fit"], stored["sample"].blocks
+    assert sample.symbols is None and sample.at[:5].to(torch.float32).channel.shape == (5, 3, 4)
+    for covariances, expected in zip((fit, stored["fixed"]), stored["estimates"], strict=True):
+        assert_close(tg.MMSEFilter().posterior(blocks, covariances.to("cpu")).channel, expected)
+    assert_close(tg.GEVDCovariance(2)(stored["statistics"]).interference, fit.interference)
+    assert torch.equal(draw(stored["scenario"], 12).blocks.data, blocks.data)
+    assert len(stored["replay"].sample(4).blocks) == 4 and len(stored["dataset"][1].blocks) == 2
+    assert stored["arrays"] == [tg.LinearArray(4), tg.PlanarArray(1, 2, 2)] and "NMSE" in str(stored["diagnosis"])
+    assert stored["auto_fit"].weights.keys() == tg.AutoCovariance()(blocks).weights.keys()
+    for estimator in [*stored["estimators"], stored["online"]]:
+        estimate = estimator.posterior(blocks)
+        assert all(combiner(blocks, fit, estimate).isfinite().all() for combiner in stored["combiners"])
+
+
+def test_values_of_the_first_release_load_with_weights_only():
+    with torch.serialization.safe_globals([tg.Blocks, tg.Covariances, tg.LinearArray]):
+        blocks, covariances, array = torch.load(FILES / "values_v1.pt", weights_only=True)
+    assert tg.ImprovedMMSEFilter()(blocks, covariances).shape == (12, 3, array.antennas)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "arrays.PlanarArray",
+        "blocks.Blocks",
+        "covariances.Covariances",
+        "diagnosis.diagnose",
+        "held_out.negative_log_likelihood",
+        "metrics.nmse",
+        "notices.EstimationWarning",
+        "rates.MMSECombiner",
+        "rates.spectral_efficiency",
+        "sample.Sample",
+        "statistics.Statistics",
+    ],
+)
+def test_old_import_paths(path):
+    module, name = path.split(".")
+    assert getattr(importlib.import_module(f"torchgevd.{module}"), name) is getattr(tg, name)
+    assert attrgetter(path)(tg) is getattr(tg, name)

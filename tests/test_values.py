@@ -1,8 +1,11 @@
 """Blocks, Statistics, Covariances and nmse: what they take, and what they refuse."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 import torchgevd as tg
 from tests.support import DOUBLE, assert_close, awkward, changed, draw, stacked
@@ -95,6 +98,15 @@ def test_statistics_have_a_fixed_size_and_merge_across_powers(blocks):
         (lambda b: tg.nmse(torch.ones(2, 3, 4), torch.zeros(2, 3, 4)), "channel is zero"),
         (lambda b: tg.nmse(torch.ones(2, 3, 4) * np.nan, torch.ones(2, 3, 4)), "estimate has NaN"),
         (lambda b: tg.PlanarArray(2, 2, 3), "polarizations is 3"),
+        (lambda b: tg.PlanarArray(2, 2, spacing=(0.5, 0)), "spacing is 0"),
+        (lambda b: tg.PlanarArray(2, 2, order=("row", "column")), "order is.*'polarization'"),
+        (lambda b: b.through(torch.ones(6, 3)), r"front_end has shape \(6, 3\).*N = 6"),
+        (lambda b: b.through(torch.ones(2, 3, 6)), "front_end has the leading axes"),
+        (lambda b: changed(b, power=torch.ones(9, 3)), r"power has shape \(9, 3\).*\(10, 3\)"),
+        (lambda b: changed(b, data_power=0), "data_power is 0"),
+        (lambda b: tg.Estimate(torch.ones(2, 3, 4), torch.ones(2, 3)), "error_variance is"),
+        (lambda b: tg.LeastSquaresFilter().posterior(b), "covariances is None"),
+        (lambda b: tg.ChannelEstimator(filter=torch.nn.Identity()).posterior(b), "states no error"),
         (lambda b: tg.LinearArray(0), "antennas is 0"),
     ],
 )
@@ -107,3 +119,33 @@ def test_nmse_is_a_ratio_of_energies_for_each_user():
     channel = 1e-25 * torch.tensor([[[1j], [2]], [[3], [2j]]])
     estimate = 1e-25 * torch.tensor([[[-1j], [2]], [[3], [0j]]])
     assert tg.nmse(estimate, channel).tolist() == pytest.approx([0.4, 0.5])
+
+
+def test_values_are_pytrees_that_move_detach_and_collate(blocks):
+    tracked = changed(blocks, lambda x: x.clone().requires_grad_())
+    fit = tg.AutoCovariance()(tracked)
+    estimate = tg.DataAidedFilter().posterior(tracked, fit)
+    for value in (tracked, fit, estimate, tg.Statistics.from_blocks(tracked)):
+        leaves, structure = tree_flatten(value)
+        assert all(isinstance(leaf, torch.Tensor) for leaf in leaves) and len(leaves) > 2
+        assert type(tree_unflatten(leaves, structure)) is type(value)
+        assert all(leaf.is_meta for leaf in tree_leaves(value.to("meta")))
+        assert not any(leaf.requires_grad for leaf in tree_leaves(value.detach()))
+    single = estimate.to(torch.float32)
+    assert {single.channel.dtype, single.symbols.dtype, single.error_covariance().dtype} == {torch.complex64}
+    assert single.error_variance.dtype == torch.float32
+    assert_close(stacked([estimate, estimate])[2:4].error_covariance()[1], estimate.error_covariance()[2:4])
+    assert_close(tg.MMSEFilter()(blocks, stacked([fit, fit]))[1], tg.MMSEFilter()(blocks, fit))
+    assert_close(pickle.loads(pickle.dumps(estimate.detach())).error_covariance(), estimate.error_covariance())
+
+
+def test_a_sample_keeps_its_symbols_and_stays_a_tuple_of_four():
+    sample = draw(awkward(cells=1, noise=0.0, activity=0.7, data_power=[4, 1, 9]), 20)
+    blocks, channel, _, _ = sample
+    assert sample[:60] == tuple(sample) and len(sample) == 4
+    assert_close((channel * torch.tensor([2, 1, 3])[:, None]).mT @ sample.symbols, blocks.data, 1e-6)
+    part = sample.at[5:9]
+    assert torch.equal(part.symbols, sample.symbols[5:9]) and torch.equal(part.blocks.pilot, blocks.pilot[5:9])
+    for same in (pickle.loads(pickle.dumps(sample)), sample._replace(noise=None), sample.to("cpu")):
+        assert torch.equal(same.symbols, sample.symbols)
+    assert stacked([sample, sample]).at[-1].symbols.shape == (2, 1, 3, 12)

@@ -49,3 +49,10 @@ def train_and_test(kind, blocks, drop):
     """The array, `blocks` blocks to fit on, and a sample of the last 300."""
     replay = cell(*kind, drop)
     return replay.array, replay.sample(blocks, seed(drop)).blocks, replay.sample(300, seed(100 + drop), start=300)
+
+
+def known_statistics(sample):
+    """The sample covariances of the true channels, which no estimator sees."""
+    own, others = (x.to(torch.complex128).transpose(0, 1) for x in (sample.channel, sample.interference))
+    blocks = len(sample.blocks)
+    return tg.Covariances(own.mT @ own.conj() / blocks, sample.noise + (others.mT @ others.conj()).sum(0) / blocks)

@@ -4,6 +4,7 @@ from torch import Tensor, nn
 
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
+from .filters.base import needs_covariances, posterior_of
 from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
 from .model.arguments import check_type
@@ -45,15 +46,4 @@ class ChannelEstimator(nn.Module):
 
     def posterior(self, train: Blocks | Statistics, test: Blocks | None = None) -> Estimate:
         """The same channels with their error, that of the fit included."""
-        posterior = getattr(self.filter, "posterior", None)
-        if posterior is None:
-            raise ValueError(
-                f"filter is a {type(self.filter).__name__}, which states no error; it needs a method posterior. "
-                "Derive it from torchgevd.filters.Filter."
-            )
-        return posterior(train if test is None else test, self.covariance(train))
-
-
-def needs_covariances(filter: nn.Module) -> bool:
-    """Whether the channels of ``filter`` depend on a fit. A module that does not say is taken to need one."""
-    return getattr(filter, "needs_covariances", True)
+        return posterior_of(self.filter)(train if test is None else test, self.covariance(train))

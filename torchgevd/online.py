@@ -6,10 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from .covariance.gevd import GEVDCovariance
+from .filters.base import posterior_of
 from .filters.improved import ImprovedMMSEFilter
 from .model.arguments import check_type
 from .model.blocks import Blocks
 from .model.covariances import Covariances
+from .model.estimate import Estimate
 from .model.statistics import Statistics
 from .model.versions import check_stamp, stamp
 
@@ -25,6 +27,12 @@ class OnlineEstimator(nn.Module):
         covariance: an estimator that takes `Statistics`. Default: the rank-free `GEVDCovariance`.
         filter: default: `ImprovedMMSEFilter`.
         forgetting: above 0 and at most 1. About ``2 / (1 - forgetting)`` blocks count.
+
+    Example:
+        >>> online = tg.OnlineEstimator(forgetting=0.995)
+        >>> online.update(train.blocks)
+        >>> online(test.blocks[:50]).shape
+        torch.Size([50, 4, 16])
     """
 
     def __init__(
@@ -41,7 +49,7 @@ class OnlineEstimator(nn.Module):
         if not 0 < forgetting <= 1:
             raise ValueError(f"forgetting is {forgetting}; it needs a number above 0 and at most 1.")
         self.forgetting = float(forgetting)
-        # Not a buffer: casting the module would make it real, and DDP would overwrite it.
+        # It is no buffer, because casting the module would make it real, and DDP would overwrite it.
         self.statistics: Statistics | None = None
 
     def update(self, blocks: Blocks) -> None:
@@ -57,6 +65,11 @@ class OnlineEstimator(nn.Module):
     def forward(self, blocks: Blocks) -> Tensor:
         return self.filter(blocks, self.covariance(self._advance(blocks)))
 
+    def posterior(self, blocks: Blocks) -> Estimate:
+        """Add ``blocks``, and return their channels with their error."""
+        posterior = posterior_of(self.filter)
+        return posterior(blocks, self.covariance(self._advance(blocks)))
+
     def _advance(self, blocks: Blocks) -> Statistics:
         check_type("blocks", blocks, Blocks)
         device = blocks.pilot.device
@@ -64,7 +77,8 @@ class OnlineEstimator(nn.Module):
         statistics = Statistics.from_blocks(blocks, None if self.forgetting == 1 else self.forgetting**age)
         if self.statistics is not None:
             statistics = self.statistics.to(device) * self.forgetting ** len(blocks) + statistics
-        with torch.inference_mode(False):  # a state made in inference mode would break a later backward pass
+        # A state made in inference mode would break a later backward pass.
+        with torch.inference_mode(False):
             self.statistics = statistics.map(lambda _, x: x.detach().clone())
         return statistics
 

@@ -5,25 +5,31 @@ import argparse
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import accuracy, memory, speed
+from . import accuracy, calibration, constants, memory, speed
 
 PARTS = {
     "paper": speed.paper,
+    "stations": speed.stations,
     "gradients": speed.gradients,
     "joint": speed.joint,
     "data-aided": speed.data_aided,
     "memory": memory.peaks,
     "file": memory.large_file,
+    "figure": speed.figure,
     "accuracy": accuracy.targets,
     "jammer": accuracy.jammer,
     "grid": accuracy.grid,
     "learned": accuracy.learned,
+    "3gpp": accuracy.three_gpp,
+    "steps": accuracy.steps,
+    "calibration": calibration.stated_over_true_errors,
+    "constants": constants.without_each,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: the first six")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: the first seven")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for torch and NumPy alike")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
@@ -31,7 +37,7 @@ def main() -> None:
     torch.set_num_threads(args.threads)
     print(f"torch {torch.__version__}, {args.threads} threads")
     with threadpool_limits(args.threads, "blas"), torch.no_grad():
-        for name in args.parts or list(PARTS)[:6]:
+        for name in args.parts or list(PARTS)[:7]:
             print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
             PARTS[name]()
 

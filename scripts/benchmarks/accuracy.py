@@ -1,10 +1,14 @@
 """The accuracy tables of docs/results.md: mean NMSE with the improved filter, on unseen blocks."""
 
+from functools import partial
+from itertools import product
+
 import torch
 
 import torchgevd as tg
 from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto, random_settings
 from tests.support import error_of, mean_errors, normal, seed
+from tests.three_gpp import KINDS, known_statistics, train_and_test
 
 
 def row(*cells: object) -> None:
@@ -102,3 +106,30 @@ def learned() -> None:
     ratios = torch.tensor([[learned_ratio(random_settings(n), load, 5) for load in loads] for n in range(40)])
     row("40 random mixes: median", *ratios.median(0).values.tolist())
     row("40 random mixes: worst", *ratios.amax(0).tolist())
+
+
+def three_gpp() -> None:
+    """mean NMSE and that of the worst user on Sionna's channels, from 60 / 300 blocks, 2 drops"""
+    row("Channel", "Rank-free GEVD", "Auto", "Auto, given the array", "Known statistics")
+    for number, kind in enumerate(KINDS):
+        errors = torch.zeros(4, 2, 2, 5)
+        for drop, (column, size) in product(range(2), enumerate((60, 300))):
+            array, train, test = train_and_test(kind, size, 2 * number + drop)
+            fits = [estimator(train) for estimator in (tg.GEVDCovariance(), *map(tg.AutoCovariance, (None, array)))]
+            for line, fit in enumerate([*fits, known_statistics(test)]):
+                errors[line, column, drop] = error_of(fit, test)
+        cells = [" / ".join(f"{x.mean():.3f} ({x.max():.2f})" for x in line) for line in errors]
+        row(f"{kind[0]} {kind[1]}, {'LOS' if kind[2] else 'NLOS'}", *cells[:3], cells[3].split(" / ")[0])
+
+
+def steps() -> None:
+    """the joint fits against their number of steps, 3 draws"""
+    counts = (1, 3, 10, 30)
+    row("Fit", "Scenario", *counts)
+    for name, settings, size in (("The paper's", {}, 30), ("The paper's", {}, 100), ("32 antennas", GRID["none"], 60)):
+        scenario = tg.Scenario.paper(**settings)
+        for label, make in (
+            ("Angular", partial(tg.AngularCovariance, scenario.array)),
+            ("Likelihood", tg.LikelihoodCovariance),
+        ):
+            row(label, f"{name}, {size} blocks", *mean_errors(scenario, list(map(make, counts)), size, 3))

@@ -27,7 +27,7 @@ def _apart(function: Callable[..., float], *args: object) -> float:
 
 
 def _added_by(function: Callable[[], object]) -> float:
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
     before = _status("VmRSS")
     function()
     return _status("VmHWM") - before

@@ -11,7 +11,7 @@ import torch
 
 import torchgevd as tg
 from tests import oracle
-from tests.support import changed, seed
+from tests.support import changed, operations, seed, stacked
 from torchgevd.cli.paper import paper_points
 from torchgevd.cli.reproduce import evaluation
 from torchgevd.lightning import EvaluationData
@@ -21,7 +21,7 @@ def seconds(function: Callable[[], object], repeats: int = 5) -> float:
     """The best of several times."""
     times = []
     for _ in range(repeats):
-        time.sleep(0.2)  # lets the other library's threads stop spinning
+        time.sleep(0.2)  # This lets the other library's threads stop spinning.
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)
@@ -61,13 +61,25 @@ def paper() -> None:
     fit = estimator.covariance(blocks)
     plain_filter = seconds(lambda: oracle.improved(signals, fit.channel.numpy(), fit.background.numpy()), 2)
     plain_fit, our_fit = seconds(lambda: numpy_fit(signals), 3), seconds(lambda: estimator.covariance(blocks))
-    report("improved filter", plain_filter, seconds(lambda: estimator.filter(blocks, fit)), "(at least 10)")
+    our_filter = seconds(lambda: estimator.filter(blocks, fit))
+    report("improved filter", plain_filter, our_filter, "(at least 25)")
     report("fit", plain_fit, our_fit)
-    report("fit plus improved filter", plain_fit + plain_filter, seconds(lambda: estimator(blocks)), "(at least 4)")
+    report("fit plus improved filter", plain_fit + plain_filter, seconds(lambda: estimator(blocks)), "(at least 10)")
+    report("the default fit over the GEVD fit", seconds(lambda: tg.AutoCovariance()(blocks)), our_fit, "(at most 5)")
+    with_error = seconds(lambda: estimator.filter.posterior(blocks, fit), 3)
+    report("the filter's posterior over its channels alone", with_error, our_filter)
     samples = torch.cat([blocks.pilot, blocks.data], -1).transpose(0, 1).flatten(1).to(torch.complex128)
     report("our fit over its bare complex128 product Y Yᴴ", our_fit, seconds(lambda y=samples: y @ y.mH))
     del samples
 
+    long = scenario.sample(3000, seed(0)).blocks
+    times = (seconds(lambda size=size: estimator(long[:size]), 3) for size in (3000, 300))
+    report("ours: 3,000 blocks over 300", *times, "(about 10 at most)")
+
+
+def figure() -> None:
+    """NumPy's time over ours, for one run of the paper's first figure"""
+    scenario = tg.Scenario.paper()
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     sizes = paper_points("blocks")[0].tolist()
@@ -77,13 +89,19 @@ def paper() -> None:
     report(
         "one run of the blocks figure", seconds(lambda: numpy_figure(scenario, sizes, 1500), 1), ours, "(at least 10)"
     )
-    long = scenario.sample(3000, seed(0)).blocks
-    report(
-        "ours: 3,000 blocks over 300",
-        seconds(lambda: estimator(long), 3),
-        seconds(lambda: estimator(long[:300])),
-        "(about 10 at most)",
-    )
+
+
+def stations() -> None:
+    """the default estimator on 32 stations of 8 antennas, 4 users and 60 blocks"""
+    scenario, estimator = tg.Scenario.paper(antennas=8, users=4), tg.ChannelEstimator()
+    items = [scenario.sample(60, seed(station)).blocks for station in range(32)]
+    batch = stacked(items)
+    broken = stacked([changed(items[0], lambda x: x * (torch.arange(8) > 0)[:, None]), *items[1:]])
+    warnings.simplefilter("ignore", tg.EstimationWarning)
+    together = seconds(lambda: estimator(batch))
+    report("a loop over one batch", seconds(lambda: [estimator(item) for item in items]), together, "(at least 5)")
+    report("with a dead antenna at one station, over without", seconds(lambda: estimator(broken)), together)
+    print(f"  torch operations: {operations(estimator, batch)}, and {operations(estimator, items[0])} for one station")
 
 
 def gradients() -> None:

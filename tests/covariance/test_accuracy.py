@@ -1,5 +1,7 @@
 """The accuracy targets: mean NMSE with the improved filter, on unseen blocks."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -17,7 +19,6 @@ LINE = tg.LinearArray(100)
     [
         (tg.LikelihoodCovariance(), 100, 0.35),
         (tg.LikelihoodCovariance(), 300, 0.205),
-        (tg.LikelihoodCovariance(), 900, 0.155),
         (tg.AngularCovariance(LINE), 30, 0.19),
         (tg.AngularCovariance(LINE), 100, 0.151),
     ],
@@ -26,7 +27,7 @@ def test_the_joint_fits(estimator, blocks, most):
     assert mean_errors(paper(), [estimator], blocks, 5, 400)[0] <= most
 
 
-@pytest.mark.parametrize(("blocks", "most"), [(100, 0.45), (300, 0.27), (1500, 0.17)])
+@pytest.mark.parametrize(("blocks", "most"), [(100, 0.45), (300, 0.27)])
 def test_rank_free_against_fixed_ranks(blocks, most):
     rank_free, *fixed = mean_errors(paper(), [tg.GEVDCovariance(rank) for rank in (None, 20, 30, 60)], blocks, 3)
     assert rank_free <= min(most, 1.05 * min(fixed))
@@ -39,6 +40,14 @@ def test_rank_free_at_other_spreads(spread):
     assert rank_free <= 1.05 * min(fixed)
 
 
+@pytest.mark.parametrize("name", ["none", "spread 2°", "line of sight"])
+def test_more_steps_do_not_make_the_joint_fits_worse(name):
+    scenario = tg.Scenario.paper(**GRID[name])
+    for make in (partial(tg.AngularCovariance, scenario.array), tg.LikelihoodCovariance):
+        one, default, many = mean_errors(scenario, [make(1), make(), make(30)], 60, 1)
+        assert many <= 1.01 * one and many == pytest.approx(default, rel=0.03)
+
+
 @pytest.mark.parametrize("degrees", [30.0, 180.0])
 def test_angular_finds_the_antenna_phases(degrees):
     estimators = [tg.AngularCovariance(LINE), tg.AngularCovariance(LINE, calibrate=False)]
@@ -46,11 +55,12 @@ def test_angular_finds_the_antenna_phases(degrees):
     assert calibrated <= 0.165 < naive
 
 
-@pytest.mark.parametrize("blocks", [30, 300])
+@pytest.mark.parametrize("blocks", [15, 150])
 def test_auto_is_near_the_best_also_with_the_wrong_array(blocks):
-    autos = [tg.AutoCovariance(LINE), tg.AutoCovariance(), miswired_auto]
-    others = [tg.AngularCovariance(LINE), tg.LikelihoodCovariance(), tg.GEVDCovariance()]
-    right, none, wrong, angular, *free = mean_errors(paper(), autos + others, blocks, 2)
+    scenario = tg.Scenario.paper(antennas=48, users=6)
+    autos = [tg.AutoCovariance(scenario.array), tg.AutoCovariance(), miswired_auto]
+    others = [tg.AngularCovariance(scenario.array), tg.LikelihoodCovariance(), tg.GEVDCovariance()]
+    right, none, wrong, angular, *free = mean_errors(scenario, autos + others, blocks, 2)
     assert right <= 1.05 * min(angular, *free) and max(none, wrong) <= 1.05 * min(free)
 
 

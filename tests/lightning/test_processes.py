@@ -24,10 +24,9 @@ def assert_same_as_one_process(runs, tmp_path):
         assert two.per_user(method, 40) == pytest.approx(one.per_user(method, 40), rel=1e-5)
 
 
-@pytest.mark.parametrize("runs", [1, 3])
-def test_two_processes_equal_one_when_the_runs_do_not_divide(runs, tmp_path):
-    python("-m", "torchgevd", *COMMAND.split(), "--runs", runs, "--devices", 2, "--out", tmp_path / "two")
-    assert_same_as_one_process(runs, tmp_path)
+def test_two_processes_equal_one_when_one_of_them_has_no_run(tmp_path):
+    python("-m", "torchgevd", *COMMAND.split(), "--runs", 1, "--devices", 2, "--out", tmp_path / "two")
+    assert_same_as_one_process(1, tmp_path)
 
 
 def test_two_nodes(tmp_path):

@@ -4,7 +4,7 @@ from torch import func
 
 from tests.support import DOUBLE, assert_close, definite, normal, seed, unitary
 from torchgevd.linalg import generalized_eigh, low_rank_difference
-from torchgevd.linalg.basics import hermitian
+from torchgevd.linalg.basics import hermitian, inverse
 from torchgevd.linalg.gram import gram
 from torchgevd.linalg.grouped import Groups
 from torchgevd.linalg.spectrum import Spectrum, square_root
@@ -162,14 +162,39 @@ def test_grouped_solves_with_more_terms_than_bits_in_a_key():
     terms, vectors = definite(70, n=3, generator=generator), normal(40, 3, generator=generator)
     matrices = torch.tensordot(members.to(DOUBLE), terms, 1)
     groups = Groups(members, 3)
-    solution = groups.solve(terms, vectors, inverses=True)
+    solution = groups.solve(terms, members, vectors, inverses=True)
     assert_close(solution.vectors, torch.linalg.solve(matrices, vectors[..., None])[..., 0])
     assert_close(solution.inverses, torch.tensordot(members.to(DOUBLE).T, matrices.inverse(), 1))
     assert_close(solution.log_determinant, matrices.logdet().real.sum())
     inputs = terms.requires_grad_(), vectors.requires_grad_()
     assert torch.autograd.gradcheck(
-        lambda t, v: tuple(groups.solve(hermitian(t), v, inverses=True)), inputs, fast_mode=True
+        lambda t, v: tuple(groups.solve(hermitian(t), members, v, inverses=True)), inputs, fast_mode=True
     )
-    (gradient,) = torch.autograd.grad(groups.solve(terms, vectors).vectors.real.sum(), terms, create_graph=True)
+    (gradient,) = torch.autograd.grad(
+        groups.solve(terms, members, vectors).vectors.real.sum(), terms, create_graph=True
+    )
     with pytest.raises(RuntimeError, match="first derivatives only"):
         gradient.abs().sum().backward()
+
+
+@pytest.mark.parametrize("inverses", [False, True])
+def test_grouped_solves_in_a_batch_with_weights_of_their_own(inverses):
+    generator = seed(0)
+    keys = torch.rand(2, 9, 3, generator=generator) < torch.tensor([0.2, 0.7])[:, None, None]
+    weights = 0.5 + torch.rand(2, 9, 3, dtype=torch.float64, generator=generator)
+    terms, vectors = definite(2, 3, n=4, generator=generator), normal(2, 9, 4, generator=generator)
+    groups = Groups(keys, 4, merge=False)
+    expected = torch.linalg.solve(torch.einsum("bsm,bmij->bsij", weights + 0j, terms), vectors[..., None])[..., 0]
+    assert_close(groups.solve(terms, weights, vectors, inverses).vectors, expected * keys.any(-1, keepdim=True))
+    assert torch.autograd.gradcheck(
+        lambda t, w, v: tuple(x for x in groups.solve(hermitian(t), w, v, inverses) if x.numel()),
+        [x.requires_grad_() for x in (terms, weights, vectors)],
+        fast_mode=True,
+    )
+
+
+def test_large_matrices_are_inverted_by_halves_as_well_as_lapack_does():
+    signature = normal(131, 1, generator=seed(1))
+    matrix = definite(n=131, generator=seed(0)) + 1e7 * signature @ signature.mH
+    assert_close(inverse(matrix), torch.linalg.inv(matrix), 1e-6)
+    assert_close(signature.mH @ inverse(matrix) @ signature, torch.full((1, 1), 1e-7), 1e-6)

@@ -26,7 +26,7 @@ from ..lightning import Evaluation, EvaluationData, Results
 from ..lightning.board import log_results
 from ..lightning.results import LABELS
 
-FOLDER_VARIABLE = "TORCHGEVD_FOLDER"  # tells the processes that Lightning starts where the first one writes
+FOLDER_VARIABLE = "TORCHGEVD_FOLDER"  # It tells Lightning's other processes where the first one writes.
 
 
 class _Journal(pl.Callback):
@@ -88,7 +88,7 @@ class Runner:
         logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", module="pytorch_lightning")
         self.args, self._workers = args, _Workers()
-        self.first = self._trainer(False, []).is_global_zero  # this also refuses bad flags before there is a folder
+        self.first = self._trainer(False, []).is_global_zero  # This also refuses bad flags before a folder exists.
         self.folder: Path | None = None
         if self.first:
             self.folder = _new_folder(args.out, name)
@@ -150,12 +150,12 @@ class Runner:
                 _report(results, self.folder, name, figures(results), logger)
             else:
                 logger.experiment.close()
-                shutil.rmtree(logger.log_dir)  # it holds no results, and would block the folder for another try
+                shutil.rmtree(logger.log_dir)  # It holds no results, and would block another try.
             for path in journal.files():
                 path.unlink()
         if failure:
             raise failure
-        trainer.strategy.barrier()  # or the others would start the next journal before this one is cleared
+        trainer.strategy.barrier()  # Otherwise the others would start the next journal before this one is cleared.
 
     def __enter__(self) -> "Runner":
         return self

@@ -21,8 +21,8 @@ from .shared.scoring import STEPS, JointFit, views
 # A look at the slots costs an inverse for each set of senders, and a step of the spectra one for each user. So the
 # spectra take this many steps for each look.
 INNER_STEPS = 6
-# The prior on a spectrum's shape weighs as much as this many blocks.
-PRIOR = 3.0
+# The prior on a spectrum's shape has this weight times 1/√T, which is how the spectrum's own noise falls.
+PRIOR = 0.4
 # That prior is the spectrum's own periodogram to this power, which keeps a beam's width and drops its sidelobes.
 SHARPNESS = 3
 # The start is sharpened less, since the highest peak of a weak user's first fit may be another user's.
@@ -60,7 +60,7 @@ def fit_angular(seen: Observations, array: Receiver, start: Fit, steps: int, cal
     """See `AngularCovariance`."""
     grid = _grid(seen, array, start.own, calibrate)
     samples = torch.cat([seen.statistics.block_count[..., None], seen.samples], dim=-1)
-    share = (PRIOR / (PRIOR + samples))[..., None, None, None]
+    share = (PRIOR * samples.rsqrt())[..., None, None, None]
     # The strong modes of the background stay off the grid, since a jammer needs no direction.
     strong = strong_part(start.background)
     terms = torch.cat([(start.background - strong)[..., None, :, :], start.own], dim=-3)
@@ -100,7 +100,7 @@ class AngularCovariance(CovarianceEstimator):
     ``θ = Σ γ a aᴴ`` with ``γ ≥ 0``, for the array's responses ``a``. That leaves ``O(N)`` unknowns in place of
     ``N²``. They take multiplicative steps ``γ ← γ · aᴴC⁻¹ S C⁻¹a / aᴴC⁻¹a``. Alone, those would end in a
     few spikes that follow the noise. So each step is followed by a pull toward a smooth spectrum, which weakens as
-    ``1/T``, and the fit settles.
+    ``1/√T``, and the fit settles.
 
     ``(Blocks) -> Covariances``.
 

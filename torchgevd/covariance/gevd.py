@@ -81,7 +81,7 @@ class GEVDCovariance(CovarianceEstimator):
     def __init__(self, rank: Rank | None = None, regularizer: Regularizer = None, protect: bool | None = None) -> None:
         super().__init__()
         if rank is not None:
-            rank = rank.tolist() if hasattr(rank, "tolist") else rank  # plain values follow any device
+            rank = rank.tolist() if hasattr(rank, "tolist") else rank  # Plain values follow any device.
             checked_rank(rank, None, torch.device("cpu"))
         self.rank = rank
         self.regularizer = checked_regularizer(regularizer)

@@ -1,7 +1,8 @@
 """What every filter is."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, cast
 
 from torch import Tensor, nn
 
@@ -25,8 +26,8 @@ class Filter(nn.Module, ABC):
         ...         power = covariances.channel.diagonal(dim1=-2, dim2=-1).real
         ...         variance = power[..., None, :, :] * (blocks.pilot_index >= 0)[..., None]
         ...         return tg.Estimate(0j * variance, variance)
-        >>> tg.nmse(Blind()(test.blocks, scenario.covariances), test.channel).tolist()
-        [1.0, 1.0, 1.0, 1.0]
+        >>> tg.nmse(Blind()(test.blocks, scenario.covariances), test.channel).float()
+        tensor([1., 1., 1., 1.])
     """
 
     needs_covariances: ClassVar[bool] = True
@@ -44,3 +45,18 @@ def linear_estimate(channel: Tensor, blocks: Blocks, covariances: Covariances, g
     error = LinearError(blocks, covariances, gain, **options)
     variance = error.compute(channel.real.dtype)
     return Estimate(channel.expand(variance.shape), variance, _error=error)
+
+
+def needs_covariances(filter: nn.Module) -> bool:
+    """Whether the channels of ``filter`` depend on a fit. A module that does not say is taken to need one."""
+    return getattr(filter, "needs_covariances", True)
+
+
+def posterior_of(filter: nn.Module) -> Callable[..., Estimate]:
+    """The method ``posterior`` of ``filter``, or an error that says how to give it one."""
+    if not hasattr(filter, "posterior"):
+        raise ValueError(
+            f"filter is a {type(filter).__name__}, which states no error; it needs a method posterior. "
+            "Derive it from torchgevd.filters.Filter."
+        )
+    return cast(Filter, filter).posterior

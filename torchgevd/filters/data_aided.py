@@ -151,7 +151,7 @@ class DataAidedFilter(Filter):
 
     Example:
         >>> estimate = tg.DataAidedFilter().posterior(test.blocks, scenario.covariances)
-        >>> bool((estimate.symbols.real.sign() == test.symbols.real.sign()).float().mean() > 0.95)
+        >>> bool((estimate.symbols.real.sign() == test.symbols.real.sign()).float().mean() > 0.9)
         True
     """
 

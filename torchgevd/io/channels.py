@@ -12,8 +12,8 @@ from .fields import Field
 from .limits import check_axes, check_size
 
 PRESETS = {
-    "sionna-cir": "__NKKST",  # batch, rx, rx_ant, tx, tx_ant, paths, time
-    "sionna-ofdm": "__NKKTT",  # batch, rx, rx_ant, tx, tx_ant, time, subcarrier
+    "sionna-cir": "__NKKST",  # The axes are batch, rx, rx_ant, tx, tx_ant, paths and time.
+    "sionna-ofdm": "__NKKTT",  # The axes are batch, rx, rx_ant, tx, tx_ant, time and subcarrier.
 }
 NAMES = ("channel", "channels", "h")
 
@@ -41,6 +41,11 @@ def read_channels(
             antennas, ``S`` to sum over, ``_`` to pick one of, ``C`` real and imaginary parts. Axes with the
             same letter are merged. Default: ``"TKN"``.
         pick: the index on each ``_`` axis, needed if one is longer than 1.
+
+    Example:
+        >>> torch.save({"H": test.channel.permute(2, 1, 0)}, "channels.pt")
+        >>> tg.io.read_channels("channels.pt", axes="NKT").shape
+        torch.Size([200, 4, 16])
     """
     letters = PRESETS.get((axes or "").lower(), (axes or "TKN").upper())
     if not set("TKN") <= set(letters) <= set("TKNSC_"):

@@ -28,7 +28,14 @@ def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
 
 
 def read_estimates(path: FilePath) -> dict[str, Tensor]:
-    """``channel``, ``covariance``, ``background`` and the values for each user, as ``estimate`` wrote them."""
+    """``channel``, ``covariance``, ``background`` and the values for each user, as ``estimate`` wrote them.
+
+    Example:
+        >>> tg.io.write_blocks("signals.npz", train.blocks)
+        >>> report = tg.estimate_file("signals.npz", "estimates.mat")
+        >>> tg.io.read_estimates("estimates.mat")["channel"].shape
+        torch.Size([100, 4, 16])
+    """
     arrays = read_arrays(path, VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
     check_stamp("estimates", stamp("estimates") | {"version": int(arrays.pop(VERSION_FIELD))}, str(path))
     return arrays | {name: arrays[name].reshape(arrays["covariance"].shape[:-2]) for name in PER_USER}

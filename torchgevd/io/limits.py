@@ -3,8 +3,8 @@
 import math
 
 GIB = 2**30
-IN_MEMORY = 16 * GIB  # one array that is read or built whole, as complex64
-STREAMED = 1024 * GIB  # one array that is read in chunks
+IN_MEMORY = 16 * GIB  # This limits an array that is read or built whole, counted as complex64.
+STREAMED = 1024 * GIB  # This limits an array that is read in chunks.
 AXES = {"N": 4096, "K": 1024, "P": 1024, "U": 65536}
 
 

@@ -24,7 +24,7 @@ FORMATS = {
     ".hdf5": "hdf5",
     ".hdf": "hdf5",
 }
-MAT_LIMIT = 2**31  # bytes in one variable of a v5 file
+MAT_LIMIT = 2**31  # One variable of a v5 file holds fewer bytes than this.
 
 
 def output_format(path: FilePath, mat_version: str | None = None) -> str:

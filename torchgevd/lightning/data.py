@@ -15,7 +15,7 @@ from ..simulation.dataset import seeded
 from .sampler import NOTHING, RunSampler
 
 Source = Scenario | Replay
-LAYOUT, TRAIN, TEST = range(3)  # the random streams of a run
+LAYOUT, TRAIN, TEST = range(3)  # These number the random streams of a run.
 
 
 class Trial:
@@ -49,6 +49,11 @@ class EvaluationData(LightningDataModule):
         blocks: to fit on, unless they are swept.
         test_blocks: unseen blocks to measure on.
         settings: passed to ``scenario``.
+
+    Example:
+        >>> from torchgevd.lightning import EvaluationData
+        >>> EvaluationData(sweep={"pilots": [4, 8]}, settings={"antennas": 16}, runs=2).source(0, 8).pilots
+        8
     """
 
     def __init__(

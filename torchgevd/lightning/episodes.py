@@ -29,7 +29,12 @@ ARRAYS: list[Array] = [
 
 
 class Episode(NamedTuple):
-    """``train`` and ``test`` blocks of one scenario, and the true ``channel`` of ``test`` if it is known."""
+    """``train`` and ``test`` blocks of one scenario, and the true ``channel`` of ``test`` if it is known.
+
+    Example:
+        >>> from torchgevd.lightning import Episode
+        >>> episode = Episode(train.blocks, test.blocks, test.channel)
+    """
 
     train: Blocks
     test: Blocks
@@ -37,7 +42,13 @@ class Episode(NamedTuple):
 
 
 def random_episode(generator: torch.Generator) -> Episode:
-    """A random network, with from a third of ``N`` to twenty times ``N`` blocks, most often about ``N``."""
+    """A random network, with from a third of ``N`` to twenty times ``N`` blocks, most often about ``N``.
+
+    Example:
+        >>> from torchgevd.lightning import random_episode
+        >>> len(random_episode(generator).test)
+        48
+    """
 
     def between(low: float, high: float) -> float:
         return low + (high - low) * uniform((), generator).item()
@@ -81,7 +92,13 @@ def _recorded_episode(recording: Blocks, blocks: int, test_blocks: int, generato
 def recorded_episodes(
     recording: Blocks, blocks: int, test_blocks: int = TEST_BLOCKS
 ) -> Callable[[torch.Generator], Episode]:
-    """Episodes cut from a recording: a window of ``blocks`` blocks, and the ``test_blocks`` that follow."""
+    """Episodes cut from a recording: a window of ``blocks`` blocks, and the ``test_blocks`` that follow.
+
+    Example:
+        >>> from torchgevd.lightning import recorded_episodes
+        >>> len(recorded_episodes(test.blocks, 30)(generator).train)
+        30
+    """
     if whole("blocks", blocks, 1) + whole("test_blocks", test_blocks, 1) > len(recording):
         raise ValueError(
             f"blocks = {blocks} and test_blocks = {test_blocks} need to fit in the {len(recording)} recorded blocks."
@@ -106,6 +123,10 @@ class TrainingData(LightningDataModule):
         draw: makes an `Episode` from a generator. Default: `random_episode`.
         validation_draw: the same for validation, for example on another part of a recording.
         episodes, validation_episodes: in an epoch, over all processes.
+
+    Example:
+        >>> from torchgevd.lightning import TrainingData, recorded_episodes
+        >>> data = TrainingData(recorded_episodes(test.blocks, 30), episodes=100)
     """
 
     def __init__(

@@ -10,8 +10,8 @@ from torch import Tensor, distributed, nn
 
 from ..analysis.metrics import nmse
 from ..analysis.rates import MMSECombiner, spectral_efficiency
-from ..estimator import ChannelEstimator, needs_covariances
-from ..filters import Filter
+from ..estimator import ChannelEstimator
+from ..filters.base import Filter, needs_covariances
 from ..model.arrays import Array
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
@@ -25,7 +25,12 @@ from .results import Results
 
 
 class KnownStatistics(nn.Module):
-    """A reference curve: ``filter`` on the test blocks, with the scenario's true covariances."""
+    """A reference curve: ``filter`` on the test blocks, with the scenario's true covariances.
+
+    Example:
+        >>> from torchgevd.lightning import Evaluation, KnownStatistics
+        >>> model = Evaluation({"floor": KnownStatistics(tg.ImprovedMMSEFilter())})
+    """
 
     def __init__(self, filter: nn.Module) -> None:
         super().__init__()
@@ -33,7 +38,12 @@ class KnownStatistics(nn.Module):
 
 
 class ClosedForm(nn.Module):
-    """A reference curve with no sampling noise: `Scenario.nmse` of ``filter``, under ``schedule`` if one is given."""
+    """A reference curve with no sampling noise: `Scenario.nmse` of ``filter``, under ``schedule`` if one is given.
+
+    Example:
+        >>> from torchgevd.lightning import ClosedForm, Evaluation
+        >>> model = Evaluation({"MMSE, fixed pilots": ClosedForm("mmse", "fixed")})
+    """
 
     def __init__(self, filter: str = "mmse", schedule: str | None = None) -> None:
         super().__init__()
@@ -51,6 +61,13 @@ class Evaluation(LightningModule):
         estimators: by name: a `ChannelEstimator`, a `KnownStatistics`, a `ClosedForm`,
             any module ``(train, test) -> estimate``, or a function that makes one of these from each trial's array.
         combiner: if given, rates are measured too, for all but modules of your own.
+
+    Example:
+        >>> from torchgevd.lightning import Evaluation, EvaluationData
+        >>> model = Evaluation({"default": tg.ChannelEstimator()})
+        >>> _ = trainer.test(model, EvaluationData(scenario, blocks=50, test_blocks=50, runs=1), verbose=False)
+        >>> model.results.per_user("default", 50).shape
+        (1, 4)
     """
 
     def __init__(

@@ -21,6 +21,12 @@ class Results:
 
     A record holds ``run``, ``value``, ``method``, ``nmse`` (a list over users) and, where they exist, ``rate``
     and ``spectrum`` (the generalised eigenvalues, descending, averaged over the users).
+
+    Example:
+        >>> from torchgevd.lightning import Results
+        >>> record = {"run": 0, "value": 30, "method": "gevd", "nmse": [0.25, 0.75]}
+        >>> Results("blocks", [30], ["gevd"], [record]).curve("gevd")[0].tolist()
+        [0.5]
     """
 
     setting: str

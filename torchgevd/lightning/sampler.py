@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pytorch_lightning import Trainer
 from torch.utils.data import DistributedSampler
 
-NOTHING = -1  # the index given to a process with no work
+NOTHING = -1  # A process with no work is given this index.
 
 
 class RunSampler(DistributedSampler[int]):

@@ -29,6 +29,12 @@ class Training(LightningModule):
         loss: ``"nmse"``, for the logarithm of the mean NMSE, so that easy and hard scenarios count alike; or
             ``"likelihood"``, for `negative_log_likelihood` of the test blocks, which needs no true channels.
         learning_rate: of Adam. It falls to zero along a cosine over the trainer's steps.
+
+    Example:
+        >>> from torchgevd.lightning import Training, TrainingData
+        >>> model = Training(tg.LearnedCovariance(width=8))
+        >>> trainer.fit(model, TrainingData(episodes=2, validation_episodes=1))
+        >>> model.covariance.save("weights.pt")
     """
 
     def __init__(
@@ -39,7 +45,7 @@ class Training(LightningModule):
         learning_rate: float = 3e-3,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters("loss", "learning_rate")  # plain values, so checkpoints load without pickle
+        self.save_hyperparameters("loss", "learning_rate")  # These are plain values, which load without pickle.
         self.covariance = LearnedCovariance() if covariance is None else covariance
         self.filter = ImprovedMMSEFilter() if filter is None else filter
         self.reference = GEVDCovariance()

@@ -86,6 +86,13 @@ def generalized_eigh(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
 
     Returns:
         ``σ`` ``(..., N)``, ascending, and ``X`` ``(..., N, N)`` with ``Xᴴ b X = I`` and ``Xᴴ a X = diag(σ)``.
+
+    Reference:
+        G. H. Golub and C. F. Van Loan, *Matrix Computations*, the symmetric-definite problem.
+
+    Example:
+        >>> tg.linalg.generalized_eigh(torch.tensor([[8.0, 0], [0, 3]]), torch.tensor([[4.0, 0], [0, 1]]))[0]
+        tensor([2., 3.])
     """
     pencil, dtype = _checked_pencil(a, b)
     vectors = torch.linalg.solve_triangular(pencil.root.mH, pencil.spectrum.live_vectors(), upper=True)
@@ -109,6 +116,13 @@ def low_rank_difference(a: Tensor, b: Tensor, rank: Rank) -> Tensor:
 
     Returns:
         Hermitian positive semidefinite ``(..., N, N)``, in the precision of the input.
+
+    Reference:
+        Van Rompaey and Moonen, equation (15).
+
+    Example:
+        >>> tg.linalg.low_rank_difference(torch.tensor([3.0, 2.0, 0.5]).diag(), torch.eye(3), rank=1).diagonal()
+        tensor([2., 0., 0.])
     """
     pencil, dtype = _checked_pencil(a, b)
     kept = checked_rank(rank, pencil.values.shape[-1], pencil.values.device)

@@ -4,7 +4,6 @@ import torch
 
 from ...linalg.basics import isotropic, ratio, scale, squared
 from ...linalg.pencil import Pencil
-from ...linalg.singular import is_definite
 from .observations import Fit, Observations
 
 # A user's bound comes from this share of its slots, the quietest. A strong user who collides with it in one block
@@ -39,8 +38,6 @@ class Bounds:
     def __call__(self, fit: Fit) -> Fit:
         """``fit``, less what exceeds the bounds."""
         terms = torch.cat([fit.background[..., None, :, :], fit.own], dim=-3)
-        if is_definite(self._bounds - terms).all():
-            return fit
         pencil = Pencil(terms, self._bounds)
         terms = terms - pencil.map(*pencil.excess(terms.shape[-1]))
         return Fit(terms[..., 1:, :, :], terms[..., 0, :, :])
