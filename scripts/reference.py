@@ -9,7 +9,8 @@ import torchgevd as tg
 from torchgevd import lightning
 
 PACKAGES = {"": tg} | {
-    f"{x.__name__.split('.')[1]}.": x for x in (tg.covariance, tg.filters, tg.io, tg.linalg, lightning)
+    f"{x.__name__.split('.')[1]}.": x
+    for x in (tg.covariance, tg.filters, tg.io, tg.linalg, tg.ofdm, tg.sionna, lightning)
 }
 PUBLIC = {
     prefix + name: getattr(package, name)
@@ -24,6 +25,8 @@ import torchgevd as tg
 generator = torch.Generator().manual_seed(0)
 scenario = tg.Scenario.paper(antennas=16, users=4)
 train, test = scenario.sample(100, generator), scenario.sample(200, generator)
+wideband = tg.WidebandScenario(antennas=8, resource_blocks=6)
+slots = wideband.sample(4, generator)
 """
 TRAINER = """import pytorch_lightning as pl
 

@@ -1,6 +1,7 @@
 """Differentiable channel covariance and channel estimation for multi-cell massive MIMO."""
 
-from . import _moved, covariance, filters, io, linalg
+from . import _moved, covariance, filters, io, linalg, ofdm
+from . import sionna as sionna  # It is left out of __all__, where it would hide Sionna itself.
 from .analysis.diagnosis import Diagnosis, diagnose
 from .analysis.held_out import negative_log_likelihood
 from .analysis.metrics import nmse
@@ -16,6 +17,7 @@ from .filters.data_aided import DataAidedFilter
 from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
 from .filters.mmse import MMSEFilter
+from .grid_pipeline import estimate_grid_file
 from .model.arrays import FrontEnd, LinearArray, PlanarArray
 from .model.blocks import Blocks
 from .model.covariances import Covariances
@@ -25,7 +27,7 @@ from .model.sample import Sample
 from .model.statistics import Statistics
 from .online import OnlineEstimator
 from .pipeline import estimate_file
-from .simulation import Replay, Scenario, ScenarioDataset
+from .simulation import Replay, Scenario, ScenarioDataset, WidebandScenario
 
 __all__ = [
     "AngularCovariance",
@@ -56,14 +58,17 @@ __all__ = [
     "ScenarioDataset",
     "Statistics",
     "SubtractionCovariance",
+    "WidebandScenario",
     "covariance",
     "diagnose",
     "estimate_file",
+    "estimate_grid_file",
     "filters",
     "io",
     "linalg",
     "negative_log_likelihood",
     "nmse",
+    "ofdm",
     "spectral_efficiency",
 ]
 

@@ -18,7 +18,7 @@ from .filters.least_squares import LeastSquaresFilter
 from .io.containers import FilePath
 from .io.estimates import PER_USER, VERSION_FIELD
 from .io.recording import Recording
-from .io.writing import output_format, writing
+from .io.writing import check_output, writing
 from .model.blocks import Blocks
 from .model.covariances import Covariances
 from .model.notices import EstimationWarning, notify
@@ -57,9 +57,7 @@ def estimate_file(
         >>> tg.estimate_file("signals.npz", "estimates.npz").predicted_nmse.shape
         torch.Size([4])
     """
-    output_format(out, mat_version)
-    if Path(out).exists() and Path(path).exists() and Path(out).samefile(path):
-        raise ValueError(f"out is {out}, which is the input; it needs to be another file.")
+    check_output(Path(path), out, mat_version)
     with Recording(path, **how) as recording, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimationWarning)
         estimator = estimator or _default(recording)

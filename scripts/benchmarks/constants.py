@@ -32,6 +32,7 @@ CHANGES = [
     ("shared.protection.STRONG", 1e30, "Angular"),
     ("shared.bounds.HEADROOM", 1e6, "Likelihood"),
     ("shared.bounds.QUIET", 1.0, "Likelihood"),
+    ("likelihood.DAMPING", 1.0, "Likelihood"),
     ("likelihood.PRIOR", 0.0, "Likelihood"),
     ("angular.INNER_STEPS", 1, "Angular"),
     ("angular.PRIOR", 0.0, "Angular"),

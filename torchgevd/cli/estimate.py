@@ -1,17 +1,18 @@
 """Estimate the channels in a file of recorded signals.
 
 OUT gets channel (T, K, N), covariance (K, N, N), background (N, N), and each user's received_power, rank and
-predicted_nmse. Users and antennas are numbered from 0 in the report.
+predicted_nmse. For a wideband grid it gets channel and error_variance (T, K, N, S, F), interference (T, G, N, N),
+and the report's values. Users and antennas are numbered from 0 in the report.
 """
 
 from argparse import ArgumentParser, Namespace
 
 from ..pipeline import estimate_file
-from . import reading, specs
+from . import reading, specs, wideband
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = specs.HELP
+    parser.epilog = f"{specs.HELP}\n{wideband.HELP}"
     reading.add_arguments(parser)
     parser.add_argument("--out", required=True, help="a .npz, .mat, .h5 or .pt file")
     parser.add_argument("--estimator", help="see below; default: auto, or gevd, which streams, past 512 MiB")
@@ -22,6 +23,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    if reading.is_wideband(args):
+        wideband.estimate(args)
+        return
     array = None if args.array is None else specs.parse_array(args.array)
     spec = args.estimator or (array and "auto-array")
     estimator = specs.estimator_maker()(spec, array) if spec else None

@@ -3,6 +3,7 @@
   torchgevd evaluate --estimators gevd likelihood angular known --antennas 64 --sweep blocks=30,100,300
   torchgevd evaluate --array 4x4x2 --clusters 3 --blocks 60 --sweep jammer_db=0,20,40
   torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
+  torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
 
 known stands for the true statistics, with any filter: known+mmse.
 """
@@ -17,31 +18,33 @@ import torch
 from ..analysis.rates import MMSECombiner, MRCombiner, RZFCombiner
 from ..io import read_channels
 from ..io.estimates import read_arrays
-from ..simulation import Network, Replay, Scenario
+from ..simulation import Network, Replay, Scenario, WidebandScenario
 from ..simulation.scenario import NETWORK_SETTINGS, UPLINK_SETTINGS
 from ..simulation.uplink import Uplink
-from . import specs
+from . import specs, wideband
 from .flags import add_run_arguments, given
 
 COMBINERS = {"mmse": MMSECombiner, "rzf": RZFCombiner, "mr": MRCombiner}
 SETTINGS = (*NETWORK_SETTINGS, *UPLINK_SETTINGS, "snr_db")
+WIDEBAND_ONLY = tuple(name for name in wideband.SETTINGS if name not in SETTINGS)
 SPECIAL_HELP = {
     "array": specs.ARRAY_HELP,
     "users": "K in each cell; with --channels, the first K or a list such as [0,3,5], the rest being other cells",
     "codebook": "a file with a field codebook",
-    "snr_db": "with --channels: the median user's SNR at each antenna (default 10)",
+    "snr_db": "with --channels: the median user's SNR at each antenna (default 10); with --wideband: each user's (0)",
 }
 
 
 def _help(name: str) -> str:
     """A setting's line in the docstring of the class that takes it."""
-    text = f"{Network.__doc__}{Uplink.__doc__}".partition(f" {name}: ")[2].partition("\n")[0]
-    default = getattr(Network, name, None)
+    owners = [WidebandScenario] if name in WIDEBAND_ONLY else [Network, Uplink]
+    text = "".join(x.__doc__ or "" for x in owners).partition(f" {name}: ")[2].partition("\n")[0]
+    default = getattr(owners[0], name, None)
     return SPECIAL_HELP.get(name, text.replace("`", "").rstrip(".") + (f" (default {default})" * (default is not None)))
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = specs.HELP
+    parser.epilog = f"{specs.HELP}\n{wideband.HELP}"
     parser.add_argument("--estimators", nargs="+", metavar="SPEC", help="see below; default: ls gevd likelihood known")
     parser.add_argument("--sweep", metavar="SETTING=A,B,...", help="blocks, or any setting below")
     parser.add_argument("--blocks", type=int, help="to fit on (default 300, or at most 3/4 of a recording)")
@@ -64,20 +67,26 @@ def add_arguments(parser: ArgumentParser) -> None:
     scenario = parser.add_argument_group("settings (angles in degrees; the defaults are the paper's)")
     for name in SETTINGS:
         scenario.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=_help(name))
+    shared = ", ".join(name for name in wideband.SETTINGS if name in SETTINGS)
+    grids = parser.add_argument_group(f"OFDM slots with 5G NR pilots (these also take the settings {shared})")
+    grids.add_argument("--wideband", action="store_true", help="use them in place of coherence blocks")
+    grids.add_argument("--slots", type=int, help="to fit on (default 4); --test-blocks counts slots too (default 4)")
+    for name in WIDEBAND_ONLY:
+        grids.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=_help(name))
     add_run_arguments(parser, runs=5)
 
 
-def _sweep(text: str | None) -> dict[str, list[Any]] | None:
+def _sweep(text: str | None, names: tuple[str, ...]) -> dict[str, list[Any]] | None:
     if text is None:
         return None
     name, _, values = text.partition("=")
     name = name.replace("-", "_")
-    if name not in ("blocks", *SETTINGS) or not specs.split_values(values):
-        raise ValueError(f"--sweep is {text!r}; it needs SETTING=A,B,... for one of blocks, {', '.join(SETTINGS)}.")
+    if name not in names or not specs.split_values(values):
+        raise ValueError(f"--sweep is {text!r}; it needs SETTING=A,B,... for one of {', '.join(names)}.")
     return {name: [specs.parse_value(value) if name != "array" else value for value in specs.split_values(values)]}
 
 
-def _source(make: Callable[..., Any], random: bool, generator: torch.Generator, **settings: Any) -> Scenario | Replay:
+def _source(make: Callable[..., Any], random: bool, generator: torch.Generator, **settings: Any) -> Any:
     """Call ``make`` with the settings that were given as text turned into their objects."""
     if "array" in settings:
         settings["array"] = specs.parse_array(settings["array"])
@@ -99,29 +108,29 @@ def _maker(args: Namespace) -> tuple[Callable[..., Any], int | None]:
     return partial(_source, Scenario.paper, True), None
 
 
-def run(args: Namespace) -> None:
-    # Imported here, so that the other commands start without Lightning and matplotlib.
-    from ..lightning import Evaluation, EvaluationData, KnownStatistics, Results
-    from . import plots
-    from .runner import Runner
-
-    settings = {
+def _settings(args: Namespace) -> dict[str, Any]:
+    """The settings that were given, after checking that they suit the kind of signals."""
+    narrow = [*(x for x in SETTINGS if x not in wideband.SETTINGS), "channels", "covariances", "field", "axes", "pick"]
+    for name in narrow if args.wideband else (*WIDEBAND_ONLY, "slots"):
+        if getattr(args, name) is not None:
+            remedy = "has no meaning with --wideband; leave it out" if args.wideband else "needs --wideband"
+            raise ValueError(f"--{name.replace('_', '-')} {remedy}.")
+    return {
         name: text if name == "array" else specs.parse_value(text)
-        for name in SETTINGS
+        for name in (*SETTINGS, *WIDEBAND_ONLY)
         if (text := getattr(args, name)) is not None
     }
+
+
+def _narrowband(args: Namespace, **common: Any) -> tuple[Any, dict[str, Any]]:
+    """The data module and the methods for coherence blocks."""
+    from ..lightning import EvaluationData, KnownStatistics
+
     scenario, recorded = _maker(args)
     test_blocks = given(args.test_blocks, 500 if recorded is None else max(1, min(500, recorded // 4)))
-    data = EvaluationData(
-        scenario,
-        _sweep(args.sweep),
-        blocks=given(args.blocks, 300 if recorded is None else max(1, min(300, recorded - test_blocks))),
-        test_blocks=test_blocks,
-        runs=given(args.runs, 5),
-        seed=args.seed,
-        settings=settings,
-        workers=args.workers,
-    )
+    blocks = given(args.blocks, 300 if recorded is None else max(1, min(300, recorded - test_blocks)))
+    sweep = _sweep(args.sweep, ("blocks", *SETTINGS))
+    data = EvaluationData(scenario, sweep, blocks=blocks, test_blocks=test_blocks, **common)
     # Every value and estimator is built once now, so that a mistake shows before any work is done.
     arrays = [data.source(0, value).array for value in data.values]
     make = specs.estimator_maker()
@@ -134,16 +143,38 @@ def run(args: Namespace) -> None:
             methods[spec] = KnownStatistics(specs.parse_filter(spec))
         else:
             raise ValueError(f"estimator {spec} needs true statistics, which --channels does not have; leave it out.")
+    return data, methods
+
+
+def _wideband(args: Namespace, **common: Any) -> tuple[Any, dict[str, Any]]:
+    """The same for OFDM slots."""
+    from ..lightning.data import SLOTS, EvaluationData
+
+    slots = given(args.slots, given(args.blocks, SLOTS))
+    sweep = _sweep(args.sweep, ("slots", "blocks", *wideband.SETTINGS)) or {"slots": [slots]}
+    scenario = partial(_source, WidebandScenario, True)
+    data = EvaluationData(scenario, sweep, blocks=slots, test_blocks=given(args.test_blocks, SLOTS), **common)
+    arrays = [data.source(0, value).array for value in data.values]
+    methods = {spec: partial(wideband.make_estimator, spec) for spec in args.estimators or wideband.ESTIMATORS}
+    for make in methods.values():
+        make(arrays[0])
+    return data, methods
+
+
+def run(args: Namespace) -> None:
+    # Imported here, so that the other commands start without Lightning and matplotlib.
+    from ..lightning import Evaluation, Results
+    from . import plots
+    from .runner import Runner
+
+    common = {"runs": given(args.runs, 5), "seed": args.seed, "settings": _settings(args), "workers": args.workers}
+    data, methods = (_wideband if args.wideband else _narrowband)(args, **common)
     name = f"nmse_vs_{data.setting}"
 
     def figures(results: Results) -> dict[str, Any]:
         drawn = {name.replace("nmse", metric): plots.sweep_figure(results, metric) for metric in results.metrics}
         return drawn | ({"rate_distribution": plots.rate_distribution(results)} if "rate" in results.metrics else {})
 
+    combiner = COMBINERS[args.combiner]() if args.combiner != "none" else None
     with Runner(args, "evaluate") as runner:
-        runner.evaluate(
-            Evaluation(methods, COMBINERS[args.combiner]() if args.combiner != "none" else None),
-            data,
-            name,
-            figures,
-        )
+        runner.evaluate(Evaluation(methods, combiner), data, name, figures)

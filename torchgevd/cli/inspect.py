@@ -3,8 +3,9 @@
 from argparse import Namespace
 
 from ..io.containers import Container
+from ..io.grids import describe_grid
 from ..io.recording import Recording
-from . import reading
+from . import reading, wideband
 
 add_arguments = reading.add_arguments
 
@@ -16,7 +17,11 @@ def run(args: Namespace) -> None:
         for entry in container.entries:
             print(f"  {entry}", "" if entry.dtype is None else entry.dtype)
     try:
-        with Recording(args.file, **how) as recording:
-            print("estimate would read:\n  " + recording.describe().replace("\n", "\n  "))
+        if reading.is_wideband(args):
+            description = describe_grid(args.file, **wideband.how(args))[1]
+        else:
+            with Recording(args.file, **how) as recording:
+                description = recording.describe()
+        print("estimate would read:\n  " + description.replace("\n", "\n  "))
     except ValueError as error:
         print(f"estimate would stop with:\n  {error}")

@@ -19,7 +19,7 @@ PAPER_COLOURS = {
     "GEVD 30": "#0072b2",
     "GEVD 60": "#333333",
 }
-AXIS_NAMES = {"blocks": "Coherence blocks T", "pilots": "Pilots P"}
+AXIS_NAMES = {"blocks": "Coherence blocks T", "pilots": "Pilots P", "slots": "Slots T", "snr_db": "SNR (dB)"}
 
 
 def _chart(results: Results, title: str, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:

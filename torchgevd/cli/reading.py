@@ -3,11 +3,14 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from ..io.grids import holds_grid
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "file",
-        help="a .npz, .mat, HDF5 or .pt file with pilot, pilot_index and optionally data, codebook, power, data_power",
+        help="a .npz, .mat, HDF5 or .pt file with pilot, pilot_index and optionally data, codebook, power, "
+        "data_power; or a wideband grid with received, pilots, spacing and optionally reserved",
     )
     parser.add_argument(
         "--field",
@@ -22,13 +25,22 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=[],
         metavar="[FIELD=]LETTERS",
         help="the order of the axes of pilot (default TNP; data follows it) or of another field, as in NPT or "
-        "pilot_index=KT; B is a batch axis, C real and imaginary parts; may be repeated",
+        "pilot_index=KT; for a grid, those of received (default TNSF); B is a batch axis, C real "
+        "and imaginary parts; may be repeated",
     )
     parser.add_argument("--index-base", type=int, choices=(0, 1), help="the number of the first pilot")
+    parser.add_argument(
+        "--spacing", type=float, metavar="HZ", help="of the subcarriers of a grid, in place of the file's"
+    )
 
 
-def how(args: Namespace) -> dict[str, Any]:
-    """The arguments of `Recording`."""
+def is_wideband(args: Namespace) -> bool:
+    """Whether the file is to be read as a grid."""
+    return args.spacing is not None or holds_grid(args.file, how(args)["fields"])
+
+
+def how(args: Namespace, first: str = "pilot") -> dict[str, Any]:
+    """The arguments of `Recording`. Axes without a field's name are those of the field ``first``."""
     fields = [item.partition("=") for text in args.field for item in text.split(",")]
     for role, _, name in fields:
         if not name:
@@ -36,6 +48,6 @@ def how(args: Namespace) -> dict[str, Any]:
     axes = [item.rpartition("=") for text in args.axes for item in (text.split(",") if "=" in text else [text])]
     return {
         "fields": {role.lower(): name for role, _, name in fields},
-        "axes": {role.lower() or "pilot": letters for role, _, letters in axes},
+        "axes": {role.lower() or first: letters for role, _, letters in axes},
         "index_base": args.index_base,
     }

@@ -11,6 +11,8 @@ from .limits import check_size
 
 PER_USER = ("received_power", "rank", "predicted_nmse")
 VERSION_FIELD = "torchgevd_version"
+WIDEBAND_FIELD = "torchgevd_wideband"  # This holds the version of an estimate of a grid.
+WIDEBAND_PER_USER = ("received_power", "predicted_nmse", "mean_delay", "delay_spread", "offset", "doppler")
 
 
 def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
@@ -30,12 +32,22 @@ def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
 def read_estimates(path: FilePath) -> dict[str, Tensor]:
     """``channel``, ``covariance``, ``background`` and the values for each user, as ``estimate`` wrote them.
 
+    For a wideband grid, it returns the fields that `estimate_grid_file` lists.
+
     Example:
         >>> tg.io.write_blocks("signals.npz", train.blocks)
         >>> report = tg.estimate_file("signals.npz", "estimates.mat")
         >>> tg.io.read_estimates("estimates.mat")["channel"].shape
         torch.Size([100, 4, 16])
     """
+    with Container(path) as container:
+        wideband = Field.find(container, WIDEBAND_FIELD) is not None
+    if wideband:
+        arrays = read_arrays(path, WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER)
+        version = int(arrays.pop(WIDEBAND_FIELD))
+        check_stamp("wideband estimates", stamp("wideband estimates") | {"version": version}, str(path))
+        users = (*arrays["channel"].shape[:-5], -1)
+        return arrays | {name: arrays[name].reshape(users) for name in WIDEBAND_PER_USER if name in arrays}
     arrays = read_arrays(path, VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
     check_stamp("estimates", stamp("estimates") | {"version": int(arrays.pop(VERSION_FIELD))}, str(path))
     return arrays | {name: arrays[name].reshape(arrays["covariance"].shape[:-2]) for name in PER_USER}

@@ -40,6 +40,13 @@ def output_format(path: FilePath, mat_version: str | None = None) -> str:
     return "mat v7.3" if kind == "mat" and mat_version == "7.3" else kind
 
 
+def check_output(source: Path, path: FilePath, mat_version: str | None) -> None:
+    """Raise, before any work is done, if the results of ``source`` cannot go to ``path``."""
+    output_format(path, mat_version)
+    if Path(path).exists() and source.exists() and Path(path).samefile(source):
+        raise ValueError(f"out is {path}, which is the input; it needs to be another file.")
+
+
 class Writer:
     """Collects arrays for one file. HDF5 and v7.3 files are written as the parts come."""
 

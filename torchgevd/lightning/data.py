@@ -7,14 +7,15 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
+from .. import ofdm
 from ..model.arguments import whole
-from ..model.blocks import Blocks
 from ..model.sample import Sample
-from ..simulation import Replay, Scenario
+from ..simulation import Replay, Scenario, WidebandScenario
 from ..simulation.dataset import seeded
 from .sampler import NOTHING, RunSampler
 
-Source = Scenario | Replay
+Source = Scenario | Replay | WidebandScenario
+SLOTS = 4  # A wideband trial has this many slots to fit on, and as many to measure on, unless told otherwise.
 LAYOUT, TRAIN, TEST = range(3)  # These number the random streams of a run.
 
 
@@ -22,12 +23,12 @@ class Trial:
     """One run at one value of the sweep. Not a dataclass, which Lightning's precision plugins would take apart.
 
     Attributes:
-        train: the blocks to fit on.
+        train: the blocks to fit on, or the grid of a wideband scenario.
         test: unseen blocks. Along a sweep of ``blocks`` only a run's first trial has them; in the later ones,
             ``train`` holds just the blocks added since the trial before.
     """
 
-    def __init__(self, run: int, value: Any, source: Source, train: Blocks, test: Sample | None) -> None:
+    def __init__(self, run: int, value: Any, source: Source, train: Any, test: Any) -> None:
         self.run, self.value, self.source, self.train, self.test = run, value, source, train, test
 
     def to(self, device: torch.device, **_: Any) -> "Trial":
@@ -42,12 +43,13 @@ class EvaluationData(LightningDataModule):
     sweep of ``blocks`` the training blocks grow, and the test blocks stay.
 
     Args:
-        scenario: a `Scenario`, a `Replay`, or a function ``(generator=, **settings)`` that makes one for each
-            run, such as the default, `Scenario.paper`. A replay is tested on its last blocks.
+        scenario: a `Scenario`, a `Replay`, a `WidebandScenario`, or a function ``(generator=, **settings)`` that
+            makes one for each run, such as the default, `Scenario.paper`, or the class `WidebandScenario`. A
+            replay is tested on its last blocks.
         sweep: one setting and its values, such as ``{"pilots": [5, 10]}``: ``"blocks"``, or any that
-            ``scenario`` takes.
-        blocks: to fit on, unless they are swept.
-        test_blocks: unseen blocks to measure on.
+            ``scenario`` takes. A wideband scenario's blocks are its slots, and may be swept as ``"slots"``.
+        blocks: to fit on, unless they are swept. Default: 300, or 4 slots.
+        test_blocks: unseen blocks to measure on. Default: 500, or 4 slots.
         settings: passed to ``scenario``.
 
     Example:
@@ -61,21 +63,25 @@ class EvaluationData(LightningDataModule):
         scenario: Source | Callable[..., Source] = Scenario.paper,
         sweep: Mapping[str, Sequence[Any]] | None = None,
         *,
-        blocks: int = 300,
-        test_blocks: int = 500,
+        blocks: int | None = None,
+        test_blocks: int | None = None,
         runs: int = 5,
         seed: int = 0,
         settings: Mapping[str, Any] | None = None,
         workers: int = 0,
     ) -> None:
         super().__init__()
-        sweep = sweep or {"blocks": [blocks]}
+        wideband = isinstance(scenario, WidebandScenario) or getattr(scenario, "func", scenario) is WidebandScenario
+        blocks = (SLOTS if wideband else 300) if blocks is None else blocks
+        test_blocks = (SLOTS if wideband else 500) if test_blocks is None else test_blocks
+        sweep = sweep or {"slots" if wideband else "blocks": [blocks]}
         if len(sweep) != 1 or not len(next(iter(sweep.values()))):
             raise ValueError(f"sweep is {sweep}; it needs one setting with at least one value.")
         ((self.setting, values),) = sweep.items()
         self.values = [value.item() if hasattr(value, "item") else value for value in values]
-        if self.setting == "blocks":
-            self.values = sorted({whole("blocks", value, 1) for value in self.values})
+        self.growing = self.setting in ("blocks", "slots")
+        if self.growing:
+            self.values = sorted({whole(self.setting, value, 1) for value in self.values})
         self.scenario, self.settings = scenario, dict(settings or {})
         self.blocks, self.test_blocks = whole("blocks", blocks, 1), whole("test_blocks", test_blocks, 1)
         self.runs, self.seed, self.workers = (
@@ -91,12 +97,12 @@ class EvaluationData(LightningDataModule):
 
     def source(self, run: int, value: Any) -> Source:
         """The scenario of one run at one value of the sweep."""
-        settings = self.settings | ({} if self.setting == "blocks" else {self.setting: value})
+        settings = self.settings | ({} if self.growing else {self.setting: value})
         if callable(self.scenario):
             source = self.scenario(generator=seeded(self.seed, run, LAYOUT), **settings)
         else:
             source = self.scenario.replace(**settings) if settings else self.scenario
-        blocks = self.values[-1] if self.setting == "blocks" else self.blocks
+        blocks = self.values[-1] if self.growing else self.blocks
         if isinstance(source, Replay) and blocks + self.test_blocks > len(source):
             raise ValueError(
                 f"blocks = {blocks} and test_blocks = {self.test_blocks} overlap; together they need to fit "
@@ -122,17 +128,17 @@ class _Trials(Dataset[Trial | None]):
             return None
         data = self.data
         run, step = divmod(index, len(data.values))
-        value, growing = data.values[step], data.setting == "blocks"
+        value, growing = data.values[step], data.growing
         if not growing or self._last is None or self._last[0] != run:
             self._last = run, data.source(run, value)
         source, extends = self._last[1], growing and step > 0
         start, end = data.values[step - 1] if extends else 0, value if growing else data.blocks
-        train = _draw(source, end - start, seeded(data.seed, run, TRAIN, start), start).blocks
+        train = _draw(source, end - start, seeded(data.seed, run, TRAIN, start), start)[0]
         test = None if extends else _draw(source, data.test_blocks, seeded(data.seed, run, TEST), -data.test_blocks)
         return Trial(run, value, source, train, test)
 
 
-def _draw(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample:
+def _draw(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample | ofdm.Sample:
     if isinstance(source, Replay):
         return source.sample(blocks, generator, start=start % len(source))
     return source.sample(blocks, generator)

@@ -8,6 +8,7 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor, distributed, nn
 
+from .. import ofdm
 from ..analysis.metrics import nmse
 from ..analysis.rates import MMSECombiner, spectral_efficiency
 from ..estimator import ChannelEstimator
@@ -58,9 +59,9 @@ class Evaluation(LightningModule):
     module share its fit.
 
     Args:
-        estimators: by name: a `ChannelEstimator`, a `KnownStatistics`, a `ClosedForm`,
+        estimators: by name: a `ChannelEstimator` or its wideband twin, a `KnownStatistics`, a `ClosedForm`,
             any module ``(train, test) -> estimate``, or a function that makes one of these from each trial's array.
-        combiner: if given, rates are measured too, for all but modules of your own.
+        combiner: if given, rates are measured too, for all narrowband estimators but modules of your own.
 
     Example:
         >>> from torchgevd.lightning import Evaluation, EvaluationData
@@ -86,9 +87,9 @@ class Evaluation(LightningModule):
         self._forget()
 
     def _forget(self) -> None:
-        self._test: Sample | None = None
+        self._test: Any = None
         self._known: dict[str, dict[str, Any]] = {}
-        self._blocks: Blocks | None = None
+        self._blocks: Any = None
         self._statistics: Statistics | None = None
 
     def on_test_start(self) -> None:
@@ -123,11 +124,11 @@ class Evaluation(LightningModule):
             new = Statistics.from_blocks(trial.train)
             self._statistics = new if self._statistics is None else self._statistics + new
         if not all(summed):
-            self._blocks = trial.train if self._blocks is None else Blocks.cat([self._blocks, trial.train])
+            self._blocks = trial.train if self._blocks is None else trial.train.cat([self._blocks, trial.train])
 
     def _reference(self, name: str, module: KnownStatistics | ClosedForm, source: Source) -> dict[str, Any]:
         if not isinstance(source, Scenario):
-            raise ValueError(f"{name} needs true statistics, which recorded channels do not have.")
+            raise ValueError(f"{name} needs true statistics, which only a narrowband Scenario has.")
         if isinstance(module, ClosedForm):
             source = source.replace(schedule=module.schedule) if module.schedule else source
             return {"nmse": source.nmse(module.filter).tolist()}
@@ -144,6 +145,10 @@ class Evaluation(LightningModule):
             return self._known[name]
         test = self._test
         assert test is not None
+        if isinstance(test, ofdm.Sample):
+            if isinstance(module, ChannelEstimator):
+                raise ValueError(f"{name} is a narrowband estimator; a wideband scenario needs ofdm.ChannelEstimator.")
+            return {"nmse": ofdm.nmse(module(self._blocks, test.grid), test.channel).tolist()}
         if not isinstance(module, ChannelEstimator):
             return self._scores(module(self._blocks, test.blocks), test, None)
         if not needs_covariances(module.filter) and self.combiner is None:

@@ -53,6 +53,11 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(positive, numerator / torch.where(positive, denominator, 1), 0)
 
 
+def reciprocal(x: Tensor) -> Tensor:
+    """``1 / x`` where ``x`` is positive and zero elsewhere, with a finite gradient."""
+    return ratio(x.new_ones(()), x)
+
+
 def whiten(root: Tensor, x: Tensor) -> Tensor:
     """``L⁻¹ x L⁻ᴴ`` for a lower triangular ``root`` ``L`` and a Hermitian ``x``."""
     half = torch.linalg.solve_triangular(root, x, upper=False)

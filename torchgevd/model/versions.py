@@ -3,7 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-VERSIONS = {"statistics": 1, "online": 1, "estimates": 1, "weights": 1, "results": 1}
+VERSIONS = {
+    "statistics": 1,
+    "online": 1,
+    "estimates": 1,
+    "weights": 1,
+    "results": 1,
+    "wideband": 1,
+    "wideband estimates": 1,
+}
 
 
 def stamp(kind: str) -> dict[str, Any]:

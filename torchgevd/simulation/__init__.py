@@ -4,5 +4,6 @@ from .dataset import ScenarioDataset
 from .network import Network
 from .replay import Replay
 from .scenario import Scenario
+from .wideband import WidebandScenario
 
-__all__ = ["Network", "Replay", "Scenario", "ScenarioDataset"]
+__all__ = ["Network", "Replay", "Scenario", "ScenarioDataset", "WidebandScenario"]

@@ -1,0 +1,131 @@
+"""A file of received OFDM slots, as an `ofdm.Grid`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..model.arguments import one_of
+from ..ofdm import Grid
+from .containers import Container, FilePath
+from .fields import Field
+from .limits import check_axes, check_size
+from .writing import writing
+
+AXES = {"received": "TNSF", "pilots": "TKSF", "reserved": "TSF", "spacing": ""}
+
+
+def holds_grid(path: FilePath, fields: Mapping[str, str] | None = None) -> bool:
+    """Whether a file, read with these names of ``fields``, is a wideband grid and no narrowband recording."""
+    if fields:
+        return bool(set(fields) & set(AXES))
+    with Container(path) as container:
+        return not Field.find(container, "pilot_index") and any(
+            Field.find(container, x) for x in ("received", "pilots")
+        )
+
+
+def _checked_axes(axes: str | Mapping[str, str] | None) -> dict[str, str]:
+    given = {"received": axes} if isinstance(axes, str) else dict(axes or {})
+    for role, letters in given.items():
+        needed = AXES[one_of("A field in axes", role, list(AXES)[:3])]
+        given[role] = letters = letters.upper().replace(",", "").replace(" ", "")
+        if sorted(letters.replace("B", "").replace("C", "", 1).replace("T", "", 1)) != sorted(needed[1:]):
+            raise ValueError(
+                f"axes for {role} is {letters}; it needs the letters {needed} once each, in the file's order, with B "
+                "for a batch axis and C for real and imaginary parts. T may be left out."
+            )
+    return given
+
+
+def _labelled(field: Field, given: Mapping[str, str]) -> Field:
+    """``field`` with its axes as given, or else in the order of those of ``received``."""
+    like = given.get("received", "TNSF").replace("C", "" if field.is_complex or field.role == "reserved" else "C")
+    axes = given.get(field.role) or like.replace("N", {"received": "N", "pilots": "K"}.get(field.role, ""))
+    if field.role not in given and len(field.stored_shape) < len(axes):
+        # What all slots and stations share needs no axes for them. MATLAB drops only the last axes, of length 1.
+        shorter = (
+            axes.replace("B", "")
+            if len(field.stored_shape) >= len(axes.replace("B", ""))
+            else axes.replace("B", "").replace("T", "")
+        )
+        axes = axes if field.container.matlab and axes[-1] in "TK" else shorter
+    return field.labelled(axes)
+
+
+def _read(field: Field) -> np.ndarray:
+    check_size(f"{field.container.path}: {field.role}", field.stored_shape)
+    array = np.array(field.read("B" + AXES[field.role]))
+    return array if "T" in field.axes else np.expand_dims(array, -len(AXES[field.role]))
+
+
+def describe_grid(
+    path: FilePath,
+    fields: Mapping[str, str] | None = None,
+    axes: str | Mapping[str, str] | None = None,
+    spacing: float | None = None,
+) -> tuple[Grid, str]:
+    """`read_grid`, and in words how the file was read."""
+    names = {one_of("A key of fields", role, AXES): name for role, name in (fields or {}).items()}
+    given = _checked_axes(axes)
+    with Container(path) as container:
+        found = {
+            role: _labelled(Field.require(container, role, names.get(role)), given) for role in ("received", "pilots")
+        }
+        found["received"].require_complex()
+        reserved, stored = (Field.find(container, role, names.get(role)) for role in ("reserved", "spacing"))
+        if reserved is not None and 0 not in reserved.stored_shape:
+            found["reserved"] = _labelled(reserved, given)
+        if spacing is None:
+            if stored is None or any(size != 1 for size in stored.stored_shape) or stored.is_complex:
+                raise ValueError(
+                    f"{container.path} has no field spacing with one number; found {container.listing()}. Give the "
+                    "subcarrier spacing in Hz, as in --spacing 30e3."
+                )
+            spacing = float(stored.read_at((slice(None),) * len(stored.stored_shape)).item())
+        check_axes(str(path), N=found["received"].sizes("N")[0], K=found["pilots"].sizes("K")[0])
+        arrays = {role: _read(field) for role, field in found.items()}
+    lines = [f"{role}: {field}" for role, field in found.items()]
+    try:
+        grid = Grid(spacing=spacing, **arrays)
+    except ValueError as error:
+        raise ValueError(
+            f"{path}, read with {'; '.join(lines)}: {error} Another order is given as in --axes FSNT."
+        ) from None
+    return grid, "\n".join([*lines, repr(grid)])
+
+
+def read_grid(
+    path: FilePath,
+    fields: Mapping[str, str] | None = None,
+    axes: str | Mapping[str, str] | None = None,
+    spacing: float | None = None,
+) -> Grid:
+    """The fields ``received``, ``pilots``, ``spacing`` and, if it is there, ``reserved`` of a file, as a grid.
+
+    Formats, names and complex values are as for `Recording`.
+
+    Args:
+        fields: the file's names for any of those fields.
+        axes: the order of the axes of ``received``, such as ``"FSNT"``, which the others follow; or one for each
+            field by name. Default: ``"TNSF"``.
+        spacing: in Hz, in place of the file's.
+
+    Example:
+        >>> tg.io.write_grid("slots.mat", slots.grid)
+        >>> tg.io.read_grid("slots.mat")
+        Grid(batch=(), T=4, N=8, K=4, S=14, F=72, spacing=30000)
+    """
+    return describe_grid(path, fields, axes, spacing)[0]
+
+
+def write_grid(path: FilePath, grid: Grid, mat_version: str | None = None) -> None:
+    """Write the fields of ``grid`` in the format that the ending of ``path`` names.
+
+    Example:
+        >>> tg.io.write_grid("slots.h5", slots.grid)
+    """
+    with writing(path, mat_version) as writer:
+        for role in ("received", "pilots", "spacing"):
+            writer.put(role, getattr(grid, role))
+        if grid.reserved is not None:
+            writer.put("reserved", grid.reserved.byte())

@@ -1,0 +1,25 @@
+"""Wideband channel estimation from the known pilots of OFDM slots, such as the DMRS of 5G NR."""
+
+from .covariance import LikelihoodCovariance
+from .covariances import Covariances
+from .estimate import Estimate
+from .estimator import ChannelEstimator, OnlineEstimator
+from .filter import MMSEFilter
+from .grid import Grid
+from .least_squares import LeastSquaresFilter
+from .reference_signals import dmrs
+from .sample import Sample, nmse
+
+__all__ = [
+    "ChannelEstimator",
+    "Covariances",
+    "Estimate",
+    "Grid",
+    "LeastSquaresFilter",
+    "LikelihoodCovariance",
+    "MMSEFilter",
+    "OnlineEstimator",
+    "Sample",
+    "dmrs",
+    "nmse",
+]

@@ -1,0 +1,46 @@
+"""Wideband channel estimates together with their error."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..model.values import Value
+from .grid import BLOCK
+
+
+class Estimate(Value):
+    """What ``posterior`` returns for a `Grid`. ``estimate[a:b]`` slices along ``T``.
+
+    Attributes:
+        channel: ``ĥ`` ``(..., T, K, N, S, F)``.
+        error_variance: ``E|ĥ - h|²`` of each entry, real, of the same shape.
+        interference: ``(..., T, G, N, N)``: the covariance of all that is received beside these users, noise
+            included, in each slot and each group of subcarriers.
+        group_size: 12. Subcarrier ``f`` belongs to the group ``f // 12``, and the last group may be shorter.
+
+    Example:
+        >>> estimate = tg.ofdm.ChannelEstimator().posterior(slots.grid)
+        >>> estimate.interference.shape
+        torch.Size([4, 6, 8, 8])
+        >>> true_error = (estimate.channel - slots.channel).abs().square().mean()
+        >>> bool(2 / 3 < estimate.error_variance.mean() / true_error < 3 / 2)
+        True
+    """
+
+    _signals = ("channel", "error_variance", "interference")
+    group_size = BLOCK
+
+    def __init__(self, channel: Tensor, error_variance: Tensor, interference: Tensor) -> None:
+        self.channel, self.error_variance, self.interference = channel, error_variance, interference
+
+    def __len__(self) -> int:
+        return self.channel.shape[-5]
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        index = [range(len(self))[index]] if isinstance(index, int) else index
+        channel, variance = (x[..., index, :, :, :, :] for x in (self.channel, self.error_variance))
+        return Estimate(channel, variance, self.interference[..., index, :, :, :])
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}={size}" for name, size in zip("TKNSF", self.channel.shape[-5:], strict=True))
+        return f"Estimate(batch={tuple(self.channel.shape[:-5])}, {sizes}, dtype={self.channel.dtype})"

@@ -1,0 +1,153 @@
+"""A light wideband uplink: clusters of rays, 5G NR pilots, and users of other cells."""
+
+import math
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..model.arguments import complex_dtype, whole
+from ..model.arrays import Array, LinearArray
+from ..ofdm import Grid, Sample, dmrs
+from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing, symbol_time
+
+RAYS = 10  # Each cluster has this many rays.
+CLUSTER_WIDTH = 0.2  # The rays of a cluster spread over this share of the clusters' own spread.
+SECTOR = math.radians(60)  # Users lie up to this far from broadside.
+FRAME = 20  # The slots' numbers repeat after this many, as at a spacing of 30 kHz.
+
+
+@dataclass(frozen=True)
+class WidebandScenario:
+    """One station's OFDM uplink. Each user has clusters of rays, with their own delays, angles and Doppler shifts.
+
+    The clusters stay for the scenario's life, and the rays' phases are drawn anew for each slot. The users of every
+    cell take the DMRS ports in order, with their cell's scrambling, and send QPSK on all other symbols. Each
+    channel has unit power. For channels of 3GPP, use Sionna with `torchgevd.sionna`.
+
+    Args:
+        antennas: on a line, if no array is given.
+        array: a `LinearArray` or `PlanarArray`.
+        users: in each cell, up to 12. Past 4 the DMRS has two symbols, and past 8 it is of type 2.
+        cells: this one and its neighbours.
+        resource_blocks: of 12 subcarriers each.
+        subcarrier_spacing: in Hz.
+        additional_position: the number of further bursts of DMRS in a slot.
+        snr_db: of each user, at each antenna.
+        interference_db: the power of each user of another cell, over one of this cell.
+        clusters: for each user.
+        spread: the rms spread of the clusters' angles, in degrees.
+        delay_spread: the mean delay of a cluster after the first, in seconds.
+        doppler: the largest Doppler shift, in Hz.
+        timing_offset: the largest of the users' timing offsets, in seconds.
+        frequency_offset: the largest of the users' frequency offsets, in Hz.
+        generator: draws the clusters. Default: a fixed draw.
+
+    Example:
+        >>> tg.WidebandScenario(antennas=4, resource_blocks=2, doppler=100.0).sample(3, generator).grid
+        Grid(batch=(), T=3, N=4, K=4, S=14, F=24, spacing=30000)
+    """
+
+    antennas: int = 32
+    _: KW_ONLY
+    array: Any = None
+    users: int = 4
+    cells: int = 3
+    resource_blocks: int = 24
+    subcarrier_spacing: float = 30e3
+    additional_position: int = 0
+    snr_db: float = 0.0
+    interference_db: float = -3.0
+    clusters: int = 8
+    spread: float = 15.0
+    delay_spread: float = 300e-9
+    doppler: float = 0.0
+    timing_offset: float = 0.0
+    frequency_offset: float = 0.0
+    generator: InitVar[torch.Generator | None] = None
+    _seed: int = field(default=0, repr=False)
+
+    def __post_init__(self, generator: torch.Generator | None) -> None:
+        array = LinearArray(self.antennas) if self.array is None else self.array
+        if not isinstance(array, Array):
+            raise ValueError(f"array is {array!r}; it needs a LinearArray or a PlanarArray.")
+        vars(self).update(array=array, antennas=array.antennas)
+        if generator is not None:
+            vars(self).update(_seed=int(torch.randint(2**62, (), generator=generator, device=generator.device)))
+        if whole("users", self.users, 1) > 12:
+            raise ValueError(f"users is {self.users}; the DMRS of 5G NR has ports for 12 at most.")
+        whole("cells", self.cells, 1), whole("clusters", self.clusters, 1), checked_spacing(self.subcarrier_spacing)
+        for name in (
+            "snr_db",
+            "interference_db",
+            "spread",
+            "delay_spread",
+            "doppler",
+            "timing_offset",
+            "frequency_offset",
+        ):
+            value, signed = getattr(self, name), name.endswith("_db")
+            if not isinstance(value, Real) or not math.isfinite(value) or (value < 0 and not signed):
+                raise ValueError(f"{name} is {value!r}; it needs a finite number{' of at least 0' * (not signed)}.")
+        self._pilots(0, [0])  # This refuses a DMRS that the standard does not have.
+
+    def replace(self, **settings: Any) -> "WidebandScenario":
+        """The same draw of the clusters with some settings changed."""
+        if "antennas" in settings:
+            settings.setdefault("array", None)
+        return replace(self, **settings)
+
+    def sample(
+        self, slots: int, generator: torch.Generator | None = None, *, dtype: torch.dtype = torch.complex64
+    ) -> Sample:
+        """The signals and the true channels of ``slots`` slots, on the CPU."""
+        generator = generator or torch.Generator().manual_seed(torch.Generator().seed())
+        first, dtype = int(torch.randint(FRAME, (), generator=generator)), complex_dtype(dtype)
+        numbers = [(first + slot) % FRAME for slot in range(whole("slots", slots, 1))]
+        shape = (slots, self.antennas, SYMBOLS, BLOCK * self.resource_blocks)
+        received = torch.randn(shape, dtype=dtype, generator=generator) * 10 ** (-self.snr_db / 20)
+        own = []
+        for cell in range(self.cells):
+            pilots = self._pilots(cell, numbers).to(dtype)
+            data = torch.exp(0.5j * math.pi * (torch.randint(4, pilots.shape, generator=generator) + 0.5))
+            sent = torch.where((pilots != 0).any(-1, keepdim=True), pilots, data)
+            for user in range(self.users):
+                channel = self._channel(cell, user, slots, generator, dtype)
+                received += channel * sent[:, user, None] * 10 ** (self.interference_db / 20 if cell else 0)
+                own += [] if cell else [channel]
+        pilots = self._pilots(0, numbers)
+        reserved = (pilots != 0).any(-1, keepdim=True).any(1).expand(-1, -1, shape[-1])
+        return Sample(Grid(received, pilots, self.subcarrier_spacing, reserved), torch.stack(own, 1))
+
+    def _pilots(self, cell: int, slots: list[int]) -> Tensor:
+        kind = 1 + (self.users > 8)
+        layout = {"config_type": kind, "length": 1 + (self.users > 4), "cdm_groups_without_data": kind + 1}
+        settings: dict[str, Any] = layout | {"n_id": cell + 1, "additional_position": self.additional_position}
+        return dmrs(range(self.users), self.resource_blocks, slots, **settings)
+
+    def _channel(self, cell: int, user: int, slots: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
+        """One user's channel ``(T, N, S, F)``."""
+        layout = torch.Generator().manual_seed(self._seed + 12 * cell + user)
+        direction, timing, offset = 2 * torch.rand(3, dtype=torch.float64, generator=layout) - 1
+        delay = -torch.rand(self.clusters, dtype=torch.float64, generator=layout).log()
+        delay[0] = 0
+        centres = torch.randn(2, self.clusters, 1, dtype=torch.float64, generator=layout)
+        rays = torch.randn(2, self.clusters, RAYS, dtype=torch.float64, generator=layout)
+        azimuth, elevation = math.radians(self.spread) * (centres + CLUSTER_WIDTH * rays)
+        sides = torch.randn(self.clusters, RAYS, self.array.shape[0], 1, dtype=torch.complex128, generator=layout)
+        # Elevations spread far less than azimuths do at a mast, by about 3 in the tables of 3GPP TR 38.901.
+        response = self.array.response(SECTOR * direction + azimuth, elevation / 3)
+        response = (sides * response[..., None, :]).flatten(-2)[..., self.array.ports()] * (-delay / 2).exp()[
+            :, None, None
+        ]
+        response = response * (self.antennas / response.abs().square().sum()).sqrt()
+        heading = 2 * math.pi * torch.rand(self.clusters, RAYS, 1, dtype=torch.float64, generator=layout)
+        time = symbol_time(self.subcarrier_spacing) * torch.arange(SYMBOLS)
+        turns = (self.doppler * heading.cos() + self.frequency_offset * offset) * time
+        phases = torch.rand(slots, self.clusters, RAYS, 1, dtype=torch.float64, generator=generator)
+        taps = torch.einsum("crn,tcrs->tnsc", response, torch.exp(2j * math.pi * (phases + turns)))
+        frequency = self.subcarrier_spacing * torch.arange(BLOCK * self.resource_blocks, dtype=torch.float64)
+        delay = self.delay_spread * delay + self.timing_offset * timing
+        return taps.to(dtype) @ torch.exp(-2j * math.pi * delay[:, None] * frequency).to(dtype)

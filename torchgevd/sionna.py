@@ -1,0 +1,199 @@
+"""The wideband estimator and a detector for it, as parts of Sionna's receivers.
+
+Importing this module does not import Sionna. It is installed by ``pip install ".[sionna]"``.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from . import ofdm
+from .linalg.basics import double, identity, inverse_root, scale, squared, trace
+from .model.arguments import as_tensor, check_type, whole
+from .model.arrays import Receiver
+
+__all__ = ["ChannelEstimator", "Detector"]
+
+DROPS = 2**21  # On the CPU, drops are taken together until their matrices, one a subcarrier, have this many entries.
+
+
+def _pilots(resource_grid: Any) -> tuple[Tensor, Tensor]:
+    """The pilots ``(K, S, effective subcarriers)`` of a ``ResourceGrid``, and the elements that hold no data."""
+    if not hasattr(resource_grid, "pilot_pattern"):
+        hint = " Pass its .resource_grid." * hasattr(resource_grid, "resource_grid")
+        raise ValueError(f"resource_grid is a {type(resource_grid).__name__}; it needs Sionna's ResourceGrid.{hint}")
+    mask, values = resource_grid.pilot_pattern.mask != 0, resource_grid.pilot_pattern.pilots
+    pilots = values.new_zeros(mask.shape).masked_scatter(mask, values).flatten(0, 1)
+    if not pilots.any():
+        raise ValueError("resource_grid has no pilots; it needs a pilot_pattern, such as 'kronecker'.")
+    reserved = mask.flatten(0, 1).all(0)
+    if not (pilots * reserved).any():
+        raise ValueError("All pilots of resource_grid share their elements with data; it needs some that do not.")
+    return pilots * reserved, reserved
+
+
+class ChannelEstimator(nn.Module):
+    """`torchgevd.ofdm.ChannelEstimator` in Sionna's layouts: ``(y, no) -> (h_hat, err_var)``.
+
+    ``y`` is ``[batch, rx, rx_ant, symbol, fft_size]``, and both results are
+    ``[batch, rx, rx_ant, tx, stream, symbol, effective subcarrier]``. ``no`` is not used, since the noise is learnt
+    with the interference. Each receiver learns on its own.
+
+    Args:
+        resource_grid: Sionna's ``ResourceGrid``, such as a ``PUSCHTransmitter``'s. Or a list with one for each
+            batch item, where the pilots change from slot to slot.
+        array: the layout of each receiver's antennas. Sionna's ``PanelArray(4, 4, "dual", ...)`` is
+            ``PlanarArray(4, 4, 2)``.
+        one_drop: whether the batch holds the slots of one drop, so that it learns from all of them together.
+            Otherwise each item is its own drop.
+        forgetting: if given, each call goes on from the last, as `torchgevd.ofdm.OnlineEstimator` does.
+
+    Attributes:
+        interference: that of the last call, ``[batch, rx, group of 12 subcarriers, rx_ant, rx_ant]``. The groups
+            count from the first effective subcarrier, and include a null at DC.
+
+    Example:
+        >>> from sionna.phy.ofdm import ResourceGrid
+        >>> grid = ResourceGrid(14, 48, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2])
+        >>> y = grid.pilot_pattern.pilots.view(1, 1, 1, 1, 48).expand(3, 1, 4, 14, 48)
+        >>> h_hat, err_var = tg.sionna.ChannelEstimator(grid, tg.LinearArray(4))(y, 0.1)
+        >>> h_hat.shape
+        torch.Size([3, 1, 4, 1, 1, 14, 48])
+    """
+
+    pilots: Tensor
+    reserved: Tensor
+    effective: Tensor
+
+    def __init__(
+        self,
+        resource_grid: Any,
+        array: Receiver | None = None,
+        *,
+        one_drop: bool = False,
+        forgetting: float | None = None,
+    ) -> None:
+        super().__init__()
+        grids = list(resource_grid) if isinstance(resource_grid, Sequence) else [resource_grid]
+        parts = [_pilots(grid) for grid in grids]
+        if len({pilots.shape for pilots, _ in parts}) != 1:
+            raise ValueError("resource_grid needs one grid, or several with the same streams, symbols and subcarriers.")
+        self.resource_grid, self.one_drop = grids[0], one_drop
+        effective = torch.as_tensor(np.asarray(grids[0].effective_subcarrier_ind), dtype=torch.long)
+        # A null at DC stays in the grid, so that the subcarriers are evenly spaced.
+        self.band = slice(int(effective[0]), int(effective[-1]) + 1)
+        self.register_buffer("effective", effective - effective[0], persistent=False)
+        for name, values in zip(("pilots", "reserved"), map(torch.stack, zip(*parts, strict=True)), strict=True):
+            spread = values.new_zeros(*values.shape[:-1], self.band.stop - self.band.start)
+            spread[..., self.effective] = values
+            self.register_buffer(name, spread, persistent=False)
+        self.online = forgetting is not None
+        self.estimator: Any = (
+            ofdm.ChannelEstimator(array) if forgetting is None else ofdm.OnlineEstimator(array, forgetting)
+        )
+        self.interference: Tensor | None = None
+
+    def grid(self, y: Tensor) -> ofdm.Grid:
+        """``y`` as a `Grid` with the batch axes ``(rx,)`` for one drop, and else ``(batch, rx)``."""
+        y, sizes = as_tensor("y", y), (self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
+        if y.ndim != 5 or y.shape[-2:] != sizes or len(self.pilots) not in (1, len(y)):
+            batch = "batch" if len(self.pilots) == 1 else len(self.pilots)
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}; it needs [{batch}, rx, rx_ant, symbol, fft_size] with "
+                f"{sizes[0]} symbols and an fft_size of {sizes[1]}. Are two axes swapped?"
+            )
+        y, pilots, reserved = y[..., self.band], self.pilots, self.reserved
+        if self.one_drop:
+            return ofdm.Grid(y.transpose(0, 1), pilots, self.resource_grid.subcarrier_spacing, reserved)
+        return ofdm.Grid(
+            y[:, :, None], pilots[:, None, None], self.resource_grid.subcarrier_spacing, reserved[:, None, None]
+        )
+
+    def forward(self, y: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
+        grid = self.grid(y)
+        whole_batch = self.online or not grid.received.is_cpu
+        entries = grid.batch_shape[1:].numel() * grid.subcarriers * grid.antennas**2
+        step = len(grid.received) if whole_batch else max(1, DROPS // entries)
+        parts = zip(*(x.split(step) for x in (grid.received, grid.pilots, grid.reserved)), strict=True)  # type: ignore[union-attr]
+        estimates = [
+            self.estimator.posterior(ofdm.Grid(y, pilots, grid.spacing, reserved)) for y, pilots, reserved in parts
+        ]
+        channel, variance, self.interference = (
+            x.transpose(0, 1) if self.one_drop else x[:, :, 0]
+            for name in ("channel", "error_variance", "interference")
+            for x in [torch.cat([getattr(estimate, name) for estimate in estimates])]
+        )
+        streams, effective = (self.resource_grid.num_tx, -1), self.effective.to(channel.device)
+        h_hat, err_var = (x.transpose(2, 3).unflatten(3, streams)[..., effective] for x in (channel, variance))
+        return h_hat, err_var
+
+
+class Detector(nn.Module):
+    """Detection that rejects the learnt interference (IRC): ``(y, h_hat, err_var, no) -> llr``.
+
+    It whitens ``y`` and ``h_hat`` by the interference of the ``estimator``'s last call, and hands them to one of
+    Sionna's OFDM detectors, which then rightly takes the noise as white.
+
+    Args:
+        estimator: the `ChannelEstimator` of the same receiver.
+        num_bits_per_symbol: of the QAM, for the default detector: Sionna's LMMSE with max-log LLRs.
+        stream_management: Sionna's, for the default detector. Default: one receiver for all streams.
+        detector: any of Sionna's OFDM detectors, in place of the default.
+
+    Reference:
+        J. H. Winters, "Optimum combining in digital mobile radio with cochannel interference", 1984.
+
+    Example:
+        >>> from sionna.phy.nr import PUSCHConfig, PUSCHReceiver, PUSCHTransmitter
+        >>> config = PUSCHConfig()
+        >>> transmitter = PUSCHTransmitter(config)
+        >>> estimator = tg.sionna.ChannelEstimator(transmitter.resource_grid)
+        >>> detector = tg.sionna.Detector(estimator, config.tb.num_bits_per_symbol)
+        >>> x, bits = transmitter(2)
+        >>> torch.equal(PUSCHReceiver(transmitter, estimator, detector)(x, 0.01), bits)
+        True
+    """
+
+    def __init__(
+        self,
+        estimator: ChannelEstimator,
+        num_bits_per_symbol: int | None = None,
+        stream_management: Any = None,
+        *,
+        detector: Any = None,
+    ) -> None:
+        super().__init__()
+        check_type("estimator", estimator, ChannelEstimator)
+        if detector is None:
+            from sionna.phy.mimo import StreamManagement
+            from sionna.phy.ofdm import LinearDetector
+
+            grid, bits = (
+                estimator.resource_grid,
+                whole("num_bits_per_symbol", np.asarray(num_bits_per_symbol).item(), 2),
+            )
+            streams = stream_management or StreamManagement(np.ones((1, grid.num_tx), int), grid.num_streams_per_tx)
+            settings = {"precision": grid.precision, "device": grid.device}
+            detector = LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", bits, **settings)
+        self.estimator, self.detector = estimator, detector
+
+    def forward(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Any = None) -> Tensor:
+        estimator, interference = self.estimator, self.estimator.interference
+        if interference is None or (*interference.shape[:2], interference.shape[-1]) != y.shape[:3]:
+            raise ValueError(
+                "The estimator has not seen this y; the detector needs it to be called first. Give the same "
+                "estimator to the receiver and to the detector."
+            )
+        rounding = torch.finfo(interference.real.dtype).eps * trace(interference)
+        whitener = inverse_root(double(interference + scale(rounding, identity(interference)))).to(y.dtype)
+        group = (torch.arange(y.shape[-1], device=y.device) - estimator.band.start) // ofdm.Estimate.group_size
+        whitener = whitener[:, :, group.clamp(0, whitener.shape[2] - 1)]
+        used = whitener[:, :, estimator.effective.to(y.device) + estimator.band.start]
+        err_var = torch.as_tensor(err_var, device=y.device).expand(h_hat.shape)
+        h_hat, err_var = (
+            torch.einsum("brfmn,brnkqsf->brmkqsf", *pair) for pair in ((used, h_hat), (squared(used), err_var))
+        )
+        return self.detector(torch.einsum("brfmn,brnsf->brmsf", whitener, y), h_hat, err_var, err_var.new_ones(()))
