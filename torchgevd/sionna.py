@@ -22,7 +22,7 @@ DROPS = 2**21  # On the CPU, drops are taken together until their matrices, one 
 
 def _pilots(resource_grid: Any) -> tuple[Tensor, Tensor]:
     """The pilots ``(K, S, effective subcarriers)`` of a ``ResourceGrid``, and the elements that hold no data."""
-    if not hasattr(resource_grid, "pilot_pattern"):
+    if not hasattr(resource_grid, "effective_subcarrier_ind"):
         hint = " Pass its .resource_grid." * hasattr(resource_grid, "resource_grid")
         raise ValueError(f"resource_grid is a {type(resource_grid).__name__}; it needs Sionna's ResourceGrid.{hint}")
     mask, values = resource_grid.pilot_pattern.mask != 0, resource_grid.pilot_pattern.pilots

@@ -5,7 +5,7 @@ import argparse
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import accuracy, calibration, constants, memory, speed
+from . import accuracy, calibration, constants, memory, speed, wideband
 
 PARTS = {
     "paper": speed.paper,
@@ -24,6 +24,10 @@ PARTS = {
     "steps": accuracy.steps,
     "calibration": calibration.stated_over_true_errors,
     "constants": constants.without_each,
+    "wideband": wideband.accuracy,
+    "wideband-limits": wideband.limits,
+    "wideband-constants": wideband.constants,
+    "wideband-speed": wideband.speed,
 }
 
 

@@ -16,36 +16,36 @@ from tests.support import changed, seed
 from torchgevd.cli import main
 
 
-def _status(field: str) -> float:
+def status(field: str) -> float:
     """A memory figure of this process in GB."""
     return int(Path("/proc/self/status").read_text().split(field + ":")[1].split()[0]) * 1024 / 1e9
 
 
-def _apart(function: Callable[..., float], *args: object) -> float:
+def apart(function: Callable[..., float], *args: object) -> float:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, args)
 
 
 def _added_by(function: Callable[[], object]) -> float:
     Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
-    before = _status("VmRSS")
+    before = status("VmRSS")
     function()
-    return _status("VmHWM") - before
+    return status("VmHWM") - before
 
 
 def _command(*argv: str) -> float:
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:
-        status = main(argv)
-    if status:
+        code = main(argv)
+    if code:
         raise RuntimeError(errors.getvalue())
-    return _status("VmHWM")
+    return status("VmHWM")
 
 
 def _crowded(name: str) -> float:
     scenario = tg.Scenario.paper(users=40)
     fit = tg.LikelihoodCovariance() if name == "likelihood" else tg.AngularCovariance(scenario.array)
     fit(scenario.sample(300, seed(0)).blocks)
-    return _status("VmHWM")
+    return status("VmHWM")
 
 
 def _repeated(size: int) -> tg.Blocks:
@@ -75,14 +75,14 @@ def peaks() -> None:
     """peak resident memory"""
     for name, flags in {"the paper's two figures": [], "beyond": ["--figure", "beyond"]}.items():
         with tempfile.TemporaryDirectory() as folder:
-            peak = _apart(_command, "reproduce", *flags, "--runs", "3", "--out", folder)
+            peak = apart(_command, "reproduce", *flags, "--runs", "3", "--out", folder)
             print(f"  reproduce, {name}, 3 runs: {peak:.2f} GB (at most 2)")
     for name in ("likelihood", "angular"):
-        print(f"  {name} fit, 40 users, 300 blocks: {_apart(_crowded, name):.2f} GB (at most 2)")
-    each = (_apart(_kept_for_backward, 1500) - _apart(_kept_for_backward, 500)) / 1000 / 16 / 100
+        print(f"  {name} fit, 40 users, 300 blocks: {apart(_crowded, name):.2f} GB (at most 2)")
+    each = (apart(_kept_for_backward, 1500) - apart(_kept_for_backward, 500)) / 1000 / 16 / 100
     print(f"  kept for the backward pass beside the data: {each:.0f} vectors a block; an N×N matrix is 100")
     for size in (1000, 8000):
-        print(f"  data-aided filter beyond its input and output, {size} blocks: {_apart(_data_aided, size):.2f} GB")
+        print(f"  data-aided filter beyond its input and output, {size} blocks: {apart(_data_aided, size):.2f} GB")
 
 
 def large_file() -> None:
@@ -97,6 +97,6 @@ def large_file() -> None:
                     part = getattr(blocks, name).numpy()
                     file.require_dataset(name, (size, *part.shape[1:]), part.dtype)[start : start + step] = part
         start_time = time.perf_counter()
-        peak = _apart(_command, "estimate", str(path), "--out", f"{folder}/estimates.h5", "--estimator", "gevd")
+        peak = apart(_command, "estimate", str(path), "--out", f"{folder}/estimates.h5", "--estimator", "gevd")
         seconds = time.perf_counter() - start_time
         print(f"  {path.stat().st_size / 1e9:.1f} GB in {seconds:.0f} s: {peak:.2f} GB (at most 1.5)")

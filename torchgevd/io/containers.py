@@ -28,7 +28,7 @@ _DAMAGE = (
     *(OSError, EOFError, ValueError, TypeError, KeyError, IndexError, RuntimeError, MemoryError, SyntaxError),
     *(zipfile.BadZipFile, zlib.error, struct.error, scipy.io.matlab.MatReadError),
 )
-_MATLAB_NUMBERS = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
 
 
 class FileError(ValueError):
@@ -128,7 +128,7 @@ def _recognise(path: Path) -> str:
 
 def _numeric(dtype: np.dtype) -> np.dtype | None:
     parts = [dtype[name] for name in dtype.names] if dtype.names and len(dtype.names) == 2 else [dtype]
-    return dtype if all(part.kind in "iufc" for part in parts) else None
+    return dtype if all(part.kind in "biufc" for part in parts) else None
 
 
 def _whole(name: str, shape: tuple[int, ...], dtype: np.dtype | None, load: Callable[[], Any]) -> Entry:

@@ -58,6 +58,11 @@ def reciprocal(x: Tensor) -> Tensor:
     return ratio(x.new_ones(()), x)
 
 
+def safe_sqrt(x: Tensor) -> Tensor:
+    """``√x`` where ``x`` is positive and zero elsewhere, with a finite gradient."""
+    return torch.where(x > 0, x, 1).sqrt() * (x > 0)
+
+
 def whiten(root: Tensor, x: Tensor) -> Tensor:
     """``L⁻¹ x L⁻ᴴ`` for a lower triangular ``root`` ``L`` and a Hermitian ``x``."""
     half = torch.linalg.solve_triangular(root, x, upper=False)

@@ -52,7 +52,7 @@ def one_of(name: str, value: Any, choices: Any) -> Any:
 def check_type(name: str, value: Any, kind: type) -> None:
     """Raise unless ``value`` is a ``kind``."""
     if not isinstance(value, kind):
-        hint = " Pass its .blocks." if hasattr(value, "blocks") else ""
+        hint = "".join(f" Pass its .{part}." for part in ("blocks", "grid") if hasattr(value, part))
         raise ValueError(f"{name} is a {type(value).__name__}; it needs {kind.__name__}.{hint}")
 
 

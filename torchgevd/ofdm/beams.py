@@ -29,8 +29,25 @@ def array_beams(array: Receiver, covariance: Tensor) -> Tensor:
         beams = matrix[..., None, None, :, :] @ beams
     if sides == 2:
         between = torch.einsum("...pna,...qna->...pq", beams.conj(), double(covariance)[..., None, :, :] @ beams)
-        beams = torch.einsum("...pna,...pq->...qna", beams, Spectrum(between).live_vectors())
+        beams = torch.einsum("...pna,...pq->...qna", beams, _eigenvectors(between))
     return beams.transpose(-3, -2).flatten(-2).expand(*covariance.shape[:-1], -1).to(covariance.dtype)
+
+
+def beam_count(array: Receiver | None, antennas: int) -> int:
+    """``A``."""
+    if array is None:
+        return antennas
+    sides, *axes = (array.array if isinstance(array, FrontEnd) else array).shape
+    return sides * math.prod(OVERSAMPLING * size for size in axes if size > 1)
+
+
+def _eigenvectors(matrix: Tensor) -> Tensor:
+    """With their largest entries real, so that they are a function of the matrix."""
+    vectors = Spectrum(matrix).live_vectors()
+    # The tilt breaks the ties between entries of equal size.
+    tilt = torch.linspace(1, 0.9, matrix.shape[-1], device=matrix.device)[:, None]
+    pivot = vectors.gather(-2, (vectors.detach().abs() * tilt).argmax(-2, keepdim=True))
+    return vectors * (pivot.abs() / pivot)
 
 
 def _steering(position: Tensor, count: int) -> Tensor:
@@ -38,16 +55,14 @@ def _steering(position: Tensor, count: int) -> Tensor:
     return torch.exp(2j * math.pi * position[:, None] * torch.arange(size, device=position.device).double() / size)
 
 
-def pencil_beams(covariance: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+def pencil_beams(covariance: Tensor, information: Tensor) -> Tensor:
     """The beams ``(..., N, N)`` that make a user's covariance and the interference's precision both diagonal.
 
-    They are the generalised eigenvectors of the narrowband method. Also returns their inverse.
+    They are the generalised eigenvectors of the narrowband method.
     """
     information = double(information)
     size = trace(information)
     loading = torch.where(size > 0, size * torch.finfo(covariance.real.dtype).eps, 1)
     information = information + scale(loading, identity(information))
     root = inverse_root(information)
-    whitener = root @ information
-    vectors = Spectrum(congruence(whitener, double(covariance))).live_vectors()
-    return (root.mH @ vectors).to(covariance.dtype), (vectors.mH @ whitener).to(covariance.dtype)
+    return (root.mH @ _eigenvectors(congruence(root @ information, double(covariance)))).to(covariance.dtype)

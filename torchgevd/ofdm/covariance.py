@@ -1,5 +1,6 @@
 """Learning the users' spectra and the interference from the pilots of some slots."""
 
+import math
 from functools import partial
 
 import torch
@@ -10,6 +11,7 @@ from ..model.arguments import whole
 from ..model.arrays import Receiver, checked_array
 from ..model.notices import flagged, notify
 from . import delays, prior
+from .beams import beam_count
 from .covariances import Covariances
 from .grid import Grid
 from .interference import Mixture, background_sums, fold, start_weights, without_residuals
@@ -24,11 +26,12 @@ SOLVER_STEPS = 10  # Each solve starts from the last one, so a few steps of conj
 START_SPREAD = 0.03**2  # This is the Doppler spread of 60 km/h.
 MOST_SPREAD = 0.5**2  # Past this, even pilots three symbols apart are nearly independent.
 TURN_VARIANCE = 0.08**2  # This is the square of the offset that 3GPP TS 38.101 allows a handset, 0.1 ppm.
+SEARCH = 4.0  # A peak of noise is fitted by about this many paths, two along each axis of the oversampled grid.
 UNHEARD = 0.9  # A user with a predicted NMSE above this is reported.
 
 
-def _start(seen: Observed, window: Tensor, array: Receiver | None) -> Model:
-    """A first model from least squares."""
+def _start(seen: Observed, window: Tensor, array: Receiver | None, beams: Tensor | None) -> Model:
+    """A first model from least squares, on the ``beams`` of an earlier fit if there is one."""
     slots, timing = seen.slots, seen.timing
     samples, burst = fold(slots.seen).sum((0, -3, -2)), timing.burst.to(slots.pilots.dtype)
     residual = seen.map(partial(_left_over, timing.polynomials.to(burst.dtype)), slots)
@@ -36,7 +39,8 @@ def _start(seen: Observed, window: Tensor, array: Receiver | None) -> Model:
     weights = start_weights(background).expand(*samples.shape[:-1], -1)
 
     def least_squares(slots: Slots) -> tuple[Tensor, Tensor, Tensor]:
-        precision = Mixture(slots.received, slots.seen, background).precision(without_residuals(weights))
+        mixture = Mixture(slots.received, slots.seen, background, samples.new_zeros(()))
+        precision = mixture.precision(without_residuals(weights))
         matched = slots.pilots.conj()[..., None, :] * slots.received[..., None, :, :, :]
         taps = delays.to_delay(torch.einsum("...lb,...lnf->...bnf", burst, matched))
         energy = (squared(slots.pilots).sum(-1)[..., None] * burst.real).sum(-2)
@@ -44,7 +48,8 @@ def _start(seen: Observed, window: Tensor, array: Receiver | None) -> Model:
 
     taps, information, bursts = seen.map(least_squares, slots)
     view = prior.View(information.mean(0), slots.coherence.mean(0), window)
-    spectra, weight = prior.start(taps.movedim(0, -4).flatten(-4, -3), bursts.sum(0).to(samples.dtype), view, array)
+    bursts, elements = (x.to(samples.dtype) for x in (bursts.sum(0), (slots.pilots != 0).sum((0, -2, -1))))
+    spectra, weight = prior.start(taps.movedim(0, -4).flatten(-4, -3), bursts, elements, view, array, beams)
     products = (view.information[..., None, :, :] @ taps[..., :-1, :, :]).conj() * taps[..., 1:, :, :]
     turn = timing.turn((products * weight[..., None, :, :]).sum((0, -2, -1)).to(torch.complex128))
     return Model(spectra, Motion(turn, START_SPREAD * (timing.bursts > 1).double()), background, weights, samples)
@@ -73,8 +78,10 @@ class _Fit:
         turn = memory.motion.turn + (seen.timing.bursts > 1) * self.share * (fresh.motion.turn - memory.motion.turn)
         self.first = Motion(turn, torch.where(memory.motion.spread > 0, memory.motion.spread, fresh.motion.spread))
         background = torch.where(memory.samples[..., None, None] > 0, memory.background, fresh.background)
-        self.model = memory._replace(motion=self.first, background=background)
-        self.found = Posterior.empty(seen.slots, self.model, seen.timing.polynomials.shape[-1])
+        # The first powers have a part of the fresh ones, so that new paths need not grow from nothing.
+        power = memory.spectra.power + scale(self.share, fresh.spectra.power - memory.spectra.power)
+        self.model = memory._replace(spectra=counts._replace(power=power), motion=self.first, background=background)
+        self.found = seen.map(partial(Posterior.empty, model=self.model, modes=self.model.modes(seen)), seen.slots)
 
     def step(self, refits: int, new_beams: bool) -> None:
         """Solve each slot, and learn from the results."""
@@ -89,10 +96,9 @@ class _Fit:
         found, turning = seen.map(solve, seen.slots, self.found)
         motion = Motion(self._turn(*(x.sum(0) for x in turning)), self._spread(found, power))
         view = prior.View(found.information.mean(0), seen.slots.coherence.mean(0), self.window)
-        paths, count = found.paths * torch.where(shares > 0, shares, 1).rsqrt(), found.freedom.sum((0, -3))
+        paths, count = found.paths * torch.where(shares > 0, shares, 1).rsqrt(), self._count(found, new_beams)
         if new_beams:
-            slots = len(paths) / self.share[..., 0]
-            spectra, change = prior.learn_beams(model.spectra, paths, count, memory.spectra, view, slots)
+            spectra, change = prior.learn_beams(model.spectra, paths, count, memory.spectra, view, self.share)
             found = found._replace(paths=change[..., None, :, :] @ found.paths)
         else:
             spectra = prior.learn_powers(model.spectra, paths, count, memory.spectra, view)
@@ -103,17 +109,37 @@ class _Fit:
         weights = memory.weights + self.share * (found.weights.mean(0) - memory.weights)
         self.model, self.found = Model(spectra, motion, scale(reciprocal(samples), sums), weights, samples), found
 
+    def _count(self, found: Posterior, new_beams: bool) -> Tensor:
+        """The energy ``(..., K, A, D)`` that each path has to show over all slots to keep its power.
+
+        Noise alone has peaks, as high as the logarithm of the number of places that are searched, or the number
+        of antennas if the beam is free. A user with few degrees of freedom in all has to stand out from those.
+        """
+        count, (beams, delay) = found.expected().sum((0, -3)), found.paths.shape[-2:]
+        peak = math.log(delay) + (beams if new_beams else math.log(beams))
+        total = (count + self.memory.spectra.counts).sum((-2, -1), keepdim=True)
+        return count + found.doubt.sum((0, -3)) * SEARCH * peak / (total + 1)
+
     def _turn(self, slope: Tensor, curvature: Tensor) -> Tensor:
-        """A step of Gauss and Newton, with a prior at the first value. It finds the offset from a single burst."""
-        held = 1 / TURN_VARIANCE + curvature * (1 / self.share - 1)
-        return (curvature * self.model.motion.turn + slope + held * self.first.turn) / (curvature + held)
+        """A step of Gauss and Newton, which finds the offset also from the two symbols of a single burst.
+
+        A change from the first value is believed as far as it stands out from its noise.
+        """
+        change = self.model.motion.turn - self.first.turn + ratio(slope, curvature)
+        evidence = curvature * change.square().clamp(max=TURN_VARIANCE)
+        return self.first.turn + change * evidence / (evidence / self.share + 2)
 
     def _spread(self, found: Posterior, power: Tensor) -> Tensor:
-        """The spread grows as far as the modes that change show more of their power than the constant one."""
-        shown, expected = (x.sum((0, -2, -1)) for x in (ratio(squared(found.paths), power), found.freedom))
-        still = (shown[..., 0] + 1) / (expected[..., 0] + 1)
-        moving = (shown[..., 1:].sum(-1) + 1) / (expected[..., 1:].sum(-1) + 1)
-        factor = (moving / still) ** (self.share * (self.seen.timing.bursts > 1))
+        """The spread grows as far as the modes that change show more of their power than the constant one.
+
+        The strong paths decide, since they show both.
+        """
+        weight = ratio(self.model.spectra.power, self.model.spectra.power.amax((-2, -1), keepdim=True))[..., None, :, :]
+        shown, expected = (
+            (x * weight).sum((0, -2, -1)) for x in (ratio(squared(found.paths), power), found.expected())
+        )
+        still, moving = (ratio(shown[..., m].sum(-1), expected[..., m].sum(-1)) for m in (slice(1), slice(1, None)))
+        factor = torch.where((still > 0) & (moving > 0), ratio(moving, still), 1) ** self.share
         return (self.model.motion.spread * factor).clamp(max=MOST_SPREAD)
 
     def report(self) -> None:
@@ -169,10 +195,11 @@ class LikelihoodCovariance(nn.Module):
                 "N. Are two axes of received swapped? It needs (..., T, N, S, F)."
             )
         window = delays.window(seen.slots.pilots)
-        fresh = _start(seen, window, self.array)
         memory = None if earlier is None else Model.load(earlier, grid, seen)
-        if memory is not None and memory.spectra.beams.shape != fresh.spectra.beams.shape:
+        beams = None if memory is None else memory.spectra.beams
+        if beams is not None and beams.shape[-1] != beam_count(self.array, grid.antennas):
             raise ValueError(f"earlier is {earlier}, which another array gave; it needs a fit with array={self.array}.")
+        fresh = _start(seen, window, self.array, beams)
         fit = _Fit(seen, window, fresh, memory, checked_forgetting(forgetting) ** len(grid))
         for step in range(self.steps if earlier is None else (self.steps + 1) // 2):
             fit.step(refits=min(step, 1), new_beams=self.array is None)

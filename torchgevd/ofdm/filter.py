@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
-from ..linalg.basics import ratio, scale, squared
+from ..linalg.basics import ratio, safe_sqrt, scale, squared
 from . import delays
 from .covariances import Covariances
 from .estimate import Estimate
@@ -34,8 +34,7 @@ def _error_variance(system: System, found: Posterior, power: Tensor) -> Tensor:
     The noise of that trial is the slot's own residual with new phases. The posterior's formula would trust the
     estimated interference, and state three to five times too little where that is strong.
     """
-    there = power > 0
-    paths = torch.where(there, power, 1).sqrt() * there * _phases(power.shape[-4:], found.paths, 0)
+    paths = safe_sqrt(power) * _phases(power.shape[-4:], found.paths, 0)
     symbols, _, subcarriers = found.residual.shape[-3:]
     received = system.forward(paths) + found.residual * _phases((symbols, 1, subcarriers), paths, 1)
     error = squared(system.channel(system.solve(received, power, paths, 2 * SOLVER_STEPS) - paths))
@@ -47,16 +46,16 @@ def _error_variance(system: System, found: Posterior, power: Tensor) -> Tensor:
 
 def _filter(model: Model, modes: Tensor, shares: Tensor, with_error: bool, slots: Slots) -> tuple[Tensor, ...]:
     usual = power = shares * model.spectra.power[..., None, :, :]
-    found, system = update(slots, Posterior.empty(slots, model, modes.shape[-1]), model, modes, power, SOLVER_STEPS, 0)
+    found, system = update(slots, Posterior.empty(slots, model, modes), model, modes, power, SOLVER_STEPS, 0)
     for _ in range(PASSES - 1):
-        shown, expected = (x.sum(-3, keepdim=True) for x in (ratio(squared(found.paths), usual), found.freedom))
+        shown, expected = (x.sum(-3, keepdim=True) for x in (ratio(squared(found.paths), usual), found.expected()))
         power = usual * (system.blur(shown) + PULL) / (system.blur(expected) + PULL)
         del system  # It holds a matrix for every subcarrier.
         found, system = update(slots, found, model, modes, power, SOLVER_STEPS, refits=2)
     channel = system.channel(found.paths)
     if not with_error:
         return (channel,)
-    interference = Mixture(found.residual, slots.seen, model.background).in_groups(found.weights)
+    interference = Mixture(found.residual, slots.seen, model.background, 0 * found.missed).in_groups(found.weights)
     return channel, _error_variance(system, found, power), interference
 
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg.basics import combine, concatenate, identity, inverse, ratio, reciprocal, scale, trace
+from ..linalg.basics import combine, concatenate, hermitian, identity, inverse, ratio, reciprocal, scale, trace
 from .grid import BLOCK
 
 # The ports of 5G NR repeat within a resource block. With a period of two blocks, each subcarrier has a background
@@ -27,6 +27,7 @@ NEAR = 2 * REACH + 1
 WHITE = NEAR + PERIOD  # The weights are those of the residuals, then those of the background, then this one.
 STRIDE = 3 * PERIOD  # This many subcarriers are handled at a time.
 LOADING = 8  # This many roundings of a covariance's trace are added to it, which keeps it definite.
+ABOVE = 3.0  # A direction counts as half interference at about this many times the white noise.
 FLOOR = 1e-5  # No weight falls below this share of its start, so that it can grow again in another slot.
 
 
@@ -62,9 +63,11 @@ class Mixture:
     Args:
         residual: ``(T, ..., L, N, F)``, zero where ``seen`` ``(T, ..., L, F)`` is.
         background: ``(..., PERIOD, N, N)``, zero where nothing was seen.
+        floor: the power ``(T, ...)`` of white noise that is added.
     """
 
-    def __init__(self, residual: Tensor, seen: Tensor, background: Tensor) -> None:
+    def __init__(self, residual: Tensor, seen: Tensor, background: Tensor, floor: Tensor) -> None:
+        self.floor = floor[..., None]
         self.count = seen.sum(-2)
         self.samples = residual.transpose(-3, -1)
         self.nearby = pad(self.samples * self.count.clamp(min=1).rsqrt()[..., None, None], (0, 0, 0, 0, REACH, REACH))
@@ -96,7 +99,9 @@ class Mixture:
                 [there * ratio(total, present), self.known[..., None, :].expand(*there.shape[:-1], -1)], -1
             )
             covariance = combine(weights[..., index] * factor, terms)
-            covariance = covariance + scale(self.rounding * (trace(covariance) + self.rounding), identity(covariance))
+            covariance = covariance + scale(
+                self.rounding * (trace(covariance) + self.rounding) + self.floor, identity(covariance)
+            )
             yield slice(start, start + size), terms, index, factor, covariance
 
     def precision(self, weights: Tensor) -> Tensor:
@@ -130,7 +135,13 @@ class Mixture:
             count = fold(self.count[..., place], BLOCK)
             grouped = pad(covariance, (0, 0, 0, 0, 0, -covariance.shape[-3] % BLOCK)).unflatten(-3, (-1, BLOCK))
             parts.append(combine(ratio(count, count.sum(-1, keepdim=True))[..., None, :], grouped)[..., 0, :, :])
+        # The weights are a compromise over all dimensions, and those of the residuals and the background need not
+        # add up to 1. Directions that stand well above the white noise get back their full power.
+        mean, total = torch.cat(parts, -3), weights[..., None, :WHITE].sum(-1)
+        white = scale(weights[..., WHITE:], self.lasting[..., -1:, :, :])
+        strong = (mean - white) @ torch.linalg.solve_ex(mean + ABOVE * white, mean - white).result
+        mean = mean + scale(reciprocal(total) - 1, hermitian(strong))
         # A resource block in which nothing was seen gets the long-term mean.
         usual = scale(reciprocal(self.known[..., :-1].sum(-1)), self.lasting[..., :-1, :, :].sum(-3))
         seen = fold(self.count, BLOCK).sum(-1) > 0
-        return torch.where(seen[..., None, None], torch.cat(parts, -3), usual[..., None, :, :])
+        return torch.where(seen[..., None, None], mean, usual[..., None, :, :])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.basics import double, scale, squared
+from ..linalg.basics import double, ratio, safe_sqrt, scale, squared
 from ..model.arguments import check_type
 from .covariances import Covariances
 from .grid import Grid, fits, symbol_time
@@ -19,6 +19,9 @@ from .system import System, without_own
 # The interference is itself an estimate, and is up to twice as strong as that along single beams. A weak path
 # therefore has to show this many times the energy that noise would give it, or its power falls.
 SIGNIFICANCE = 2.0
+# Conjugate gradients stall on a system whose noise lies far below what is still to be fitted. This share of the
+# users' own signal that the last step missed therefore counts as noise, and it falls as the fit improves.
+DAMPING = 0.1
 
 
 class Model(NamedTuple):
@@ -60,7 +63,7 @@ class Model(NamedTuple):
         """The inverse of `load`. The beams get unit length."""
         beams, unit = double(self.spectra.beams), 2 * math.pi * symbol_time(grid.spacing)
         length = squared(beams).sum(-2)
-        length, moves = torch.where(length > 0, length, 1), self.motion.spread > 0
+        length = torch.where(length > 0, length, 1)
         return Covariances(
             grid.spacing,
             grid.subcarriers,
@@ -68,7 +71,7 @@ class Model(NamedTuple):
             power=scale(seen.gain, double(self.spectra.power)) * length[..., None],
             count=double(self.spectra.counts),
             offset=self.motion.turn / unit,
-            doppler=torch.where(moves, self.motion.spread, 1).sqrt() * moves / unit,
+            doppler=safe_sqrt(self.motion.spread) / unit,
             background=scale(seen.level[..., None], double(self.background)),
             weights=double(self.weights),
             samples=double(self.samples),
@@ -87,27 +90,41 @@ class Posterior(NamedTuple):
     """What is known of some slots.
 
     Attributes:
-        paths, freedom: ``(T, ..., K, M, A, D)``: the posterior mean, and the energy that is expected of it over
-            its power. That is its degree of freedom, raised for weak paths by `SIGNIFICANCE`.
+        paths: the posterior mean ``(T, ..., K, M, A, D)``.
+        freedom: the energy that each path should show, over its power. ``doubt`` is the part of it that is noise.
         error, information: ``(T, ..., K, N, N)``, as `System` has them.
-        residual: ``(T, ..., L, N, F)``.
+        residual: ``(T, ..., L, N, F)``, without the users' own signals, whose power ``(T, ...)`` is ``missed``.
         weights: those of each slot's `Mixture`.
     """
 
     paths: Tensor
     freedom: Tensor
+    doubt: Tensor
     error: Tensor
     information: Tensor
     residual: Tensor
+    missed: Tensor
     weights: Tensor
 
+    def expected(self) -> Tensor:
+        """`freedom`, with its noise counted `SIGNIFICANCE` times."""
+        return self.freedom + (SIGNIFICANCE - 1) * self.doubt
+
     @classmethod
-    def empty(cls, slots: Slots, model: Model, modes: int) -> "Posterior":
+    def empty(cls, slots: Slots, model: Model, modes: Tensor) -> "Posterior":
         """Before any step: no paths, and all that was received as the residual."""
         users, zero = slots.pilots.shape[:-2], slots.received.new_zeros(())
-        paths = zero.expand(*users, modes, *model.spectra.power.shape[-2:])
+        paths = zero.expand(*users, modes.shape[-1], *model.spectra.power.shape[-2:])
         matrices = zero.expand(*users, *model.background.shape[-2:])
-        return cls(paths, paths.real, matrices, matrices, slots.received, model.weights.expand(*users[:-1], -1))
+        residual, missed = _split(slots.received, slots, modes)
+        weights = model.weights.expand(*users[:-1], -1)
+        return cls(paths, paths.real, paths.real, matrices, matrices, residual, missed, weights)
+
+
+def _split(residual: Tensor, slots: Slots, modes: Tensor) -> tuple[Tensor, Tensor]:
+    """``residual`` without the users' own signals, and the mean power ``(T, ...)`` of those."""
+    rest = without_own(residual, slots, modes)
+    return rest, ratio(squared(residual - rest).mean(-2).sum((-2, -1)), slots.seen.sum((-2, -1)))
 
 
 def update(
@@ -118,13 +135,13 @@ def update(
     The mixture's weights take ``refits`` steps. With none, the residuals are not looked at, and the interference
     is the long-term background.
     """
-    mixture, weights = Mixture(last.residual, slots.seen, model.background), last.weights
+    mixture, weights = Mixture(last.residual, slots.seen, model.background, DAMPING * last.missed), last.weights
     for _ in range(refits - 1):
         weights = mixture.refit(weights)[1]
     precision, weights = mixture.refit(weights) if refits else (mixture.precision(without_residuals(weights)), weights)
     system = System(slots, model.spectra.beams, modes, precision)
     paths = system.solve(slots.received, power, last.paths, steps)
     freedom, left, error = system.freedom(power, last.error)
-    residual = without_own(slots.received - system.forward(paths), slots, modes)
-    expected = freedom * (1 + (SIGNIFICANCE - 1) * left)
-    return Posterior(paths, expected, error, system.information, residual, weights), system
+    residual, missed = _split(slots.received - system.forward(paths), slots, modes)
+    residual = system.unseen(residual, error)
+    return Posterior(paths, freedom, freedom * left, error, system.information, residual, missed, weights), system

@@ -13,13 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.basics import congruence, diagonal, isotropic, ratio, reciprocal, scale, squared, trace
+from ..linalg.basics import congruence, diagonal, isotropic, ratio, reciprocal, safe_sqrt, scale, squared, trace
 from ..model.arrays import Receiver
 from .beams import array_beams, pencil_beams
 from .delays import smear
 from .system import Blur
 
-SHARPNESS = 3  # The first delay profile is the periodogram to this power, which drops its floor and its sidelobes.
+# The first delay profile is the periodogram to a power, which drops its floor. A weak path that is dropped with it
+# returns slowly, so the exponent falls to 1 as the pilots for each antenna grow, by this over their square root.
+SHARPNESS = 4.0
 PULL = 3.0  # The separable model counts as this many observations of each path.
 ISOTROPY = 0.15  # Without an array, equal power in all directions counts as this many observations a dimension.
 FLOOR = 1e-5  # No path's SNR falls below this, so that it can grow again when the user moves.
@@ -61,21 +63,27 @@ class View(NamedTuple):
         return (power + FLOOR * reciprocal(norm)[..., None]) * self.window[..., None, :]
 
 
-def start(taps: Tensor, samples: Tensor, view: View, array: Receiver | None) -> tuple[Spectra, Tensor]:
+def start(
+    taps: Tensor, samples: Tensor, elements: Tensor, view: View, array: Receiver | None, beams: Tensor | None
+) -> tuple[Spectra, Tensor]:
     """First spectra, and the weight ``(..., K, 1, D)`` that they give each delay.
 
     ``taps`` ``(..., K, any, N, D)`` are those of least squares, and ``samples`` ``(..., K)`` of them are not zero.
+    Each user has sent ``elements`` ``(..., K)`` pilots in all. ``beams`` are those of an earlier fit, if any.
     """
     periodogram = (taps.conj() * (view.information[..., None, :, :] @ taps)).real.sum((-3, -2))
     periodogram = (periodogram.clamp(min=0) * view.window)[..., None, :]
-    weight = ratio(periodogram, periodogram.amax(-1, keepdim=True)) ** SHARPNESS
+    sharpness = 1 + SHARPNESS * (taps.shape[-2] / elements.clamp(min=1)).sqrt()[..., None, None]
+    weight = ratio(periodogram, periodogram.amax(-1, keepdim=True)) ** sharpness
     covariance = scale(reciprocal(samples), ((taps * weight[..., None, :, :]) @ taps.mH).sum(-3))
     if array is None:
-        covariance = _shrunk(covariance, weight, samples, view)[0]
-        beams, inverse = pencil_beams(covariance, view.information)
-        along = diagonal(congruence(inverse, covariance)).clamp(min=0)
+        covariance = covariance + scale(
+            _shrinkage(covariance, weight, samples, view), isotropic(covariance) - covariance
+        )
+        beams = pencil_beams(covariance, view.information) if beams is None else beams
+        along = diagonal(congruence(torch.linalg.inv_ex(beams).inverse, covariance)).clamp(min=0)
     else:
-        beams = array_beams(array, covariance)
+        beams = array_beams(array, covariance) if beams is None else beams
         along = (beams.conj() * (covariance @ beams)).sum(-2).real.clamp(min=0)
         along = along * ratio(trace(covariance), (along * squared(beams).sum(-2)).sum(-1))[..., None]
     power = view.floored(along[..., None] * ratio(weight, weight.sum(-1, keepdim=True)), view.blur(beams))
@@ -97,25 +105,29 @@ def learn_powers(spectra: Spectra, paths: Tensor, count: Tensor, memory: Spectra
 
 
 def learn_beams(
-    spectra: Spectra, paths: Tensor, count: Tensor, memory: Spectra, view: View, slots: Tensor
+    spectra: Spectra, paths: Tensor, count: Tensor, memory: Spectra, view: View, fresh: Tensor
 ) -> tuple[Spectra, Tensor]:
     """`learn_powers` on new `pencil_beams`, and the map ``(..., K, N, N)`` of paths from the old beams to them.
 
-    ``slots`` ``(...)`` counts those of the ``memory`` too.
+    The ``paths`` have the share ``fresh`` ``(..., 1)`` of all the evidence.
     """
     inverse = torch.linalg.inv_ex(spectra.beams).inverse
-    earlier, carried = _moved(memory, inverse), inverse @ memory.beams
-    energy, total = squared(paths).sum((0, -3)) + earlier[0], count + earlier[1]
-    profile = _separable(energy, total, _profile(spectra))[1]
+    earlier = _moved(memory, spectra.beams, inverse)
+    total = count + earlier.counts
+    profile = _separable(squared(paths).sum((0, -3)) + earlier.power * earlier.counts, total, _profile(spectra))[1]
+    profile = ratio(profile, profile.sum(-1, keepdim=True))
+    # The covariance is the scatter of the paths over their degrees of freedom. The memory adds its own as such.
+    carried = safe_sqrt(earlier.counts.sum(-1))[..., None] * (inverse @ memory.beams)
     scatter = ((paths * reciprocal(profile)[..., None, :, :]) @ paths.mH).sum((0, -3))
-    scatter = scatter + (carried * ratio(memory.power * memory.counts, profile).sum(-1)[..., None, :]) @ carried.mH
-    each = total.sum(-1)
-    covariance = congruence(spectra.beams * torch.where(each > 0, each, 1).rsqrt()[..., None, :], scatter)
-    covariance, share = _shrunk(covariance, profile, slots[..., None], view)
-    beams, inverse = pencil_beams(covariance, view.information)
-    change, (energy, earlier_count) = inverse @ spectra.beams, _moved(memory, inverse)
-    count = _moved(spectra._replace(counts=count), inverse)[1]
-    memory = Spectra(beams, ratio(energy, earlier_count), earlier_count)
+    scatter = scatter + (carried * memory.power.sum(-1)[..., None, :]) @ carried.mH
+    covariance = congruence(spectra.beams * reciprocal(safe_sqrt(total.sum(-1)))[..., None, :], scatter)
+    # The memory has been shrunk before, so only the fresh part is.
+    share = fresh * _shrinkage(covariance, profile, len(paths) / fresh, view)
+    covariance = covariance + scale(share, isotropic(covariance) - covariance)
+    beams = pencil_beams(covariance, view.information)
+    inverse = torch.linalg.inv_ex(beams).inverse
+    change, memory = inverse @ spectra.beams, _moved(memory, beams, inverse)
+    count = _moved(spectra._replace(counts=count), beams, inverse).counts
     learnt = learn_powers(Spectra(beams, profile, count), change[..., None, :, :] @ paths, count, memory, view)
     # The powers are shrunk as the covariance was, since the slots that chose the beams overrate the strong ones.
     even = (trace(covariance)[..., None] * squared(inverse).mean(-1))[..., None] * profile * view.window[..., None, :]
@@ -141,16 +153,17 @@ def _separable(energy: Tensor, count: Tensor, profile: Tensor) -> tuple[Tensor, 
     return along, profile
 
 
-def _moved(spectra: Spectra, inverse: Tensor) -> tuple[Tensor, Tensor]:
-    """The energies and the counts of ``spectra`` on the beams that have this ``inverse``."""
+def _moved(spectra: Spectra, beams: Tensor, inverse: Tensor) -> Spectra:
+    """``spectra`` on other ``beams``, which have this ``inverse``."""
     overlap = squared(inverse @ spectra.beams)
-    return overlap @ (spectra.power * spectra.counts), ratio(overlap, overlap.sum(-2, keepdim=True)) @ spectra.counts
+    return Spectra(beams, overlap @ spectra.power, ratio(overlap, overlap.sum(-2, keepdim=True)) @ spectra.counts)
 
 
-def _shrunk(covariance: Tensor, profile: Tensor, slots: Tensor, view: View) -> tuple[Tensor, Tensor]:
-    """``covariance``, moved toward a multiple of the identity by a share that grows with its rank, and that share."""
-    rank = ratio(trace(covariance).square(), squared(covariance).sum((-2, -1)))
+def _shrinkage(covariance: Tensor, profile: Tensor, slots: Tensor, view: View) -> Tensor:
+    """How far ``covariance`` should move toward a multiple of the identity. The share grows with its rank."""
     overlap = (profile * smear(profile, view.coherence[..., None, :])).sum((-2, -1))
     samples = slots * ratio(profile.sum((-2, -1)).square(), overlap)  # Each resolved delay of a slot is a sample.
-    share = ratio(ISOTROPY * rank, samples + ISOTROPY * rank)
-    return covariance + scale(share, isotropic(covariance) - covariance), share
+    # A covariance of n samples seems to have a lower rank than it has: the reciprocal is too large by 1 / n.
+    purity = ratio(squared(covariance).sum((-2, -1)), trace(covariance).square()) - reciprocal(samples)
+    rank = 1 / purity.clamp(min=1 / covariance.shape[-1])
+    return ratio(ISOTROPY * rank, samples + ISOTROPY * rank)

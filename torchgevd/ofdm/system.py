@@ -102,6 +102,15 @@ class System:
         beams = self.beams[..., 0, :, :]
         return snr * left, left, (beams * variance[..., None, :]) @ beams.mH
 
+    def unseen(self, residual: Tensor, error: Tensor) -> Tensor:
+        """What each element would leave if the fit had not seen it: ``r + Σ |x|² E W r``, to the first order.
+
+        The plain ``residual`` is too small along the users' own directions, so their noise would seem to fall with
+        every step.
+        """
+        lost = error[..., None, :, :] @ self.weigh(residual)[..., None, :, :, :]
+        return residual + (squared(self.slots.pilots)[..., None, :] * lost).sum(-4)
+
     def turning(self, paths: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         """The slope and the curvature ``(T, ..., K)`` of the log-likelihood in each user's `Motion.turn`.
 
@@ -114,7 +123,11 @@ class System:
         share = ratio(energy.sum(-2), energy.sum((-2, -1))[..., None])[..., None, None, :]
         snr = (channel.conj() * (self.information[..., None, :, :] @ channel)).real * share
         duration = ratio((energy.sum(-1) * time.square()).sum(-1), energy.sum((-2, -1)))
-        return 2 * (channel.conj() * change).real.sum((-3, -2, -1)), 2 * duration * snr.sum((-3, -2, -1))
+        # A turn looks like the user who has the other cover code in time, if there is one, and then cannot be measured.
+        pilots = self.slots.pilots
+        alike = squared((pilots * time[..., None]).flatten(-2) @ pilots.flatten(-2).mH).amax(-1)
+        free = 2 * (2 * alike < duration * energy.sum((-2, -1)).square())
+        return free * (channel.conj() * change).real.sum((-3, -2, -1)), free * duration * snr.sum((-3, -2, -1))
 
 
 def without_own(residual: Tensor, slots: Slots, modes: Tensor) -> Tensor:

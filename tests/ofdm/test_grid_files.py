@@ -1,0 +1,94 @@
+"""Grids in files, in the commands and in Lightning."""
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import scipy.io
+import torch
+
+import torchgevd as tg
+from tests.support import assert_close, events, seed
+from torchgevd import ofdm
+from torchgevd.cli import main
+from torchgevd.lightning import Evaluation, EvaluationData, Results
+
+SCENARIO = tg.WidebandScenario(antennas=6, users=2, resource_blocks=3, snr_db=10.0)
+GRID, CHANNEL = SCENARIO.sample(3, seed(0))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        assert main(line.split()) == status, capsys.readouterr().err
+        return "".join(capsys.readouterr())
+
+    return command
+
+
+@pytest.mark.parametrize("ending, version", [("npz", None), ("mat", None), ("mat", "7.3"), ("h5", None), ("pt", None)])
+def test_estimate_gives_what_the_module_gives(run, ending, version):
+    tg.io.write_grid(f"slots.{ending}", GRID, version)
+    assert "T=3, N=6, K=2" in run(f"inspect slots.{ending}")
+    assert "predicted NMSE" in run(f"estimate slots.{ending} --array 6 --out out.{ending}")
+    stored, expected = tg.io.read_estimates(f"out.{ending}"), ofdm.ChannelEstimator(SCENARIO.array).posterior(GRID)
+    for name, value in vars(expected).items():
+        assert_close(stored[name], value, 1e-2)
+    assert stored["predicted_nmse"].tolist() == pytest.approx(ofdm.nmse(expected, CHANNEL).tolist(), rel=1)
+
+
+@pytest.mark.parametrize("slots, users", [(3, 2), (1, 2), (3, 1), (1, 1)])
+def test_matlabs_order_of_axes_and_its_dropped_ones(run, slots, users):
+    received, pilots = (x[:slots].numpy().T for x in (GRID.received, GRID.pilots[:, :users]))
+
+    def trimmed(x):
+        return trimmed(x[..., 0]) if x.shape[-1] == 1 else x
+
+    scipy.io.savemat("rec.mat", {"rec": {"rxGrid": trimmed(received), "refGrid": trimmed(pilots)}})
+    how = "rec.mat --field received=rxGrid --field pilots=refGrid"
+    assert "--spacing 30e3" in run(f"estimate {how} --axes FSNT --out out.npz", 2)
+    assert "--axes FSNT" in run(f"estimate {how} --spacing 30e3 --out out.npz", 2)
+    run(f"estimate {how} --axes FSNT --spacing 30e3 --estimator ls --out out.npz")
+    assert_close(tg.io.read_estimates("out.npz")["channel"], ofdm.LeastSquaresFilter()(GRID)[:slots, :users], 1e-5)
+
+
+def test_shared_pilots_a_batch_and_pairs_of_real_numbers(tmp_path):
+    received = torch.view_as_real(torch.stack([GRID.received, 2 * GRID.received]))
+    np.savez(tmp_path / "x.npz", received=received, pilots=GRID.pilots[0], reserved=GRID.reserved[0], spacing=15e3)
+    grid = tg.io.read_grid(tmp_path / "x.npz")
+    assert grid.batch_shape == (2,) and grid.spacing == 15e3 and torch.equal(grid.reserved[1], GRID.reserved)
+    assert torch.equal(grid.received[0], GRID.received) and torch.equal(grid.pilots[1, 2], GRID.pilots[0])
+
+
+def test_mistakes_in_the_commands_are_named(run):
+    tg.io.write_grid("slots.npz", GRID)
+    for line, words in (
+        ("estimate slots.npz --out slots.npz", "which is the input"),
+        ("estimate slots.npz --out x.npz --estimator gevd", "for a wideband grid"),
+        ("estimate slots.npz --out x.npz --estimator angular", "--array"),
+        ("estimate slots.npz --out x.npz --axes NPT", "TNSF"),
+        ("evaluate --doppler 100", "needs --wideband"),
+        ("evaluate --wideband --pilots 4", "no meaning with --wideband"),
+        ("evaluate --wideband --users 13", "ports for 12"),
+        ("evaluate --wideband --estimators known", "for a wideband grid"),
+    ):
+        assert words in run(line, 2)
+
+
+def test_evaluate_draws_curves_over_slots(run, tmp_path):
+    run("evaluate --wideband --antennas 8 --resource-blocks 4 --sweep slots=1,8 --runs 1 --test-blocks 2 --out out")
+    results = Results.load("out/nmse_vs_slots.json")
+    plain, blind, angular = (results.curve(method)[0] for method in ("ls", "likelihood", "angular"))
+    assert plain[0] == plain[1] > blind[0] > blind[1] > angular[1] and (tmp_path / "out/nmse_vs_slots.png").exists()
+    assert [x.step for x in events("out/nmse_vs_slots/angular").Scalars("all_methods/nmse_vs_slots")] == [1, 8]
+
+
+def test_lightning_takes_the_scenario():
+    trainer = pl.Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
+    model, data = Evaluation({"array": ofdm.ChannelEstimator}), EvaluationData(SCENARIO, {"snr_db": [-5, 10]}, runs=1)
+    trainer.test(model, data, verbose=False)
+    low, high = model.results.curve("array")[0]
+    assert data.blocks == data.test_blocks == 4 and 1 > low > high
+    with pytest.raises(ValueError, match=r"needs ofdm\.ChannelEstimator"):
+        trainer.test(Evaluation({"narrow": tg.ChannelEstimator()}), data, verbose=False)

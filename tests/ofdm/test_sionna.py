@@ -1,0 +1,97 @@
+"""The adapter, in Sionna's own links."""
+
+import numpy as np
+import pytest
+import torch
+from sionna.phy import config, nr
+from sionna.phy.mapping import QAMSource
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import KBestDetector, LSChannelEstimator, ResourceGrid, ResourceGridMapper
+
+import torchgevd as tg
+from scripts import link
+from tests.support import assert_close, normal, python, seed
+
+ARRAY = tg.LinearArray(16)
+
+
+def channels(slots, users, subcarriers, number=0):
+    """As [batch, rx, rx_ant, user, symbol, subcarrier]."""
+    scenario = tg.WidebandScenario(array=ARRAY, users=users, cells=1, resource_blocks=7, generator=seed(number))
+    return scenario.sample(slots, seed(number)).channel[..., :subcarriers].transpose(1, 2)[:, None]
+
+
+def noisy(y, no):
+    return y + no**0.5 * normal(*y.shape, generator=seed(9), dtype=y.dtype)
+
+
+def test_a_pusch_receiver_decodes_beside_a_neighbour_where_sionnas_own_fails():
+    config.seed = 0
+    own, other = (link.transmitter(cell, 6) for cell in (1, 2))
+    (x, bits), (foreign, _) = own(2), other(2)
+    y = (channels(2, 4, 72) * x[:, None, None, :, 0]).sum(3) + channels(2, 1, 72, 1)[:, :, :, 0] * foreign[:, :1]
+    y, no = noisy(y, 0.005), torch.tensor(1.005)
+    estimator = tg.sionna.ChannelEstimator(own.resource_grid, ARRAY, one_drop=True)
+    ours = nr.PUSCHReceiver(own, estimator, tg.sionna.Detector(estimator, link.BITS))
+    assert torch.equal(ours(y, no), bits) and not torch.equal(nr.PUSCHReceiver(own)(y, no), bits)
+
+
+@pytest.mark.parametrize("one_drop", [False, True])
+def test_a_plain_grid_with_guards_a_null_and_streams(one_drop):
+    config.seed = 0
+    layout = {"num_tx": 2, "num_streams_per_tx": 2, "num_guard_carriers": (5, 6), "dc_null": True}
+    grid = ResourceGrid(14, 76, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11], **layout)
+    symbols, sent = QAMSource(2, return_bits=True)([3, 2, 2, grid.num_data_symbols])
+    h = torch.cat([channels(3, 4, 76, receiver) for receiver in range(2)], 1).unflatten(3, (2, 2))
+    y = noisy((h * ResourceGridMapper(grid)(symbols)[:, None, None]).sum((3, 4)), 0.02)
+    estimator = tg.sionna.ChannelEstimator(grid, ARRAY, one_drop=one_drop)
+    (h_hat, err_var), (plain, _) = estimator(y, 0.02), LSChannelEstimator(grid, "lin")(y, torch.tensor(0.02))
+    h = h[..., grid.effective_subcarrier_ind]
+    error = (h_hat - h).abs().square().mean()
+    assert h_hat.shape == err_var.shape == h.shape and error < (plain - h).abs().square().mean() / 2
+    assert 0.5 < err_var.mean() / error < 2
+    streams = StreamManagement(np.eye(2, dtype=int), 2)
+    best = KBestDetector("bit", 2, 4, grid, streams, "qam", 2)
+    for detector in (tg.sionna.Detector(estimator, 2, streams), tg.sionna.Detector(estimator, detector=best)):
+        assert ((detector(y, h_hat, err_var, 0.02) > 0) != sent).float().mean() < 0.01
+
+
+def test_a_batch_holds_separate_drops_unless_told_otherwise(monkeypatch):
+    monkeypatch.setattr(tg.sionna, "DROPS", 1)
+    own = link.transmitter(1, 2)
+    y = noisy((channels(2, 4, 24) * own(2)[0][:, None, None, :, 0]).sum(3), 0.1)
+    apart, together, stream = (
+        tg.sionna.ChannelEstimator(own.resource_grid, **how) for how in ({}, {"one_drop": True}, {"forgetting": 0.9})
+    )
+    assert_close(apart(y, 0.1)[0][1:], apart(y[1:], 0.1)[0], 1e-4)
+    assert (together(y, 0.1)[0][1:] - apart(y[1:], 0.1)[0]).abs().max() > 0.01
+    assert_close(stream(y[:1], 0.1)[0], apart(y[:1], 0.1)[0], 1e-4)
+    assert (stream(y[1:], 0.1)[0] - apart(y[1:], 0.1)[0]).abs().max() > 0.01
+
+
+def test_each_slot_may_have_its_own_pilots():
+    cells = [link.transmitter(cell, 2) for cell in (1, 2)]
+    h = channels(2, 4, 24)
+    y = noisy((h * torch.cat([cell(1)[0] for cell in cells])[:, None, None, :, 0]).sum(3), 0.01)
+    h_hat, _ = tg.sionna.ChannelEstimator([cell.resource_grid for cell in cells], one_drop=True)(y, 0.01)
+    assert (h_hat[:, :, :, :, 0] - h).abs().square().mean() < 0.01
+
+
+def test_misuse_gets_an_error_with_its_cause():
+    own = link.transmitter(1, 1)
+    estimator, y = tg.sionna.ChannelEstimator(own.resource_grid), torch.ones(1, 1, 2, 14, 12) + 0j
+    for call, words in (
+        (lambda: tg.sionna.ChannelEstimator(own), r"Pass its \.resource_grid"),
+        (lambda: tg.sionna.ChannelEstimator(ResourceGrid(14, 12, 30e3)), "no pilots"),
+        (lambda: estimator(y.mT, 0.1), "swapped"),
+        (lambda: tg.sionna.Detector(estimator), "num_bits_per_symbol"),
+        (lambda: tg.sionna.Detector(estimator, 4)(y, y, 0.0, 0.1), "called first"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            call()
+
+
+def test_the_link_script(tmp_path):
+    python("scripts/link.py", "--drops", 1, "--resource-blocks", 1, "--snr-db", -10, 30, "--out", tmp_path)
+    low, high = np.loadtxt(tmp_path / "bler.csv", delimiter=",", skiprows=1)[:, 1:]
+    assert (low == 1).all() and (high[:4] == 0).all() and (tmp_path / "bler.png").exists()
