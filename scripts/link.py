@@ -132,7 +132,7 @@ def write(errors, snrs, title, folder):
         reached = (
             f"{np.interp(1, -np.log10(rates + 1e-3), snrs):.1f} dB" if rates[-1] <= 0.1 < rates[0] else "not in range"
         )
-        print(f"{name:30s} 10% at {reached}")
+        print(f"{name:30s} reaches 10%: {reached}")
     axes.set_ylim(0.01, 1.1)
     axes.grid(alpha=0.3, which="both")
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
@@ -142,9 +142,9 @@ def write(errors, snrs, title, folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--drops", type=int, default=3, help="each has 4 slots (default 3)")
+    parser.add_argument("--drops", type=int, default=2, help="each has 4 slots, and takes a minute (default 2)")
     parser.add_argument("--resource-blocks", type=int, default=8)
-    parser.add_argument("--snr-db", type=float, nargs="+", default=list(range(-6, 18, 2)))
+    parser.add_argument("--snr-db", type=float, nargs="+", default=list(range(0, 22, 2)))
     parser.add_argument("--out", type=Path, default=Path("logs/link"))
     args = parser.parse_args()
     snrs = sorted(args.snr_db)

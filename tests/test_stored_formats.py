@@ -43,6 +43,16 @@ def test_estimates(ending):
     assert stored["rank"].shape == stored["predicted_nmse"].shape == stored["received_power"].shape == (3,)
 
 
+def test_wideband_state_and_estimates():
+    grid, stream = tg.io.read_grid(FILES / "grid.npz"), tg.ofdm.OnlineEstimator()
+    stream.load_state_dict(torch.load(FILES / "wideband_v1.pt", weights_only=True))
+    stored = read_estimates(FILES / "wideband_estimates_v1.npz")
+    assert tg.ofdm.nmse(stream.filter(grid, stream.covariances), stored["channel"]).max() < 0.02
+    assert stored["error_variance"].shape == (2, 2, 2, 14, 24) and stored["interference"].shape == (2, 2, 2, 2)
+    assert stored["offset"].shape == stored["delay_spread"].shape == (2,)
+    assert tg.ofdm.nmse(stream(grid), stored["channel"]).max() < 0.05
+
+
 def test_weights_and_checkpoints():
     assert_close(
         tg.LearnedCovariance.load(FILES / "weights_v1.pt")(BLOCKS).channel, tg.GEVDCovariance()(BLOCKS).channel

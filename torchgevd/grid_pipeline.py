@@ -67,7 +67,7 @@ def estimate_grid_file(
             report = _report(sums["channel"], sums["error_variance"], fit)
         for name, value in report.items():
             writer.put(name, value)
-        writer.put(WIDEBAND_FIELD, VERSIONS["wideband estimates"])
+        writer.put(WIDEBAND_FIELD, VERSIONS["wideband_estimates"])
     return report
 
 

@@ -49,11 +49,12 @@ def accuracy() -> None:
         for drop in range(DROPS):
             grid, channel = wideband(model, ARRAYS[name], 100 + drop, *point)
             plain[drop] = ofdm.nmse(ofdm.LeastSquaresFilter()(own_cell(grid)[UNSEEN]), channel[UNSEEN, :4])
+            reference = {x.stop: _reference(grid, channel, point, x) for x in (UNSEEN, slice(20, 21))}
             for index, (train, array, neighbours) in enumerate(columns.values()):
                 seen, test = grid if neighbours else own_cell(grid), train if train.start else UNSEEN
                 estimate = ofdm.ChannelEstimator(ARRAYS[name] if array else None).posterior(seen[train], seen[test])
                 found[index, :2, drop] = _scores(estimate, channel[test])
-                found[index, 2, drop] = _reference(grid, channel, point, test)
+                found[index, 2, drop] = reference[test.stop]
         cells = [
             f"{error.mean() / usual.mean():.2f} ({(error / usual).max():.2f}; {stated.mean() / error.mean():.2f})"
             for error, stated, usual in found

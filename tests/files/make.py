@@ -55,6 +55,9 @@ def main():
     record = {"run": 0, "value": 30, "method": "gevd", "nmse": [0.25, 0.75], "rate": [2.0, 1.0]}
     estimator = tg.ChannelEstimator(tg.GEVDCovariance(2))
     example = tg.Scenario.paper(antennas=8, users=3, cells=3, pilots=4, data_samples=4, power=[0.5, 1, 2])
+    slots = tg.WidebandScenario(antennas=2, users=2, resource_blocks=2, snr_db=10.0).sample(2, seed(0)).grid
+    stream = tg.ofdm.OnlineEstimator()
+    stream.update(slots)
     writers = {
         "recording.npz": lambda path: np.savez(path, **arrays),
         "recording.pt": lambda path: torch.save(dict(vars(blocks)), path),
@@ -67,6 +70,9 @@ def main():
         "results_v1.json": Results("blocks", [30], ["gevd"], [record], {"seed": 0}).save,
         "weights_v1.pt": tg.LearnedCovariance(width=4).save,
         "checkpoint_v1.ckpt": write_checkpoint,
+        "grid.npz": lambda path: tg.io.write_grid(path, slots),
+        "wideband_v1.pt": lambda path: torch.save(stream.state_dict(), path),
+        "wideband_estimates_v1.npz": lambda path: tg.estimate_grid_file(FILES / "grid.npz", path),
     }
     for ending in ("npz", "mat", "h5", "pt"):
         writers[f"estimates_v1.{ending}"] = lambda path: tg.estimate_file(FILES / "recording.npz", path, estimator)

@@ -45,7 +45,7 @@ def read_estimates(path: FilePath) -> dict[str, Tensor]:
     if wideband:
         arrays = read_arrays(path, WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER)
         version = int(arrays.pop(WIDEBAND_FIELD))
-        check_stamp("wideband estimates", stamp("wideband estimates") | {"version": version}, str(path))
+        check_stamp("wideband_estimates", stamp("wideband_estimates") | {"version": version}, str(path))
         users = (*arrays["channel"].shape[:-5], -1)
         return arrays | {name: arrays[name].reshape(users) for name in WIDEBAND_PER_USER if name in arrays}
     arrays = read_arrays(path, VERSION_FIELD, "channel", "covariance", "background", *PER_USER)

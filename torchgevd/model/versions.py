@@ -10,7 +10,7 @@ VERSIONS = {
     "weights": 1,
     "results": 1,
     "wideband": 1,
-    "wideband estimates": 1,
+    "wideband_estimates": 1,
 }
 
 

@@ -20,6 +20,9 @@ from .system import System
 PASSES = 3  # The first takes the long-term background, and the others the slot's own interference.
 SOLVER_STEPS = 15
 PULL = 2.0  # Beside what one slot shows of a path's power, the fit counts as this many observations.
+# A fit on T slots misses weak paths, which then are not in its trial either. Their error is about this over T² times
+# the rest, as measured on 3GPP channels from 1, 2 and 4 slots.
+MISSED = 0.5
 
 
 def _phases(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
@@ -56,7 +59,8 @@ def _filter(model: Model, modes: Tensor, shares: Tensor, with_error: bool, slots
     if not with_error:
         return (channel,)
     interference = Mixture(found.residual, slots.seen, model.background, 0 * found.missed).in_groups(found.weights)
-    return channel, _error_variance(system, found, power), interference
+    missed = 1 + MISSED * ratio(slots.seen.sum((-2, -1)), model.samples.sum(-1)).clamp(max=1).square()
+    return channel, missed[..., None, None, None, None] * _error_variance(system, found, power), interference
 
 
 def _on_symbols(values: Tensor, modes: Tensor) -> Tensor:
