@@ -1,6 +1,7 @@
 """Train LearnedCovariance. With no arguments this remakes the shipped weights, as logs/train/.../learned.pt."""
 
 import argparse
+import inspect
 from pathlib import Path
 
 import pytorch_lightning as pl
@@ -45,7 +46,9 @@ def main() -> None:
         logger=logger,
         callbacks=[ModelCheckpoint(monitor="validation/loss"), ModelCheckpoint(filename="last")],
     )
-    trainer.fit(model, data, ckpt_path=args.resume, weights_only=True)
+    # Lightning before 2.6 has no such argument.
+    safely = {"weights_only": True} if "weights_only" in inspect.signature(trainer.fit).parameters else {}
+    trainer.fit(model, data, ckpt_path=args.resume, **safely)
     weights = Path(logger.log_dir) / "learned.pt"
     model.covariance.save(weights)
     print(f"Use the result with tg.LearnedCovariance.load({str(weights)!r})")

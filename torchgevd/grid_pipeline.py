@@ -9,14 +9,16 @@ from tqdm import tqdm
 
 from . import ofdm
 from .io.containers import Container, FilePath
-from .io.estimates import WIDEBAND_FIELD
+from .io.estimates import WIDEBAND_FIELD, check_output
 from .io.grids import read_grid
-from .io.writing import check_output, writing
+from .io.interrupts import interruptible
+from .io.writing import writing
 from .linalg.basics import ratio, squared
 from .model.versions import VERSIONS
 
 
 @torch.no_grad()
+@interruptible()
 def estimate_grid_file(
     path: FilePath,
     out: FilePath,
@@ -24,6 +26,7 @@ def estimate_grid_file(
     *,
     mat_version: str | None = None,
     progress: bool = False,
+    force: bool = False,
     **how: Any,
 ) -> dict[str, Tensor]:
     """Learn from all slots in a file, and write their channels. ``out`` appears only once it is complete.
@@ -33,7 +36,7 @@ def estimate_grid_file(
 
     Args:
         estimator: default: ``ofdm.ChannelEstimator()``.
-        mat_version, progress: as for `estimate_file`.
+        mat_version, progress, force: as for `estimate_file`.
         **how: ``fields``, ``axes`` and ``spacing``, as for `torchgevd.io.read_grid`.
 
     Returns:
@@ -45,7 +48,7 @@ def estimate_grid_file(
         >>> tg.estimate_grid_file("slots.npz", "estimates.npz")["predicted_nmse"].shape
         torch.Size([4])
     """
-    check_output(Path(path), out, mat_version)
+    check_output(Path(path), out, mat_version, force)
     grid, estimator = read_grid(path, **how), estimator or ofdm.ChannelEstimator()
     with Container(path) as container:
         mat_version = mat_version or ("7.3" if container.format == "mat v7.3" else None)

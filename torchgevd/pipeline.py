@@ -1,5 +1,6 @@
 """From a file of signals to a file of estimates."""
 
+import math
 import operator
 import warnings
 from collections.abc import Iterator
@@ -16,11 +17,13 @@ from .covariance.gevd import GEVDCovariance
 from .estimator import ChannelEstimator
 from .filters.least_squares import LeastSquaresFilter
 from .io.containers import FilePath
-from .io.estimates import PER_USER, VERSION_FIELD
+from .io.estimates import PER_USER, VERSION_FIELD, check_output
+from .io.interrupts import interruptible
 from .io.recording import Recording
-from .io.writing import check_output, writing
+from .io.writing import writing
 from .model.blocks import Blocks
 from .model.covariances import Covariances
+from .model.memory import FIT_MATRICES, check_memory
 from .model.notices import EstimationWarning, notify
 from .model.schedule import is_separable
 from .model.statistics import Statistics
@@ -30,6 +33,7 @@ LONG = 2**26  # From this many complex samples (512 MiB) on, the default estimat
 
 
 @torch.no_grad()
+@interruptible()
 def estimate_file(
     path: FilePath,
     out: FilePath,
@@ -37,6 +41,7 @@ def estimate_file(
     *,
     mat_version: str | None = None,
     progress: bool = False,
+    force: bool = False,
     **how: Any,
 ) -> Diagnosis:
     """Estimate the channels of all blocks in a file, and write them with the covariances.
@@ -50,6 +55,7 @@ def estimate_file(
             signals, and least squares if the schedule does not tell the users apart.
         mat_version: ``"5"`` or ``"7.3"``. Default: 7.3 if the input is, else 5.
         progress: whether to show progress bars.
+        force: whether to replace a file at ``out`` that is no earlier output. The input is never replaced.
         **how: ``fields``, ``axes`` and ``index_base``, as for `torchgevd.io.Recording`.
 
     Example:
@@ -57,13 +63,16 @@ def estimate_file(
         >>> tg.estimate_file("signals.npz", "estimates.npz").predicted_nmse.shape
         torch.Size([4])
     """
-    check_output(Path(path), out, mat_version)
+    check_output(Path(path), out, mat_version, force)
     with Recording(path, **how) as recording, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimationWarning)
+        stations, sizes = math.prod(recording.batch_shape), {"antennas": recording.antennas, "users": recording.users}
+        check_memory(FIT_MATRICES * stations * (recording.users + 1) * recording.antennas**2, **sizes)
         estimator = estimator or _default(recording)
         covariances, statistics = _fit(estimator, recording, progress)
         diagnosis = diagnose(_head(recording), covariances, statistics)
         diagnosis.method = f"{estimator.covariance} and {estimator.filter}, giving {covariances}"
+        diagnosis.method += f"; not used from the file: {', '.join(recording.unused)}" * bool(recording.unused)
         with writing(out, mat_version or ("7.3" if recording.container.format == "mat v7.3" else None)) as writer:
             shape, start = (*recording.batch_shape, len(recording), recording.users, recording.antennas), 0
             for blocks in _chunks(recording, "Estimating channels", progress):

@@ -63,7 +63,8 @@ def test_evaluate_has_every_estimator_and_filter(run, tmp_path):
         "2.5",
         "20",
     ]
-    assert {path.stem for path in tmp_path.glob("x/*.png")} == {"nmse_vs_spread", "rate_vs_spread", "rate_distribution"}
+    drawn = {f"{score}_{kind}" for score in ("nmse", "rate") for kind in ("vs_spread", "distribution")}
+    assert all({path.stem for path in tmp_path.glob(f"x/*.{ending}")} == drawn for ending in ("png", "pdf"))
 
 
 @pytest.mark.parametrize(

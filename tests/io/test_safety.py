@@ -109,5 +109,5 @@ def test_an_interrupt_keeps_the_earlier_output(name, tmp_path):
 
     (tmp_path / name).write_text("earlier")
     with pytest.raises(KeyboardInterrupt):
-        tg.estimate_file(SOURCE, tmp_path / name, tg.ChannelEstimator(filter=Interrupted()))
+        tg.estimate_file(SOURCE, tmp_path / name, tg.ChannelEstimator(filter=Interrupted()), force=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

@@ -15,6 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.epilog = f"{specs.HELP}\n{wideband.HELP}"
     reading.add_arguments(parser)
     parser.add_argument("--out", required=True, help="a .npz, .mat, .h5 or .pt file")
+    parser.add_argument("--force", action="store_true", help="replace OUT even if it is no earlier output")
     parser.add_argument("--estimator", help="see below; default: auto, or gevd, which streams, past 512 MiB")
     parser.add_argument("--array", help=f"{specs.ARRAY_HELP}; with it, far fewer blocks suffice")
     parser.add_argument(
@@ -30,6 +31,12 @@ def run(args: Namespace) -> None:
     spec = args.estimator or (array and "auto-array")
     estimator = specs.estimator_maker()(spec, array) if spec else None
     diagnosis = estimate_file(
-        args.file, args.out, estimator, mat_version=args.mat_version, progress=True, **reading.how(args)
+        args.file,
+        args.out,
+        estimator,
+        mat_version=args.mat_version,
+        progress=True,
+        force=args.force,
+        **reading.how(args),
     )
     print(f"Used {diagnosis.method}\n{diagnosis}\nWrote {args.out}")

@@ -5,7 +5,8 @@
   torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
   torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
 
-known stands for the true statistics, with any filter: known+mmse.
+known stands for the true statistics, with any filter: known+mmse. With --channels it has the file's own sample
+covariances.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -101,9 +102,14 @@ def _maker(args: Namespace) -> tuple[Callable[..., Any], int | None]:
         raise ValueError("--channels and --covariances are both given; evaluate needs one of them at most.")
     if args.channels:
         channels = read_channels(args.channels, args.field, args.axes, args.pick)
+        print("Read {} blocks, {} users and {} antennas from {}".format(*channels.shape, args.channels))
         return partial(_source, partial(Replay, channels), False), len(channels)
     if args.covariances:
         arrays: dict[str, Any] = read_arrays(args.covariances, "covariance", "interference", "noise")
+        if "noise" in arrays and arrays["noise"].numel() == 1:
+            arrays["noise"] = arrays["noise"].reshape(())  # MATLAB has no scalars, only 1×1 matrices.
+        for name in {"covariance", "interference"} & set(arrays):
+            arrays[name] = arrays[name][None] if arrays[name].ndim == 2 else arrays[name]
         return partial(_source, partial(Scenario, arrays.pop("covariance"), **arrays), False), None
     return partial(_source, Scenario.paper, True), None
 
@@ -133,16 +139,17 @@ def _narrowband(args: Namespace, **common: Any) -> tuple[Any, dict[str, Any]]:
     data = EvaluationData(scenario, sweep, blocks=blocks, test_blocks=test_blocks, **common)
     # Every value and estimator is built once now, so that a mistake shows before any work is done.
     arrays = [data.source(0, value).array for value in data.values]
+    if recorded is not None:
+        data.source(0, data.values[0]).check_fading()  # type: ignore[union-attr]
     make = specs.estimator_maker()
     methods: dict[str, Any] = {}
     for spec in args.estimators or ["ls", "gevd", "likelihood", *["known"] * (recorded is None)]:
         if spec.partition("+")[0].lower() != "known":
             make(spec, arrays[0])
             methods[spec] = partial(make, spec)
-        elif recorded is None:
-            methods[spec] = KnownStatistics(specs.parse_filter(spec))
         else:
-            raise ValueError(f"estimator {spec} needs true statistics, which --channels does not have; leave it out.")
+            label = spec if recorded is None else f"{spec} (sample covariances)"
+            methods[label] = KnownStatistics(specs.parse_filter(spec))
     return data, methods
 
 
@@ -172,8 +179,8 @@ def run(args: Namespace) -> None:
     name = f"nmse_vs_{data.setting}"
 
     def figures(results: Results) -> dict[str, Any]:
-        drawn = {name.replace("nmse", metric): plots.sweep_figure(results, metric) for metric in results.metrics}
-        return drawn | ({"rate_distribution": plots.rate_distribution(results)} if "rate" in results.metrics else {})
+        drawn = {name.replace("nmse", x): plots.sweep_figure(results, x, args.db) for x in results.metrics}
+        return drawn | {f"{x}_distribution": plots.distribution(results, x, args.db) for x in results.metrics}
 
     combiner = COMBINERS[args.combiner]() if args.combiner != "none" else None
     with Runner(args, "evaluate") as runner:

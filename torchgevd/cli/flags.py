@@ -9,6 +9,7 @@ def add_run_arguments(parser: ArgumentParser, runs: int) -> None:
     group.add_argument("--test-blocks", type=int, help="unseen blocks to measure on (default 500)")
     group.add_argument("--seed", type=int, default=0)
     group.add_argument("--out", metavar="DIR", help="default: a new folder in logs/")
+    group.add_argument("--db", action="store_true", help="draw the NMSE in dB")
     group.add_argument("--accelerator", default="cpu", choices=("cpu", "cuda", "gpu", "auto"))
     group.add_argument("--devices", default="1", help="processes on each node, or a list of GPUs; they share the runs")
     group.add_argument("--num-nodes", "--num_nodes", type=int, default=1)

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from ..io.channels import candidates
 from ..io.containers import Container
 from ..io.grids import describe_grid
 from ..io.recording import Recording
@@ -16,6 +17,7 @@ def run(args: Namespace) -> None:
         print(f"{container.path} ({container.format}) holds:")
         for entry in container.entries:
             print(f"  {entry}", "" if entry.dtype is None else entry.dtype)
+        channels = [entry.name for entry in candidates(container)]
     try:
         if reading.is_wideband(args):
             description = describe_grid(args.file, **wideband.how(args))[1]
@@ -25,3 +27,5 @@ def run(args: Namespace) -> None:
         print("estimate would read:\n  " + description.replace("\n", "\n  "))
     except ValueError as error:
         print(f"estimate would stop with:\n  {error}")
+        if channels and not any(entry.name.lower().endswith("index") for entry in container.entries):
+            print(f"If {channels[0]} holds channels, use: torchgevd evaluate --channels {args.file} --axes ...")

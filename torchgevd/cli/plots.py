@@ -1,8 +1,11 @@
-"""The figures."""
+"""The figures, sized for a journal's column."""
 
+import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -11,131 +14,189 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from ..lightning.results import LABELS, Results
 from .paper import paper_points
 
+COLUMN = 3.5  # A column of an IEEE journal is this many inches wide.
+FONT = 8
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31"]
-PAPER_COLOURS = {
-    "MMSE": "#009e73",
-    "LS": "#56b4e9",
-    "SUBT": "#d55e00",
-    "GEVD 30": "#0072b2",
-    "GEVD 60": "#333333",
+MARKERS = "os^Dv<>PX"
+AXIS_NAMES = {
+    "blocks": "Coherence blocks $T$",
+    "slots": "Slots $T$",
+    "pilots": "Pilots $P$",
+    "antennas": "Antennas $N$",
+    "users": "Users $K$",
+    "snr_db": "SNR (dB)",
+    "spread": "Angular spread (degrees)",
+    "doppler": "Doppler shift (Hz)",
 }
-AXIS_NAMES = {"blocks": "Coherence blocks T", "pilots": "Pilots P", "slots": "Slots T", "snr_db": "SNR (dB)"}
+NAMES = {
+    "ls": "Least squares",
+    "gevd": "GEVD",
+    "subtraction": "Subtraction",
+    "likelihood": "Likelihood",
+    "angular": "Angular",
+    "auto": "Auto",
+    "auto-array": "Auto with array",
+    "learned": "Learned GEVD",
+    "known": "Known statistics",
+    "mmse": "MMSE",
+    "improved": "improved MMSE",
+}
+# The nine curves of the paper's figures share three panels, which are named by these parts of their names.
+PANELS = {"Known statistics": ("fixed", "random"), "Improved MMSE filter": ("impr",), "MMSE filter": ("",)}
 
 
-def _chart(results: Results, title: str, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(9, 5), dpi=120, layout="constrained")
-    runs = len(results.runs)
-    axes = figure.add_subplot(xlabel=xlabel, ylabel=ylabel, title=f"{title}, {runs} run{'s' * (runs != 1)}")
-    axes.grid(alpha=0.3)
-    return figure, axes
+def proper_name(method: str) -> str:
+    """``GEVD 30, MMSE`` for the ``gevd:30+mmse`` of a command line. Other names stay."""
+    parts = [re.sub(r"^[a-z-]+", lambda word: NAMES.get(word[0], word[0]), part) for part in method.split("+")]
+    return ", ".join(part.replace(":", " ") for part in parts)
 
 
-def _finish(figure: Figure, axes: Axes, *extra: Line2D) -> Figure:
-    axes.legend(
-        handles=[*axes.get_legend_handles_labels()[0], *extra],
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-        frameon=False,
-    )
+def save(figure: Figure, path: Path) -> None:
+    """Write a PNG, or a PDF with the embedded TrueType fonts that journals ask for."""
+    with rc_context({"pdf.fonttype": 42}):
+        figure.savefig(path, dpi=300)
+
+
+def _chart(xlabel: str, ylabel: str, curves: int, panels: int = 1) -> tuple[Figure, list[Axes]]:
+    """Panels one above the other, with room below for a legend of this many ``curves``."""
+    figure = Figure(figsize=(COLUMN, 0.8 + 1.7 * panels + 0.075 * curves), dpi=200, layout="constrained")
+    charts = list(figure.subplots(panels, sharex=True, squeeze=False)[:, 0])
+    for axes in charts:
+        axes.grid(alpha=0.3, linewidth=0.5)
+        axes.tick_params(labelsize=FONT - 1)
+        axes.set_ylabel(ylabel, fontsize=FONT)
+    charts[-1].set_xlabel(xlabel, fontsize=FONT)
+    return figure, charts
+
+
+def _legend(figure: Figure, axes: Axes) -> Figure:
+    handles, labels = axes.get_legend_handles_labels()
+    columns = 2 if max(map(len, labels), default=0) <= 24 else 1
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=FONT - 1)
     return figure
 
 
 def _logarithmic(axes: Axes, which: str) -> None:
     axes.set(**{f"{which}scale": "log"})
     axis, (low, high) = getattr(axes, f"{which}axis"), getattr(axes, f"get_{which}lim")()
-    steps = (1, 1.5, 2, 3, 4, 5, 7) if high < 12 * low else (1, 2, 5) if high < 1e3 * low else (1,)
-    axis.set_major_locator(LogLocator(subs=steps))
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 12 * low else (1, 2, 5) if high < 400 * low else (1,)
+    axis.set_major_locator(MaxNLocator(5) if high < 4 * low else LogLocator(subs=steps, numticks=12))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
 
+def _label(metric: str, db: bool) -> str:
+    return LABELS[metric] + " (dB)" * (db and metric == "nmse")
+
+
+def _shown(values: Any, db: bool) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(values) if db else np.asarray(values)
+
+
+def _nmse_axis(axes: Axes, db: bool, limits: tuple[float, float] | None = None) -> None:
+    if limits:
+        axes.set_ylim(*_shown(limits, db))
+    if not db:
+        _logarithmic(axes, "y")
+
+
 def _style(index: int, method: str) -> dict[str, Any]:
+    """Each method has its own marker, so that the curves differ in grey too."""
     known = method.lower().startswith("known")
     return {
-        "color": COLOURS[index % len(COLOURS)],
-        "linestyle": "--" if known else ["-", "-.", ":"][index // len(COLOURS) % 3],
+        "color": "black" if known else COLOURS[index % len(COLOURS)],
+        "linestyle": "--" if known else ["-", "-.", ":"][index // len(MARKERS) % 3],
+        "marker": MARKERS[index % len(MARKERS)],
+        "markersize": 3,
+        "linewidth": 1,
     }
 
 
-def _draw(axes: Axes, results: Results, method: str, metric: str = "nmse", **style: Any) -> None:
+def _draw(axes: Axes, results: Results, method: str, metric: str, db: bool, style: dict[str, Any]) -> None:
     """A method's mean, in a band of one standard deviation over the runs."""
     numeric = all(isinstance(value, int | float) for value in results.values)
     x = results.values if numeric else list(map(str, results.values))
-    mean, spread = results.curve(method, metric)
-    axes.plot(x, mean, label=method, **style)
-    axes.fill_between(
-        x, np.maximum(mean - spread, mean / 3), mean + spread, color=style["color"], alpha=0.15, linewidth=0
-    )
+    (mean, spread), db = results.curve(method, metric), db and metric == "nmse"
+    axes.plot(x, _shown(mean, db), label=proper_name(method), **style)
+    band = _shown([np.maximum(mean - spread, mean / 3), mean + spread], db)
+    axes.fill_between(x, band[0], band[1], color=style["color"], alpha=0.15, linewidth=0)
     if all(isinstance(value, int) for value in results.values):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
-def paper_figure(results: Results) -> Figure:
-    """One of the paper's figures: our curves, with its points on top."""
-    figure, axes = _chart(results, "Lines: ours ± one standard deviation", AXIS_NAMES[results.setting], "NMSE")
-    values, points = paper_points(results.setting)
-    for method in results.methods:
-        colour = next(colour for name, colour in PAPER_COLOURS.items() if method.startswith(name))
-        line, marker = (":", "s") if "fixed" in method else ("--", "^") if "impr" in method else ("-", "o")
-        _draw(axes, results, method, color=colour, linestyle=line)
-        axes.plot(
-            values,
-            points[method],
-            marker,
-            color=colour,
-            markersize=4,
-            fillstyle="full" if line == "-" else "none",
+def paper_figure(results: Results, db: bool = False) -> Figure:
+    """One of the paper's figures in three panels: our curves as lines, and its points as open markers."""
+    figure, charts = _chart(AXIS_NAMES[results.setting], _label("nmse", db), 0, len(PANELS))
+    (values, points), left = paper_points(results.setting), list(results.methods)
+    for axes, (title, parts) in zip((charts[0], charts[2], charts[1]), PANELS.items(), strict=True):
+        methods = [method for method in left if any(part in method for part in parts)]
+        left = [method for method in left if method not in methods]
+        keys = []
+        style: dict[str, Any]
+        for index, method in enumerate(methods):
+            style = _style(index, method) | {"linestyle": ["-", "--", "-."][index % 3], "fillstyle": "none"}
+            _draw(axes, results, method, "nmse", db, style | {"marker": ""})
+            keys.append(Line2D([], [], label=method.removesuffix(" impr"), **style))
+            style.update(linestyle="", markeredgewidth=0.6)
+            axes.plot(values, _shown(points[method], db), **style)
+        _nmse_axis(axes, db, (0.01 if results.setting == "pilots" else 0.05 if axes is charts[0] else 0.1, 2))
+        above: dict[str, Any] = {
+            "loc": "lower center",
+            "bbox_to_anchor": (0.5, 0.98),
+            "columnspacing": 1,
+            "handletextpad": 0.4,
+        }
+        axes.legend(
+            handles=keys, title=title, ncols=3, frameon=False, fontsize=FONT - 2, title_fontsize=FONT - 1, **above
         )
-    axes.set_ylim(0.01 if results.setting == "pilots" else 0.05, 2)
-    _logarithmic(axes, "y")
-    keys = [
-        Line2D([], [], color="grey", marker=marker, markerfacecolor=face, linestyle="", label=name)
-        for marker, face, name in (("o", "grey", "paper"), ("^", "none", "paper, impr"), ("s", "none", "paper, fixed"))
-    ]
-    return _finish(figure, axes, *keys)
+    figure.supxlabel("Lines: torchgevd. Markers: the paper.", fontsize=FONT - 1)
+    return figure
 
 
-def beyond_figure(results: Results) -> Figure:
+def beyond_figure(results: Results, db: bool = False) -> Figure:
     """The estimators that go past the paper, beside its best curves."""
-    figure, axes = _chart(results, "The paper's scenario, on unseen blocks", AXIS_NAMES["blocks"], "NMSE")
+    figure, (axes,) = _chart(AXIS_NAMES["blocks"], _label("nmse", db), len(results.methods) + 6)
     for index, method in enumerate(results.methods):
-        known = method.startswith("Known")
-        _draw(
-            axes,
-            results,
-            method,
-            **({"color": "black", "linestyle": "--"} if known else _style(index, method) | {"marker": "."}),
-        )
+        _draw(axes, results, method, "nmse", db, _style(index, method))
     values, points = paper_points("blocks")
-    for method, marker in (("GEVD 30", "o"), ("GEVD 30 impr", "^")):
-        axes.plot(values, points[method], marker + ":", color="grey", markersize=4, label=f"Paper: {method}")
-    axes.axhline(np.nanmin(points["GEVD 30 impr"]), color="grey", linewidth=0.8, label="Paper: best point")
-    axes.set_ylim(0.07, 0.8)
+    for method, marker in (("GEVD 30", "x"), ("GEVD 30 impr", "+")):
+        style: dict[str, Any] = {"color": "grey", "markersize": 3, "linewidth": 0.7, "label": f"Paper: {method}"}
+        axes.plot(values, _shown(points[method], db), marker + ":", **style)
+    _nmse_axis(axes, db, (0.07, 0.8))
     _logarithmic(axes, "x")
-    _logarithmic(axes, "y")
-    return _finish(figure, axes)
+    return _legend(figure, axes)
 
 
-def sweep_figure(results: Results, metric: str) -> Figure:
+def sweep_figure(results: Results, metric: str, db: bool = False) -> Figure:
     """Any sweep."""
-    name = AXIS_NAMES.get(results.setting, results.setting)
-    figure, axes = _chart(results, "Mean ± one standard deviation", name, LABELS[metric])
+    name = AXIS_NAMES.get(results.setting) or results.setting.replace("_db", " (dB)").replace("_", " ")
+    figure, (axes,) = _chart(name[0].upper() + name[1:], _label(metric, db), len(results.methods))
     for index, method in enumerate(results.methods):
-        _draw(axes, results, method, metric, marker="o", markersize=4, **_style(index, method))
+        _draw(axes, results, method, metric, db, _style(index, method))
     if metric == "nmse":
-        _logarithmic(axes, "y")
-    if results.setting == "blocks" and len(results.values) > 1:
+        _nmse_axis(axes, db)
+    if results.setting in ("blocks", "slots") and len(results.values) > 1:
         _logarithmic(axes, "x")
-        if len(results.values) <= 10:
+        if len(results.values) <= 6:
             axes.set_xticks(results.values)
-    return _finish(figure, axes)
+    return _legend(figure, axes)
 
 
-def rate_distribution(results: Results) -> Figure:
-    """The distribution of the rate over users and runs, at the last value of the sweep."""
-    last = results.values[-1]
-    figure, axes = _chart(results, f"Users at {results.setting} = {last}", LABELS["rate"], "Share of users below")
+def distribution(results: Results, metric: str, db: bool = False) -> Figure:
+    """The distribution of a score over users and runs, at the last value of the sweep."""
+    last, db = results.values[-1], db and metric == "nmse"
+    label = f"{_label(metric, db)} at {results.setting} = {last}"
+    figure, (axes,) = _chart(label, "Share of users below", len(results.methods))
     for index, method in enumerate(results.methods):
-        if (rates := results.per_user(method, last, "rate")).size:
-            axes.ecdf(rates.flatten(), label=method, **_style(index, method))
-    return _finish(figure, axes)
+        if (scores := results.per_user(method, last, metric)).size:
+            style: dict[str, Any] = _style(index, method) | {
+                "markevery": max(1, scores.size // 8),
+                "drawstyle": "steps-post",
+            }
+            shares = np.arange(1, scores.size + 1) / scores.size
+            axes.plot(_shown(np.sort(scores.flatten()), db), shares, label=proper_name(method), **style)
+    axes.set_ylim(0, 1.02)
+    if metric == "nmse" and not db:
+        _logarithmic(axes, "x")
+    return _legend(figure, axes)

@@ -79,4 +79,4 @@ def run(args: Namespace) -> None:
         for figure, data in jobs:
             name = "nmse_beyond" if figure == "beyond" else f"nmse_vs_{figure}"
             draw = plots.beyond_figure if figure == "beyond" else plots.paper_figure
-            runner.evaluate(evaluation(figure), data, name, lambda results: {name: draw(results)})  # noqa: B023
+            runner.evaluate(evaluation(figure), data, name, lambda results: {name: draw(results, args.db)})  # noqa: B023

@@ -25,6 +25,7 @@ from tqdm import tqdm
 from ..lightning import Evaluation, EvaluationData, Results
 from ..lightning.board import log_results
 from ..lightning.results import LABELS
+from . import plots
 
 FOLDER_VARIABLE = "TORCHGEVD_FOLDER"  # It tells Lightning's other processes where the first one writes.
 
@@ -104,7 +105,7 @@ class Runner:
         devices = int(args.devices) if args.devices.isdigit() else args.devices
         try:
             trainer = pl.Trainer(
-                accelerator=args.accelerator,
+                accelerator=_accelerator(args.accelerator),
                 devices=devices,
                 num_nodes=args.num_nodes,
                 strategy="auto" if args.num_nodes == 1 else "ddp",
@@ -168,8 +169,14 @@ class Runner:
             )
             print(f"Tables, plots and settings are in {self.folder}")
             print(f"See the curves with: {command} --logdir {self.folder}")
+            print("There, set the smoothing to 0: each point is a mean already.")
         elif self.first and self.folder and self.args.out is None and not any(self.folder.iterdir()):
             self.folder.rmdir()
+
+
+def _accelerator(name: str) -> str:
+    """Lightning's own choice may be Apple's MPS, which lacks double precision."""
+    return {"auto": "cuda" if torch.cuda.is_available() else "cpu", "gpu": "cuda"}.get(name, name)
 
 
 def _new_folder(out: str | None, name: str) -> Path:
@@ -195,6 +202,7 @@ def _report(results: Results, folder: Path, name: str, figures: dict[str, Figure
         results.write_csv(folder / f"{name.replace('nmse', metric)}.csv", metric)
         print(f"\n{LABELS[metric]}, mean over users and runs ({len(results.runs)})\n{results.table(metric)}\n")
     for title, figure in figures.items():
-        figure.savefig(folder / f"{title}.png")
+        for ending in ("png", "pdf"):
+            plots.save(figure, folder / f"{title}.{ending}")
         logger.experiment.add_figure(f"figures/{title}", figure, close=False)
     logger.experiment.close()

@@ -55,7 +55,7 @@ def estimate(args: Namespace) -> None:
     spec = args.estimator or ("likelihood" if array is None else "angular")
     estimator = make_estimator(spec, array)
     report = estimate_grid_file(
-        args.file, args.out, estimator, mat_version=args.mat_version, progress=True, **how(args)
+        args.file, args.out, estimator, mat_version=args.mat_version, progress=True, force=args.force, **how(args)
     )
     print(f"Used the wideband estimator {spec}")
     print("".join(f"{title:>16}" for title in ("user", *(COLUMNS[name][0] for name in report))))

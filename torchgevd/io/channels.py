@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..model.arguments import as_tensor
 from .containers import Container, FilePath
+from .entries import Entry
 from .fields import Field
 from .limits import check_axes, check_size
 
@@ -18,11 +19,18 @@ PRESETS = {
 NAMES = ("channel", "channels", "h")
 
 
+def candidates(container: Container) -> list[Entry]:
+    """The arrays that could be channels. Complex ones rule out real ones, such as the delays beside them."""
+    arrays = [entry for entry in container.entries if entry.dtype is not None and len(entry.shape) >= 2]
+    arrays = [entry for entry in arrays if Field("channel", container, (entry,)).is_complex] or arrays
+    return [entry for entry in arrays if len(entry.shape) >= 3] or arrays
+
+
 def _find(container: Container, name: str | None) -> Field:
     for guess in NAMES:
         if field := Field.find(container, guess, name, flag="--field NAME"):
             return field
-    arrays = [entry for entry in container.entries if entry.dtype is not None and len(entry.shape) >= 3]
+    arrays = candidates(container)
     if len(arrays) != 1:
         raise ValueError(
             f"{container.path} has no field channel; found {container.listing()}. Name it with --field NAME."
@@ -39,7 +47,8 @@ def read_channels(
         field: the array's name. Default: ``channel``, ``channels``, ``H``, or the only array that could be it.
         axes: ``"sionna-cir"``, ``"sionna-ofdm"``, or a letter for each axis: ``T`` blocks, ``K`` users, ``N``
             antennas, ``S`` to sum over, ``_`` to pick one of, ``C`` real and imaginary parts. Axes with the
-            same letter are merged. Default: ``"TKN"``.
+            same letter are merged. Default: ``"TKN"``. The entries of a MATLAB cell or struct array are the first
+            axis, and the default is then ``"KTN"``. The presets also take the six axes of Sionna RT.
         pick: the index on each ``_`` axis, needed if one is longer than 1.
 
     Example:
@@ -48,12 +57,18 @@ def read_channels(
         torch.Size([200, 4, 16])
     """
     letters = PRESETS.get((axes or "").lower(), (axes or "TKN").upper())
-    if not set("TKN") <= set(letters) <= set("TKNSC_"):
+    if not set("TN") <= set(letters) <= set("TKNSC_"):
         raise ValueError(
-            f"axes is {axes}; it needs {' or '.join(PRESETS)}, or letters T, K and N with any of S, C and _."
+            f"axes is {axes}; it needs {' or '.join(PRESETS)}, or letters T and N with any of K, S, C and _."
         )
     with Container(path) as container:
-        found = _find(container, field).labelled(letters)
+        found = _find(container, field)
+        if axes is None and found.parts[0].cells:
+            letters = "KTN"
+        elif (axes or "").lower() in PRESETS and len(found.stored_shape) == len(letters) - 1 and found.is_complex:
+            # Sionna RT has no batch axis. MATLAB's files may instead have lost a last axis of length 1.
+            letters = letters if container.matlab else letters[1:]
+        found = found.labelled(letters)
         if "B" in found.axes:
             raise ValueError(
                 f"{found.parts[0]} has more axes than {letters}. Name them with --axes: {', '.join(PRESETS)}, or a "

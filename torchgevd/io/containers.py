@@ -2,13 +2,14 @@
 
 import math
 import pickle
+import re
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,10 +19,12 @@ import numpy as np
 import scipy.io
 import torch
 
+from . import hdf5
+from .entries import Entry, FileError, numeric, stacked, whole
+from .interrupts import raise_if_interrupted
 from .limits import check_size
 
 FilePath = str | PathLike[str]
-Index = tuple[slice, ...]
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SUPPORTED = ".npz, .npy, .mat (v5 to v7.3), HDF5 or .pt"
 _DAMAGE = (
@@ -29,23 +32,6 @@ _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, struct.error, scipy.io.matlab.MatReadError),
 )
 _MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
-
-
-class FileError(ValueError):
-    """A file cannot be read as it is."""
-
-
-@dataclass
-class Entry:
-    """One array. ``name`` is its path in the file, and ``shape`` is as its author saw it."""
-
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype | None  # None for anything but numbers
-    read: Callable[[Index], np.ndarray]
-
-    def __str__(self) -> str:
-        return f"{self.name} {self.shape}" if self.dtype is not None else f"{self.name} (not numbers)"
 
 
 class Container:
@@ -84,9 +70,15 @@ class Container:
         """Turn whatever a library raises on a damaged file into one line."""
         try:
             yield
+            raise_if_interrupted()
         except FileError:
             raise
         except _DAMAGE as error:
+            if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
+                raise FileError(
+                    f"{self.path} is locked, because a program has it open for writing. Close it there. If that "
+                    "program has crashed, run h5clear -s on the file."
+                ) from None
             reason = " ".join(str(error).split())[:160] or type(error).__name__
             found = f"{self.path.stat().st_size} bytes of {getattr(self, 'format', 'an archive or HDF5 file')}"
             raise FileError(f"{self.path} is truncated or damaged: found {found} ({reason}). Save it again.") from None
@@ -107,6 +99,8 @@ def _recognise(path: Path) -> str:
             head = file.read(520)
     except OSError as error:
         raise FileError(f"{path} cannot be opened ({error.strerror}); it needs to be a {SUPPORTED} file.") from None
+    if head.startswith(b"version https://git-lfs"):
+        raise FileError(f"{path} is a Git LFS pointer, and not the data. Fetch those with: git lfs pull")
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if head.startswith(b"PK"):
@@ -126,26 +120,15 @@ def _recognise(path: Path) -> str:
     raise FileError(f"{path} is not a {SUPPORTED} file: found {found if head else 'an empty file'}.")
 
 
-def _numeric(dtype: np.dtype) -> np.dtype | None:
-    parts = [dtype[name] for name in dtype.names] if dtype.names and len(dtype.names) == 2 else [dtype]
-    return dtype if all(part.kind in "biufc" for part in parts) else None
-
-
-def _whole(name: str, shape: tuple[int, ...], dtype: np.dtype | None, load: Callable[[], Any]) -> Entry:
-    """An entry that is loaded in one piece when first read."""
-    once = cache(load)
-    return Entry(name, tuple(shape), dtype, lambda index: once()[index])
-
-
 def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype | None]:
     old = np.lib.format.read_magic(file) == (1, 0)
     shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
-    return shape, _numeric(dtype)
+    return shape, numeric(dtype)
 
 
 def _npy(path: Path, stack: ExitStack) -> Iterator[Entry]:
     with open(path, "rb") as file:
-        yield _whole(path.stem, *_npy_header(file), partial(np.load, path, mmap_mode="r", allow_pickle=False))
+        yield whole(path.stem, *_npy_header(file), partial(np.load, path, mmap_mode="r", allow_pickle=False))
 
 
 def _npz(path: Path, stack: ExitStack) -> Iterator[Entry]:
@@ -158,27 +141,34 @@ def _npz(path: Path, stack: ExitStack) -> Iterator[Entry]:
     for member in archive.namelist():
         with archive.open(member) as file:
             header = _npy_header(file) if member.endswith(".npy") else ((), None)
-        yield _whole(member.removesuffix(".npy"), *header, partial(load, member))
+        yield whole(member.removesuffix(".npy"), *header, partial(load, member))
 
 
 def _walk(name: str, value: Any) -> Iterator[Entry]:
     """The arrays in dictionaries and MATLAB structs that are already loaded or mapped."""
-    if isinstance(value, np.ndarray) and value.dtype.hasobject and value.dtype.names and value.size == 1:
-        value = {key: value.flat[0][key] for key in value.dtype.names}
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
+        value = "an object of one of MATLAB's classes"
+    elif isinstance(value, np.ndarray) and value.dtype.hasobject and value.dtype.names:
+        value = {key: value.flat[0][key] if value.size == 1 else value[key] for key in value.dtype.names}
+    elif isinstance(value, tuple | list) and any(isinstance(item, torch.Tensor) for item in value):
+        value = dict(enumerate(value))
     if isinstance(value, Mapping):
         for key, item in value.items():
             yield from _walk(f"{name}/{key}".lstrip("/"), item)
+    elif isinstance(value, np.ndarray) and value.dtype.hasobject:
+        cells = [list(_walk(name, cell)) for cell in value.flatten("F")]
+        yield stacked(name, [cell[0] for cell in cells] if all(len(cell) == 1 for cell in cells) else [])
     elif isinstance(value, torch.Tensor) and value.layout == torch.strided:
         # NumPy has no half-precision complex type and no bfloat16.
         dtype = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}.get(value.dtype, value.dtype)
-        kind = _numeric(torch.empty(0, dtype=dtype).numpy().dtype)
-        yield _whole(name or "tensor", value.shape, kind, lambda: value.to(dtype).numpy(force=True))
+        kind = numeric(torch.empty(0, dtype=dtype).numpy().dtype)
+        yield whole(name or "tensor", value.shape, kind, lambda: value.to(dtype).numpy(force=True))
     elif isinstance(value, np.ndarray | int | float | list) and not isinstance(value, bool):
         plain = not isinstance(value, list) or all(isinstance(item, int | float) for item in value)
         array = np.asarray(value if plain else None)
-        yield _whole(name, array.shape, _numeric(array.dtype), lambda: array)
+        yield whole(name, array.shape, numeric(array.dtype), lambda: array)
     elif value is not None:
-        yield _whole(name, (), None, lambda: value)
+        yield whole(name, (), None, lambda: value)
 
 
 def _pt(path: Path, stack: ExitStack) -> Iterator[Entry]:
@@ -204,13 +194,21 @@ def _mat(path: Path, stack: ExitStack) -> Iterator[Entry]:
         return scipy.io.loadmat(file, variable_names=[name])[name]
 
     # The header does not say whether an array is complex, so all but oversized ones are read to find out.
-    for name, shape, kind in scipy.io.whosmat(file):
+    try:
+        listed = scipy.io.whosmat(file)
+    except TypeError:
+        # SciPy cannot list a file that holds a string, a datetime or a table, but it can load the rest of it.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", scipy.io.matlab.MatReadWarning)
+            yield from _walk("", {name: x for name, x in scipy.io.loadmat(file).items() if not name.startswith("__")})
+        return
+    for name, shape, kind in listed:
         if kind in _MATLAB_NUMBERS and math.prod(shape) > 2**31:
-            yield _whole(name, shape, np.dtype(complex), partial(load, name))
-        elif kind in _MATLAB_NUMBERS or (kind == "struct" and math.prod(shape) == 1):
+            yield whole(name, shape, np.dtype(complex), partial(load, name))
+        elif kind in _MATLAB_NUMBERS or kind in ("struct", "cell"):
             yield from _walk(name, load(name))
         else:
-            yield _whole(name, shape, None, partial(load, name))
+            yield whole(name, shape, None, partial(load, name))
 
 
 def _check_mat_length(file: Any, size: int) -> None:
@@ -223,32 +221,12 @@ def _check_mat_length(file: Any, size: int) -> None:
         raise EOFError(f"it should run to at least {end} bytes")
 
 
-def _hdf5(path: Path, stack: ExitStack, reverse: bool = False, octave: bool = False) -> Iterator[Entry]:
-    items: list[tuple[str, Any]] = []
-    stack.enter_context(h5py.File(path, "r")).visititems(lambda name, item: items.append((name, item)))
-
-    def read(dataset: h5py.Dataset, index: Index) -> np.ndarray:
-        return np.asarray(dataset[index[::-1]]).T if reverse else np.asarray(dataset[index])
-
-    for name, item in items:
-        if not isinstance(item, h5py.Dataset) or name.startswith("#") or (octave and not name.endswith("/value")):
-            continue
-        shape = (0,) if item.shape is None or {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(item.attrs) else item.shape
-        text = item.attrs.get("MATLAB_class") in (b"char", "char")
-        yield Entry(
-            "/".join(name.split("/")[::2]) if octave else name,  # Octave keeps each value one level down
-            shape[::-1] if reverse else shape,
-            None if text else _numeric(item.dtype),
-            partial(read, item),
-        )
-
-
 _READERS: dict[str, Callable[[Path, ExitStack], Iterator[Entry]]] = {
     "npy": _npy,
     "npz": _npz,
     "pt": _pt,
     "mat": _mat,
-    "hdf5": _hdf5,
-    "mat v7.3": partial(_hdf5, reverse=True),
-    "octave hdf5": partial(_hdf5, reverse=True, octave=True),
+    "hdf5": hdf5.entries,
+    "mat v7.3": partial(hdf5.entries, reverse=True),
+    "octave hdf5": partial(hdf5.entries, reverse=True, octave=True),
 }

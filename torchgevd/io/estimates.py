@@ -1,13 +1,17 @@
 """The file that ``estimate`` writes."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
 from torch import Tensor
 
 from ..model.arguments import as_tensor
 from ..model.versions import check_stamp, stamp
 from .containers import Container, FilePath
-from .fields import Field
+from .fields import Field, report_unused
 from .limits import check_size
+from .writing import output_format
 
 PER_USER = ("received_power", "rank", "predicted_nmse")
 VERSION_FIELD = "torchgevd_version"
@@ -16,17 +20,45 @@ WIDEBAND_PER_USER = ("received_power", "predicted_nmse", "mean_delay", "delay_sp
 
 
 def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
-    """Those of the named arrays that a file has, whole and in their own order of axes."""
+    """Those of the named arrays that a file has, whole and in their own order of axes. Empty ones are left out."""
     with Container(path) as container:
         found = {name: field for name in names if (field := Field.find(container, name, flag="one name"))}
+        found = {name: field for name, field in found.items() if 0 not in field.stored_shape}
         for name, field in found.items():
             check_size(f"{path}: {name}", field.stored_shape)
         if names[0] not in found:
             raise ValueError(f"{path} has no field {names[0]}; found {container.listing()}.")
+        report_unused(container, found.values(), [name for name in names if name not in found])
         return {
             name: as_tensor(name, np.array(field.read_at((slice(None),) * len(field.stored_shape))))
             for name, field in found.items()
         }
+
+
+def holds_estimates(path: FilePath) -> bool:
+    """Whether ``estimate`` wrote this file."""
+    try:
+        with Container(path) as container:
+            return any(entry.name in (VERSION_FIELD, WIDEBAND_FIELD) for entry in container.entries)
+    except ValueError:
+        return False
+
+
+def check_output(source: Path, out: FilePath, mat_version: str | None, force: bool) -> None:
+    """Raise, before any work is done, if the estimates of ``source`` cannot go to ``out``, or would destroy a file."""
+    output_format(out, mat_version)
+    out = Path(out)
+    if out.exists() and source.exists() and out.samefile(source):
+        raise ValueError(f"out is {out}, which is the input; it needs to be another file.")
+    if not force and out.exists() and out.stat().st_size and not holds_estimates(out):
+        raise ValueError(
+            f"out is {out}, which exists and is no earlier output of torchgevd. Choose another name, or replace it "
+            "with --force (in Python, force=True)."
+        )
+    try:
+        tempfile.TemporaryFile(dir=out.parent).close()
+    except OSError as error:
+        raise ValueError(f"out is {out}, whose folder cannot be written ({error.strerror}); choose another.") from None
 
 
 def read_estimates(path: FilePath) -> dict[str, Tensor]:

@@ -1,11 +1,15 @@
 """Finding a field in a file, and reading it as real or complex numbers in a wanted order of axes."""
 
+import difflib
 import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .containers import Container, Entry, Index
+from ..model.notices import notify
+from .containers import Container
+from .entries import Entry, Index
 
 _PAIRS = (("real", "imag"), ("re", "im"), ("i", "q"), ("r", "i"))
 
@@ -30,6 +34,22 @@ def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
     result = np.empty(real.shape, np.complex128 if double else np.complex64)
     result.real, result.imag = real, imag
     return result
+
+
+def report_unused(container: Container, used: "Iterable[Field]", missing: Collection[str]) -> list[str]:
+    """The names of the arrays that are not ``used``. Warns of those that may be meant as a ``missing`` field."""
+    taken, roles = {part.name for field in used for part in field.parts}, {_plain(role): role for role in missing}
+    unused = [x.name for x in container.entries if x.name not in taken and x.dtype is not None and 0 not in x.shape]
+    for name in unused:
+        short = _plain(re.split(r"[./]", name)[-1])
+        if likely := difflib.get_close_matches(short, roles, 1, 0.75) or [role for role in roles if role in short]:
+            role = roles[likely[0]]
+            notify(
+                "unused_field",
+                f"{container.path}: {name} is not used. If it is meant as {role}, rename it; estimate also takes "
+                f"--field {role}={name}.",
+            )
+    return unused
 
 
 @dataclass

@@ -7,7 +7,7 @@ import numpy as np
 from ..model.arguments import one_of
 from ..ofdm import Grid
 from .containers import Container, FilePath
-from .fields import Field
+from .fields import Field, report_unused
 from .limits import check_axes, check_size
 from .writing import writing
 
@@ -83,6 +83,7 @@ def describe_grid(
                 )
             spacing = float(stored.read_at((slice(None),) * len(stored.stored_shape)).item())
         check_axes(str(path), N=found["received"].sizes("N")[0], K=found["pilots"].sizes("K")[0])
+        unused = report_unused(container, [*found.values(), *filter(None, [stored])], set(AXES) - {*found, "spacing"})
         arrays = {role: _read(field) for role, field in found.items()}
     lines = [f"{role}: {field}" for role, field in found.items()]
     try:
@@ -91,7 +92,7 @@ def describe_grid(
         raise ValueError(
             f"{path}, read with {'; '.join(lines)}: {error} Another order is given as in --axes FSNT."
         ) from None
-    return grid, "\n".join([*lines, repr(grid)])
+    return grid, "\n".join([*lines, repr(grid), *[f"not used: {', '.join(unused)}"] * bool(unused)])
 
 
 def read_grid(

@@ -11,7 +11,7 @@ import torch
 from ..model.arguments import one_of
 from ..model.blocks import Blocks
 from .containers import Container, FilePath
-from .fields import Field
+from .fields import Field, report_unused
 from .limits import STREAMED, check_axes, check_size
 from .writing import writing
 
@@ -72,6 +72,7 @@ class Recording:
             self._check_sizes()
             self._codebook, self._powers = self._read_codebook(), [self._read_power(role) for role in POWERS]
             self.index_base, self.schedule = self._read_index(index_base)
+            self.unused = report_unused(self.container, self.fields.values(), [x for x in AXES if x not in self.fields])
         except BaseException:
             self.close()
             raise
@@ -122,6 +123,7 @@ class Recording:
                 *lines,
                 f"{sizes}, U = {self.data_samples} data samples{batch}",
                 f"pilots count from {self.index_base}",
+                *[f"not used: {', '.join(self.unused)}"] * bool(self.unused),
             ]
         )
 

@@ -1,5 +1,7 @@
 """Writing named arrays in any supported format, atomically."""
 
+import io
+import math
 import os
 import uuid
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ import scipy.io
 import torch
 
 from .containers import FilePath
+from .interrupts import held, interruptible
 from .limits import check_size
 
 FORMATS = {
@@ -40,11 +43,31 @@ def output_format(path: FilePath, mat_version: str | None = None) -> str:
     return "mat v7.3" if kind == "mat" and mat_version == "7.3" else kind
 
 
-def check_output(source: Path, path: FilePath, mat_version: str | None) -> None:
-    """Raise, before any work is done, if the results of ``source`` cannot go to ``path``."""
-    output_format(path, mat_version)
-    if Path(path).exists() and source.exists() and Path(path).samefile(source):
-        raise ValueError(f"out is {path}, which is the input; it needs to be another file.")
+class _Patient(io.FileIO):
+    """A file that keeps a failure to itself until `check`. HDF5 crashes the process once a write has failed."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+    def check(self) -> None:
+        """Raise the failure, if there was one."""
+        if self.failure:
+            raise self.failure
 
 
 class Writer:
@@ -54,9 +77,9 @@ class Writer:
         self.path, self.kind = path, kind
         self.matlab = kind == "mat v7.3"
         self.arrays: dict[str, Any] = {}
-        self.file = None
+        self.raw, self.file = _Patient(path, "x+"), None
         if kind in ("hdf5", "mat v7.3"):
-            self.file = h5py.File(path, "x", userblock_size=512 if self.matlab else None)
+            self.file = h5py.File(self.raw, "w", userblock_size=512 if self.matlab else None)
 
     def put(self, name: str, value: Any) -> None:
         """Store a whole array."""
@@ -68,14 +91,16 @@ class Writer:
         part = _numpy(value)
         if self.matlab:
             part, shape, index = _for_matlab(part, shape, index)
-        if name not in self.arrays:
-            self.arrays[name] = self._create(name, shape, part.dtype)
-        self.arrays[name][index] = part
+        with _named_failure(self.path):
+            if name not in self.arrays:
+                self.arrays[name] = self._create(name, shape, part.dtype)
+            self.arrays[name][index] = part
+            self.raw.check()
 
     def _create(self, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         if self.file is None:
             check_size(name, shape, remedy="Write to an HDF5 file, which is streamed.")
-            if self.kind == "mat" and np.prod(shape) * dtype.itemsize >= MAT_LIMIT:
+            if self.kind == "mat" and math.prod(shape) * dtype.itemsize >= MAT_LIMIT:
                 raise ValueError(f"{name} takes 2 GiB or more, too much for a v5 file; give --mat-version 7.3.")
             return np.empty(shape, dtype)
         dataset = self.file.create_dataset(name, shape, dtype)
@@ -84,11 +109,17 @@ class Writer:
             dataset.attrs["MATLAB_class"] = np.bytes_({"float32": "single", "float64": "double"}.get(number, number))
         return dataset
 
-    def finish(self) -> None:
-        """Complete the file on disk."""
+    def close(self) -> None:
+        """Let go of the file, complete or not."""
         if self.file is not None:
             self.file.close()
-        with open(self.path, "xb" if self.file is None else "r+b") as file:
+        self.raw.close()
+
+    def finish(self) -> None:
+        """Complete the file on disk."""
+        self.close()
+        self.raw.check()
+        with open(self.path, "r+b") as file:
             if self.kind == "npz":
                 np.savez(file, **self.arrays)
             elif self.kind == "pt":
@@ -122,12 +153,33 @@ def _for_matlab(
 def writing(path: FilePath, mat_version: str | None = None) -> Iterator[Writer]:
     """A `Writer` whose file appears at ``path`` only once it is complete."""
     kind, path = output_format(path, mat_version), Path(path)
-    writer = Writer(path.with_name(f".{uuid.uuid4().hex}.part"), kind)
+    partial, writer = path.with_name(f".{uuid.uuid4().hex}.part"), None
+    with interruptible():
+        try:
+            with _named_failure(path):
+                writer = Writer(partial, kind)
+            yield writer
+            with _named_failure(path):
+                writer.finish()
+            partial.replace(path)
+        finally:
+            try:
+                with held():
+                    if writer is not None:
+                        writer.close()
+            finally:
+                partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _named_failure(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises on a full disk into one line."""
     try:
-        yield writer
-        writer.finish()
-        writer.path.replace(path)
-    finally:
-        if writer.file is not None:
-            writer.file.close()
-        writer.path.unlink(missing_ok=True)
+        with held():
+            yield
+    except (OSError, RuntimeError) as error:
+        reason = os.strerror(code) if (code := getattr(error, "errno", None)) else " ".join(str(error).split())[:120]
+        raise OSError(
+            f"The output could not be written in {path.resolve().parent} ({reason}), and no file was changed. The disk "
+            "may be full, or the size of a file limited. Make room, or choose another folder."
+        ) from None

@@ -34,8 +34,8 @@ def _add_curve(writer: SummaryWriter, tag: str, steps: list[int] | range, values
 def log_results(writer: SummaryWriter, results: Results) -> None:
     """Write the curves, each user's NMSE and the spectrum at the last value, and the settings.
 
-    Each method becomes a TensorBoard run of its own, which gives it a colour on the shared charts. The curves
-    also go to ``writer`` itself, a tag for each method, joined under Custom Scalars.
+    Each method becomes a TensorBoard run of its own, which gives it a colour and its name on the shared charts,
+    also under Custom Scalars. The curves also go to ``writer`` itself, with a tag for each method.
     """
     steps, last, setting = _steps(results.values), results.values[-1], results.setting
     charts = {f"{metric}_vs_{setting}": metric for metric in results.metrics}
@@ -48,7 +48,7 @@ def log_results(writer: SummaryWriter, results: Results) -> None:
             for metric, tag in (("nmse", "per_user/nmse"), ("spectrum", "spectrum/generalised_eigenvalues")):
                 if (values := results.per_user(method, last, metric)).size:
                     _add_curve(own, f"{tag}_at_{last}_{setting}", range(values.shape[1]), values.mean(0))
-    writer.add_custom_scalars({setting: {chart: ["Multiline", [f"^{chart}/"]] for chart in charts}})
+    writer.add_custom_scalars({setting: {chart: ["Multiline", [f"^all_methods/{chart}$"]] for chart in charts}})
     settings = json.dumps(
         results.settings | {"steps": dict(zip(steps, results.values, strict=True))}, indent=2, default=repr
     )

@@ -1,5 +1,6 @@
 """The Monte-Carlo runs of an evaluation, over a sweep of one setting."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from .. import ofdm
 from ..model.arguments import whole
+from ..model.memory import check_memory
 from ..model.sample import Sample
 from ..simulation import Replay, Scenario, WidebandScenario
 from ..simulation.dataset import seeded
@@ -16,6 +18,7 @@ from .sampler import NOTHING, RunSampler
 
 Source = Scenario | Replay | WidebandScenario
 SLOTS = 4  # A wideband trial has this many slots to fit on, and as many to measure on, unless told otherwise.
+RECORD = 64  # One method's record of a trial takes at least as much memory as this many complex numbers.
 LAYOUT, TRAIN, TEST = range(3)  # These number the random streams of a run.
 
 
@@ -78,7 +81,7 @@ class EvaluationData(LightningDataModule):
         if len(sweep) != 1 or not len(next(iter(sweep.values()))):
             raise ValueError(f"sweep is {sweep}; it needs one setting with at least one value.")
         ((self.setting, values),) = sweep.items()
-        self.values = [value.item() if hasattr(value, "item") else value for value in values]
+        self.values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
         self.growing = self.setting in ("blocks", "slots")
         if self.growing:
             self.values = sorted({whole(self.setting, value, 1) for value in self.values})
@@ -89,6 +92,7 @@ class EvaluationData(LightningDataModule):
             whole("seed", seed, 0),
             whole("workers", workers, 0),
         )
+        check_memory(RECORD * self.runs * len(self.values), runs=self.runs)
 
     def describe(self) -> dict[str, Any]:
         """The settings, to record beside the results."""
@@ -108,6 +112,8 @@ class EvaluationData(LightningDataModule):
                 f"blocks = {blocks} and test_blocks = {self.test_blocks} overlap; together they need to fit "
                 f"in the {len(source)} recorded blocks."
             )
+        if not isinstance(source, WidebandScenario):
+            source.uplink.check_size(blocks + self.test_blocks)
         return source
 
     def test_dataloader(self) -> DataLoader[Trial | None]:
@@ -120,7 +126,9 @@ class EvaluationData(LightningDataModule):
 
 class _Trials(Dataset[Trial | None]):
     def __init__(self, data: EvaluationData) -> None:
-        self.data = data
+        # A worker process gets a copy of this, and the trainer cannot be copied.
+        self.data = copy.copy(data)
+        self.data.trainer = None
         self._last: tuple[int, Source] | None = None
 
     def __getitem__(self, index: int) -> Trial | None:

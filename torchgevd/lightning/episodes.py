@@ -107,8 +107,11 @@ def recorded_episodes(
 
 
 class _Episodes(Dataset[Episode]):
-    def __init__(self, draw: Callable[[torch.Generator], Episode], seed: int, stream: int) -> None:
-        self.draw, self.seed, self.stream = draw, seed, stream
+    def __init__(self, draw: Callable[[torch.Generator], Episode], seed: int, stream: int, length: int) -> None:
+        self.draw, self.seed, self.stream, self.length = draw, seed, stream, length
+
+    def __len__(self) -> int:
+        return self.length  # This is for overfit_batches, under which Lightning puts in its own sampler.
 
     def __getitem__(self, index: int) -> Episode:
         return self.draw(seeded(self.seed, self.stream, index))
@@ -153,7 +156,7 @@ class TrainingData(LightningDataModule):
         # Processes take their steps together, so each needs the same number.
         processes = 1 if self.trainer is None else self.trainer.world_size
         sampler = RunSampler(math.ceil(self.counts[stream] / processes) * processes, 1, self.trainer, not stream)
-        episodes = _Episodes(self.draws[stream], self.seed, stream)
+        episodes = _Episodes(self.draws[stream], self.seed, stream, self.counts[stream])
         return DataLoader(episodes, None, sampler=sampler, num_workers=self.workers, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader[Episode]:

@@ -1,12 +1,18 @@
 """Comparing estimators with ``Trainer.test``."""
 
+import os
+import shutil
+import tempfile
+import weakref
 from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
-from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor, distributed, nn
+from torch.utils.tensorboard import SummaryWriter
 
 from .. import ofdm
 from ..analysis.metrics import nmse
@@ -19,14 +25,17 @@ from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.sample import Sample
 from ..model.statistics import Statistics
-from ..simulation import Scenario
+from ..simulation import Replay, Scenario, WidebandScenario
 from .board import log_results
+from .checks import check_trainer, warn_of_other_package
 from .data import EvaluationData, Source, Trial
 from .results import Results
 
 
 class KnownStatistics(nn.Module):
     """A reference curve: ``filter`` on the test blocks, with the scenario's true covariances.
+
+    For a `Replay` those are the sample covariances of its channels.
 
     Example:
         >>> from torchgevd.lightning import Evaluation, KnownStatistics
@@ -85,15 +94,37 @@ class Evaluation(LightningModule):
         self.held = nn.ModuleList([x for x in estimators.values() if isinstance(x, nn.Module)])
         self.results = Results("", [], list(estimators))
         self._forget()
+        warn_of_other_package()
+        # Under ddp_spawn and ddp_notebook the tests run on copies of this module, which send their results by a file.
+        self._home, self._mailbox = os.getpid(), Path(tempfile.mkdtemp(prefix="torchgevd-")) / "results.json"
+        weakref.finalize(self, _remove, self._mailbox.parent, self._home)
+
+    @property
+    def results(self) -> Results:
+        """What the last ``Trainer.test`` measured."""
+        if os.getpid() == self._home and self._mailbox.exists():
+            self._results = Results.load(self._mailbox)
+            self._mailbox.unlink()
+        return self._results
+
+    @results.setter
+    def results(self, results: Results) -> None:
+        self._results = results
+
+    def setup(self, stage: str) -> None:
+        check_trainer(self.trainer)
 
     def _forget(self) -> None:
         self._test: Any = None
+        self._scored: Any = slice(None)
         self._known: dict[str, dict[str, Any]] = {}
         self._blocks: Any = None
         self._statistics: Statistics | None = None
 
     def on_test_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if os.getpid() == self._home:
+            self._mailbox.unlink(missing_ok=True)
         if not isinstance(data, EvaluationData):
             raise ValueError("Evaluation got no data module; it needs Trainer.test(..., datamodule=EvaluationData()).")
         self.results = Results(data.setting, data.values, list(self.estimators), settings=data.describe())
@@ -119,6 +150,7 @@ class Evaluation(LightningModule):
         if trial.test is not None:
             self._forget()
             self._test = trial.test
+            self._scored = trial.source.audible.to(self.device) if isinstance(trial.source, Replay) else slice(None)
         summed = [_takes_statistics(module) for module in modules]
         if any(summed):
             new = Statistics.from_blocks(trial.train)
@@ -127,9 +159,10 @@ class Evaluation(LightningModule):
             self._blocks = trial.train if self._blocks is None else trial.train.cat([self._blocks, trial.train])
 
     def _reference(self, name: str, module: KnownStatistics | ClosedForm, source: Source) -> dict[str, Any]:
-        if not isinstance(source, Scenario):
+        if isinstance(source, WidebandScenario) or (isinstance(source, Replay) and isinstance(module, ClosedForm)):
             raise ValueError(f"{name} needs true statistics, which only a narrowband Scenario has.")
         if isinstance(module, ClosedForm):
+            assert isinstance(source, Scenario)
             source = source.replace(schedule=module.schedule) if module.schedule else source
             return {"nmse": source.nmse(module.filter).tolist()}
         assert self._test is not None
@@ -165,11 +198,12 @@ class Evaluation(LightningModule):
         return filter(blocks, covariances)
 
     def _scores(self, estimate: Tensor | Estimate, test: Sample, covariances: Covariances | None) -> dict[str, Any]:
-        scores = {"nmse": nmse(estimate, test.channel)}
+        channel = estimate.channel if isinstance(estimate, Estimate) else estimate
+        scores = {"nmse": nmse(channel[..., self._scored, :], test.channel[..., self._scored, :])}
         if covariances is not None and covariances.spectrum is not None:
             scores["spectrum"] = covariances.spectrum.mean(0).flip(0)
         if covariances is not None and self.combiner is not None and test.blocks.data is not None:
-            scores["rate"] = spectral_efficiency(self.combiner(test.blocks, covariances, estimate), test)
+            scores["rate"] = spectral_efficiency(self.combiner(test.blocks, covariances, estimate), test)[self._scored]
         return {name: value.tolist() for name, value in scores.items()}
 
     def on_test_epoch_end(self) -> None:
@@ -179,12 +213,32 @@ class Evaluation(LightningModule):
             with torch.inference_mode(False):
                 distributed.all_gather_object(parts, self.results.records)
             self.results.records = sorted((record for part in parts for record in part), key=lambda r: r["run"])
+        if not self.results.runs:
+            # With fast_dev_run or limit_test_batches, a run may stop before the end of the sweep.
+            self.results.values = [x for x in self.results.values if any(r["value"] == x for r in self.results.records)]
+        if not self.results.values:
+            return
+        if os.getpid() != self._home and self.trainer.is_global_zero and self._mailbox.parent.exists():
+            self.results.save(self._mailbox)
         for method in self.results.methods:
             value = torch.tensor(self.results.curve(method)[0][-1], dtype=torch.float64, device=self.device)
             self.log(f"final_nmse/{method}", value, sync_dist=True, reduce_fx="max")
         for logger in self.loggers:
-            if isinstance(logger, TensorBoardLogger) and self.trainer.is_global_zero:
-                log_results(logger.experiment, self.results)
+            # This also takes the TensorBoardLogger of the unified lightning package, which is another class.
+            if self.trainer.is_global_zero and isinstance(writer := getattr(logger, "experiment", None), SummaryWriter):
+                log_results(writer, self.results)
+                vars(logger)["log_metrics"] = partial(_without_epoch, logger)
+
+
+def _without_epoch(logger: Any, metrics: dict[str, float], step: int | None = None) -> None:
+    """Stands in for one call of ``log_metrics``. Lightning adds an epoch, which means nothing in a test."""
+    del logger.log_metrics
+    logger.log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _takes_statistics(module: nn.Module) -> bool:

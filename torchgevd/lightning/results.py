@@ -2,6 +2,7 @@
 
 import csv
 import json
+import reprlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from os import PathLike
@@ -13,6 +14,7 @@ import numpy as np
 from ..model.versions import check_stamp, stamp
 
 LABELS = {"nmse": "NMSE", "rate": "Spectral efficiency (bit/s/Hz)"}
+FIELDS = {"setting": str, "values": list, "methods": list, "records": list, "settings": dict}
 
 
 @dataclass
@@ -82,9 +84,30 @@ class Results:
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Results":
         """Read what `save` wrote."""
-        stored = json.loads(Path(path).read_text(encoding="utf-8"))
+        try:
+            stored = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+        except ValueError as error:
+            raise ValueError(f"{path} is not JSON in UTF-8 ({error}); it needs what Results.save wrote.") from None
         check_stamp("results", stored, str(path))
-        return cls(*(stored[name] for name in ("setting", "values", "methods", "records", "settings")))
+        for name, kind in FIELDS.items():
+            if not isinstance(stored.get(name), kind):
+                raise ValueError(f"{path} has {reprlib.repr(stored.get(name))} for {name}; it needs a {kind.__name__}.")
+        for index, record in enumerate(stored["records"]):
+            if not _is_record(record):
+                raise ValueError(
+                    f"{path} has {reprlib.repr(record)} for record {index}; it needs a whole number run, a value, a "
+                    "method, and lists of numbers for nmse and any rate."
+                )
+        return cls(*(stored[name] for name in FIELDS))
+
+
+def _is_record(record: Any) -> bool:
+    if not isinstance(record, dict) or not {"run", "value", "method", "nmse"} <= set(record):
+        return False
+    scores = [record.get(name, []) for name in (*LABELS, "spectrum")]
+    return isinstance(record["run"], int) and all(
+        isinstance(score, list) and all(isinstance(x, int | float) for x in score) for score in scores
+    )
 
 
 def _short(x: float) -> str:

@@ -14,6 +14,7 @@ from ..covariance.learned import LearnedCovariance, check_fit
 from ..filters.improved import ImprovedMMSEFilter
 from ..model.arguments import one_of
 from ..model.versions import check_stamp, stamp
+from .checks import check_trainer, warn_of_other_package
 from .episodes import Episode
 
 
@@ -45,12 +46,16 @@ class Training(LightningModule):
         learning_rate: float = 3e-3,
     ) -> None:
         super().__init__()
+        warn_of_other_package()
         self.save_hyperparameters("loss", "learning_rate")  # These are plain values, which load without pickle.
         self.covariance = LearnedCovariance() if covariance is None else covariance
         self.filter = ImprovedMMSEFilter() if filter is None else filter
         self.reference = GEVDCovariance()
         self.loss = one_of("loss", loss, ("nmse", "likelihood"))
         self.learning_rate = learning_rate
+
+    def setup(self, stage: str) -> None:
+        check_trainer(self.trainer)
 
     def _score(self, covariance: nn.Module, episode: Episode) -> Tensor:
         covariances = covariance(episode.train)

@@ -9,7 +9,7 @@ from torch import Tensor, distributed
 from ..linalg.basics import ratio, scale
 from ..linalg.checks import finite
 from ..linalg.gram import gram
-from .arguments import check_type
+from .arguments import as_tensor, check_type
 from .blocks import Blocks
 from .values import Value
 from .versions import check_stamp, stamp
@@ -66,6 +66,9 @@ class Statistics(Value):
         if weight is None:
             weight = slots.new_ones(len(blocks), dtype=torch.float64)
         else:
+            weight = as_tensor("weight", weight, slots.device).double()
+            if weight.shape != (len(blocks),):
+                raise ValueError(f"weight has shape {tuple(weight.shape)}; it needs (T,) = ({len(blocks)},).")
             root = weight.sqrt()[:, None, None]
             slots, data = root * slots, None if data is None else root * data
         # Despreading is unitary, so the slots have the Gram matrix of the pilot samples.

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..linalg.basics import scale
 from ..model.arguments import one_of, whole
 from ..model.arrays import Array, LinearArray
+from ..model.memory import check_memory
 from . import geometry, scattering
 
 HEIGHT = 23.5  # The station is this many metres above the users. Only a panel with rows sees that.
@@ -68,6 +69,13 @@ class Network:
             raise ValueError(f"array is {self.array!r}; it needs a LinearArray or a PlanarArray.")
         if self.antennas not in (None, self.station.antennas):
             raise ValueError(f"antennas is {self.antennas}; it needs the size of array, {self.station.antennas}.")
+        sizes = {"cells": self.cells, "users": self.users, "antennas": self.station.antennas, "clusters": self.clusters}
+        # A scenario keeps about five copies of each user's covariance.
+        check_memory(
+            self.cells * self.users * self.station.antennas**2 * 5
+            + self.cells * self.users * self.clusters * self.station.antennas,
+            **sizes,
+        )
         for field in fields(self):
             value, signed = (
                 getattr(self, field.name),

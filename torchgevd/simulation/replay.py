@@ -1,16 +1,23 @@
 """Recorded channels in place of drawn ones."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
 
-from ..linalg.basics import double, squared
+from ..linalg.basics import double, ratio, scale, squared
 from ..linalg.checks import finite
+from ..linalg.gram import gram
 from ..model.arguments import as_tensor, complex_dtype, whole
 from ..model.arrays import Array
+from ..model.covariances import Covariances
+from ..model.notices import flagged, notify
 from ..model.sample import Sample
 from .scenario import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink
+
+BLOCKS = 1000  # The fading is judged on this many blocks.
+ALIKE = 0.3  # At this correlation, neighbouring blocks count for a fifth less than independent ones.
 
 
 class Replay:
@@ -24,6 +31,9 @@ class Replay:
             power. Default: 10, unless ``noise`` is given.
         array: the array, kept for estimators that want it.
         **uplink: as for `Scenario`.
+
+    Attributes:
+        audible: whether each of the cell's users has a channel that is not all zero, ``(K,)``.
 
     Example:
         >>> replay = tg.Replay(test.channel, users=2, snr_db=5.0)
@@ -56,8 +66,15 @@ class Replay:
         self.channels = channels if order == list(everyone) else channels[:, order]
         self.users, self.antennas, self.array = len(own), channels.shape[-1], array
         self._settings: dict[str, Any] = uplink | {"users": self.users, "array": array, "snr_db": snr_db}
+        self.audible = self.channels[:, : self.users].any(2).any(0)
+        if not self.audible.any():
+            raise ValueError(f"channels is zero for all of the cell's users, {own}; it needs some that are heard.")
+        if silent := flagged(~self.audible):
+            notify(
+                "zero_channels", f"Users {silent} have channels of zero. They are left out of the SNR and the scores."
+            )
         if "noise" not in uplink:
-            gain = squared(double(self.channels[:, : self.users].detach())).mean((0, 2)).quantile(0.5)
+            gain = squared(double(self.channels[:, : self.users].detach())).mean((0, 2))[self.audible].quantile(0.5)
             uplink["noise"] = gain * 10 ** (-(10 if snr_db is None else snr_db) / 10)
         elif snr_db is not None:
             raise ValueError("snr_db and noise are both given; the noise needs to be set by one of them.")
@@ -66,6 +83,30 @@ class Replay:
     def replace(self, **settings: Any) -> "Replay":
         """The same channels with other settings."""
         return Replay(self.channels, **self._settings | settings)
+
+    @cached_property
+    def covariances(self) -> Covariances:
+        """The sample covariances of all recorded blocks, which stand in for true statistics. No estimator sees them."""
+        everyone = gram(self.channels.transpose(0, 1)[..., None]) / len(self)
+        others = scale(self.uplink.interference_power, everyone[self.users :])
+        return Covariances(everyone[: self.users], self.uplink.noise + others.sum(0))
+
+    def check_fading(self) -> None:
+        """Warn if the channels do not fade from block to block, or are too few: their axes may then be wrong."""
+        channels = self.channels[:BLOCKS].detach()
+        together = (channels[:-1].conj() * channels[1:]).sum((0, 2)).abs()
+        alike = ratio(together, squared(channels).sum((0, 2)))[channels.any(2).any(0)]
+        # Independent blocks give a correlation of 1/√T at most, in rms, which a channel of rank one reaches.
+        if len(alike) and alike.mean() > max(ALIKE, 3 / len(channels) ** 0.5):
+            notify(
+                "correlated_blocks",
+                "Neighbouring blocks have similar channels, so the test blocks are not unseen and the scores are too "
+                "good. Let the users move, space the blocks further apart, or check --axes.",
+            )
+        if len(self) < self.antennas:
+            notify(
+                "few_blocks", f"There are {len(self)} blocks, fewer than the {self.antennas} antennas. Check --axes."
+            )
 
     def __len__(self) -> int:
         return len(self.channels)

@@ -162,6 +162,7 @@ class Scenario:
         ``power`` ``(T, K)`` gives this cell's users another power in each block.
         """
         blocks, generator, dtype = whole("blocks", blocks, 1), own_generator(generator), complex_dtype(dtype)
+        self.uplink.check_size(blocks)
         everyone, device = len(self._scattered), self._scattered.device
         fading = draw_normal((everyone, blocks, self.antennas), generator).to(device, dtype)
         channels = (fading @ self._square_root().to(dtype).mT).transpose(0, 1)

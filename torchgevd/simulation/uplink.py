@@ -13,6 +13,7 @@ from ..linalg.spectrum import square_root
 from ..model.arguments import as_tensor, one_of, whole
 from ..model.blocks import Blocks, checked_codebook, checked_power
 from ..model.constellations import checked_constellation, draw_normal, draw_symbols
+from ..model.memory import check_memory
 from ..model.sample import Sample
 from .geometry import uniform
 
@@ -66,6 +67,7 @@ class Uplink:
         self.pilots = whole("pilots", (10 if codebook is None else len(codebook)) if pilots is None else pilots, 2)
         default = max(0, BLOCK_LENGTH - self.pilots)
         self.data_samples = whole("data_samples", default if data_samples is None else data_samples, 0)
+        check_memory(4 * self.pilots**2, pilots=self.pilots)
         self.power = checked_power("power", power, (users,), device)
         self.data_power = None if data_power is None else checked_power("data_power", data_power, (users,), device)
         self.interference_power = checked_power("interference_power", interference_power, (others,), device)
@@ -83,6 +85,15 @@ class Uplink:
             raise ValueError(f"noise has shape {tuple(noise.shape)}; it needs one number or (N, N), N = {antennas}.")
         self.noise = checked_covariance("noise", noise)
 
+    def check_size(self, blocks: int) -> None:
+        """Raise if this many ``blocks`` do not fit in memory."""
+        everyone, antennas = len(self.power) + len(self.interference_power), len(self.noise)
+        each = (antennas + len(self.power)) * (self.pilots + self.data_samples) + 2 * everyone * (
+            antennas + self.pilots
+        )
+        sizes = {"blocks": blocks, "antennas": antennas, "pilots": self.pilots, "data_samples": self.data_samples}
+        check_memory(blocks * each / 2, **sizes)  # Signals are in single precision unless asked otherwise.
+
     def fixed_index(self) -> Tensor:
         """The pilot of every user in every cell under the fixed schedule, ``(K + J,)``."""
         return torch.arange(len(self.power) + len(self.interference_power), device=self.power.device) % self.pilots
@@ -93,6 +104,7 @@ class Uplink:
         ``power`` ``(T, K)`` or ``(K,)`` stands in for that of this cell's users.
         """
         count, everyone, antennas = channels.shape
+        self.check_size(count)
         users, dtype, device = len(self.power), channels.dtype, channels.device
         index = torch.randint(self.pilots, (count, everyone), generator=generator, device=generator.device)
         index = index.to(device) if self.schedule == "random" else self.fixed_index().expand(count, -1)

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ..model.arguments import complex_dtype, whole
 from ..model.arrays import Array, LinearArray
+from ..model.memory import check_memory
 from ..ofdm import Grid, Sample, dmrs
 from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing, symbol_time
+from .scenario import own_generator
 
 RAYS = 10  # Each cluster has this many rays.
 CLUSTER_WIDTH = 0.2  # The rays of a cluster spread over this share of the clusters' own spread.
@@ -91,6 +93,7 @@ class WidebandScenario:
             value, signed = getattr(self, name), name.endswith("_db")
             if not isinstance(value, Real) or not math.isfinite(value) or (value < 0 and not signed):
                 raise ValueError(f"{name} is {value!r}; it needs a finite number{' of at least 0' * (not signed)}.")
+        self._check_size(1)
         self._pilots(0, [0])  # This refuses a DMRS that the standard does not have.
 
     def replace(self, **settings: Any) -> "WidebandScenario":
@@ -103,9 +106,10 @@ class WidebandScenario:
         self, slots: int, generator: torch.Generator | None = None, *, dtype: torch.dtype = torch.complex64
     ) -> Sample:
         """The signals and the true channels of ``slots`` slots, on the CPU."""
-        generator = generator or torch.Generator().manual_seed(torch.Generator().seed())
+        self._check_size(whole("slots", slots, 1))
+        generator = own_generator(generator)
         first, dtype = int(torch.randint(FRAME, (), generator=generator)), complex_dtype(dtype)
-        numbers = [(first + slot) % FRAME for slot in range(whole("slots", slots, 1))]
+        numbers = [(first + slot) % FRAME for slot in range(slots)]
         shape = (slots, self.antennas, SYMBOLS, BLOCK * self.resource_blocks)
         received = torch.randn(shape, dtype=dtype, generator=generator) * 10 ** (-self.snr_db / 20)
         own = []
@@ -120,6 +124,11 @@ class WidebandScenario:
         pilots = self._pilots(0, numbers)
         reserved = (pilots != 0).any(-1, keepdim=True).any(1).expand(-1, -1, shape[-1])
         return Sample(Grid(received, pilots, self.subcarrier_spacing, reserved), torch.stack(own, 1))
+
+    def _check_size(self, slots: int) -> None:
+        elements = SYMBOLS * (BLOCK * whole("resource_blocks", self.resource_blocks, 1) + RAYS * self.clusters)
+        sizes = {name: getattr(self, name) for name in ("antennas", "resource_blocks", "clusters")}
+        check_memory(slots * elements * self.antennas * (self.users + 2), slots=slots, **sizes)
 
     def _pilots(self, cell: int, slots: list[int]) -> Tensor:
         kind = 1 + (self.users > 8)
