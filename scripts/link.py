@@ -111,7 +111,7 @@ def simulate(array, resource_blocks, snrs, drops):
                 if name == "Perfect knowledge":
                     told.tell(h[:, :, :USERS], noise * (in_blocks(h[:, :, USERS:]) + torch.eye(array.antennas)))
                 elif name == "Aerial's method":
-                    told.tell(*aerial(y[:, :, 2], told.pilots[0, :, 2], frequency, total))
+                    told.tell(*aerial(y[:, :, 2], told.grid(y[:, None]).pilots[0, 0, 0, :, 2], frequency, total))
                 failed = (receiver(y[:, None], torch.tensor(total)) != bits[0]).any(-1).float().mean().item()
                 wrong[index] += failed / drops
                 if not failed:

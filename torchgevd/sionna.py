@@ -64,10 +64,6 @@ class ChannelEstimator(nn.Module):
         torch.Size([3, 1, 4, 1, 1, 14, 48])
     """
 
-    pilots: Tensor
-    reserved: Tensor
-    effective: Tensor
-
     def __init__(
         self,
         resource_grid: Any,
@@ -81,31 +77,41 @@ class ChannelEstimator(nn.Module):
         parts = [_pilots(grid) for grid in grids]
         if len({pilots.shape for pilots, _ in parts}) != 1:
             raise ValueError("resource_grid needs one grid, or several with the same streams, symbols and subcarriers.")
-        self.resource_grid, self.one_drop = grids[0], one_drop
+        self.one_drop = one_drop
         effective = torch.as_tensor(np.asarray(grids[0].effective_subcarrier_ind), dtype=torch.long)
         # A null at DC stays in the grid, so that the subcarriers are evenly spaced.
         self.band = slice(int(effective[0]), int(effective[-1]) + 1)
-        self.register_buffer("effective", effective - effective[0], persistent=False)
-        for name, values in zip(("pilots", "reserved"), map(torch.stack, zip(*parts, strict=True)), strict=True):
-            spread = values.new_zeros(*values.shape[:-1], self.band.stop - self.band.start)
-            spread[..., self.effective] = values
-            self.register_buffer(name, spread, persistent=False)
+        self.effective, self._grids = effective - effective[0], grids
         self.online = forgetting is not None
         self.estimator: Any = (
             ofdm.ChannelEstimator(array) if forgetting is None else ofdm.OnlineEstimator(array, forgetting)
         )
         self.interference: Tensor | None = None
 
+    @property
+    def resource_grid(self) -> Any:
+        """The first grid. It is no submodule, since ``.to(torch.float32)`` would then drop half of its pilots."""
+        return self._grids[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"interference": None}  # It may hold the graph of the last call.
+
+    def _on_band(self, values: Sequence[Tensor]) -> Tensor:
+        stacked = torch.stack(list(values))
+        spread = stacked.new_zeros(*stacked.shape[:-1], self.band.stop - self.band.start)
+        return spread.index_copy(-1, self.effective.to(stacked.device), stacked)
+
     def grid(self, y: Tensor) -> ofdm.Grid:
         """``y`` as a `Grid` with the batch axes ``(rx,)`` for one drop, and else ``(batch, rx)``."""
         y, sizes = as_tensor("y", y), (self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
-        if y.ndim != 5 or y.shape[-2:] != sizes or len(self.pilots) not in (1, len(y)):
-            batch = "batch" if len(self.pilots) == 1 else len(self.pilots)
+        if y.ndim != 5 or y.shape[-2:] != sizes or len(self._grids) not in (1, len(y)):
+            batch = "batch" if len(self._grids) == 1 else len(self._grids)
             raise ValueError(
                 f"y has shape {tuple(y.shape)}; it needs [{batch}, rx, rx_ant, symbol, fft_size] with "
                 f"{sizes[0]} symbols and an fft_size of {sizes[1]}. Are two axes swapped?"
             )
-        y, pilots, reserved = y[..., self.band], self.pilots, self.reserved
+        # The pilots are read anew in each call, since they may be trained.
+        y, (pilots, reserved) = y[..., self.band], map(self._on_band, zip(*map(_pilots, self._grids), strict=True))
         if self.one_drop:
             return ofdm.Grid(y.transpose(0, 1), pilots, self.resource_grid.subcarrier_spacing, reserved)
         return ofdm.Grid(

@@ -13,7 +13,6 @@ import torch
 
 import torchgevd as tg
 from tests.support import FILES, assert_close, draw, normal, seed
-from torchgevd.cli import main
 from torchgevd.io import read_blocks, read_channels, recording
 from torchgevd.io.estimates import read_arrays
 from torchgevd.lightning import Results
@@ -21,17 +20,6 @@ from torchgevd.lightning import Results
 ARRAYS = dict(np.load(FILES / "recording.npz"))
 CHANNELS = normal(7, 3, 4, generator=seed(0)).numpy()
 QUICK = "--runs 1 --estimators ls known --out out"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, status=0):
-        assert main(line.split()) == status, capsys.readouterr().err
-        return "".join(capsys.readouterr())
-
-    return command
 
 
 def element(kind, body):

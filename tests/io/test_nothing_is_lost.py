@@ -7,6 +7,7 @@ import sys
 import tempfile
 
 import h5py
+import numpy as np
 import pytest
 
 import torchgevd as tg
@@ -24,6 +25,8 @@ def test_only_our_own_outputs_are_replaced_unless_forced(source, tmp_path, capsy
     line = ["estimate", str(source), "--estimator", "ls", "--out", str(out)]
     assert main(line) == 2 and "--force" in capsys.readouterr().err and out.read_bytes() == SOURCE.read_bytes()
     assert main([*line, "--force"]) == 0 and main(line) == 0 and "channel" in tg.io.read_estimates(out)
+    np.savez(out, **dict(np.load(out)), notes=[1.0])
+    assert main(line) == 2
 
 
 def test_a_folder_that_cannot_be_written_is_found_before_the_fit(tmp_path, monkeypatch):

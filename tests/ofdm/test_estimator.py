@@ -67,8 +67,9 @@ def test_the_gradient_is_that_of_finite_differences(array, name):
         return ofdm.nmse(estimate, channel).sum() + estimate.error_variance.mean() + estimate.interference.abs().mean()
 
     (gradient,) = torch.autograd.grad(loss(start), start)
+    # The solver's rounding moves the loss by about 1e-9, so a smaller step would measure that.
     with torch.no_grad():
-        expected = (loss(start + 1e-5 * direction) - loss(start - 1e-5 * direction)) / 2e-5
+        expected = (loss(start + 1e-4 * direction) - loss(start - 1e-4 * direction)) / 2e-4
     assert gradient.isfinite().all()
     assert_close((gradient.conj() * direction).real.sum(), expected, 1e-3)
 
@@ -113,6 +114,51 @@ def test_another_cells_pilots_are_reported():
     grid = changed(draw(4, scenario=scenario).grid, pilots=ofdm.dmrs(range(4), 12, range(4), n_id=7))
     with pytest.warns(tg.EstimationWarning, match="weak_users.*scrambling identity"):
         ofdm.LikelihoodCovariance(scenario.array)(grid)
+
+
+def test_slots_with_the_pilots_of_another_slot_are_reported():
+    grid = draw(4, scenario=tg.WidebandScenario(antennas=4, resource_blocks=6, cells=1, snr_db=10.0)).grid
+    with pytest.warns(tg.EstimationWarning, match=r"unmatched_slots.*slots \[1, 2, 3\]"):
+        ofdm.LikelihoodCovariance()(changed(grid, pilots=grid.pilots[0]))
+    with pytest.raises(ValueError, match="T and K of pilots seem swapped"):
+        changed(grid, pilots=grid.pilots.transpose(0, 1))
+
+
+@EITHER
+@pytest.mark.parametrize("number", range(3))
+def test_a_dead_antenna_and_a_pause_leave_the_gradient_finite_in_single_precision(array, number):
+    grid, channel = draw(number=number, scenario=SMALL.replace(cells=1, snr_db=20.0, doppler=0.0)).to(torch.float32)
+    pilots, received = grid.pilots.clone(), grid.received * torch.tensor([1, 0, 1, 1])[:, None, None]
+    received[1] -= channel[1, 1] * pilots[1, 1] * (received[1] != 0)
+    pilots[1, 1] = 0
+    estimate = ofdm.ChannelEstimator(array).posterior(changed(grid, received=received.requires_grad_(), pilots=pilots))
+    (ofdm.nmse(estimate, channel).sum() + estimate.error_variance.mean()).backward()
+    assert received.grad.isfinite().all() and received.grad.any()
+
+
+def test_an_idle_slot_gets_zeros_with_the_whole_power_as_their_error():
+    grid = draw().grid
+    idle, online = (
+        changed(grid, pilots=grid.pilots * torch.tensor([1, 0])[:, None, None, None])[1],
+        ofdm.OnlineEstimator(),
+    )
+    fit = online.update(grid)
+    estimate = online.posterior(idle)
+    assert not estimate.channel.any() and not ofdm.LeastSquaresFilter()(idle).any()
+    assert_close(estimate.error_variance[0, :, :, 0].mean((1, 2)), fit.delay_profile.sum(-1), 0.7)
+    with pytest.raises(ValueError, match="no pilots in these slots"):
+        ofdm.ChannelEstimator()(idle)
+
+
+def test_other_slots_may_have_more_bursts_but_no_new_or_alike_users():
+    scenario = SMALL.replace(cells=1, snr_db=20.0, resource_blocks=6, frequency_offset=400.0)
+    train, (test, channel) = draw(4, 1, scenario.replace(additional_position=0)).grid, draw(scenario=scenario)
+    plain = ofdm.nmse(ofdm.LeastSquaresFilter()(test), channel).mean()
+    assert ofdm.nmse(ofdm.ChannelEstimator()(train, test), channel).mean() < plain
+    with pytest.raises(ValueError, match="send the same pilots"):
+        ofdm.ChannelEstimator()(train, changed(test, pilots=test.pilots[:, [0, 0, 2, 3]]))
+    with pytest.warns(tg.EstimationWarning), pytest.raises(ValueError, match=r"Users \[1\].*none in the fit"):
+        ofdm.ChannelEstimator()(changed(train, pilots=train.pilots * torch.tensor([1, 0, 1, 1])[:, None, None]), test)
 
 
 def test_a_stream_resumes_from_its_state(tmp_path):

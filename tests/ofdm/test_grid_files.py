@@ -9,22 +9,10 @@ import torch
 import torchgevd as tg
 from tests.support import assert_close, events, seed
 from torchgevd import ofdm
-from torchgevd.cli import main
 from torchgevd.lightning import Evaluation, EvaluationData, Results
 
 SCENARIO = tg.WidebandScenario(antennas=6, users=2, resource_blocks=3, snr_db=10.0)
 GRID, CHANNEL = SCENARIO.sample(3, seed(0))
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, status=0):
-        assert main(line.split()) == status, capsys.readouterr().err
-        return "".join(capsys.readouterr())
-
-    return command
 
 
 @pytest.mark.parametrize("ending, version", [("npz", None), ("mat", None), ("mat", "7.3"), ("h5", None), ("pt", None)])

@@ -1,5 +1,7 @@
 """The adapter, in Sionna's own links."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -75,6 +77,17 @@ def test_each_slot_may_have_its_own_pilots():
     y = noisy((h * torch.cat([cell(1)[0] for cell in cells])[:, None, None, :, 0]).sum(3), 0.01)
     h_hat, _ = tg.sionna.ChannelEstimator([cell.resource_grid for cell in cells], one_drop=True)(y, 0.01)
     assert (h_hat[:, :, :, :, 0] - h).abs().square().mean() < 0.01
+
+
+def test_it_can_be_cast_and_copied_and_follows_pilots_that_are_trained():
+    grid = ResourceGrid(14, 24, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2])
+    y = noisy(channels(1, 1, 24)[:, :, :, 0] * grid.pilot_pattern.pilots[0, 0], 0.01).requires_grad_()
+    estimator = tg.sionna.ChannelEstimator(grid)
+    h_hat = estimator(y, 0.01)[0]
+    assert torch.equal(copy.deepcopy(estimator).to(torch.float32)(y, 0.01)[0], h_hat)
+    grid.pilot_pattern.normalize = False
+    grid.pilot_pattern.pilots = 2 * grid.pilot_pattern.pilots
+    assert_close(2 * estimator(y, 0.01)[0], h_hat, 1e-2)
 
 
 def test_misuse_gets_an_error_with_its_cause():

@@ -17,6 +17,8 @@ PER_USER = ("received_power", "rank", "predicted_nmse")
 VERSION_FIELD = "torchgevd_version"
 WIDEBAND_FIELD = "torchgevd_wideband"  # This holds the version of an estimate of a grid.
 WIDEBAND_PER_USER = ("received_power", "predicted_nmse", "mean_delay", "delay_spread", "offset", "doppler")
+NARROWBAND = (VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
+WIDEBAND = (WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER)
 
 
 def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
@@ -36,12 +38,13 @@ def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
 
 
 def holds_estimates(path: FilePath) -> bool:
-    """Whether ``estimate`` wrote this file."""
+    """Whether ``estimate`` wrote this file, and nothing has been added to it."""
     try:
         with Container(path) as container:
-            return any(entry.name in (VERSION_FIELD, WIDEBAND_FIELD) for entry in container.entries)
+            names = {entry.name for entry in container.entries}
     except ValueError:
         return False
+    return any(fields[0] in names and names <= set(fields) for fields in (NARROWBAND, WIDEBAND))
 
 
 def check_output(source: Path, out: FilePath, mat_version: str | None, force: bool) -> None:
@@ -75,11 +78,11 @@ def read_estimates(path: FilePath) -> dict[str, Tensor]:
     with Container(path) as container:
         wideband = Field.find(container, WIDEBAND_FIELD) is not None
     if wideband:
-        arrays = read_arrays(path, WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER)
+        arrays = read_arrays(path, *WIDEBAND)
         version = int(arrays.pop(WIDEBAND_FIELD))
         check_stamp("wideband_estimates", stamp("wideband_estimates") | {"version": version}, str(path))
         users = (*arrays["channel"].shape[:-5], -1)
         return arrays | {name: arrays[name].reshape(users) for name in WIDEBAND_PER_USER if name in arrays}
-    arrays = read_arrays(path, VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
+    arrays = read_arrays(path, *NARROWBAND)
     check_stamp("estimates", stamp("estimates") | {"version": int(arrays.pop(VERSION_FIELD))}, str(path))
     return arrays | {name: arrays[name].reshape(arrays["covariance"].shape[:-2]) for name in PER_USER}

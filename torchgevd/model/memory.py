@@ -6,7 +6,7 @@ import psutil
 
 COMPLEX = 16  # A complex number in double precision takes this many bytes.
 # A fit holds about this many N×N matrices for each user at its peak, as measured on the rank-free GEVD.
-FIT_MATRICES = 12
+FIT_MATRICES = 14
 
 
 def available() -> int:

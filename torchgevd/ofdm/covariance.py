@@ -22,8 +22,7 @@ from .system import without_own
 
 STEPS = 6
 SOLVER_STEPS = 10  # Each solve starts from the last one, so a few steps of conjugate gradients keep up with the fit.
-# The next three are in radians a symbol, squared, and the speeds are for 3.5 GHz and a spacing of 30 kHz.
-START_SPREAD = 0.03**2  # This is the Doppler spread of 60 km/h.
+# The next two are in radians a symbol, squared. The offset is for 3.5 GHz and a spacing of 30 kHz.
 MOST_SPREAD = 0.5**2  # Past this, even pilots three symbols apart are nearly independent.
 TURN_VARIANCE = 0.08**2  # This is the square of the offset that 3GPP TS 38.101 allows a handset, 0.1 ppm.
 SEARCH = 4.0  # A peak of noise is fitted by about this many paths, two along each axis of the oversampled grid.
@@ -52,7 +51,7 @@ def _start(seen: Observed, window: Tensor, array: Receiver | None, beams: Tensor
     spectra, weight = prior.start(taps.movedim(0, -4).flatten(-4, -3), bursts, elements, view, array, beams)
     products = (view.information[..., None, :, :] @ taps[..., :-1, :, :]).conj() * taps[..., 1:, :, :]
     turn = timing.turn((products * weight[..., None, :, :]).sum((0, -2, -1)).to(torch.complex128))
-    return Model(spectra, Motion(turn, START_SPREAD * (timing.bursts > 1).double()), background, weights, samples)
+    return Model(spectra, timing.usable(Motion(turn, torch.zeros_like(turn))), background, weights, samples)
 
 
 def _left_over(modes: Tensor, slots: Slots) -> Tensor:
@@ -76,7 +75,7 @@ class _Fit:
         self.share = ratio(fresh.samples.sum(-1), (fresh.samples + memory.samples).sum(-1))[..., None]
         self.share = torch.where(self.share > 0, self.share, 1)
         turn = memory.motion.turn + (seen.timing.bursts > 1) * self.share * (fresh.motion.turn - memory.motion.turn)
-        self.first = Motion(turn, torch.where(memory.motion.spread > 0, memory.motion.spread, fresh.motion.spread))
+        self.first = Motion(turn, memory.motion.spread)
         background = torch.where(memory.samples[..., None, None] > 0, memory.background, fresh.background)
         # The first powers have a part of the fresh ones, so that new paths need not grow from nothing.
         power = memory.spectra.power + scale(self.share, fresh.spectra.power - memory.spectra.power)
@@ -86,7 +85,7 @@ class _Fit:
     def step(self, refits: int, new_beams: bool) -> None:
         """Solve each slot, and learn from the results."""
         seen, model, memory, shares = self.seen, self.model, self.memory, self.model.shares(self.seen)
-        modes, power = model.modes(seen), shares * model.spectra.power[..., None, :, :]
+        modes, power = model.modes(seen), model.power(seen)
         time = (seen.timing.time * seen.timing.sends).to(shares.dtype)
 
         def solve(slots: Slots, last: Posterior) -> tuple[Posterior, tuple[Tensor, Tensor]]:
@@ -143,7 +142,7 @@ class _Fit:
         return (self.model.motion.spread * factor).clamp(max=MOST_SPREAD)
 
     def report(self) -> None:
-        """Warn of users about whom the slots say nothing."""
+        """Warn of users about whom the slots say nothing, and of slots that their pilots do not fit."""
         spectra, sends = self.model.spectra, self.seen.timing.bursts > 0
         power = (spectra.power.sum(-1) * squared(spectra.beams).sum(-2)).sum(-1)
         if users := flagged(~sends & (power == 0)):
@@ -153,6 +152,18 @@ class _Fit:
                 "weak_users",
                 f"users {users} do not stand out from the interference. They are too weak, or these are not their "
                 "pilots: check the scrambling identity, the slot numbers, the ports and the order of the axes.",
+            )
+        # With the wrong pilots, the power of the users turns up in the residual. In a fade it is simply gone.
+        slots, residual = self.seen.slots, self.found.residual
+        elements = slots.seen.sum((-2, -1))
+        own, rest = (ratio(squared(x).sum((-3, -2, -1)), elements) for x in (slots.received - residual, residual))
+        most, best = own.max(0, keepdim=True)
+        usual = rest.gather(0, best)
+        if wrong := flagged(((own < most / 4) & (rest > 2 * usual + most / 4)).movedim(0, -1)):
+            notify(
+                "unmatched_slots",
+                f"the pilots match the signals in some slots, but not in slots {wrong}. Each slot has its own "
+                "scrambling: check the slot numbers, and that the axis T is not swapped with another.",
             )
 
 
@@ -189,6 +200,10 @@ class LikelihoodCovariance(nn.Module):
 
     def forward(self, grid: Grid, earlier: Covariances | None = None, forgetting: float = 1.0) -> Covariances:
         seen = Observed(grid)
+        if seen.empty:
+            if earlier is None:
+                raise ValueError("grid has no pilots in these slots; it needs some to learn from.")
+            return earlier
         if self.array is not None and self.array.antennas != grid.antennas:
             raise ValueError(
                 f"array is {self.array}, with {self.array.antennas} antennas, and grid is {grid}; they need the same "

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
 from ..linalg.basics import ratio, safe_sqrt, scale, squared
+from ..model.notices import flagged
 from . import delays
 from .covariances import Covariances
 from .estimate import Estimate
@@ -47,8 +48,8 @@ def _error_variance(system: System, found: Posterior, power: Tensor) -> Tensor:
     return over_array * over_band.reshape(*error.shape[:-2], 1, -1)
 
 
-def _filter(model: Model, modes: Tensor, shares: Tensor, with_error: bool, slots: Slots) -> tuple[Tensor, ...]:
-    usual = power = shares * model.spectra.power[..., None, :, :]
+def _filter(model: Model, modes: Tensor, usual: Tensor, with_error: bool, slots: Slots) -> tuple[Tensor, ...]:
+    power = usual
     found, system = update(slots, Posterior.empty(slots, model, modes), model, modes, power, SOLVER_STEPS, 0)
     for _ in range(PASSES - 1):
         shown, expected = (x.sum(-3, keepdim=True) for x in (ratio(squared(found.paths), usual), found.expected()))
@@ -95,7 +96,10 @@ class MMSEFilter(nn.Module):
     def _run(self, grid: Grid, covariances: Covariances, with_error: bool) -> tuple[Tensor, ...]:
         seen = Observed(grid)
         model, dtype = Model.load(covariances, grid, seen), grid.received.dtype
-        each = partial(_filter, model, model.modes(seen), model.shares(seen), with_error)
+        delays.window(seen.slots.pilots)  # This refuses users whose pilots cannot be told apart.
+        if users := flagged((seen.timing.bursts > 0) & ~model.spectra.power.any(-1).any(-1)):
+            raise ValueError(f"Users {users} have pilots here, but had none in the fit; it needs slots that hold them.")
+        each = partial(_filter, model, model.modes(seen), model.power(seen), with_error)
         channel, *rest = seen.map(each, seen.slots)
         values, missed = seen.timing.interpolation(model.motion, grid.symbols)
         channel = channel * delays.ramp(grid.subcarriers, channel)

@@ -12,6 +12,7 @@ from ..model.arguments import as_tensor, complex_dtype
 from ..model.values import Value
 
 SYMBOLS = 14  # A slot of 5G NR or LTE has this many OFDM symbols.
+ORTHOGONAL = 1e-5  # A correlation below this is rounding.
 BLOCK = 12  # A resource block has this many subcarriers.
 
 
@@ -75,6 +76,11 @@ class Grid(Value):
             self.reserved = (reserved != 0).expand(*slots, -1, -1)
         if not pilots.is_meta:
             _check_pattern((pilots != 0).flatten(0, -3).any(0), f"{shapes}; {needed}")
+            if len(self) == self.users > 1 and _slots_look_like_users(self.pilots.detach()):
+                raise ValueError(
+                    f"{shapes}; {needed}. The slots' pilots are orthogonal and the users' are not, so T and K of "
+                    "pilots seem swapped. Pass pilots.transpose(-4, -3)."
+                )
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -129,6 +135,17 @@ class Grid(Value):
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
     """Whether ``shape`` broadcasts to ``target``."""
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+
+
+def _slots_look_like_users(pilots: torch.Tensor) -> bool:
+    """Whether cover codes make the slots orthogonal, as they do ports, while the users are not."""
+
+    def overlap(x: torch.Tensor) -> torch.Tensor:
+        unit = torch.nn.functional.normalize(x.flatten(-2), dim=-1, eps=1e-30)
+        return (unit @ unit.mH).triu(1).abs().max()
+
+    slots = pilots.transpose(-4, -3)
+    return bool(overlap(slots) < ORTHOGONAL < overlap(pilots) and overlap(slots.abs()) > ORTHOGONAL)
 
 
 def _check_pattern(used: torch.Tensor, axes: str) -> None:

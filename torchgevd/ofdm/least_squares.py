@@ -9,6 +9,7 @@ from ..linalg.basics import ratio, reciprocal, squared
 from ..model.arguments import check_type
 from .grid import Grid
 from .motion import Timing
+from .slots import pilot_symbols
 
 
 def _interpolated(values: Tensor, places: Tensor, valid: Tensor, size: int) -> Tensor:
@@ -46,7 +47,7 @@ class LeastSquaresFilter(nn.Module):
     def forward(self, grid: Grid, covariances: Any = None) -> Tensor:
         check_type("grid", grid, Grid)
         sends = (grid.pilots != 0).any(-1)
-        symbols = sends.flatten(0, -2).any(0).nonzero()[:, 0]
+        symbols = pilot_symbols(sends)[0]
         burst = Timing(symbols, sends[..., symbols]).burst.to(grid.pilots.real.dtype)
         pilots = burst.mT[..., None] * grid.pilots[..., None, symbols, :]
         matched = torch.einsum("...kblf,...nlf->...kbnf", pilots.conj(), grid.received[..., symbols, :])

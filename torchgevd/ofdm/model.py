@@ -53,7 +53,7 @@ class Model(NamedTuple):
         unit = 2 * math.pi * symbol_time(grid.spacing)
         return cls(
             Spectra(cast(known.beams, 3), cast(scale(1 / seen.gain, known.power), 3), cast(known.count, 3)),
-            Motion(unit * known.offset, (unit * known.doppler).square()),
+            seen.timing.usable(Motion(unit * known.offset, (unit * known.doppler).square())),
             cast(scale(1 / seen.level[..., None], known.background), 3),
             cast(known.weights, 1),
             cast(known.samples, 1),
@@ -84,6 +84,15 @@ class Model(NamedTuple):
     def shares(self, seen: Observed) -> Tensor:
         """`Timing.shares` as ``(..., K, M, 1, 1)``, to multiply powers with."""
         return seen.timing.shares(self.motion).to(self.weights.dtype)[..., None, None]
+
+    def power(self, seen: Observed) -> Tensor:
+        """The power ``(..., K, M, A, D)`` of each path."""
+        return bounded(self.shares(seen) * self.spectra.power[..., None, :, :])
+
+
+def bounded(power: Tensor) -> Tensor:
+    """``power``, raised where the gradient of its reciprocal would overflow. Zeros stay."""
+    return power + (power > 0) * torch.finfo(power.dtype).tiny ** 0.4
 
 
 class Posterior(NamedTuple):

@@ -13,6 +13,8 @@ from torch import Tensor
 from ..linalg.basics import identity, inverse_root, ratio
 
 MODES = 4  # A slot of 5G NR has at most this many bursts of pilots.
+START_SPREAD = 0.03**2  # Until it is measured, the spread is that of 60 km/h at 3.5 GHz and a spacing of 30 kHz.
+LEAST_SHARE = 1e-6  # No mode has less of the power, so that it can grow again and its gradient stays in range.
 JITTER = 1e-7  # This is added to a correlation matrix, which is singular for a user who stands still.
 
 
@@ -54,6 +56,11 @@ class Timing:
         gram = powers.mT @ (self.weight[..., None] * powers)
         self.polynomials = powers @ inverse_root(gram + torch.diag_embed(~used)).mT
 
+    def usable(self, motion: Motion) -> Motion:
+        """``motion``, with `START_SPREAD` for the users whose spread these pilots show, if none is known."""
+        start = START_SPREAD * (self.bursts > 1).double()
+        return Motion(motion.turn, torch.where(motion.spread > 0, motion.spread, start))
+
     def modes(self, motion: Motion) -> Tensor:
         """Each mode's value on the pilot symbols, ``(..., K, L, M)``."""
         return self.polynomials * torch.exp(1j * motion.turn[..., None] * self.time)[..., None]
@@ -62,7 +69,7 @@ class Timing:
         """Each mode's share ``(..., K, M)`` of the channel's power."""
         weighted = self.polynomials * self.weight[..., None]
         shares = (weighted * (_correlation(motion, self.symbols, self.symbols) @ weighted)).sum(-2)
-        return shares.clamp(min=JITTER**2) * (weighted != 0).any(-2)
+        return shares.clamp(min=LEAST_SHARE) * (weighted != 0).any(-2)
 
     def interpolation(self, motion: Motion, symbols: int) -> tuple[Tensor, Tensor]:
         """The modes' values ``(..., K, S, M)`` on all symbols, and the share ``(..., K, S)`` that they leave out."""

@@ -130,8 +130,9 @@ def learn_beams(
     count = _moved(spectra._replace(counts=count), beams, inverse).counts
     learnt = learn_powers(Spectra(beams, profile, count), change[..., None, :, :] @ paths, count, memory, view)
     # The powers are shrunk as the covariance was, since the slots that chose the beams overrate the strong ones.
-    even = (trace(covariance)[..., None] * squared(inverse).mean(-1))[..., None] * profile * view.window[..., None, :]
-    return learnt._replace(power=learnt.power + scale(share, even - learnt.power)), change
+    even = (trace(covariance)[..., None] * squared(inverse).mean(-1))[..., None] * profile
+    power = scale(1 - share, learnt.power) + scale(share, view.floored(even, view.blur(beams)))
+    return learnt._replace(power=power), change
 
 
 def pulled(power: Tensor, energy: Tensor, count: Tensor, blur: Blur, weight: float) -> Tensor:

@@ -39,10 +39,18 @@ class Slots(NamedTuple):
     coherence: Tensor
 
 
+def pilot_symbols(sends: Tensor) -> tuple[Tensor, bool]:
+    """The symbols on which any of ``sends`` ``(..., S)`` is set, and whether none is. Then the first stands in."""
+    used = sends.flatten(0, -2).any(0)
+    symbols = torch.arange(len(used), device=used.device) if used.is_meta else used.nonzero()[:, 0]
+    return (symbols, False) if len(symbols) else (symbols.new_zeros(1), True)
+
+
 class Observed:
     """A grid's `Slots`, with what they share.
 
     Attributes:
+        empty: whether the grid has no pilots, as a slice of idle slots may.
         level: the power ``(...)`` that 1 stands for in the received signals.
         gain: the power ``(..., K)`` that 1 stands for in each user's channel.
     """
@@ -52,13 +60,10 @@ class Observed:
         if not len(grid):
             raise ValueError("grid has no slots; it needs at least one.")
         sent = (grid.pilots != 0).movedim(-4, 0)
-        used = sent.any(-1).flatten(0, -2).any(0)
-        symbols = torch.arange(grid.symbols, device=used.device) if used.is_meta else used.nonzero()[:, 0]
-        if not len(symbols):
-            raise ValueError("grid has no pilots in these slots; it needs some for at least one user.")
+        symbols, self.empty = pilot_symbols(sent.any(-1))
         sent, seen = sent[..., symbols, :], sent.any(-3)[..., symbols, :]
         if grid.reserved is not None:
-            seen = seen | grid.reserved[..., symbols, :].movedim(-3, 0)
+            seen = seen | (grid.reserved[..., symbols, :].movedim(-3, 0) & (not self.empty))
         received = grid.received[..., symbols, :].movedim(-4, 0).transpose(-3, -2) * seen[..., None, :]
         pilots = grid.pilots[..., symbols, :].movedim(-4, 0)
         self.level = _power(received, (0, -3, -2, -1), seen.sum((0, -2, -1)) * grid.antennas)
