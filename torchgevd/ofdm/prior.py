@@ -22,6 +22,9 @@ from .system import Blur
 # The first delay profile is the periodogram to a power, which drops its floor. A weak path that is dropped with it
 # returns slowly, so the exponent falls to 1 as the pilots for each antenna grow, by this over their square root.
 SHARPNESS = 4.0
+# With fewer pilots than antennas the whitening flattens the periodogram, and the exponent has to rise faster. This
+# is the least factor at which no user of 3GPP channels on 4 resource blocks did worse than with least squares.
+FEW = 2.0
 PULL = 3.0  # The separable model counts as this many observations of each path.
 ISOTROPY = 0.15  # Without an array, equal power in all directions counts as this many observations a dimension.
 FLOOR = 1e-5  # No path's SNR falls below this, so that it can grow again when the user moves.
@@ -73,7 +76,8 @@ def start(
     """
     periodogram = (taps.conj() * (view.information[..., None, :, :] @ taps)).real.sum((-3, -2))
     periodogram = (periodogram.clamp(min=0) * view.window)[..., None, :]
-    sharpness = 1 + SHARPNESS * (taps.shape[-2] / elements.clamp(min=1)).sqrt()[..., None, None]
+    load = (taps.shape[-2] / elements.clamp(min=1))[..., None, None]
+    sharpness = 1 + SHARPNESS * torch.maximum(load.sqrt(), FEW * load.square())
     weight = ratio(periodogram, periodogram.amax(-1, keepdim=True)) ** sharpness
     covariance = scale(reciprocal(samples), ((taps * weight[..., None, :, :]) @ taps.mH).sum(-3))
     if array is None:
