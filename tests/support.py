@@ -1,12 +1,16 @@
 """Helpers that many tests use."""
 
 import inspect
+import io
 import itertools
 import os
+import runpy
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -142,6 +146,16 @@ def python(*arguments, cwd=ROOT, **environment):
     done = subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def script(name, *arguments):
+    """Run a file of scripts/ in this process, which saves importing torch again, and return what it printed."""
+    printed, threads = io.StringIO(), torch.get_num_threads()
+    with patch.object(sys, "argv", [name, *map(str, arguments)]), redirect_stdout(printed):
+        runpy.run_path(str(ROOT / name), run_name="__main__")
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)
+    return printed.getvalue()
 
 
 def events(folder):

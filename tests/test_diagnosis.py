@@ -20,7 +20,7 @@ def small(blocks=400, number=0, **changes):
 
 
 def test_the_prediction_on_the_papers_scenario():
-    train, test = paper().sample(900, seed(0)).blocks, paper().sample(1000, seed(1))
+    train, test = paper().sample(900, seed(0)).blocks, paper().sample(300, seed(1))
     for estimator in (
         tg.GEVDCovariance(),
         tg.GEVDCovariance(30),

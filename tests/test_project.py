@@ -12,7 +12,7 @@ import pytest
 
 import torchgevd as tg
 from scripts import reference
-from tests.support import FILES, ROOT, awkward, draw, events, python
+from tests.support import FILES, ROOT, awkward, draw, events, python, script
 from torchgevd import cli
 from torchgevd.io import write_blocks
 
@@ -120,11 +120,11 @@ print(torchgevd.__file__, {"pytorch_lightning", "matplotlib", "sionna"} & set(sy
 
 
 def test_the_evaluation_script(tmp_path):
-    assert "Known statistics" in python("scripts/evaluate.py", "--runs", 1, "--logs", tmp_path)
+    assert "Known statistics" in script("scripts/evaluate.py", "--runs", 1, "--logs", tmp_path)
 
 
 def test_the_tracking_script_logs_a_recovery(tmp_path):
-    python("scripts/track.py", "--logs", tmp_path)
+    script("scripts/track.py", "--logs", tmp_path)
     error = {
         x.step: x.value
         for x in events(next(tmp_path.glob("*/forgetting 0.99"))).Scalars("tracking/nmse_of_the_moving_user")
@@ -133,7 +133,7 @@ def test_the_tracking_script_logs_a_recovery(tmp_path):
 
 
 def test_tuned_powers_beat_equal_powers_and_inversion():
-    lines = python("scripts/tune_powers.py", "--objective", "worst", "--steps", 25).splitlines()[1:]
+    lines = script("scripts/tune_powers.py", "--objective", "worst", "--steps", 25).splitlines()[1:]
     (equal, *_), (inversion, *_), (tuned, *powers) = ([float(x) for x in line[20:].split()] for line in lines)
     assert tuned > max(equal, inversion) and sum(powers) == pytest.approx(6, abs=0.01)
 
@@ -143,10 +143,10 @@ def test_the_training_script_trains_resumes_and_tunes_on_a_recording(tmp_path):
         ["scripts/train.py", "--episodes", 8, "--workers", 0, "--logs", tmp_path],
         tmp_path / "train/version_0",
     )
-    python(*train, "--epochs", 1)
-    python(*train, "--epochs", 2, "--resume", first / "checkpoints" / "last.ckpt")
+    script(*train, "--epochs", 1)
+    script(*train, "--epochs", 2, "--resume", first / "checkpoints" / "last.ckpt")
     write_blocks(tmp_path / "x.h5", draw(awkward(), 400).blocks)
-    python(*train, "--epochs", 1, "--recording", tmp_path / "x.h5", "--blocks", 12)
+    script(*train, "--epochs", 1, "--recording", tmp_path / "x.h5", "--blocks", 12)
     assert [x.step for x in events(tmp_path / "train/version_1").Scalars("validation/loss")] == [3]
     blocks = tg.io.read_blocks(FILES / "recording.npz")
     fits = [

@@ -64,14 +64,16 @@ def test_the_gradient_is_that_of_finite_differences(array, name):
 
     def loss(x):
         estimate = ofdm.ChannelEstimator(array).posterior(changed(grid, **{name: x}))
-        return ofdm.nmse(estimate, channel).sum() + estimate.error_variance.mean() + estimate.interference.abs().mean()
+        return torch.stack(
+            [ofdm.nmse(estimate, channel).sum(), estimate.error_variance.mean(), estimate.interference.abs().mean()]
+        )
 
-    (gradient,) = torch.autograd.grad(loss(start), start)
-    # The solver's rounding moves the loss by about 1e-9, so a smaller step would measure that.
+    # The solver's rounding moves the losses by about 1e-9, so a smaller step would measure that.
     with torch.no_grad():
         expected = (loss(start + 1e-4 * direction) - loss(start - 1e-4 * direction)) / 2e-4
-    assert gradient.isfinite().all()
-    assert_close((gradient.conj() * direction).real.sum(), expected, 1e-3)
+    for value, slope in zip(loss(start), expected, strict=True):
+        (gradient,) = torch.autograd.grad(value, start, retain_graph=True)
+        assert_close((gradient.conj() * direction).real.sum(), slope, 1e-3)
 
 
 def test_the_backward_pass_keeps_no_step_of_the_solver(monkeypatch):

@@ -8,11 +8,11 @@ import torch
 from sionna.phy import config, nr
 from sionna.phy.mapping import QAMSource
 from sionna.phy.mimo import StreamManagement
-from sionna.phy.ofdm import KBestDetector, LSChannelEstimator, ResourceGrid, ResourceGridMapper
+from sionna.phy.ofdm import LinearDetector, LSChannelEstimator, ResourceGrid, ResourceGridMapper
 
 import torchgevd as tg
 from scripts import link
-from tests.support import assert_close, normal, python, seed
+from tests.support import assert_close, normal, script, seed
 
 ARRAY = tg.LinearArray(16)
 
@@ -53,8 +53,8 @@ def test_a_plain_grid_with_guards_a_null_and_streams(one_drop):
     assert h_hat.shape == err_var.shape == h.shape and error < (plain - h).abs().square().mean() / 2
     assert 0.5 < err_var.mean() / error < 2
     streams = StreamManagement(np.eye(2, dtype=int), 2)
-    best = KBestDetector("bit", 2, 4, grid, streams, "qam", 2)
-    for detector in (tg.sionna.Detector(estimator, 2, streams), tg.sionna.Detector(estimator, detector=best)):
+    other = LinearDetector("zf", "bit", "app", grid, streams, "qam", 2)
+    for detector in (tg.sionna.Detector(estimator, 2, streams), tg.sionna.Detector(estimator, detector=other)):
         assert ((detector(y, h_hat, err_var, 0.02) > 0) != sent).float().mean() < 0.01
 
 
@@ -105,6 +105,6 @@ def test_misuse_gets_an_error_with_its_cause():
 
 
 def test_the_link_script(tmp_path):
-    python("scripts/link.py", "--drops", 1, "--resource-blocks", 1, "--snr-db", -10, 30, "--out", tmp_path)
+    script("scripts/link.py", "--drops", 1, "--resource-blocks", 1, "--snr-db", -10, 30, "--out", tmp_path)
     low, high = np.loadtxt(tmp_path / "bler.csv", delimiter=",", skiprows=1)[:, 1:]
     assert (low == 1).all() and (high[:4] == 0).all() and (tmp_path / "bler.png").exists()
