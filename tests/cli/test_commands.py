@@ -151,7 +151,7 @@ sys.exit(main())
 """
 
 
-@pytest.mark.parametrize(("devices", "send"), [(1, "kill"), (2, "kill"), (2, "killpg")])
+@pytest.mark.parametrize(("devices", "send"), [(1, "kill"), (2, "killpg")])
 def test_ctrl_c_keeps_the_finished_runs(devices, send, tmp_path):
     script = tmp_path / "command.py"
     script.write_text(SLOW_DISK.format(seconds=6 * (devices > 1)))

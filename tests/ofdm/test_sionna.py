@@ -53,7 +53,7 @@ def test_a_plain_grid_with_guards_a_null_and_streams(one_drop):
     assert h_hat.shape == err_var.shape == h.shape and error < (plain - h).abs().square().mean() / 2
     assert 0.5 < err_var.mean() / error < 2
     streams = StreamManagement(np.eye(2, dtype=int), 2)
-    other = LinearDetector("zf", "bit", "app", grid, streams, "qam", 2)
+    other = LinearDetector("lmmse", "bit", "app", grid, streams, "qam", 2)
     for detector in (tg.sionna.Detector(estimator, 2, streams), tg.sionna.Detector(estimator, detector=other)):
         assert ((detector(y, h_hat, err_var, 0.02) > 0) != sent).float().mean() < 0.01
 

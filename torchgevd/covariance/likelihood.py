@@ -17,7 +17,7 @@ from .shared.scoring import STEPS, JointFit, predicted_nmse, views
 from .shared.shrinkage import shrunk_excess
 
 # All users move at once, so full steps would swing where they overlap. The second goes this share of the way,
-# and each later one half as far, so that the fit settles. It spares the worst user: see docs/constants.md.
+# and later ones ever less, as in stochastic approximation. It spares the worst user: see docs/constants.md.
 DAMPING = 0.7
 # The start of B counts as this many idle slots for each antenna. Without that prior, the users' fits would take
 # a little more of the background with every step.
@@ -41,7 +41,7 @@ def fit_likelihood(seen: Observations, start: Fit, bounds: Bounds, steps: int, p
             own = congruence(fading, own)
         background = view.background + scale(prior / (prior + idle), start.background - view.background)
         background = shrunk_background(background, idle + blocks.antennas)
-        damped = Fit(fit.own + DAMPING * 2.0 ** (1 - step) * (own - fit.own), background)
+        damped = Fit(fit.own + DAMPING / max(1, step) * (own - fit.own), background)
         # The start understates a strong user, and in the first step the others take up the difference.
         fit = damped if step else bounds(Fit(own, background))
     doubtful = seen.only_senders(pencil.apply(lambda x, all: rule(x, all, faded=0) - rule(x, all)))
