@@ -8,7 +8,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from . import ofdm
-from .io.containers import Container, FilePath
+from .io.containers import FilePath, recognise
 from .io.estimates import WIDEBAND_FIELD, check_output
 from .io.grids import read_grid
 from .io.interrupts import interruptible
@@ -50,8 +50,7 @@ def estimate_grid_file(
     """
     check_output(Path(path), out, mat_version, force)
     grid, estimator = read_grid(path, **how), estimator or ofdm.ChannelEstimator()
-    with Container(path) as container:
-        mat_version = mat_version or ("7.3" if container.format == "mat v7.3" else None)
+    mat_version = mat_version or ("7.3" if recognise(Path(path)) == "mat v7.3" else None)
     posterior = getattr(estimator.filter, "posterior", None)
     fit = None if isinstance(estimator.filter, ofdm.LeastSquaresFilter) else estimator.covariance(grid)
     sums: dict[str, Any] = {}

@@ -45,7 +45,7 @@ class Container:
         self.path, self._stack = Path(path), ExitStack()
         try:
             with self.guard():
-                self.format = _recognise(self.path)
+                self.format = recognise(self.path)
                 self.entries = list(_READERS[self.format](self.path, self._stack))
         except BaseException:
             self.close()
@@ -93,7 +93,8 @@ class Container:
         self.close()
 
 
-def _recognise(path: Path) -> str:
+def recognise(path: Path) -> str:
+    """The `Container.format` of a file, without listing or loading its arrays."""
     try:
         with open(path, "rb") as file:
             head = file.read(520)

@@ -24,17 +24,21 @@ WIDEBAND = (WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBA
 def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
     """Those of the named arrays that a file has, whole and in their own order of axes. Empty ones are left out."""
     with Container(path) as container:
-        found = {name: field for name in names if (field := Field.find(container, name, flag="one name"))}
-        found = {name: field for name, field in found.items() if 0 not in field.stored_shape}
-        for name, field in found.items():
-            check_size(f"{path}: {name}", field.stored_shape)
-        if names[0] not in found:
-            raise ValueError(f"{path} has no field {names[0]}; found {container.listing()}.")
-        report_unused(container, found.values(), [name for name in names if name not in found])
-        return {
-            name: as_tensor(name, np.array(field.read_at((slice(None),) * len(field.stored_shape))))
-            for name, field in found.items()
-        }
+        return _arrays(container, names)
+
+
+def _arrays(container: Container, names: tuple[str, ...]) -> dict[str, Tensor]:
+    found = {name: field for name in names if (field := Field.find(container, name, flag="one name"))}
+    found = {name: field for name, field in found.items() if 0 not in field.stored_shape}
+    for name, field in found.items():
+        check_size(f"{container.path}: {name}", field.stored_shape)
+    if names[0] not in found:
+        raise ValueError(f"{container.path} has no field {names[0]}; found {container.listing()}.")
+    report_unused(container, found.values(), [name for name in names if name not in found])
+    return {
+        name: as_tensor(name, np.array(field.read_at((slice(None),) * len(field.stored_shape))))
+        for name, field in found.items()
+    }
 
 
 def holds_estimates(path: FilePath) -> bool:
@@ -77,12 +81,11 @@ def read_estimates(path: FilePath) -> dict[str, Tensor]:
     """
     with Container(path) as container:
         wideband = Field.find(container, WIDEBAND_FIELD) is not None
+        arrays = _arrays(container, WIDEBAND if wideband else NARROWBAND)
     if wideband:
-        arrays = read_arrays(path, *WIDEBAND)
         version = int(arrays.pop(WIDEBAND_FIELD))
         check_stamp("wideband_estimates", stamp("wideband_estimates") | {"version": version}, str(path))
         users = (*arrays["channel"].shape[:-5], -1)
         return arrays | {name: arrays[name].reshape(users) for name in WIDEBAND_PER_USER if name in arrays}
-    arrays = read_arrays(path, *NARROWBAND)
     check_stamp("estimates", stamp("estimates") | {"version": int(arrays.pop(VERSION_FIELD))}, str(path))
     return arrays | {name: arrays[name].reshape(arrays["covariance"].shape[:-2]) for name in PER_USER}

@@ -7,10 +7,10 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from .basics import cholesky, double, hermitian, whiten
+from .basics import cholesky, hermitian, whiten
 from .checks import broadcast, hermitian_matrices, refuse
 from .singular import is_definite
-from .spectrum import EPS, Function, Spectrum
+from .spectrum import EPS, Function, Spectrum, with_real_pivots
 
 Rank = int | Sequence[int] | Tensor
 
@@ -96,8 +96,7 @@ def generalized_eigh(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """
     pencil, dtype = _checked_pencil(a, b)
     vectors = torch.linalg.solve_triangular(pencil.root.mH, pencil.spectrum.live_vectors(), upper=True)
-    pivot = vectors.gather(-2, double(vectors.detach().abs()).argmax(-2, keepdim=True))
-    vectors = (vectors * (pivot.abs() / pivot)).to(dtype)
+    vectors = with_real_pivots(vectors).to(dtype)
     return pencil.spectrum.live_values().to(vectors.real.dtype), vectors
 
 

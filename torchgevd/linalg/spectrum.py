@@ -99,6 +99,12 @@ class Spectrum:
         return torch.where(tied | (smooth & close), mean_slope, step / torch.where(tied, 1, gap))
 
 
+def with_real_pivots(vectors: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+    """Each column of ``vectors``, turned so that its largest entry, after a ``weight`` for each row, is positive."""
+    pivot = vectors.gather(-2, (vectors.detach().abs() * weight).argmax(-2, keepdim=True))
+    return vectors * (pivot.abs() / pivot)
+
+
 def _pairs(x: Tensor) -> Tensor:
     return x[..., :, None] + x[..., None, :]
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.basics import congruence, double, identity, inverse_root, scale, trace
-from ..linalg.spectrum import Spectrum
+from ..linalg.spectrum import Spectrum, with_real_pivots
 from ..model.arrays import FrontEnd, Receiver
 
 OVERSAMPLING = 2  # Each axis of an array gets this many beams for each element.
@@ -43,11 +43,9 @@ def beam_count(array: Receiver | None, antennas: int) -> int:
 
 def _eigenvectors(matrix: Tensor) -> Tensor:
     """With their largest entries real, so that they are a function of the matrix."""
-    vectors = Spectrum(matrix).live_vectors()
     # The tilt breaks the ties between entries of equal size.
     tilt = torch.linspace(1, 0.9, matrix.shape[-1], device=matrix.device)[:, None]
-    pivot = vectors.gather(-2, (vectors.detach().abs() * tilt).argmax(-2, keepdim=True))
-    return vectors * (pivot.abs() / pivot)
+    return with_real_pivots(Spectrum(matrix).live_vectors(), tilt)
 
 
 def _steering(position: Tensor, count: int) -> Tensor:

@@ -15,6 +15,7 @@ from .estimate import Estimate
 from .grid import BLOCK, Grid
 from .interference import Mixture
 from .model import Model, Posterior, update
+from .prior import pulled
 from .slots import Observed, Slots
 from .system import System
 
@@ -53,7 +54,7 @@ def _filter(model: Model, modes: Tensor, usual: Tensor, with_error: bool, slots:
     found, system = update(slots, Posterior.empty(slots, model, modes), model, modes, power, SOLVER_STEPS, 0)
     for _ in range(PASSES - 1):
         shown, expected = (x.sum(-3, keepdim=True) for x in (ratio(squared(found.paths), usual), found.expected()))
-        power = usual * (system.blur(shown) + PULL) / (system.blur(expected) + PULL)
+        power = pulled(usual, shown, expected, system.blur, PULL)
         del system  # It holds a matrix for every subcarrier.
         found, system = update(slots, found, model, modes, power, SOLVER_STEPS, refits=2)
     channel = system.channel(found.paths)

@@ -22,8 +22,8 @@ from .system import Blur
 # The first delay profile is the periodogram to a power, which drops its floor. A weak path that is dropped with it
 # returns slowly, so the exponent falls to 1 as the pilots for each antenna grow, by this over their square root.
 SHARPNESS = 4.0
-# With fewer pilots than antennas the whitening flattens the periodogram, and the exponent has to rise faster. This
-# is the least factor at which no user of 3GPP channels on 4 resource blocks did worse than with least squares.
+# With fewer pilots than antennas the whitening flattens the periodogram, and the exponent has to rise faster. The
+# factor is measured on 3GPP channels of 4 resource blocks, where it about halves the worst user's error with no array.
 FEW = 2.0
 PULL = 3.0  # The separable model counts as this many observations of each path.
 ISOTROPY = 0.15  # Without an array, equal power in all directions counts as this many observations a dimension.
@@ -105,7 +105,8 @@ def learn_powers(spectra: Spectra, paths: Tensor, count: Tensor, memory: Spectra
     energy, count = squared(paths).sum((0, -3)) + memory.power * memory.counts, count + memory.counts
     along, profile = _separable(energy, count, _profile(spectra))
     blur = view.blur(spectra.beams)
-    return Spectra(spectra.beams, view.floored(pulled(along * profile, energy, count, blur, PULL), blur), count)
+    usual = along * profile
+    return Spectra(spectra.beams, view.floored(pulled(usual, ratio(energy, usual), count, blur, PULL), blur), count)
 
 
 def learn_beams(
@@ -139,9 +140,12 @@ def learn_beams(
     return learnt._replace(power=power), change
 
 
-def pulled(power: Tensor, energy: Tensor, count: Tensor, blur: Blur, weight: float) -> Tensor:
-    """``power``, moved to what the paths around each path show. It counts as ``weight`` observations."""
-    return power * (blur(ratio(energy, power)) + weight) / (blur(count) + weight)
+def pulled(power: Tensor, shown: Tensor, expected: Tensor, blur: Blur, weight: float) -> Tensor:
+    """``power``, moved to what the paths around each path show. It counts as ``weight`` observations.
+
+    ``shown`` is each path's energy over its ``power``, and ``expected`` what that should be.
+    """
+    return power * (blur(shown) + weight) / (blur(expected) + weight)
 
 
 def _profile(spectra: Spectra) -> Tensor:

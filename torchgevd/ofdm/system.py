@@ -116,6 +116,9 @@ class System:
 
         ``time`` ``(..., K, L)`` is that of the pilot symbols, with zero where a user has none.
         """
+        if time.shape[-1] == 1:  # One symbol shows no turn.
+            nothing = time.new_zeros(paths.shape[:-3])
+            return nothing, nothing
         channel = self.channel(paths)
         residual = self.weigh(self.slots.received - _send(self.slots, self.modes, channel))
         change = _despread(self.slots, 1j * time[..., None] * self.modes, residual)
