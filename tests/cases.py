@@ -8,6 +8,7 @@ import torchgevd as tg
 from tests.support import changed, error_of, mean_errors, seed
 
 PANEL = {"array": tg.PlanarArray(4, 4, 2), "antennas": None, "clusters": 3, "spread": 25.0}
+CELL = {"antennas": 32, "users": 5, "data_samples": 40}
 _CHANGES = {
     "none": {},
     "8 antennas": {"antennas": 8},

@@ -7,6 +7,7 @@ import os
 import runpy
 import subprocess
 import sys
+import warnings
 from contextlib import redirect_stdout
 from functools import cache
 from pathlib import Path
@@ -115,6 +116,14 @@ def mean_errors(scenario, estimators, blocks, draws, test_blocks=200):
         train, test = scenario.sample(blocks, seed(number)), quiet.sample(test_blocks, seed(1000 + number))
         total += torch.stack([error_of(estimator(train.blocks), test).mean().detach() for estimator in estimators])
     return (total / draws).tolist()
+
+
+def warned(function, *arguments):
+    """The result of a call, and its `EstimationWarning`s as messages by name."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tg.EstimationWarning)
+        result = function(*arguments)
+    return result, dict(str(x.message).split(": ", 1) for x in caught if x.category is tg.EstimationWarning)
 
 
 def stated_over_true(estimate, test):

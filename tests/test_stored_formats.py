@@ -20,15 +20,21 @@ def test_every_version_of_every_format_has_a_file():
         assert all(list(FILES.glob(f"{kind}_v{version}.*")) for version in range(1, latest + 1))
 
 
-def test_statistics():
-    stored = tg.Statistics.from_state_dict(torch.load(FILES / "statistics_v1.pt", weights_only=True))
-    for name, value in tg.Statistics.from_blocks(BLOCKS).tensors().items():
+@pytest.mark.parametrize("version", [1, 2])
+def test_statistics(version):
+    stored = tg.Statistics.from_state_dict(torch.load(FILES / f"statistics_v{version}.pt", weights_only=True))
+    fresh = tg.Statistics.from_blocks(BLOCKS)
+    for name, value in fresh.tensors().items():
         assert_close(getattr(stored, name), value)
+    if version > 1:
+        assert_close(stored.moments.first, fresh.moments.first)
+    assert_close(tg.GEVDCovariance()(stored + fresh).channel, tg.GEVDCovariance()(fresh + fresh).channel)
 
 
-def test_online_state():
-    stored, fresh = tg.OnlineEstimator(), tg.OnlineEstimator(forgetting=0.9)
-    stored.load_state_dict(torch.load(FILES / "online_v1.pt", weights_only=True))
+@pytest.mark.parametrize(("version", "filter"), [(1, None), (2, tg.TrackingFilter())])
+def test_online_state(version, filter):
+    stored, fresh = tg.OnlineEstimator(filter=filter), tg.OnlineEstimator(filter=filter, forgetting=0.9)
+    stored.load_state_dict(torch.load(FILES / f"online_v{version}.pt", weights_only=True))
     fresh.update(BLOCKS)
     assert_close(stored(BLOCKS), fresh(BLOCKS))
 

@@ -17,6 +17,7 @@ from .filters.data_aided import DataAidedFilter
 from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
 from .filters.mmse import MMSEFilter
+from .filters.tracking import TrackingFilter
 from .grid_pipeline import estimate_grid_file
 from .model.arrays import FrontEnd, LinearArray, PlanarArray
 from .model.blocks import Blocks
@@ -58,6 +59,7 @@ __all__ = [
     "ScenarioDataset",
     "Statistics",
     "SubtractionCovariance",
+    "TrackingFilter",
     "WidebandScenario",
     "covariance",
     "diagnose",

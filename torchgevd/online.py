@@ -6,13 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from .covariance.gevd import GEVDCovariance
-from .filters.base import posterior_of
+from .covariance.shared.findings import examine
+from .filters.base import memory_of, posterior_of
 from .filters.improved import ImprovedMMSEFilter
 from .model.arguments import check_type
 from .model.blocks import Blocks
 from .model.covariances import Covariances
 from .model.estimate import Estimate
+from .model.notices import SURPRISE, notify
 from .model.statistics import Statistics
+from .model.stream import Past, kept
 from .model.versions import check_stamp, stamp
 
 
@@ -21,7 +24,8 @@ class OnlineEstimator(nn.Module):
 
     Its memory does not grow, and the result does not depend on how the stream is cut into chunks.
     ``estimator(blocks)`` adds the blocks and returns their channels ``(..., T, K, N)``; gradients reach those
-    blocks and not the earlier ones. ``state_dict`` holds the statistics and the forgetting factor.
+    blocks and not the earlier ones. A `TrackingFilter` is also given the last pilots before each chunk.
+    ``state_dict`` holds all of that, and the forgetting factor.
 
     Args:
         covariance: an estimator that takes `Statistics`. Default: the rank-free `GEVDCovariance`.
@@ -34,6 +38,8 @@ class OnlineEstimator(nn.Module):
         >>> online(test.blocks[:50]).shape
         torch.Size([50, 4, 16])
     """
+
+    _past = Past()  # Estimators that were saved whole by the first release have none of their own.
 
     def __init__(
         self, covariance: nn.Module | None = None, filter: nn.Module | None = None, forgetting: float = 1.0
@@ -63,30 +69,39 @@ class OnlineEstimator(nn.Module):
         return self.covariance(self.statistics)
 
     def forward(self, blocks: Blocks) -> Tensor:
-        return self.filter(blocks, self.covariance(self._advance(blocks)))
+        return self._past.filtered(self.filter, blocks, self.covariance(self._advance(blocks)))
 
     def posterior(self, blocks: Blocks) -> Estimate:
         """Add ``blocks``, and return their channels with their error."""
         posterior = posterior_of(self.filter)
-        return posterior(blocks, self.covariance(self._advance(blocks)))
+        return self._past.filtered(posterior, blocks, self.covariance(self._advance(blocks)))
 
     def _advance(self, blocks: Blocks) -> Statistics:
         check_type("blocks", blocks, Blocks)
         device = blocks.pilot.device
         age = torch.arange(len(blocks) - 1, -1, -1, dtype=torch.float64, device=device)
-        statistics = Statistics.from_blocks(blocks, None if self.forgetting == 1 else self.forgetting**age)
+        statistics = new = self._past.statistics(blocks, None if self.forgetting == 1 else self.forgetting**age)
         if self.statistics is not None:
             statistics = self.statistics.to(device) * self.forgetting ** len(blocks) + statistics
-        # A state made in inference mode would break a later backward pass.
-        with torch.inference_mode(False):
-            self.statistics = statistics.map(lambda _, x: x.detach().clone())
+        # The fit sees only statistics, so what takes the blocks themselves is looked for here.
+        if len(blocks) > 2 * SURPRISE:
+            for name, message in examine(new, blocks).warnings.items():
+                if name.startswith("wrong") or name == "fixed_pilots":
+                    notify(name, message)
+        self.statistics = statistics.map(lambda _, x: kept(x))
+        self._past = self._past.after(blocks, memory_of(self.filter))
         return statistics
 
     def get_extra_state(self) -> dict[str, Any]:
         statistics = None if self.statistics is None else self.statistics.state_dict()
-        return stamp("online") | {"forgetting": self.forgetting, "statistics": statistics}
+        return stamp("online") | {
+            "forgetting": self.forgetting,
+            "statistics": statistics,
+            "past": self._past.state_dict(),
+        }
 
     def set_extra_state(self, state: Any) -> None:
         check_stamp("online", state)
         self.statistics = None if state["statistics"] is None else Statistics.from_state_dict(state["statistics"])
         self.forgetting = state["forgetting"]
+        self._past = Past.from_state_dict(state["past"]) if "past" in state else Past()

@@ -1,10 +1,8 @@
 """From a file of signals to a file of estimates."""
 
 import math
-import operator
 import warnings
 from collections.abc import Iterator
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from .analysis.diagnosis import BLOCKS, Diagnosis, diagnose
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
 from .estimator import ChannelEstimator
+from .filters.base import memory_of
 from .filters.least_squares import LeastSquaresFilter
 from .io.containers import FilePath
 from .io.estimates import PER_USER, VERSION_FIELD, check_output
@@ -27,6 +26,7 @@ from .model.memory import FIT_MATRICES, check_memory
 from .model.notices import EstimationWarning, notify
 from .model.schedule import is_separable
 from .model.statistics import Statistics
+from .model.stream import Past
 from .model.versions import VERSIONS
 
 LONG = 2**26  # From this many complex samples (512 MiB) on, the default estimator is one that streams.
@@ -75,10 +75,12 @@ def estimate_file(
         diagnosis.method += f"; not used from the file: {', '.join(recording.unused)}" * bool(recording.unused)
         with writing(out, mat_version or ("7.3" if recording.container.format == "mat v7.3" else None)) as writer:
             shape, start = (*recording.batch_shape, len(recording), recording.users, recording.antennas), 0
+            past = Past()
             for blocks in _chunks(recording, "Estimating channels", progress):
                 index = [slice(None)] * len(shape)
                 index[-3], start = slice(start, start + len(blocks)), start + len(blocks)
-                writer.put_part("channel", estimator.filter(blocks, covariances), shape, tuple(index))
+                writer.put_part("channel", past.filtered(estimator.filter, blocks, covariances), shape, tuple(index))
+                past = past.after(blocks, memory_of(estimator.filter))
             writer.put("covariance", covariances.channel)
             writer.put("background", covariances.background)
             for name in PER_USER:
@@ -87,7 +89,9 @@ def estimate_file(
     for warning in caught:
         if issubclass(warning.category, EstimationWarning):
             name, _, message = str(warning.message).partition(": ")
-            diagnosis.warnings.setdefault(name, message)
+            known = diagnosis.warnings.setdefault(name, message)
+            # Each chunk of a long file names its own loud blocks.
+            diagnosis.warnings[name] += f" {message}" * (name == "loud_blocks" and message not in known)
         else:
             warnings.warn(warning.message, stacklevel=2)
     for name, message in diagnosis.warnings.items():
@@ -102,7 +106,10 @@ def _default(recording: Recording) -> ChannelEstimator:
 
 
 def _fit(estimator: ChannelEstimator, recording: Recording, progress: bool) -> tuple[Covariances, Statistics]:
-    statistics = reduce(operator.add, map(Statistics.from_blocks, _chunks(recording, "Reading", progress)))
+    past, statistics = Past(), 0
+    for blocks in _chunks(recording, "Reading", progress):
+        statistics, past = statistics + past.statistics(blocks), past.after(blocks, 0)  # type: ignore[assignment]
+    assert isinstance(statistics, Statistics)
     streams = getattr(estimator.covariance, "takes_statistics", False)
     return estimator.covariance(statistics if streams else recording.read()), statistics
 

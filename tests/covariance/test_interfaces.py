@@ -30,8 +30,8 @@ def test_an_array_of_the_wrong_size_is_an_error(kind):
 
 def test_the_remedy_for_fixed_pilots_works():
     blocks = draw(tg.Scenario.paper(antennas=4, users=4, pilots=4, schedule="fixed"), 30).blocks
-    with pytest.raises(ValueError, match="use LeastSquaresFilter"):
-        tg.ChannelEstimator()(blocks)
+    with pytest.raises(ValueError, match="use AutoCovariance or LeastSquaresFilter"):
+        tg.LikelihoodCovariance()(blocks)
     assert torch.equal(tg.ChannelEstimator(filter=tg.LeastSquaresFilter())(blocks), tg.LeastSquaresFilter()(blocks))
 
 

@@ -6,19 +6,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..covariance.shared.findings import examine
+from ..covariance.shared.fixed_pilots import are_fixed
 from ..filters.improved import ImprovedMMSEFilter
 from ..linalg.basics import cholesky, diagonal, ratio, squared, trace
 from ..linalg.singular import null_fill
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
-from ..model.notices import flagged
-from ..model.schedule import is_separable
+from ..model.notices import SURPRISE, flagged
+from ..model.schedule import is_separable, senders_of
 from ..model.slots import SlotModel
 from ..model.statistics import Statistics
 
 BLOCKS = 1000  # This many blocks are looked at. The statistics may cover more.
 ESTIMATES = 5000  # The predicted error is a mean over at most this many estimates, each of which may cost an inverse.
-SURPRISE = 16.0  # A test warns when chance has a probability below exp(-SURPRISE).
 WEAK = 0.8  # A user counts as too weak above this NMSE, which is within 1 dB of guessing zero.
 
 
@@ -86,12 +87,15 @@ def diagnose(blocks: Blocks, covariances: Covariances, statistics: Statistics | 
             "Users {} are too weak to estimate: their estimates are zero, or barely better. Record more blocks.",
         ),
     }
-    warnings = _schedule_warnings(blocks)
+    lasting, *_, faults = examine(statistics, blocks)
+    if any(name.startswith("wrong") or name == "fixed_pilots" for name in faults):
+        del checks["weak_users"]  # The cause is known, and more blocks would not mend it.
+    warnings = ({} if "fixed_pilots" in faults else _schedule_warnings(blocks)) | faults
     warnings |= {name: text.format(found) for name, (mask, text) in checks.items() if (found := flagged(mask))}
-    if _are_correlated(blocks, statistics.total):
+    if lasting.any() or _are_correlated(blocks, statistics.total):
         warnings["correlated_blocks"] = (
             "Neighbouring blocks have similar channels, so they count for fewer and the predicted NMSE is too "
-            "low. Space them further apart in time or frequency."
+            "low. TrackingFilter gains from that; for the fit, space them further apart in time or frequency."
         )
     rank = covariances.rank
     if rank is None:
@@ -113,29 +117,47 @@ def _surprise(hits: Tensor, tries: Tensor, chance: Tensor) -> Tensor:
     return torch.xlogy(hits, ratio(hits, tries * chance)) + torch.xlogy(misses, ratio(misses, tries * (1 - chance)))
 
 
+def _drawn(index: Tensor) -> Tensor:
+    """A schedule ``(T, K)`` without its repeats, such as those over the subcarriers of a slot, in either order."""
+    index = index.unique_consecutive(dim=0)
+    returns = (index[1:] == index[0]).all(-1).nonzero()[:, 0] + 1
+    periods = (x for x in returns.tolist() if 2 * x <= len(index) and torch.equal(index[x:], index[:-x]))
+    return index[: next(periods, None)]
+
+
 def _schedule_warnings(blocks: Blocks) -> dict[str, str]:
-    senders, pilots = blocks.senders().double(), blocks.pilots
-    uses = senders.sum(-3)
-    count = uses.sum(-2)
-    if fixed := flagged((uses.amax(-2) == count) & ((count - 1) * math.log(pilots) > SURPRISE)):
-        return {
-            "fixed_pilots": f"Users {fixed} always send the same pilot. The method needs random pilots, so its "
-            "covariances and predictions are unreliable here, and least squares may be better."
-        }
+    """A warning for the first station whose users do not pick their pilots at random, fixed pilots aside."""
+    schedules = blocks.pilot_index.reshape(-1, *blocks.pilot_index.shape[-2:])
+    return next((found for index in schedules if (found := _schedule_warning(index, blocks.pilots))), {})
+
+
+def _schedule_warning(index: Tensor, pilots: int) -> dict[str, str]:
+    uses = senders_of(index, pilots).sum(-3).mT
+    # Whether fixed pilots do harm is a question to the signals. Two users who hop are judged, and no others.
+    fixed = are_fixed(uses, uses.sum(-1))
+    drawn = _drawn(index.masked_fill(fixed, -1))
+    senders = senders_of(drawn, pilots).double()
+    count, users = senders.sum((-3, -2)), index.shape[-1]
     slots = senders.flatten(-3, -2)
-    pairs = 1 - torch.eye(blocks.users, dtype=torch.float64, device=slots.device)
+    pairs = 1 - torch.eye(users, dtype=torch.float64, device=slots.device)
     hits, tries = (slots.mT @ slots) * pairs, count[..., :, None] * pairs
-    chance = (count / len(blocks) / pilots)[..., None, :]
+    chance = (count / len(drawn) / pilots)[..., None, :]
     all_hits, all_tries = hits.sum((-2, -1)) / 2, tries.sum((-2, -1)) / 2
     overall = _surprise(all_hits, all_tries, ratio((tries * chance).sum((-2, -1)) / 2, all_tries))
-    if (overall > SURPRISE).any() or (_surprise(hits, tries, chance) > SURPRISE + 2 * math.log(blocks.users)).any():
+    if (overall > SURPRISE).any() or (_surprise(hits, tries, chance) > SURPRISE + 2 * math.log(users)).any():
         problem = f"Users share a pilot {all_hits.sum():.0f} times, where chance gives {(tries * chance).sum() / 2:.0f}"
         problem += ", or some pairs are far off chance"
-    elif not is_separable(blocks.pilot_index, pilots).all():
+    elif not is_separable(index, pilots).all():
         problem = "The users cannot be told apart from their pilots"
     else:
         return {}
     return {"schedule": f"{problem}. The method needs each user to pick its pilot at random and independently."}
+
+
+def _differs(index: Tensor, lag: int) -> Tensor:
+    """Whether each block's schedule was drawn apart from that ``lag`` blocks before. A fixed one always counts."""
+    same = (index == index.roll(lag, -2)).all(-1)
+    return ~same | same.all(-1, keepdim=True)
 
 
 def _are_correlated(blocks: Blocks, total: Tensor) -> bool:
@@ -145,7 +167,12 @@ def _are_correlated(blocks: Blocks, total: Tensor) -> bool:
     root = cholesky(total + null_fill(total))[..., None, :, :]
     own = torch.linalg.solve_triangular(root, blocks.of_users(blocks.slots()).movedim(-3, -1), upper=False)
     own = ratio(own, squared(own).sum(-2, keepdim=True).sqrt())
-    near, far = (squared((own.conj() * own.roll(lag, -1)).sum(-2)).flatten(-2) for lag in (1, len(blocks) // 3))
+    # Blocks that share a schedule share their interferers too, and are alike for that reason alone.
+    index = blocks.pilot_index
+    near, far = (
+        (squared((own.conj() * own.roll(lag, -1)).sum(-2)) * _differs(index, lag)[..., None, :]).flatten(-2)
+        for lag in (1, len(blocks) // 3)
+    )
     count = (near > 0).sum(-1), (far > 0).sum(-1)
     means = [ratio(x.sum(-1), n) for x, n in zip((near, far), count, strict=True)]
     variance = sum(

@@ -2,6 +2,7 @@
 
   torchgevd evaluate --estimators gevd likelihood angular known --antennas 64 --sweep blocks=30,100,300
   torchgevd evaluate --array 4x4x2 --clusters 3 --blocks 60 --sweep jammer_db=0,20,40
+  torchgevd evaluate --estimators auto auto+tracking --antennas 32 --sweep block_doppler=0,0.01,0.05
   torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
   torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
 
@@ -20,17 +21,19 @@ from ..analysis.rates import MMSECombiner, MRCombiner, RZFCombiner
 from ..io import read_channels
 from ..io.estimates import read_arrays
 from ..simulation import Network, Replay, Scenario, WidebandScenario
-from ..simulation.scenario import NETWORK_SETTINGS, UPLINK_SETTINGS
+from ..simulation.scenario import NETWORK_SETTINGS
+from ..simulation.settings import UPLINK_SETTINGS
 from ..simulation.uplink import Uplink
 from . import specs, wideband
 from .flags import add_run_arguments, given
 
 COMBINERS = {"mmse": MMSECombiner, "rzf": RZFCombiner, "mr": MRCombiner}
-SETTINGS = (*NETWORK_SETTINGS, *UPLINK_SETTINGS, "snr_db")
+SETTINGS = (*NETWORK_SETTINGS, *UPLINK_SETTINGS, "snr_db", "block_doppler")
 WIDEBAND_ONLY = tuple(name for name in wideband.SETTINGS if name not in SETTINGS)
 SPECIAL_HELP = {
     "array": specs.ARRAY_HELP,
     "users": "K in each cell; with --channels, the first K or a list such as [0,3,5], the rest being other cells",
+    "block_doppler": "Jakes fading at this shift, in cycles a block: 0 for users who stand still; one number or a list",
     "codebook": "a file with a field codebook",
     "snr_db": "with --channels: the median user's SNR at each antenna (default 10); with --wideband: each user's (0)",
 }

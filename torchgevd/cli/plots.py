@@ -26,6 +26,7 @@ AXIS_NAMES = {
     "users": "Users $K$",
     "snr_db": "SNR (dB)",
     "spread": "Angular spread (degrees)",
+    "block_doppler": "Doppler shift (cycles a block)",
     "doppler": "Doppler shift (Hz)",
 }
 NAMES = {

@@ -20,12 +20,13 @@ from ..filters.data_aided import DataAidedFilter
 from ..filters.improved import ImprovedMMSEFilter
 from ..filters.least_squares import LeastSquaresFilter
 from ..filters.mmse import MMSEFilter
+from ..filters.tracking import TrackingFilter
 from ..model.arguments import one_of
 from ..model.arrays import AXES, Array, LinearArray, PlanarArray
 
 HELP = """An estimator is COVARIANCE[:OPTIONS][+FILTER[:OPTIONS]], or just ls.
   covariance  subtraction, gevd, likelihood, angular, auto, auto-array (auto, told the array), learned
-  filter      improved (the default), mmse, data-aided, ls
+  filter      improved (the default), mmse, data-aided, tracking, ls
   options     the module's arguments: gevd:30+mmse, gevd:rank=30,regularizer=auto, learned:weights.pt,
               gevd:30+improved:printed, angular+data-aided:16qam"""
 
@@ -47,6 +48,7 @@ FILTERS: dict[str, Callable[..., nn.Module]] = {
     "improved": ImprovedMMSEFilter,
     "mmse": MMSEFilter,
     "data-aided": DataAidedFilter,
+    "tracking": TrackingFilter,
     "ls": LeastSquaresFilter,
 }
 

@@ -3,18 +3,22 @@
 import torch
 from torch import Tensor
 
-from ..linalg.basics import congruence, hermitian, inverse, ratio
+from ..linalg.basics import congruence, hermitian, inverse, isotropic, ratio, scale
 from ..linalg.pencil import Pencil
+from ..linalg.singular import is_definite
 from ..model.arguments import whole
 from ..model.arrays import FrontEnd, Receiver, checked_array
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
+from ..model.notices import at_stations, notify
 from ..model.statistics import Statistics
 from .base import CovarianceEstimator
 from .gevd import Decomposition
 from .shared.angular_grid import AngularGrid, antenna_phases
 from .shared.bounds import Bounds
-from .shared.observations import Fit, Observations
+from .shared.findings import Findings
+from .shared.guests import with_guests
+from .shared.observations import FLOOR, Fit, Observations
 from .shared.protection import strong_part
 from .shared.scoring import STEPS, JointFit, views
 
@@ -27,10 +31,14 @@ PRIOR = 0.4
 SHARPNESS = 3
 # The start is sharpened less, since the highest peak of a weak user's first fit may be another user's.
 START_SHARPNESS = 2
+# The array is blamed if a direction receives under this share of what the fit gives it. A right one gives at least
+# half, and with few blocks that falls more slowly than the square of T/(T + N), by which this is lowered.
+MISMATCH = 0.1
 
 
-def _grid(seen: Observations, array: Receiver, own: Tensor, calibrate: bool) -> AngularGrid:
+def _grid(seen: Observations, array: Receiver, start: Fit, calibrate: bool) -> AngularGrid:
     """The directions of ``array``, in the coordinates of the fit."""
+    own = start.own
     basis = None if seen.basis is None else seen.basis[..., None, :, :]
     if isinstance(array, FrontEnd):
         columns = array.matrix.to(own.device, torch.complex128).mH
@@ -38,9 +46,17 @@ def _grid(seen: Observations, array: Receiver, own: Tensor, calibrate: bool) -> 
             columns = columns.flatten(0, -3)[seen.stations]
         columns = columns[..., None, :, :]
         return AngularGrid(array.array, own.device, basis=columns if basis is None else columns @ basis)
-    is_line = array.antennas == max(array.shape[1:]) > 2
-    phases = antenna_phases(own if basis is None else congruence(basis, own)) if calibrate and is_line else None
-    return AngularGrid(array, own.device, phases, basis)
+    ideal = AngularGrid(array, own.device, basis=basis)
+    if not calibrate or not array.antennas == max(array.shape[1:]) > 2:
+        return ideal
+    phases = antenna_phases(own if basis is None else congruence(basis, own))
+    with torch.no_grad():
+        # The right responses lie in a user's subspace, where the inverse of its slot's covariance is smallest. Beside
+        # a very strong user, phases that only the taper has bent would cost much, and this test refuses them.
+        precision = inverse(own + start.background[..., None, :, :])
+        grids = ideal, AngularGrid(array, own.device, phases, basis)
+        before, after = (grid.periodogram(precision).log().sum((-4, -3, -2, -1)) for grid in grids)
+    return AngularGrid(array, own.device, torch.where((after < before)[..., None], phases, 1), basis)
 
 
 def _smoothed(grid: AngularGrid, terms: Tensor, sharpness: int) -> Tensor:
@@ -58,7 +74,7 @@ def _toward(spectra: Tensor, prior: Tensor, share: Tensor) -> Tensor:
 
 def fit_angular(seen: Observations, array: Receiver, start: Fit, steps: int, calibrate: bool) -> JointFit:
     """See `AngularCovariance`."""
-    grid = _grid(seen, array, start.own, calibrate)
+    grid = _grid(seen, array, start, calibrate)
     samples = torch.cat([seen.statistics.block_count[..., None], seen.samples], dim=-1)
     share = (PRIOR * samples.rsqrt())[..., None, None, None]
     # The strong modes of the background stay off the grid, since a jammer needs no direction.
@@ -68,6 +84,7 @@ def fit_angular(seen: Observations, array: Receiver, start: Fit, steps: int, cal
     terms = grid.covariance(spectra)
     for _ in range(steps):
         view = views(seen.model, Fit(terms[..., 1:, :, :], terms[..., 0, :, :] + strong))
+        view = view._replace(background=seen.above_floor(view.background))
         strong, prior = strong_part(view.background), _smoothed(grid, terms, SHARPNESS)
         sample = torch.cat([view.background[..., None, :, :], view.sample], dim=-3)
         noise = torch.cat([strong[..., None, :, :], view.noise], dim=-3)
@@ -133,6 +150,24 @@ class AngularCovariance(CovarianceEstimator):
         check_blocks(self.array, blocks)
         return super().statistics(blocks)
 
+    @torch.no_grad()
+    def _report(self, result: Covariances, statistics: Statistics, found: Findings) -> None:
+        total, count = result.total, statistics.block_count
+        assert total is not None
+        model = result.background + scale(statistics.activity * statistics.power, result.channel).sum(-3)
+        # Where both are zero, as at a dead antenna, the floor makes them agree.
+        floor = FLOOR * isotropic(model)
+        excess = ~is_definite(total + floor - scale(MISMATCH * (count / (count + total.shape[-1])).square(), model))
+        if not total.is_meta and excess.any():
+            notify(
+                "array_mismatch",
+                f"Some directions{at_stations(excess)} receive far less than any spectrum on this array gives them, as "
+                "behind nulls. Describe those with array.through(front_end), or use AutoCovariance.",
+            )
+
     def fit(self, seen: Observations) -> Covariances:
+        return with_guests(self._fit, seen)
+
+    def _fit(self, seen: Observations) -> Covariances:
         start = Bounds(seen)(Decomposition(seen).fit(protected=self.protect))
         return fit_angular(seen, self.array, start, self.steps, self.calibrate).covariances(seen)

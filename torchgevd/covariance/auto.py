@@ -1,6 +1,7 @@
 """The default estimator: the joint fits, checked against the signals."""
 
 import logging
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,12 +22,17 @@ from .gevd import Decomposition
 from .likelihood import fit_likelihood
 from .shared.background import white_background
 from .shared.bounds import Bounds
-from .shared.detection import energy_score, kept_share, relative_size
-from .shared.observations import Fit, Observations
+from .shared.detection import kept_share
+from .shared.findings import Findings
+from .shared.fixed_pilots import fit_shared_slots
+from .shared.guests import with_guests
+from .shared.observations import Fit, Observations, merged
 from .shared.scoring import STEPS, JointFit, predicted_nmse, views
 
 FOLDS = 4  # One block in this many is held out.
 LEVELS = 4  # The shares of the angular fit that are tried are the multiples of one over this.
+# More of the white covariance would lower the mean NMSE by 1%, but raise that of single users by over 5%.
+EVEN = 2 / 3
 LOG = logging.getLogger("torchgevd")
 
 
@@ -53,9 +59,12 @@ def _split(seen: Observations) -> tuple[Observations, Blocks, Tensor]:
     place = torch.arange(len(blocks) - len(held), device=order.device)
     rest = blocks._with(data=None).take(order[..., place + (place + FOLDS - 1 - FOLDS // 2) // (FOLDS - 1)])
     # The data are most of the memory and of the work, so those of the larger part are never copied.
-    statistics = tree_map(torch.sub, seen.statistics, Statistics.from_blocks(held))
+    whole, part = seen.statistics, Statistics._summed(held)
+    assert part.moments is not None
+    part = part._of_slots(whole.total_count == whole.pilots * whole.block_count, part.moments.slot_sum)
+    statistics = tree_map(torch.sub, whole, part)
     usable = is_definite(statistics.total) & is_separable(rest.pilot_index, rest.pilots)
-    return Observations(statistics, rest, seen.basis, seen.stations), held, usable
+    return replace(seen, statistics=statistics, blocks=rest), held, usable
 
 
 @torch.no_grad()
@@ -121,6 +130,8 @@ class AutoCovariance(CovarianceEstimator):
         True
     """
 
+    _fits_shared_slots = True
+
     def __init__(self, array: Receiver | None = None) -> None:
         super().__init__()
         self.array = None if array is None else checked_array(array)
@@ -135,10 +146,24 @@ class AutoCovariance(CovarianceEstimator):
         return super().statistics(blocks)
 
     def fit(self, seen: Observations) -> Covariances:
+        shared = seen.shared
+        if shared is None or shared.is_meta or not shared.any():
+            return with_guests(self._fit, seen)
+        fixed, hopping = (mask.flatten().nonzero()[:, 0] for mask in (shared, ~shared))
+        none = seen.samples.new_zeros(len(fixed), seen.samples.shape[-1], dtype=torch.float32)
+        names = ("gevd", "white", *["angular"] * (self.array is not None), "zero")
+        parts = [
+            (fixed, fit_shared_slots(seen.select(fixed), weights={"likelihood": 1 + none} | dict.fromkeys(names, none)))
+        ]
+        if len(hopping):
+            parts.append((hopping, with_guests(self._fit, seen.select(hopping))))
+        return merged(parts, shared.shape)
+
+    def _fit(self, seen: Observations) -> Covariances:
         joint, *others = _candidates(seen, self.array)
         (own, background), missed, statistics = joint.fit, joint.missed, seen.statistics
         # What a filter cannot recover from few blocks has no known direction, so that share of the fit is evened out.
-        even = predicted_nmse(own, background[..., None, :, :]) / (1 + seen.samples / own.shape[-1])
+        even = EVEN * predicted_nmse(own, background[..., None, :, :]) / (1 + seen.samples / own.shape[-1])
         expected, own = own + missed, _mixed(own, isotropic(own), even)
         share, white = torch.zeros_like(even), white_background(background.detach())
         if self.array is not None:
@@ -146,11 +171,7 @@ class AutoCovariance(CovarianceEstimator):
             share = users[..., None].expand_as(share)
             own, expected = _mixed(own, angular.own, share), _mixed(expected, angular.own, share)
             background = _mixed(background, angular.background, of_background)
-        with torch.no_grad():
-            kept = kept_share(
-                energy_score(seen.model, white),
-                relative_size(own, joint.noise, (statistics.pilots / seen.samples).sqrt()),
-            )
+        kept = kept_share(seen.model, white, seen.samples)
         dropped = scale(1 - kept, own)
         # What is dropped from a user was received all the same, and so it counts as background.
         fit = Fit(own - dropped, background + scale(statistics.activity / statistics.pilots, dropped).sum(-3))
@@ -160,14 +181,14 @@ class AutoCovariance(CovarianceEstimator):
         result = joint._replace(fit=fit, missed=expected - fit.own)
         return result.covariances(seen, weights=weights | {"zero": 1 - kept})
 
-    def forward(self, blocks: Blocks | Statistics) -> Covariances:
-        covariances = super().forward(blocks)
-        assert isinstance(blocks, Blocks) and covariances.weights is not None
-        if weak := flagged((covariances.weights["zero"] == 1) & (blocks.pilot_index >= 0).any(-2)):
+    def _report(self, result: Covariances, statistics: Statistics, found: Findings) -> None:
+        assert result.weights is not None
+        weak = (result.weights["zero"] == 1) & (statistics.pilot_count > 0)
+        # A slip that was named already is the likely cause, and more blocks would not mend it.
+        if not any(name.startswith("wrong") for name in found.warnings) and (users := flagged(weak)):
             notify(
                 "weak_users",
-                f"AutoCovariance cannot tell users {weak} from interference, and gives them zeros: see "
+                f"AutoCovariance cannot tell users {users} from interference, and gives them zeros: see "
                 "weights['zero'] in its result. Give more blocks, or the array.",
             )
-        LOG.info("AutoCovariance chose %s", covariances)
-        return covariances
+        LOG.info("AutoCovariance chose %s", result)

@@ -1,29 +1,33 @@
-"""What every covariance estimator does around its own fit: check the input, and set aside dead antennas."""
+"""What every covariance estimator does around its own fit: check the input, and set aside what would mislead it."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map
 
-from ..linalg.basics import diagonal, scale, trace
+from ..linalg.basics import diagonal, identity, scale, trace
 from ..linalg.singular import is_definite, range_bases
 from ..model.arguments import check_type
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
+from ..model.glitches import without_loud
 from ..model.notices import at_stations, flagged, notify, refuse_stations
 from ..model.schedule import is_separable
 from ..model.statistics import Statistics
-from .shared.observations import Observations
+from .shared.findings import Findings, examine, precision_in_range
+from .shared.lasting import Means
+from .shared.observations import FLOOR, Observations, merged
 
 
 class CovarianceEstimator(nn.Module, ABC):
     """The base class of the modules that learn `Covariances` from `Blocks`. A subclass writes `fit`.
 
-    Calling the module checks the input, warns of silent users and dead antennas, and runs `fit` on all stations
-    at once. Stations whose signals do not span their antennas are fitted in that span, apart from the others.
+    Calling the module checks the input, warns of faults in it, and runs `fit` on all stations at once. Loud blocks
+    and data at the wrong level are left out first, and the channels' means are taken out and added to the result.
+    Stations whose signals do not span their antennas are fitted in that span, apart from the others.
 
     Attributes:
         takes_statistics: whether `Statistics` are all that `fit` needs. Such a module also accepts them as its
@@ -42,6 +46,7 @@ class CovarianceEstimator(nn.Module, ABC):
     """
 
     takes_statistics: ClassVar[bool] = False
+    _fits_shared_slots: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, seen: Observations) -> Covariances:
@@ -54,49 +59,90 @@ class CovarianceEstimator(nn.Module, ABC):
     def forward(self, blocks: Blocks | Statistics) -> Covariances:
         if not self.takes_statistics:
             check_type("blocks", blocks, Blocks)
-        statistics = self.statistics(blocks)
-        seen = Observations(statistics, blocks if isinstance(blocks, Blocks) and not self.takes_statistics else None)
-        _check(seen)
-        total = statistics.total
-        regular = is_definite(total)
-        result = self.fit(seen) if total.is_meta or regular.all() else self._fit_in_range(seen, regular)
+            assert isinstance(blocks, Blocks)
+            blocks = without_loud(blocks)
+        given = blocks if isinstance(blocks, Blocks) else None
+        whole = CovarianceEstimator.statistics(self, blocks) if self.takes_statistics else self.statistics(blocks)
+        found = self._checked(whole, given)
+        statistics, given, means = _prepared(whole, None if self.takes_statistics else given, found)
+        statistics = self.statistics(statistics) if self.takes_statistics else statistics
+        # A regulariser may fill the null space, and taking out the means may leave nothing but rounding.
+        spanned = statistics.total if means is None else statistics.total + whole.total
+        result = self._fit_in_range(Observations(statistics, given, shared=found.shared), spanned)
+        result = self._described(result, statistics)
+        if means is not None:
+            result = means.added_to(result, *precision_in_range(statistics.total, whole.total), whole)
+        self._report(result, whole, found)
+        return result
 
-        activity, power = statistics.activity, statistics.power
+    def _described(self, result: Covariances, statistics: Statistics) -> Covariances:
+        """``result`` with the samples and the powers that it came from."""
+        activity, power, total = statistics.activity, statistics.power, statistics.total
         others = 1 - torch.eye(power.shape[-1], dtype=torch.float64, device=power.device)
         known = {"pilot": statistics.pilot, "total": total, "power": power, "overlap": others * activity[..., None, :]}
         if self.takes_statistics:
             known["residual"] = total - result.background - scale(activity * power, result.channel).sum(-3)
         return result._with(**known)
 
-    def _fit_in_range(self, seen: Observations, regular: Tensor) -> Covariances:
+    def _checked(self, statistics: Statistics, blocks: Blocks | None) -> Findings:
+        """Refuse what cannot be fitted, and warn of what would spoil the fit."""
+        refuse_stations(statistics.block_count == 0, "blocks has T = 0{at}; it needs at least one block.")
+        message = "pilot and data are zero throughout{at}; estimating covariances needs a signal."
+        refuse_stations(trace(statistics.total_sum) == 0, message)
+        found = examine(statistics, blocks)
+        if blocks is not None and not self.takes_statistics:
+            refuse_stations(
+                ~is_separable(blocks.pilot_index, blocks.pilots) & ~(found.shared & self._fits_shared_slots),
+                f"pilot_index{{at}} is a schedule from which the {blocks.users} users cannot be told apart, from "
+                f"each other or from the background, in {len(blocks)} blocks. It needs pilots chosen at random and "
+                "independently, and enough blocks. For fixed pilots, use AutoCovariance or LeastSquaresFilter.",
+            )
+        if silent := flagged(statistics.pilot_count == 0):
+            notify("silent_users", f"Users {silent} never send a pilot, so their covariances are zero.")
+        for name, message in found.warnings.items():
+            notify(name, message)
+        return found
+
+    def _report(self, result: Covariances, statistics: Statistics, found: Findings) -> None:
+        """Warn of what only the ``result`` shows."""
+
+    def _fit_in_range(self, seen: Observations, spanned: Tensor) -> Covariances:
         """Fit the regular stations together, and the others together with those whose span is as large."""
-        batch, total = regular.shape, seen.statistics.total
+        regular, level = is_definite(spanned), FLOOR * trace(spanned) / spanned.shape[-1]
+
+        def fit(part: Observations) -> Covariances:
+            statistics, total, floor = part.statistics, part.statistics.total, part.floor
+            assert floor is not None
+            quiet = ~is_definite(total - scale(floor, identity(total)))
+            quiet |= trace(statistics.idle_sum) < floor * total.shape[-1] * statistics.idle_count
+            return self.fit(replace(part, floor=None if total.is_meta or not quiet.any() else quiet * floor).floored())
+
+        seen = replace(seen, floor=level)
+        if spanned.is_meta or regular.all():
+            return fit(seen)
         _explain_singular(seen.statistics, ~regular)
         whole, singular = (mask.flatten().nonzero()[:, 0] for mask in (regular, ~regular))
-        parts = [(whole, self.fit(seen.select(whole)))] if len(whole) else []
-        for chosen, basis in range_bases(total.reshape(-1, *total.shape[-2:])[singular]):
-            part = self.fit(seen.select(singular[chosen]).in_basis(basis))
+        parts = [(whole, fit(seen.select(whole)))] if len(whole) else []
+        for chosen, basis in range_bases(spanned.reshape(-1, *spanned.shape[-2:])[singular]):
+            part = fit(seen.select(singular[chosen]).in_basis(basis))
             spectrum = None if part.spectrum is None else pad(part.spectrum, (basis.shape[-2] - basis.shape[-1], 0))
             parts.append((singular[chosen], part.through(basis)._with(spectrum=spectrum, rank=part.rank)))
-        places, fits = zip(*parts, strict=True)
-        order = torch.cat(places).argsort()
-        return tree_map(lambda *x: torch.cat(x)[order].reshape(batch + x[0].shape[1:]), *fits)
+        return merged(parts, regular.shape)
 
 
-def _check(seen: Observations) -> None:
-    statistics, blocks = seen.statistics, seen.blocks
-    refuse_stations(statistics.block_count == 0, "blocks has T = 0{at}; it needs at least one block.")
-    message = "pilot and data are zero throughout{at}; estimating covariances needs a signal."
-    refuse_stations(trace(statistics.total_sum) == 0, message)
-    if blocks is not None:
-        refuse_stations(
-            ~is_separable(blocks.pilot_index, blocks.pilots),
-            f"pilot_index{{at}} is a schedule from which the {blocks.users} users cannot be told apart, from each "
-            f"other or from the background, in {len(blocks)} blocks. It needs pilots chosen at random and "
-            "independently, and enough blocks. For fixed pilots, use LeastSquaresFilter.",
-        )
-    if silent := flagged(statistics.pilot_count == 0):
-        notify("silent_users", f"Users {silent} never send a pilot, so their covariances are zero.")
+def _prepared(
+    statistics: Statistics, blocks: Blocks | None, found: Findings
+) -> tuple[Statistics, Blocks | None, Means | None]:
+    """The statistics and the blocks without uneven data and without their means, and those means."""
+    moments = statistics._with_moments().moments
+    assert moments is not None
+    if moments.first.is_meta or not found.lasting.any():
+        return statistics._of_slots(found.uneven, moments.slot_sum), blocks, None
+    means = Means.of(statistics, moments, found.lasting)
+    statistics, slot_sum = means.removed_from_statistics(statistics, moments)
+    # The data hold the means too, where they cannot be taken out.
+    statistics = statistics._of_slots(found.uneven | found.lasting, slot_sum)
+    return statistics, None if blocks is None else means.removed_from_blocks(blocks), means
 
 
 def _explain_singular(statistics: Statistics, singular: Tensor) -> None:

@@ -36,7 +36,7 @@ class Decomposition:
         """The paper's `gevd`, by the rank-free rule if there is no ``rank``, with a background and a `taper`."""
         seen, statistics, rank = self.seen, self.seen.statistics, self.rank_free if rank is None else rank
         own = seen.only_senders(paper.gevd(self.pencil, rank, statistics.pilots, statistics.activity))
-        background = stable_background(statistics, own)
+        background = stable_background(statistics, own, protected)
         if protected:
             spectrum = self.spectrum
             modes = rank(spectrum, spectrum) if callable(rank) else self.pencil.excess(rank)[1] * (spectrum - 1)

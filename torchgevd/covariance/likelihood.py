@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from ..linalg.basics import congruence, scale
+from ..linalg.basics import congruence, scale, trace
 from ..linalg.pencil import Pencil
 from ..model.arguments import whole
 from ..model.covariances import Covariances
@@ -11,6 +11,7 @@ from .base import CovarianceEstimator
 from .gevd import Decomposition
 from .shared.background import shrunk_background
 from .shared.bounds import Bounds
+from .shared.guests import with_guests
 from .shared.observations import Fit, Observations
 from .shared.protection import taper
 from .shared.scoring import STEPS, JointFit, predicted_nmse, views
@@ -26,12 +27,26 @@ PRIOR = 2.0
 HIDDEN = 5.0
 
 
+def _levelled(seen: Observations, fit: Fit) -> Fit:
+    """``fit``, scaled down if it explains more than ``R_all`` holds, as far as the cell is crowded.
+
+    Users who all move at once would each make up for that whole excess, and overshoot by their number on a slot.
+    """
+    statistics = seen.statistics
+    explained = fit.background + scale(statistics.activity / statistics.pilots, fit.own).sum(-3)
+    excess = trace(explained) / trace(statistics.total)
+    load = statistics.activity.sum(-1) / statistics.pilots
+    factor = excess.clamp(min=1) ** (-load.square() / (1 + load.square()))
+    return Fit(scale(factor[..., None], fit.own), scale(factor, fit.background))
+
+
 def fit_likelihood(seen: Observations, start: Fit, bounds: Bounds, steps: int, protected: bool) -> JointFit:
     """See `LikelihoodCovariance`."""
     blocks, fit = seen.model.blocks, start
     rule = partial(shrunk_excess, samples=seen.samples[..., None])
     idle, prior = 1 / regression_covariance(blocks.pilot_index, blocks.pilots)[..., 0, 0], PRIOR * blocks.antennas
     for step in range(steps):
+        fit = _levelled(seen, fit)
         view = views(seen.model, fit)
         pencil = Pencil(view.sample, view.noise)
         own = seen.only_senders(pencil.apply(rule))
@@ -40,7 +55,7 @@ def fit_likelihood(seen: Observations, start: Fit, bounds: Bounds, steps: int, p
             fading = taper(own, rule(spectrum, spectrum), view.sample, view.noise, seen.samples, blocks.pilots)
             own = congruence(fading, own)
         background = view.background + scale(prior / (prior + idle), start.background - view.background)
-        background = shrunk_background(background, idle + blocks.antennas)
+        background = shrunk_background(seen.above_floor(background), idle + blocks.antennas)
         damped = Fit(fit.own + DAMPING / max(1, step) * (own - fit.own), background)
         # The start understates a strong user, and in the first step the others take up the difference.
         fit = damped if step else bounds(Fit(own, background))
@@ -81,6 +96,9 @@ class LikelihoodCovariance(CovarianceEstimator):
         return f"steps={self.steps}, protect={self.protect}"
 
     def fit(self, seen: Observations) -> Covariances:
+        return with_guests(self._fit, seen)
+
+    def _fit(self, seen: Observations) -> Covariances:
         bounds = Bounds(seen)
         start = bounds(Decomposition(seen).fit(protected=self.protect))
         return fit_likelihood(seen, start, bounds, self.steps, self.protect).covariances(seen)

@@ -54,5 +54,6 @@ class SubtractionCovariance(CovarianceEstimator):
         antennas, sizes = gevd.total.shape[-1], (statistics.pilots, statistics.activity)
         own = paper.subtraction(gevd.pilot, gevd.total, *sizes)
         # Adding every user's negative part keeps B + Σ θ definite for any set of senders.
-        background = stable_background(statistics, own) + (paper.gevd(gevd.pencil, antennas, *sizes) - own).sum(-3)
+        negative = (paper.gevd(gevd.pencil, antennas, *sizes) - own).sum(-3)
+        background = stable_background(statistics, own, protected=False) + negative
         return gevd.covariances(Fit(own, background), antennas)

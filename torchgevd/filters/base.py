@@ -52,6 +52,11 @@ def needs_covariances(filter: nn.Module) -> bool:
     return getattr(filter, "needs_covariances", True)
 
 
+def memory_of(filter: nn.Module) -> int:
+    """How many earlier blocks ``filter`` wants to see before each chunk of a stream."""
+    return getattr(filter, "memory", 0)
+
+
 def posterior_of(filter: nn.Module) -> Callable[..., Estimate]:
     """The method ``posterior`` of ``filter``, or an error that says how to give it one."""
     if not hasattr(filter, "posterior"):

@@ -22,7 +22,9 @@ def stable_estimate(model: SlotModel, own: Tensor, background: Tensor) -> Tensor
 
 def stable_gain(terms: Gains, cases: Cases) -> Tensor:
     """``G = θ C⁻¹`` with ``C = B + Σ θ`` over the slot's senders."""
-    signal = terms.signal(cases)
+    signal, fit = terms.signal(cases), terms.covariances
+    if fit.slot_background is not None:
+        return paper.mmse_gain(signal, hermitian(fit.background_of(cases.user)) + signal + terms.colliding(cases))
     return paper.mmse_gain(signal, terms.background[..., None, :, :] + signal + terms.colliding(cases), regular=True)
 
 
@@ -42,7 +44,7 @@ class ImprovedMMSEFilter(Filter):
     """``ĥ = √(P p) R C⁻¹ z`` with ``C = B + P Σ pᵢ Rᵢ`` over the cell's users on that slot.
 
     ``C`` is factored once for each set of colliding users, or once for each slot if the powers change from block
-    to block.
+    to block. Under a fixed schedule, a scenario's covariances give each pilot its own ``B``.
 
     ``(Blocks, Covariances) -> (..., T, K, N)``.
 
@@ -70,6 +72,8 @@ class ImprovedMMSEFilter(Filter):
         model, covariances = SlotModel.of(blocks, covariances)
         if self._is_printed(covariances):
             return model.channel(Gains(blocks, covariances).apply(printed_gain))
+        if covariances.slot_background is not None:
+            return model.channel(Gains(blocks, covariances).apply(stable_gain))
         return model.channel(stable_estimate(model, *model.terms(covariances)))
 
     def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:

@@ -19,7 +19,7 @@ from .sampler import NOTHING, RunSampler
 Source = Scenario | Replay | WidebandScenario
 SLOTS = 4  # A wideband trial has this many slots to fit on, and as many to measure on, unless told otherwise.
 RECORD = 64  # One method's record of a trial takes at least as much memory as this many complex numbers.
-LAYOUT, TRAIN, TEST = range(3)  # These number the random streams of a run.
+LAYOUT, TRAIN, TEST, FADING = range(4)  # These number the random streams of a run.
 
 
 class Trial:
@@ -53,7 +53,7 @@ class EvaluationData(LightningDataModule):
             ``scenario`` takes. A wideband scenario's blocks are its slots, and may be swept as ``"slots"``.
         blocks: to fit on, unless they are swept. Default: 300, or 4 slots.
         test_blocks: unseen blocks to measure on. Default: 500, or 4 slots.
-        settings: passed to ``scenario``.
+        settings: passed to ``scenario``; but ``block_doppler`` makes channels that last, by `Scenario.record`.
 
     Example:
         >>> from torchgevd.lightning import EvaluationData
@@ -102,11 +102,16 @@ class EvaluationData(LightningDataModule):
     def source(self, run: int, value: Any) -> Source:
         """The scenario of one run at one value of the sweep."""
         settings = self.settings | ({} if self.growing else {self.setting: value})
+        doppler = settings.pop("block_doppler", None)
         if callable(self.scenario):
             source = self.scenario(generator=seeded(self.seed, run, LAYOUT), **settings)
         else:
             source = self.scenario.replace(**settings) if settings else self.scenario
         blocks = self.values[-1] if self.growing else self.blocks
+        if doppler is not None:
+            if not isinstance(source, Scenario):
+                raise ValueError("block_doppler is given for channels that have their own fading; it needs a Scenario.")
+            source = source.record(blocks + self.test_blocks, seeded(self.seed, run, FADING), doppler=doppler)
         if isinstance(source, Replay) and blocks + self.test_blocks > len(source):
             raise ValueError(
                 f"blocks = {blocks} and test_blocks = {self.test_blocks} overlap; together they need to fit "

@@ -63,6 +63,17 @@ def safe_sqrt(x: Tensor) -> Tensor:
     return torch.where(x > 0, x, 1).sqrt() * (x > 0)
 
 
+def outer(x: Tensor) -> Tensor:
+    """``x xᴴ`` ``(..., n, n)`` of vectors ``(..., n)``."""
+    return x[..., :, None] * x[..., None, :].conj()
+
+
+def masked_median(values: Tensor, counted: Tensor) -> Tensor:
+    """The upper median ``(..., 1)`` of the ``counted`` ones among ``values`` ``(..., n)``, or else infinity."""
+    ordered = torch.where(counted, values, torch.inf).sort(-1).values
+    return ordered.take_along_dim((counted.sum(-1, keepdim=True) // 2).expand(*ordered.shape[:-1], 1), -1)
+
+
 def whiten(root: Tensor, x: Tensor) -> Tensor:
     """``L⁻¹ x L⁻ᴴ`` for a lower triangular ``root`` ``L`` and a Hermitian ``x``."""
     half = torch.linalg.solve_triangular(root, x, upper=False)

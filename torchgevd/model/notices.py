@@ -5,6 +5,7 @@ import warnings
 from torch import Tensor
 
 LISTED = 8  # A message names this many stations, and counts the rest.
+SURPRISE = 16.0  # A test of the data fails when chance has a probability below exp(-SURPRISE).
 
 
 class EstimationWarning(UserWarning):

@@ -23,6 +23,8 @@ from .paper import with_background
 LOADING = 1e-9
 # A negative part of θ smaller than this share of the background changes no slot's covariance by more than 1%.
 NEGLIGIBLE = 1e-2
+# A slot's noise may be a difference of matrices. This share of θ stays in it, so that rounding leaves it definite.
+ROUNDING = 1e-10
 
 
 class SlotModel:
@@ -96,10 +98,12 @@ class SlotModel:
     def _groups(self) -> Groups:
         return Groups(self.weights != 0, self.blocks.antennas, merge=self.blocks.has_fixed_power)
 
-    def solve(self, own: Tensor, background: Tensor, inverses: bool = False) -> Solution:
-        """``C⁻¹ z`` for all slots, with what else `Groups.solve` gives."""
+    def solve(self, own: Tensor, background: Tensor, inverses: bool = False, slots: Tensor | None = None) -> Solution:
+        """``C⁻¹ z`` for all slots, or for other ``slots`` with their senders, with what else `Groups.solve` gives."""
         terms = torch.cat([background[..., None, :, :], own], dim=-3)
-        return self._groups.solve(terms, self.weights, self.slots.flatten(-3, -2), inverses)
+        return self._groups.solve(
+            terms, self.weights, (self.slots if slots is None else slots).flatten(-3, -2), inverses
+        )
 
     def negative_log_likelihood(self, own: Tensor, background: Tensor) -> Tensor:
         """The mean of ``log det C + zᴴ C⁻¹ z`` over the slots, ``(...)``."""

@@ -5,12 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor, distributed
+from torch.utils._pytree import tree_map
 
-from ..linalg.basics import ratio, scale
+from ..linalg.basics import ratio, safe_sqrt, scale
 from ..linalg.checks import finite
 from ..linalg.gram import gram
 from .arguments import as_tensor, check_type
 from .blocks import Blocks
+from .glitches import loud_blocks
+from .moments import Moments
 from .values import Value
 from .versions import check_stamp, stamp
 
@@ -32,6 +35,7 @@ class Statistics(Value):
         total_count: the number of those samples, ``(...)``.
         block_count: ``T``, ``(...)``.
         pilots: ``P``.
+        moments: the slots' first moments, which show channels that last; ``None`` if they are not known.
 
     Reference:
         Van Rompaey and Moonen, equations (9) and (11).
@@ -52,45 +56,57 @@ class Statistics(Value):
     total_count: Tensor
     block_count: Tensor
     pilots: int
+    moments: Moments | None = None
 
     @classmethod
     def from_blocks(cls, blocks: Blocks, weight: Tensor | None = None) -> "Statistics":
-        """The statistics of ``blocks``, each counted with its positive ``weight`` ``(T,)`` (default: 1).
+        """The statistics of ``blocks``, each counted with its ``weight`` ``(T,)`` or ``(..., T)``, of at least 0.
 
+        By default that is 1, and 0 for a block that is far louder than all others, with a warning.
         Data that are sent at other powers than the pilots stay out of ``R_all``. With them, ``R_pilot - R_all``
         would hold a part of every other user, and of other cells if they do the same.
         """
         check_type("blocks", blocks, Blocks)
+        if weight is None and (loud := loud_blocks(blocks)) is not None:
+            weight = ~loud
+        if weight is not None:
+            weight = as_tensor("weight", weight, blocks.pilot.device).double()
+            if weight.shape not in ((len(blocks),), blocks.pilot_index.shape[:-1]):
+                raise ValueError(f"weight has shape {tuple(weight.shape)}; it needs (T,) = ({len(blocks)},).")
+        return cls._summed(blocks, weight)
+
+    @classmethod
+    def _summed(cls, blocks: Blocks, weight: Tensor | None = None) -> "Statistics":
+        """The same for blocks and weights that were checked."""
         slots, data, (power, data_power) = blocks.slots(), blocks.data, blocks.powers()
         pooled = (power == data_power).all((-2, -1))
         if weight is None:
-            weight = slots.new_ones(len(blocks), dtype=torch.float64)
+            weight = root = slots.new_ones(len(blocks), dtype=torch.float64)
         else:
-            weight = as_tensor("weight", weight, slots.device).double()
-            if weight.shape != (len(blocks),):
-                raise ValueError(f"weight has shape {tuple(weight.shape)}; it needs (T,) = ({len(blocks)},).")
-            root = weight.sqrt()[:, None, None]
-            slots, data = root * slots, None if data is None else root * data
+            root = safe_sqrt(weight)
+            slots, data = scale(root, slots), None if data is None else scale(root, data)
         # Despreading is unitary, so the slots have the Gram matrix of the pilot samples.
-        total = gram(slots.mT) if data is None else gram(slots.mT) + scale(pooled, gram(data))
+        slot_sum = gram(slots.mT)
+        total = slot_sum if data is None else slot_sum + scale(pooled, gram(data))
         if not total.is_meta and not total.isfinite().all():
             blocks.check_finite()
             finite("the covariance of pilot and data", total)
         own = blocks.of_users(slots).transpose(-3, -2)
         idle = ~blocks.senders().any(-1)
-        active = (blocks.pilot_index >= 0) * weight[:, None]
-        count = weight.sum().expand(blocks.batch_shape).clone()
+        active = (blocks.pilot_index >= 0) * weight[..., None]
+        count = weight.sum(-1).expand(blocks.batch_shape).clone()
         return cls(
             pilot_sum=gram(own.mT[..., None, :, :]),
             pilot_count=active.sum(-2),
             pilot_count_squares=active.square().sum(-2),
             power_sum=(active * power).sum(-2),
             idle_sum=gram((slots * idle[..., None]).mT),
-            idle_count=(idle * weight[:, None]).sum((-2, -1)),
+            idle_count=(idle * weight[..., None]).sum((-2, -1)),
             total_sum=total,
             total_count=count * (blocks.pilots + pooled * (0 if data is None else data.shape[-1])),
             block_count=count,
             pilots=blocks.pilots,
+            moments=Moments.of(blocks, slots, own, root, slot_sum),
         )
 
     @property
@@ -120,18 +136,33 @@ class Statistics(Value):
         return ratio(self.pilot_count.square(), self.pilot_count_squares)
 
     def tensors(self) -> dict[str, Tensor]:
-        """The sums and counts by name."""
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "pilots"}
+        """The sums and counts by name, without the `moments`."""
+        return {name: getattr(self, name) for name in _SUMS}
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values for ``torch.save``, which every later release can read."""
-        return stamp("statistics") | self.detach().tensors() | {"pilots": self.pilots}
+        detached = self.detach()
+        moments = None if detached.moments is None else dict(vars(detached.moments))
+        return stamp("statistics") | detached.tensors() | {"pilots": self.pilots, "moments": moments}
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Statistics":
-        """The statistics that `state_dict` gave."""
+        """The statistics that `state_dict` gave. Version 1 has no moments."""
         check_stamp("statistics", state)
-        return cls(**{field.name: state[field.name] for field in fields(cls)})
+        moments = None if state.get("moments") is None else Moments(**state["moments"])
+        return cls(**{name: state[name] for name in _SUMS}, pilots=state["pilots"], moments=moments)
+
+    def _with_moments(self) -> "Statistics":
+        if self.moments is not None:
+            return self
+        slot_sum = scale(self.pilots * self.block_count, self.total)
+        return self._with(moments=Moments.unknown(slot_sum, self.pilot_count.shape[-1], self.pilots))
+
+    def _of_slots(self, stations: Tensor, slot_sum: Tensor) -> "Statistics":
+        """With no moments, and at some ``stations`` ``(...)`` with an ``R_all`` of the pilot slots alone."""
+        total_sum = torch.where(stations[..., None, None], slot_sum, self.total_sum)
+        total_count = torch.where(stations, self.pilots * self.block_count, self.total_count)
+        return self._with(total_sum=total_sum, total_count=total_count, moments=None)
 
     def __add__(self, other: "Statistics") -> "Statistics":
         if not isinstance(other, Statistics):
@@ -141,7 +172,7 @@ class Statistics(Value):
                 f"Statistics with (..., K, N, N) = {tuple(self.pilot_sum.shape)} and P = {self.pilots} got "
                 f"added to {tuple(other.pilot_sum.shape)} and P = {other.pilots}; they need the same sizes."
             )
-        return self.map(lambda name, x: x + getattr(other, name))
+        return tree_map(torch.add, self._with_moments(), other._with_moments())
 
     def __radd__(self, other: int) -> "Statistics":
         return self if other == 0 else NotImplemented  # Python's sum() starts from 0.
@@ -158,8 +189,12 @@ class Statistics(Value):
                 distributed.all_reduce(torch.view_as_real(x) if x.is_complex() else x, group=group)
             return x
 
-        return self.map(summed)
+        return self._with_moments().map(summed)
 
     def map(self, change: Any) -> "Statistics":
-        """New statistics with ``change(name, tensor)`` for each sum and count."""
-        return Statistics(**{name: change(name, x) for name, x in self.tensors().items()}, pilots=self.pilots)
+        """New statistics with ``change(name, tensor)`` for each sum and count, and for each of the moments."""
+        moments = self.moments and Moments(**{name: change(name, x) for name, x in vars(self.moments).items()})
+        return self._with(**{name: change(name, x) for name, x in self.tensors().items()}, moments=moments)
+
+
+_SUMS = tuple(field.name for field in fields(Statistics) if field.name not in ("pilots", "moments"))

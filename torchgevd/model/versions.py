@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 VERSIONS = {
-    "statistics": 1,
-    "online": 1,
+    "statistics": 2,
+    "online": 2,
     "estimates": 1,
     "weights": 1,
     "results": 1,

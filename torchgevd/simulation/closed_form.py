@@ -27,7 +27,7 @@ def _sharing(uplink: Uplink) -> Tensor:
     """The chance that user ``i`` is on the slot of another user ``k``, ``(K, K + J)``."""
     index, users = uplink.fixed_index(), len(uplink.power)
     everyone = torch.arange(len(index), device=index.device)
-    same = (index[:users, None] == index).double() if uplink.schedule == "fixed" else 1 / uplink.pilots
+    same = torch.where(uplink.are_fixed(), (index[:users, None] == index).double(), 1 / uplink.pilots)
     return (everyone[:users, None] != everyone) * _powers(uplink)[1] * same
 
 
@@ -55,15 +55,14 @@ def nmse(covariance: Tensor, uplink: Uplink, filter: str) -> Tensor:
         return trace(rest) / trace(own)
     if filter == "mmse":
         return _error(mmse_gain(own, own + rest), own, rest)
-    background = uplink.noise + scale(uplink.interference_power, covariance[users:]).sum(0)
     sharing = _sharing(uplink)[:, :users]
-    outside = rest - combine(sharing, own)  # Under fixed pilots this differs from the background.
+    outside = rest - combine(sharing, own)  # Under fixed pilots each pilot has its own.
     errors = []
     for user in range(users):
         error = sharing.new_zeros(())
         for sets, chance in zip(*(x.split(32) for x in _collisions(sharing[user])), strict=True):
             inside = combine(sets, own)
-            gain = mmse_gain(own[user], background + own[user] + inside)
+            gain = mmse_gain(own[user], outside[user] + own[user] + inside)
             error = error + chance @ _error(gain, own[user], outside[user] + inside)
         errors.append(error)
     return torch.stack(errors)

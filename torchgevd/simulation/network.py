@@ -38,6 +38,7 @@ class Network:
         noise_correlation: between neighbouring antennas; it decays exponentially.
         jammer_db: a jammer's power over the noise at each antenna, or ``None``.
         jammer_azimuth: its direction.
+        interferer_db: the power of the first user of the next cell over that of the first of this one, or ``None``.
     """
 
     antennas: int | None = None
@@ -57,6 +58,7 @@ class Network:
     noise_correlation: float = 0.0
     jammer_db: float | None = None
     jammer_azimuth: float = 25.0
+    interferer_db: float | None = None
 
     def __post_init__(self) -> None:
         whole("users", self.users, 1)
@@ -79,13 +81,15 @@ class Network:
         for field in fields(self):
             value, signed = (
                 getattr(self, field.name),
-                field.name in ("gain_db", "jammer_db", "jammer_azimuth"),
+                field.name in ("gain_db", "jammer_db", "jammer_azimuth", "interferer_db"),
             )
             if field.type is float or (signed and value is not None):
                 number = isinstance(value, int | float) and math.isfinite(value)
                 if not number or (value < 0 and not signed):
                     need = "a finite number" + ("" if signed else " of at least 0")
                     raise ValueError(f"{field.name} is {value!r}; it needs {need}.")
+        if self.interferer_db is not None and self.cells == 1:
+            raise ValueError("interferer_db is given with cells = 1; it needs another cell.")
         if self.noise_correlation >= 1:
             raise ValueError(f"noise_correlation is {self.noise_correlation}; it needs to be below 1.")
 
@@ -103,6 +107,8 @@ class Network:
         decibels = geometry.gain_db(position.abs()) + self.gain_db
         decibels += self.shadowing_db * geometry.normal(position.shape, generator)
         decibels[:users] += torch.linspace(0, self.gain_range_db, users, dtype=torch.float64, device=device)
+        if self.interferer_db is not None:
+            decibels[users] = decibels[0] + self.interferer_db
         gain = 10 ** (decibels / 10)
 
         azimuth, elevation = position.angle(), -torch.atan(HEIGHT / position.abs()) * (array.shape[2] > 1)

@@ -13,7 +13,7 @@ from ..model.arrays import Array
 from ..model.covariances import Covariances
 from ..model.notices import flagged, notify
 from ..model.sample import Sample
-from .scenario import UPLINK_SETTINGS, check_settings, own_generator
+from .settings import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink
 
 BLOCKS = 1000  # The fading is judged on this many blocks.

@@ -1,44 +1,31 @@
 """A base station, the users it hears, and how they send."""
 
-import inspect
 import math
 from dataclasses import fields
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..linalg.basics import combine, scale
 from ..linalg.checks import finite
 from ..linalg.first_order import is_tracked
 from ..linalg.spectrum import square_root
-from ..model.arguments import as_tensor, check_type, complex_dtype, whole
+from ..model.arguments import as_tensor, complex_dtype, whole
 from ..model.arrays import Array
 from ..model.constellations import draw_normal
 from ..model.covariances import Covariances
 from ..model.sample import Sample
 from . import closed_form
+from .fading import jakes
 from .geometry import uniform
 from .network import Network
+from .replay import Replay
+from .settings import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink, checked_covariance
 
 NETWORK_SETTINGS = tuple(field.name for field in fields(Network))
-UPLINK_SETTINGS = tuple(inspect.getfullargspec(Uplink.__init__).kwonlyargs)
-
-
-def check_settings(settings: dict[str, Any], known: tuple[str, ...]) -> None:
-    """Raise an error that lists the ``known`` settings if ``settings`` has another."""
-    for name in settings.keys() - set(known):
-        raise ValueError(f"{name} is not a setting here; the settings are {', '.join(known)}.")
-
-
-def own_generator(generator: torch.Generator | None) -> torch.Generator:
-    """``generator``, or a new one with a seed from the system. The global one is never touched."""
-    if generator is None:
-        generator = torch.Generator()
-        generator.seed()
-    check_type("generator", generator, torch.Generator)
-    return generator
 
 
 class Scenario:
@@ -53,7 +40,7 @@ class Scenario:
         line_of_sight: ``m`` of this cell's users, ``(K, N)``. It adds ``m mᴴ`` to their covariances.
         array: the array, kept for estimators that want it.
         **uplink: ``noise``, ``pilots``, ``data_samples``, ``power``, ``data_power``, ``interference_power``,
-            ``constellation``, ``schedule``, ``codebook`` and ``activity``; see `Uplink`.
+            ``constellation``, ``schedule``, ``schedule_repeats``, ``codebook`` and ``activity``; see `Uplink`.
 
     Reference:
         Van Rompaey and Moonen, equations (1) to (5).
@@ -135,7 +122,7 @@ class Scenario:
         known, overlap = Covariances(everyone[:users], uplink.noise + others.sum(0)), closed_form.overlap(uplink)
         if uplink.schedule == "fixed":
             known.slot_background = uplink.noise + combine(overlap[:, users:], others)
-        if uplink.schedule == "fixed" or (uplink.activity < 1).any():
+        if uplink.schedule != "random" or (uplink.activity < 1).any():
             known.overlap, known.power = overlap[:, :users], uplink.power
         return known
 
@@ -171,6 +158,46 @@ class Scenario:
             own = channels[:, : self.users] + (phase * self._direct).to(dtype)
             channels = torch.cat([own, channels[:, self.users :]], dim=1)
         return self.uplink.send(channels, generator, power)
+
+    def record(
+        self,
+        blocks: int,
+        generator: torch.Generator | None = None,
+        *,
+        doppler: Any = math.inf,
+        steady_line_of_sight: bool = False,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Replay:
+        """Draw channels that last over ``blocks`` blocks in a row, as a `Replay` with this scenario's true statistics.
+
+        Args:
+            doppler: the largest Doppler shift of Jakes fading, in cycles a block: 0 for users who stand still, and
+                infinite for independent blocks. It is one number, or one for each user of all cells, ``(K + J,)``;
+                or ``(K,)``, which the other cells' users take in turn.
+            steady_line_of_sight: whether the line of sight keeps its phase. Otherwise it turns at the shift of a
+                random direction, or has a new phase in each independent block.
+        """
+        blocks, generator, everyone = whole("blocks", blocks, 1), own_generator(generator), len(self._scattered)
+        self.uplink.check_size(blocks)
+        shifts, device = as_tensor("doppler", doppler).double().cpu(), self._scattered.device
+        if shifts.shape not in ((), (self.users,), (everyone,)) or not (shifts >= 0).all():
+            raise ValueError(
+                f"doppler is {doppler}; it needs 1, K = {self.users} or K + J = {everyone} numbers from 0."
+            )
+        shifts = shifts.flatten().repeat(everyone)[:everyone]
+        fading = torch.stack([jakes(x, blocks, self.antennas, generator) for x in shifts.tolist()]).to(device)
+        channels = (fading @ self._square_root().mT).transpose(0, 1)
+        if self._direct is not None:
+            start, direction, *anew = uniform((2 + blocks, self.users), generator).to(device)
+            shift, time = shifts[: self.users].to(device), torch.arange(blocks, device=device)[:, None]
+            turning = time * shift.nan_to_num(posinf=0) * (2 * math.pi * direction).cos()
+            phase = start + torch.where(shift.isinf(), torch.stack(anew), turning) * (not steady_line_of_sight)
+            direct = torch.exp(2j * math.pi * phase)[..., None] * self._direct
+            channels = channels + pad(direct, (0, 0, 0, everyone - self.users))
+        settings = {"noise": 1.0} | self._settings
+        replay = Replay(channels.to(complex_dtype(dtype)), self.users, array=self.array, **settings)
+        replay.covariances = self.covariances
+        return replay
 
     def _everyone(self) -> Tensor:
         if self._direct is None:

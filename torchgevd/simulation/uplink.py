@@ -39,12 +39,14 @@ class Uplink:
         data_power: the same for their data, if it differs from the power of the pilots.
         interference_power: of the other cells' users, one number or ``(J,)``.
         constellation: ``"qpsk"``, ``"16qam"`` or ``"gaussian"``.
-        schedule: ``"random"``, or ``"fixed"`` for pilots dealt in turn to all users of all cells.
+        schedule: ``"random"``, ``"fixed"`` for pilots dealt in turn to all users, or ``"own-fixed"`` to ours alone.
+        schedule_repeats: a random schedule is kept for this many blocks, as over the subcarriers of a slot.
         codebook: ``(P, P)``, as in `Blocks`.
         activity: the chance that a user of this cell sends in a block, one number or ``(K,)``.
     """
 
     data_power: Tensor | None = None
+    schedule_repeats = 1
 
     def __init__(
         self,
@@ -63,6 +65,7 @@ class Uplink:
         schedule: str = "random",
         codebook: Any = None,
         activity: Any = 1.0,
+        schedule_repeats: int = 1,
     ) -> None:
         self.pilots = whole("pilots", (10 if codebook is None else len(codebook)) if pilots is None else pilots, 2)
         default = max(0, BLOCK_LENGTH - self.pilots)
@@ -72,7 +75,8 @@ class Uplink:
         self.data_power = None if data_power is None else checked_power("data_power", data_power, (users,), device)
         self.interference_power = checked_power("interference_power", interference_power, (others,), device)
         self.constellation = checked_constellation(constellation)
-        self.schedule = one_of("schedule", schedule, ("random", "fixed"))
+        self.schedule = one_of("schedule", schedule, ("random", "fixed", "own-fixed"))
+        self.schedule_repeats = whole("schedule_repeats", schedule_repeats, 1)
         self.codebook = checked_codebook(codebook, self.pilots, device)
         chance = as_tensor("activity", activity, device).double()
         if chance.shape not in ((), (users,)) or not ((chance >= 0) & (chance <= 1)).all():
@@ -98,6 +102,11 @@ class Uplink:
         """The pilot of every user in every cell under the fixed schedule, ``(K + J,)``."""
         return torch.arange(len(self.power) + len(self.interference_power), device=self.power.device) % self.pilots
 
+    def are_fixed(self) -> Tensor:
+        """The users ``(K + J,)`` who keep the pilot of `fixed_index`."""
+        everyone = torch.arange(len(self.power) + len(self.interference_power), device=self.power.device)
+        return everyone < {"random": 0, "own-fixed": len(self.power), "fixed": len(everyone)}[self.schedule]
+
     def send(self, channels: Tensor, generator: torch.Generator, power: Any = None) -> Sample:
         """Blocks received through ``channels`` ``(T, K + J, N)``, in their precision and on their device.
 
@@ -107,7 +116,8 @@ class Uplink:
         self.check_size(count)
         users, dtype, device = len(self.power), channels.dtype, channels.device
         index = torch.randint(self.pilots, (count, everyone), generator=generator, device=generator.device)
-        index = index.to(device) if self.schedule == "random" else self.fixed_index().expand(count, -1)
+        index = index.to(device).repeat_interleave(self.schedule_repeats, 0)[:count]
+        index = torch.where(self.are_fixed(), self.fixed_index(), index)
         active = uniform((count, users), generator).to(device) < self.activity
         own = channels[:, :users] * active[..., None]
         others = channels[:, users:] * self.interference_power.sqrt().to(dtype)[:, None]

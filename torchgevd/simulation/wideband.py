@@ -13,7 +13,7 @@ from ..model.arrays import Array, LinearArray
 from ..model.memory import check_memory
 from ..ofdm import Grid, Sample, dmrs
 from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing, symbol_time
-from .scenario import own_generator
+from .settings import own_generator
 
 RAYS = 10  # Each cluster has this many rays.
 CLUSTER_WIDTH = 0.2  # The rays of a cluster spread over this share of the clusters' own spread.

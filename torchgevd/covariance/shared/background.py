@@ -1,8 +1,9 @@
 """A positive definite background that does not follow the noise of its samples."""
 
+import torch
 from torch import Tensor
 
-from ...linalg.basics import isotropic, scale
+from ...linalg.basics import isotropic, ratio, scale, trace
 from ...linalg.pencil import Pencil
 from ...linalg.spectrum import Spectrum
 from ...model.statistics import Statistics
@@ -12,15 +13,33 @@ from .shrinkage import true_variance
 FLOOR = 0.5  # This is measured in docs/constants.md.
 
 
-def stable_background(statistics: Statistics, own: Tensor) -> Tensor:
+def at_most(matrices: Tensor, bound: Tensor) -> Tensor:
+    """``matrices``, less what exceeds a positive definite ``bound``."""
+    pencil = Pencil(matrices, bound)
+    return matrices - pencil.map(*pencil.excess(matrices.shape[-1]))
+
+
+def idle_bound(statistics: Statistics) -> Tensor:
+    """A loose upper bound on ``B``: twice the mean over the idle slots, or ``R_all`` if there are none.
+
+    A mean of few slots misses some directions, so the bound also holds its own power spread over all.
+    """
+    idle = 2 * ratio(statistics.idle_sum, statistics.idle_count[..., None, None])
+    return idle + isotropic(idle) + scale(trace(idle) <= 0, statistics.total)
+
+
+def stable_background(statistics: Statistics, own: Tensor, protected: bool) -> Tensor:
     """The mean over the idle slots, pulled toward ``R_all - Σ α p R`` with the weight of ``N`` slots.
 
     The idle slots give ``B`` without bias, but may be few. The difference is always there, but may be
-    indefinite, so its eigenvalues against ``R_all`` are raised to at least `FLOOR`.
+    indefinite, so its eigenvalues against ``R_all`` are raised to at least `FLOOR`. If ``protected``, it is also
+    cut to the `idle_bound`, since that floor would otherwise let in a strong user of the cell.
     """
     total, weight = statistics.total, own.shape[-1]
     pencil = Pencil(total - scale(statistics.activity / statistics.pilots, own).sum(-3), total)
     difference = pencil.map(pencil.values.clamp(min=FLOOR), (pencil.values > FLOOR).double())
+    if protected:
+        difference = at_most(difference, idle_bound(statistics))
     return scale(1 / (statistics.idle_count + weight), statistics.idle_sum + weight * difference)
 
 
@@ -29,7 +48,10 @@ def shrunk_background(background: Tensor, samples: Tensor) -> Tensor:
 
     def variance(x: Tensor, spectrum: Tensor) -> Tensor:
         level = typical_level(spectrum)
-        return level * true_variance(x / level, spectrum / level, samples[..., None])
+        shrunk = level * true_variance(x / level, spectrum / level, samples[..., None])
+        # Sampling lowers an eigenvalue to Marchenko and Pastur's lower edge at most, so a deeper null is real.
+        edge = (1 - (spectrum.shape[-1] / samples[..., None]).sqrt()).clamp(min=0).square() / 2
+        return torch.where(edge > 0, torch.minimum(shrunk, ratio(x, edge)), shrunk)
 
     return Spectrum(background).apply(variance)
 

@@ -3,7 +3,7 @@
 import torch
 
 from ...linalg.basics import isotropic, ratio, scale, squared
-from ...linalg.pencil import Pencil
+from .background import at_most, idle_bound
 from .observations import Fit, Observations
 
 # A user's bound comes from this share of its slots, the quietest. A strong user who collides with it in one block
@@ -28,16 +28,11 @@ class Bounds:
         place = squared(slots.detach()).sum(-1).masked_fill(~sent, torch.inf).argsort(-1).argsort(-1)
         quiet = sent & (place <= QUIET * statistics.pilot_count[..., None])
         users = ratio((slots * quiet[..., None]).mT @ slots.conj(), quiet.sum(-1)[..., None, None])
-        idle = ratio(statistics.idle_sum, statistics.idle_count[..., None, None])
-        means = torch.cat([2 * idle[..., None, :, :], HEADROOM * users], dim=-3)
-        # A mean of few slots misses some directions, so each bound also holds its own power spread over all.
-        bounds = means + isotropic(means)
-        unbounded = torch.cat([statistics.idle_count[..., None], statistics.pilot_count], dim=-1) == 0
-        self._bounds = bounds + scale(unbounded, statistics.total[..., None, :, :])
+        bounds = HEADROOM * (users + isotropic(users))
+        bounds = bounds + scale(statistics.pilot_count == 0, statistics.total[..., None, :, :])
+        self._bounds = torch.cat([idle_bound(statistics)[..., None, :, :], bounds], dim=-3)
 
     def __call__(self, fit: Fit) -> Fit:
         """``fit``, less what exceeds the bounds."""
-        terms = torch.cat([fit.background[..., None, :, :], fit.own], dim=-3)
-        pencil = Pencil(terms, self._bounds)
-        terms = terms - pencil.map(*pencil.excess(terms.shape[-1]))
+        terms = at_most(torch.cat([fit.background[..., None, :, :], fit.own], dim=-3), self._bounds)
         return Fit(terms[..., 1:, :, :], terms[..., 0, :, :])

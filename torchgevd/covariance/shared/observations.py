@@ -1,6 +1,7 @@
 """What a fit is given, and what it holds while it works."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,11 +9,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from ...linalg.basics import congruence, scale
+from ...linalg.basics import congruence, identity, scale
 from ...model.blocks import Blocks
 from ...model.covariances import Covariances
 from ...model.slots import SlotModel
 from ...model.statistics import Statistics
+
+# The fits resolve this share of the received power, 90 dB down. A lower noise would be lost in their rounding.
+FLOOR = 1e-9
 
 
 class Fit(NamedTuple):
@@ -37,6 +41,8 @@ class Observations:
         basis: ``None`` if the coordinates are the antennas. If some antennas are dead or repeat others, it holds
             the coordinates as orthonormal columns ``(..., N, r)``.
         stations: if these are only some of the stations, their places in the flattened batch.
+        shared: the stations ``(...)`` whose users cannot be told from those who share their fixed pilots, if known.
+        floor: the power of the white noise ``(...)`` that was added to the statistics, since they had almost none.
 
     Example:
         >>> seen = tg.covariance.Observations(tg.Statistics.from_blocks(train.blocks), train.blocks)
@@ -48,6 +54,8 @@ class Observations:
     blocks: Blocks | None = None
     basis: Tensor | None = None
     stations: Tensor | None = None
+    shared: Tensor | None = None
+    floor: Tensor | None = None
 
     @cached_property
     def samples(self) -> Tensor:
@@ -70,15 +78,32 @@ class Observations:
         if blocks is not None:
             blocks = blocks._with(**{name: chosen(x) for name, x in blocks._children().items() if name != "codebook"})
         places = stations if self.stations is None else self.stations[stations]
-        basis = None if self.basis is None else chosen(self.basis)
-        return Observations(tree_map(chosen, self.statistics), blocks, basis, places)
+        rest = {name: chosen(x) for name in ("basis", "shared", "floor") if (x := getattr(self, name)) is not None}
+        return Observations(tree_map(chosen, self.statistics), blocks, stations=places, **rest)
 
     def in_basis(self, basis: Tensor) -> "Observations":
         """The same in the coordinates ``basis`` ``(b, N, r)``, for a flat batch of ``b`` stations."""
         rows = {3: basis.mH, 4: basis.mH[:, None]}
         statistics = tree_map(lambda x: congruence(rows[x.ndim], x) if x.is_complex() else x, self.statistics)
         blocks = None if self.blocks is None else self.blocks.to(torch.complex128).through(basis.mH)
-        return Observations(statistics, blocks, basis, self.stations)
+        return replace(self, statistics=statistics, blocks=blocks, basis=basis)
+
+    def floored(self, pilots_only: bool = False) -> "Observations":
+        """The same with the `floor` added to the statistics, or only to those of the users' and the idle slots."""
+        if self.floor is None:
+            return self
+        old = self.statistics
+        noise = scale(self.floor, identity(old.total_sum))
+        statistics = old._with(
+            pilot_sum=old.pilot_sum + scale(old.pilot_count, noise[..., None, :, :]),
+            idle_sum=old.idle_sum + scale(old.idle_count, noise),
+            total_sum=old.total_sum + scale(old.total_count * (not pilots_only), noise),
+        )
+        return replace(self, statistics=statistics)
+
+    def above_floor(self, background: Tensor) -> Tensor:
+        """A ``background`` that was fitted to the slots themselves, with the `floor` added."""
+        return background if self.floor is None else background + scale(self.floor, identity(background))
 
     def only_senders(self, matrices: Tensor) -> Tensor:
         """``matrices`` ``(..., K, N, N)`` with zeros for the users who never sent."""
@@ -88,3 +113,10 @@ class Observations:
         """A ``fit`` as `Covariances`, with the terms that the truth is ``expected`` to have."""
         channel = scale(1 / (self.statistics.pilots * self.statistics.power), fit.own)
         return Covariances(channel, fit.background, expected=expected and self.covariances(expected), **details)
+
+
+def merged(parts: Sequence[tuple[Tensor, Covariances]], batch: torch.Size) -> Covariances:
+    """One result from fits of some stations each, given with their places in the flattened ``batch``."""
+    places, fits = zip(*parts, strict=True)
+    order = torch.cat(places).argsort()
+    return tree_map(lambda *x: torch.cat(x)[order].reshape(batch + x[0].shape[1:]), *fits)

@@ -15,7 +15,7 @@ STRONG = 50.0  # A mode counts as a strong interferer this many times (17 dB) ab
 MARGIN = 8.0  # The taper sets in this many times (9 dB) above the interference that the user normally meets.
 LEAK = 0.03  # Nor does it set in before the leak reaches this share of the user's power.
 SURE = 3.0  # A user's power in a strong mode is believed if it is this many standard deviations above zero.
-DOUBLINGS = 30  # A user's own power is looked for in modes up to 2³⁰ times (90 dB) above `STRONG`.
+DOUBLINGS = 40  # A user's own power is looked for in modes up to 2⁴⁰ times (120 dB) above `STRONG`.
 
 
 def _positive(x: Tensor, spectrum: Tensor) -> Tensor:
@@ -25,6 +25,14 @@ def _positive(x: Tensor, spectrum: Tensor) -> Tensor:
 def typical_level(spectrum: Tensor) -> Tensor:
     """The geometric mean of eigenvalues ``(..., N)``, as ``(..., 1)``. A few strong ones hardly move it."""
     return _positive(spectrum, spectrum).log().mean(-1, keepdim=True).exp()
+
+
+def _quiet_level(spectrum: Tensor) -> Tensor:
+    """`typical_level` with the strong modes cut down to `STRONG`, so that it stops rising with their power."""
+    level = typical_level(spectrum)
+    for _ in range(2):
+        level = typical_level(torch.minimum(spectrum, STRONG * level))
+    return level
 
 
 def _below(x: Tensor, level: Tensor) -> Tensor:
@@ -56,18 +64,18 @@ def taper(
     spectrum = Spectrum(interference)
     values, vectors = spectrum.values, spectrum.vectors
     with torch.no_grad():
-        # A strong user of another cell is on one slot in P, so the sample is off by √(P/T) of the interference.
-        highest = (1 + SURE * (pilots / samples[..., None]).sqrt()) * values
+        # A strong interferer is on one slot in P and fades, so the sample is off by √((2P - 1)/T) of the interference.
+        highest = (1 + SURE * ((2 * pilots - 1) / samples[..., None]).sqrt()) * values
         certain = (vectors.conj() * (sample.detach() @ vectors)).sum(-2).real - highest
         reaches = STRONG * 2.0 ** torch.arange(DOUBLINGS, dtype=torch.float64, device=values.device)
-        passed = _below(values[..., None, :], reaches[:, None] * typical_level(values)[..., None]).square()
+        passed = _below(values[..., None, :], reaches[:, None] * _quiet_level(values)[..., None]).square()
         powers = (passed * certain[..., None, :]).sum(-1)
         # The first reach within 1% of the best is taken, since rounding would decide among the later ones.
         best = powers.amax(-1, keepdim=True)
         reach = reaches[(powers >= best - 0.01 * best.abs()).int().argmax(-1, keepdim=True)]
 
     def trusted(x: Tensor, all: Tensor) -> Tensor:
-        return _below(x, reach * typical_level(all)).square()
+        return _below(x, reach * _quiet_level(all)).square()
 
     def weighed(weight: Tensor) -> Tensor:
         return (weight.conj() * estimate).real.sum((-2, -1))

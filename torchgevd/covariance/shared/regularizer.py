@@ -50,4 +50,4 @@ def regularized(statistics: Statistics, regularizer: Regularizer) -> Statistics:
             return x
         return x - weight.reshape(*weight.shape, *[1] * (x.ndim - weight.ndim)) * x * (1 - identity(x))
 
-    return statistics.map(shrink)
+    return statistics._with(moments=None).map(shrink)

@@ -10,12 +10,10 @@ from ...linalg.gram import gram
 from ...model.covariances import Covariances
 from ...model.gains import error_covariance
 from ...model.paper import mmse_gain
-from ...model.slots import SlotModel
+from ...model.slots import ROUNDING, SlotModel
 from .observations import Fit, Observations
 from .shrinkage import clear_modes
 
-# The noise of a view is a difference of matrices. This share of θ stays in it, so that rounding leaves it definite.
-ROUNDING = 1e-10
 # One step from a consistent start is efficient. The others are for a start into which a strong user has leaked.
 STEPS = 3
 

@@ -1,0 +1,135 @@
+"""Channels that last: the fits are not misled by them, and the tracking filter gains from them."""
+
+import io
+import math
+
+import pytest
+import torch
+
+import torchgevd as tg
+from tests.cases import CELL
+from tests.support import (
+    COVARIANCES,
+    DOUBLE,
+    assert_close,
+    awkward,
+    build,
+    changed,
+    error_of,
+    seed,
+    stacked,
+    stated_over_true,
+)
+from torchgevd.lightning import Results
+from torchgevd.simulation import with_fault
+
+SCENARIO = tg.Scenario.paper(**CELL)
+
+
+def recorded(scenario, blocks, number=0, **fading):
+    return scenario.record(blocks, seed(number), **fading).sample(blocks, seed(100 + number))
+
+
+def test_the_simulated_fading_has_the_correlation_of_jakes():
+    channel = recorded(tg.Scenario(torch.eye(64)[None], data_samples=0), 4000, doppler=0.05).channel[:, 0]
+    lags = torch.tensor([0, 1, 4, 8, 12])
+    measured = torch.stack([(channel[x:] * channel[: 4000 - x].conj()).mean() for x in lags])
+    assert (measured - torch.special.bessel_j0(2 * math.pi * 0.05 * lags)).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("covariance", [*COVARIANCES, "stream"])
+def test_a_steady_line_of_sight_is_no_worse_than_a_turning_one(covariance):
+    scenario = tg.Scenario.paper(antennas=16, users=3, cells=2, pilots=3, rician_factor=10.0, data_samples=8)
+    errors = []
+    for steady in (False, True):
+        sample, online = recorded(scenario, 1300, steady_line_of_sight=steady), tg.OnlineEstimator()
+        for start in range(0, 1000 * (covariance == "stream"), 250):
+            online.update(sample.blocks[start : start + 250])
+        fit = online.covariances() if covariance == "stream" else build(covariance, 16)(sample.blocks[:1000])
+        errors.append(error_of(fit, sample.at[1000:]).mean())
+    assert errors[1] < 1.2 * errors[0]
+
+
+def test_the_means_bring_no_jammer_with_them_and_survive_a_dead_antenna():
+    sample = recorded(tg.Scenario.paper(**CELL, jammer_db=70.0), 300, doppler=0).through(torch.eye(32)[:31])
+    sample = sample.through(torch.eye(32)[:, :31])
+    with pytest.warns(tg.EstimationWarning, match="dead_antennas"):
+        assert error_of(tg.AutoCovariance()(sample.blocks[:200]), sample.at[200:]).mean() < 0.06
+
+
+@pytest.mark.parametrize(("doppler", "most"), [(math.inf, 1.001), (0.05, 0.7), (0.01, 0.45), (0, 0.4)])
+def test_tracking_with_fitted_statistics(doppler, most):
+    sample = recorded(SCENARIO, 600, doppler=doppler)
+    fit, test = tg.AutoCovariance()(sample.blocks[:300]), sample.at[300:]
+    estimate = tg.TrackingFilter().posterior(test.blocks, fit)
+    error = tg.nmse(estimate, test.channel).mean()
+    assert error < most * error_of(fit, test).mean() and (doppler or error < 0.01)
+    assert 0.4 < stated_over_true(estimate, test).mean() < 1.5
+
+
+def test_users_of_different_speeds_and_a_line_of_sight_that_alone_lasts():
+    test, known = recorded(SCENARIO, 300, doppler=[0, 0.01, 0.05, 0.3, math.inf]), SCENARIO.covariances
+    gain = error_of(known, test, tg.TrackingFilter()) / error_of(known, test)
+    assert (gain < torch.tensor([0.4, 0.5, 0.7, 1, 1.03])).all()
+    scenario = tg.Scenario.paper(**CELL, rician_factor=10.0)
+    test = recorded(scenario, 300, steady_line_of_sight=True)
+    assert (
+        error_of(scenario.covariances, test, tg.TrackingFilter()).mean() < error_of(scenario.covariances, test).mean()
+    )
+
+
+def test_tracking_through_silence_changing_powers_and_a_burst():
+    replay = SCENARIO.replace(activity=0.6).record(200, seed(0), doppler=0.005)
+    clean, known = replay.sample(200, seed(1), power=0.5 + torch.rand(200, 5, generator=seed(2))), SCENARIO.covariances
+    estimate = tg.TrackingFilter()(with_fault(clean, "burst", generator=seed(0)).blocks, known)
+    assert torch.equal(estimate.abs().sum(-1) == 0, clean.blocks.pilot_index < 0)
+    assert tg.nmse(estimate, clean.channel).mean() < 0.7 * error_of(known, clean).mean()
+
+
+@pytest.mark.parametrize("covariance", ["GEVDCovariance", "AutoCovariance"])
+def test_gradients_and_batches_where_channels_last(covariance):
+    lasting, anew = (recorded(awkward(antennas=4), 64, doppler=x, dtype=DOUBLE) for x in (0.004, math.inf))
+    estimator = tg.ChannelEstimator(build(covariance), tg.TrackingFilter(3))
+
+    def loss(pilot):
+        estimate = estimator.posterior(changed(lasting.blocks, pilot=pilot))
+        return tg.nmse(estimate, lasting.channel).log(), estimate.error_variance.sum().log()
+
+    pilot = lasting.blocks.pilot.clone().requires_grad_()
+    assert torch.autograd.gradcheck(loss, pilot, fast_mode=True, atol=1e-7, rtol=1e-4)
+    assert not estimator(lasting.blocks).allclose(tg.ChannelEstimator(build(covariance))(lasting.blocks), rtol=0.1)
+    assert_close(
+        estimator(stacked([lasting.blocks, anew.blocks])), torch.stack([estimator(x.blocks) for x in (lasting, anew)])
+    )
+
+
+def test_a_stream_tracks_across_its_chunks_and_resumes():
+    sample = recorded(SCENARIO, 240, doppler=0.005)
+    single, tracking, resumed = (tg.OnlineEstimator(filter=x) for x in (None, tg.TrackingFilter(), tg.TrackingFilter()))
+    for online in (single, tracking):
+        online.update(sample.blocks[:200])
+    torch.save(tracking.state_dict(), stored := io.BytesIO())
+    resumed.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
+    first, second, third = (
+        torch.cat([online(sample.blocks[x : x + 5]) for x in range(200, 240, 5)])
+        for online in (single, tracking, resumed)
+    )
+    assert torch.equal(second, third)
+    assert tg.nmse(second, sample.channel[200:]).mean() < 0.5 * tg.nmse(first, sample.channel[200:]).mean()
+
+
+def test_the_commands_track(run):
+    small = "--antennas 8 --users 2 --runs 1 --test-blocks 100"
+    run(f"evaluate --estimators gevd gevd+tracking --block-doppler 0.01 {small} --out x")
+    results = Results.load("x/nmse_vs_blocks.json")
+    assert results.curve("gevd+tracking")[0] < 0.6 * results.curve("gevd")[0]
+    sample = recorded(SCENARIO, 200, doppler=0)
+    tg.io.write_blocks("still.h5", sample.blocks)
+    run("estimate still.h5 --estimator auto+tracking --out still.npz")
+    assert tg.nmse(tg.io.read_estimates("still.npz")["channel"], sample.channel).mean() < 0.015
+
+
+@pytest.mark.parametrize("doppler", [-1, [0.1, 0.2], math.nan])
+def test_a_bad_doppler(doppler):
+    with pytest.raises(ValueError, match="doppler is"):
+        SCENARIO.record(10, doppler=doppler)

@@ -1,0 +1,106 @@
+"""The part of the channels that lasts: that of users who stand still, or of a line of sight that keeps its phase.
+
+The fits take the products of different users' channels to average out, and those of their means never do. So the
+slots are regressed on who sent them, the rest is fitted, and each mean ``μ`` returns as the covariance ``μ μᴴ``.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...linalg.basics import diagonal, hermitian, identity, inverse, outer, ratio, scale, squared, trace
+from ...model.blocks import Blocks
+from ...model.covariances import Covariances
+from ...model.moments import Moments, amplitudes
+from ...model.notices import SURPRISE
+from ...model.statistics import Statistics
+
+
+def _sums(statistics: Statistics, moments: Moments) -> Tensor:
+    """``Σ z zᴴ`` for the groups of `Moments`, ``(..., 2 + K, N, N)``."""
+    parts = moments.slot_sum[..., None, :, :], statistics.pilot_sum, statistics.idle_sum[..., None, :, :]
+    return torch.cat(parts, dim=-3)
+
+
+def mean_weight(statistics: Statistics) -> Tensor:
+    """``Σw² / Σw`` ``(...)``, the factor from a weighted sum of squares to the variance of the weighted sum."""
+    return ratio(statistics.pilot_count_squares.sum(-1), statistics.pilot_count.sum(-1))
+
+
+def have_means(statistics: Statistics, moments: Moments, precision: Tensor) -> Tensor:
+    """Whether the slots of any group add up to more than chance gives, ``(...)``.
+
+    With no mean, ``‖Σ z‖² - Σ ‖z‖²`` is zero on average. Its tail is longest for a channel of rank one, where
+    it is exponential. ``precision`` ``(..., N, N)`` is the metric, in which no jammer or strong user dominates.
+    """
+    sums, first = precision[..., None, :, :] @ _sums(statistics, moments), moments.first[..., 0, :]
+    energy = ratio((first.conj() * (first @ precision.mT)).real.sum(-1), mean_weight(statistics)[..., None])
+    return (energy - trace(sums) > SURPRISE * (sums * sums.mT).real.sum((-2, -1)).sqrt()).any(-1)
+
+
+class Means(NamedTuple):
+    """The regression of the slots on their `amplitudes`. It is zero at stations whose channels do not last.
+
+    Attributes:
+        values: the other cells' mean, which all slots hold alike, and each user's ``√P h``, ``(..., 1 + K, N)``.
+        variance: of each, over that of a slot, ``(..., 1 + K)``.
+        share: of the slots that the moments cover, ``(...)``.
+    """
+
+    values: Tensor
+    variance: Tensor
+    share: Tensor
+
+    @classmethod
+    def of(cls, statistics: Statistics, moments: Moments, lasting: Tensor) -> "Means":
+        design = moments.design[..., 0, :, :]
+        covered = ratio(design[..., 0, 0], statistics.pilots * statistics.block_count)
+        design = torch.where(lasting[..., None, None], design, identity(design))
+        spread = inverse(design + torch.diag_embed(diagonal(design) == 0))
+        values = scale(lasting, (spread + 0j) @ moments.first[..., 0, :, :])
+        return cls(values, diagonal(spread) * mean_weight(statistics)[..., None], covered)
+
+    def removed_from_statistics(self, statistics: Statistics, moments: Moments) -> tuple[Statistics, Tensor]:
+        """The statistics of what is left of the users' and the idle slots, and ``Σ z zᴴ`` for all slots."""
+        means = self.values[..., None, :, :]
+        fitted = hermitian((2 * moments.first - (moments.design + 0j) @ means).mT @ means.conj())
+        left = _sums(statistics, moments) - fitted
+        return statistics._with(pilot_sum=left[..., 1:-1, :, :], idle_sum=left[..., -1, :, :]), left[..., 0, :, :]
+
+    def removed_from_blocks(self, blocks: Blocks) -> Blocks:
+        """The blocks with only what is left in their pilots, in double precision."""
+        slots = (amplitudes(blocks) + 0j) @ self.values[..., None, :, :]
+        blocks = blocks.to(torch.complex128)
+        return blocks._with(pilot=blocks.pilot - slots.mT @ blocks.codebook / math.sqrt(blocks.pilots))
+
+    def added_to(self, fit: Covariances, precision: Tensor, size: Tensor, statistics: Statistics) -> Covariances:
+        """``fit`` with ``μ μᴴ`` added, given the ``precision`` of what is left of a slot, in ``size`` dimensions.
+
+        Each mean is first shrunk under a white prior of its own power. That takes out what a jammer left in it.
+        """
+        noise = ratio(precision[..., None, :, :], self.variance[..., None, None])
+        excess = (self.values.conj()[..., None, :] @ noise @ self.values[..., None]).real[..., 0, 0]
+        power = ratio((excess - size[..., None]).clamp(min=0), trace(noise))
+        doubt = inverse(identity(noise) + scale(power, noise))
+        means = self.values - (doubt @ self.values[..., None])[..., 0]
+        pilots, power, activity = statistics.pilots, statistics.power, statistics.activity
+        terms = scale(self.share[..., None], outer(means))
+        users, others = terms[..., 1:, :, :] / pilots, terms[..., 0, :, :]
+
+        def added(x: Covariances) -> Covariances:
+            expected = x.expected and added(x.expected)
+            return x._with(channel=x.channel + users, background=x.background + others, expected=expected)
+
+        assert fit.pilot is not None and fit.total is not None
+        in_total = others + scale(activity * power, users).sum(-3)
+        in_pilot = in_total[..., None, :, :] + scale((pilots - activity) * power, users)
+        result = added(fit)._with(pilot=fit.pilot + in_pilot, total=fit.total + in_total)
+        if fit.weights is not None and "zero" in fit.weights:
+            # A user whose mean stands out is heard, whatever became of the rest of its channel.
+            clear = (excess > (size + SURPRISE * size.sqrt())[..., None])[..., 1:]
+            lasting = (clear * ratio(squared(means[..., 1:, :]).sum(-1) / pilots, trace(result.channel))).detach()
+            weights = {name: (1 - lasting.float()) * x for name, x in fit.weights.items()}
+            result.weights = weights | {"lasting": lasting.float()}
+        return result

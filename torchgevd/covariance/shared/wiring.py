@@ -1,0 +1,122 @@
+"""Slips in how a recording was described, found by trying each on the signals.
+
+The slots that the cell's users sent are louder than the others. Each slip is another way to read the slots or the
+schedule, and one that sets the users' slots further apart from the others than the given way does is the true one.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...linalg.basics import ratio, reciprocal, squared
+from ...model.blocks import Blocks
+from ...model.notices import SURPRISE, at_stations
+
+BLOCKS = 384  # This many blocks are looked at, spread evenly. A slip in a tenth of them still stands out.
+LEARNT_PILOTS = 32  # Up to this many pilots, a codebook is also learnt from the signals, at a cost of P³ a block.
+POWER_STEPS = 8
+# A learnt codebook is noisy, and is blamed only if no named slip explains this share of what it does.
+NAMED_SHARE = 0.8
+
+# Each slip has the name of its warning, and says what the signals fit. The first seven are other codebooks.
+SLIPS = (
+    (
+        "wrong_codebook",
+        "the conjugated codebook. Pass codebook.conj(); or I and Q are swapped in the signals, which looks the "
+        "same, and 1j * x.conj() undoes that",
+    ),
+    ("wrong_codebook", "the transposed codebook. Pass codebook.T, which has a pilot in each row"),
+    ("wrong_codebook", "the transposed and conjugated codebook. Pass codebook.conj().T"),
+    ("wrong_index", "the pilots one above those in pilot_index, which is shifted. Add 1 to it, modulo P"),
+    ("wrong_index", "the pilots one below those in pilot_index, which is shifted. Subtract 1 from it, modulo P"),
+    ("wrong_window", "a pilot window that is one sample late. Start it one sample earlier"),
+    ("wrong_window", "a pilot window that is one sample early. Start it one sample later"),
+    ("wrong_index", "the row of pilot_index before their own, from about block {} on. It has slipped by a block"),
+    ("wrong_index", "the row of pilot_index after their own, from about block {} on. It has slipped by a block"),
+    ("wrong_codebook", "another codebook than the given one, which is the DFT if omitted. Pass the one that was sent"),
+)
+LAGS, WINDOWS, LAGGED = (-1, 1), slice(5, 7), slice(7, 9)
+
+
+def _codebooks(given: Tensor) -> Tensor:
+    """The ``given`` codebook and those of `SLIPS`, with rows of unit norm, ``(8, P, P)``."""
+    shifted = pad(given[:, 1:], (0, 1)), pad(given[:, :-1], (1, 0))
+    rows = torch.stack([given, given.conj(), given.mT, given.mH, given.roll(-1, 0), given.roll(1, 0), *shifted])
+    return rows * reciprocal(squared(rows).sum(-1, keepdim=True)).sqrt()
+
+
+def _contrast(index: Tensor, pilots: int) -> Tensor:
+    """The number of the cell's users on each slot, less its mean in that block, ``(..., T, P)``."""
+    count = (index[..., None] == torch.arange(pilots, device=index.device)).sum(-2).double()
+    return count - count.mean(-1, keepdim=True)
+
+
+def _energies(products: Tensor, rows: Tensor) -> Tensor:
+    """The slots' energies ``(..., T, B)`` from each block's ``Yᴴ Y`` ``(..., T, P, P)`` and pilots ``(..., B, P)``."""
+    forms = (rows[..., :, None] * rows[..., None, :].conj()).flatten(-2)
+    return (products.flatten(-2) @ forms.mT).real
+
+
+def _learnt_energies(products: Tensor, contrast: Tensor) -> Tensor:
+    """The energies under a codebook that is learnt from the other half of the blocks."""
+    halves = [(products[..., x::2, :, :], contrast[..., x::2, :]) for x in (0, 1)]
+    result = torch.zeros_like(contrast)
+    for half, (learn, weight) in enumerate(halves):
+        # The blocks in which a pilot is in use hold more of its own outer product.
+        excess = ((weight + 0j).mT @ learn.flatten(-2)).unflatten(-1, learn.shape[-2:])
+        rows = excess.take_along_dim(excess.diagonal(0, -2, -1).real.argmax(-1)[..., None, None], -1)
+        for _ in range(POWER_STEPS):
+            rows = excess @ (rows * reciprocal(squared(rows).sum(-2, keepdim=True)).sqrt())
+        rows = (rows * reciprocal(squared(rows).sum(-2, keepdim=True)).sqrt())[..., 0].conj()
+        result[..., 1 - half :: 2, :] = _energies(halves[1 - half][0], rows)
+    return result
+
+
+def _best_stretch(gain: Tensor) -> tuple[Tensor, Tensor]:
+    """The first place of the stretch of ``gain`` ``(..., T)`` with the largest sum, and a mask of it."""
+    total = pad(gain.cumsum(-1), (1, 0))
+    lowest, starts = total.cummin(-1)
+    end = (total - lowest).argmax(-1, keepdim=True)
+    start, place = starts.gather(-1, end), torch.arange(gain.shape[-1], device=gain.device)
+    return start[..., 0], (place >= start) & (place < end)
+
+
+@torch.no_grad()
+def slips(blocks: Blocks, precision: Tensor, hopping: Tensor, lasting: Tensor) -> dict[str, str]:
+    """A warning by name if a slip fits the signals better than their description does.
+
+    Args:
+        precision: the inverse of the slots' covariance, ``(..., N, N)``.
+        hopping: the stations ``(...)`` to look at. With fixed pilots, a louder slot may be another cell's.
+        lasting: the stations whose channels have means.
+    """
+    step, pilots, count = math.ceil(len(blocks) / BLOCKS), blocks.pilots, len(blocks)
+    pilot, place = blocks.pilot[..., ::step, :, :], torch.arange(0, count, step, device=precision.device)
+    rows = pilot.mT.to(torch.complex128, memory_format=torch.contiguous_format)
+    products = rows.conj() @ (rows.flatten(-3, -2) @ precision.mT).reshape(rows.shape).mT
+    contrast, *lagged = (_contrast(blocks.pilot_index[..., (place + x) % count, :], pilots) for x in (0, *LAGS))
+    energies = [_energies(products, x) for x in _codebooks(blocks.codebook)]
+    learnt = _learnt_energies(products, contrast) if pilots <= LEARNT_PILOTS else energies[0]
+    scores = [*(contrast * x for x in energies), *(x * energies[0] for x in lagged), contrast * learnt]
+    gain = torch.stack([x.sum(-1) for x in scores[1:]], dim=-2) - scores[0].sum(-1)[..., None, :]
+    # A schedule may slip in the middle of a recording, and even slip back.
+    start, stretch = _best_stretch(gain)
+    gain[..., LAGGED, :] *= stretch[..., LAGGED, :]
+    # Rounding aside, a reading that equals the given one gains nothing.
+    noise = gain.square().sum(-1) + 1e-6 * scores[0].square().sum((-2, -1))[..., None]
+    # Where a reading is no better, the sum over its root mean square has a tail below exp(-x²/2) (Efron, 1969).
+    total = gain.sum(-1) * (ratio(gain.sum(-1), noise.sqrt()) > math.sqrt(2 * SURPRISE)) * hopping[..., None]
+    # Where channels last, pilots that are not orthogonal gain a little from the products of the users' means. So
+    # there a window has to do twice as well as the given one, and a learnt codebook has to do so everywhere.
+    twice = total > scores[0].sum((-2, -1))[..., None]
+    total[..., WINDOWS] *= twice[..., WINDOWS] | ~lasting[..., None]
+    total[..., -1] *= NAMED_SHARE * twice[..., -1]
+    size, best = total.max(-1)
+    if size.is_meta or not (size > 0).any():
+        return {}
+    first = (size > 0).flatten().nonzero()[0, 0]
+    slip = int(best.flatten()[first])
+    (name, text), block = SLIPS[slip], step * int(start.reshape(-1, len(SLIPS))[first, slip])
+    return {name: f"The signals{at_stations((size > 0) & (best == slip))} fit {text.format(block)}."}

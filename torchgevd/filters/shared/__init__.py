@@ -1,0 +1,1 @@
+"""What the filters that go beyond one pilot slot are made of."""

@@ -1,0 +1,170 @@
+"""A filter for channels that last from block to block."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import congruence, hermitian, inverse, ratio, scale, squared, trace
+from ..linalg.first_order import first_order
+from ..linalg.pencil import Pencil
+from ..model.arguments import whole
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.estimate import Estimate
+from ..model.gains import LinearError
+from ..model.glitches import levels, too_loud
+from ..model.paper import for_each_user
+from ..model.slots import ROUNDING, SlotModel
+from .base import Filter
+from .improved import ImprovedMMSEFilter, stable_gain
+from .shared.prediction import Prediction, correlation, unseen
+
+BLOCKS_A_LAG = 8  # A predictor gets one weight for this many blocks, so that it follows at most 1/8 of the noise.
+PASSES = 2  # The second pass sees each user with the others' predictions cancelled. A third gains under 2%.
+
+
+class _Track(NamedTuple):
+    """What the earlier blocks say of each user's part of its slot.
+
+    Attributes:
+        mean: its prediction, ``(..., T, K, N)``.
+        change: the covariance of that prediction's error, once all lags have a past, ``(..., K, N, N)``.
+    """
+
+    mean: Tensor
+    change: Tensor
+
+
+class _Tracker:
+    """Runs the improved filter on what the predictions leave of the slots, and predicts from the result."""
+
+    def __init__(self, model: SlotModel, covariances: Covariances, lags: int) -> None:
+        self.model, self.lags = model, lags
+        self.own, self.background = model.terms(covariances, semidefinite=True)
+        self.usable = ~too_loud(levels(model.blocks))[..., None, None]
+        self.amplitude = model.relative_power().sqrt()[..., None]
+
+    def solved(self, track: _Track, inverses: bool) -> tuple[Tensor, Tensor]:
+        """``C⁻¹ r`` for what is left of each slot ``(..., T, P, N)``, and the mean of ``C⁻¹`` for each user."""
+        model = self.model
+        left = (model.slots - (model.senders.double().sqrt() + 0j) @ track.mean) * self.usable
+        solution = model.solve(track.change, self.background, inverses, left)
+        mean = solution.inverses[..., 1:, :, :] / len(model.blocks) if inverses else solution.inverses
+        return solution.vectors.reshape(left.shape), mean
+
+    def observed(self, track: _Track) -> tuple[Tensor, Tensor]:
+        """Unbiased observations ``(..., T, K, N)`` of the users' parts, and the covariance of their white noise."""
+        blocks, (solved, mean) = self.model.blocks, self.solved(track, inverses=True)
+        absent = (blocks.pilot_index < 0).all(-2)
+        covariance = inverse(mean + scale(absent, inverse(track.change + self.background[..., None, :, :])))
+        # What lasts of other cells reaches every slot alike, on average, and so the other slots show it.
+        outside = solved @ self.background.mT[..., None, :, :]
+        others = blocks.of_users(outside.sum(-2, keepdim=True) - outside) / (blocks.pilots - 1)
+        activity = ratio(
+            self.amplitude, (self.amplitude.square() * (blocks.pilot_index >= 0)[..., None]).mean(-3, True)
+        )
+        news = for_each_user(covariance, blocks.of_users(solved) * self.amplitude) - activity * others
+        noise = covariance - (1 - ROUNDING) * track.change + self.background[..., None, :, :] / (blocks.pilots - 1)
+        return track.mean + news, hermitian(noise)
+
+    def run(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The estimates, the final `_Track.change`, and each block's error over the last one's; or ``None``."""
+        blocks = self.model.blocks
+        track = _Track(self.own.new_zeros(1, *self.own.shape[-3:-1]), self.own)
+        own = self.own
+        for number in range(PASSES):
+            observed, noise = self.observed(track)
+            pencil = Pencil(own, noise)
+            variance, vectors = pencil.spectrum.live_values().clamp(min=0), pencil.spectrum.live_vectors()
+            modes = pencil.root @ vectors
+            inward = torch.linalg.solve_triangular(pencil.root, vectors.mH, upper=False, left=False)
+            series = observed.transpose(-3, -2) @ inward.mT
+            fading, trust = correlation(series, variance, self.lags)
+            if not number and not trust.is_meta and not trust.any():
+                return None
+            prediction = Prediction.of(series, variance, fading)
+            left = hermitian((modes * prediction.variance[..., -1:, :]) @ modes.mH)
+            if not number:
+                # A fit on channels that last has seen only some of their directions, and these blocks show more.
+                added = congruence(modes, unseen(series, variance, fading))
+                own, left = own + added, left + added
+            track = _Track((prediction.mean @ modes.mT).transpose(-3, -2), left)
+        solved, _ = self.solved(track, inverses=False)
+        update = for_each_user(track.change, blocks.of_users(solved) * self.amplitude).transpose(-3, -2)
+        # The first blocks have a shorter past, and so lean more on their own slots.
+        gain = prediction.variance / (1 + prediction.variance)
+        early = (update[..., : self.lags, :] @ inward.mT) * ratio(gain - gain[..., -1:, :], gain[..., -1:, :])[
+            ..., :-1, :
+        ]
+        update = update + torch.nn.functional.pad(early @ modes.mT, (0, 0, 0, len(blocks) - self.lags))
+        error = (gain * squared(modes).sum(-2, keepdim=True)).sum(-1)
+        place = torch.arange(len(blocks), device=error.device).clamp(max=self.lags)
+        estimate = (track.mean + update.transpose(-3, -2)) * self.amplitude * (blocks.pilot_index >= 0)[..., None]
+        return (
+            first_order(estimate, estimate),
+            track.change,
+            (1 + ratio(error - error[..., -1:], error[..., -1:]))[..., place].mT,
+        )
+
+
+class TrackingFilter(Filter):
+    """The improved filter, for blocks in time order, helped by a prediction from the earlier blocks.
+
+    With hopping pilots the contamination changes from block to block, and a lasting channel does not. Each user's
+    correlation over time is measured on all the given blocks, with no model of its spectrum. A Wiener filter then
+    predicts each of its spatial modes as ``m``, with the error covariance ``θ'``, and
+
+        ĥ = (m + θ' C⁻¹ (z - Σ m)) / √(P p),    C = B + Σ θ'    over the slot's senders.
+
+    For a user whose channel does not last, and with fewer than 8 blocks, this is `ImprovedMMSEFilter`.
+
+    ``(Blocks, Covariances) -> (..., T, K, N)``.
+
+    Args:
+        lags: the most earlier blocks that a prediction uses.
+
+    Attributes:
+        memory: streams and files give it this many earlier blocks with each chunk.
+
+    Reference:
+        P. Hoeher, S. Kaiser and P. Robertson, "Two-dimensional pilot-symbol-aided channel estimation by Wiener
+        filtering", 1997.
+
+    Example:
+        >>> slow = scenario.record(300, generator, doppler=0.01).sample(300, generator)
+        >>> filters = tg.TrackingFilter(), tg.ImprovedMMSEFilter()
+        >>> tracked, single = (tg.nmse(x(slow.blocks, scenario.covariances), slow.channel) for x in filters)
+        >>> bool(tracked.mean() < single.mean() / 2)
+        True
+    """
+
+    def __init__(self, lags: int = 32) -> None:
+        super().__init__()
+        self.lags = whole("lags", lags, 1)
+        self.memory = BLOCKS_A_LAG * self.lags
+
+    def extra_repr(self) -> str:
+        return f"lags={self.lags}"
+
+    def _tracked(self, model: SlotModel, covariances: Covariances) -> tuple[Tensor, Tensor, Tensor] | None:
+        lags = min(self.lags, len(model.blocks) // BLOCKS_A_LAG)
+        # Where the other cells' pilots are fixed, their contamination lasts as long as the channels do.
+        return _Tracker(model, covariances, lags).run() if lags and covariances.slot_background is None else None
+
+    def forward(self, blocks: Blocks, covariances: Covariances) -> Tensor:
+        model, covariances = SlotModel.of(blocks, covariances)
+        tracked = self._tracked(model, covariances)
+        return ImprovedMMSEFilter()(blocks, covariances) if tracked is None else model.channel(tracked[0])
+
+    def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
+        model, covariances = SlotModel.of(blocks, covariances)
+        if (tracked := self._tracked(model, covariances)) is None:
+            return ImprovedMMSEFilter().posterior(blocks, covariances)
+        estimate, change, share = tracked
+        change, truth = scale(1 / (blocks.pilots * model.power), change), covariances.expected
+        # What the fit missed is predicted too, about as well as the rest.
+        left = ratio(trace(change), trace(covariances.channel)).clamp(max=1)
+        expected = truth and truth._with(channel=change + scale(left, truth.channel - covariances.channel))
+        error = LinearError(blocks, covariances._with(channel=change, expected=expected), stable_gain).scaled(share)
+        return Estimate(model.channel(estimate), error.compute(blocks.pilot.real.dtype), _error=error)

@@ -1,0 +1,26 @@
+"""What all sources of signals take."""
+
+import inspect
+from typing import Any
+
+import torch
+
+from ..model.arguments import check_type
+from .uplink import Uplink
+
+UPLINK_SETTINGS = tuple(inspect.getfullargspec(Uplink.__init__).kwonlyargs)
+
+
+def check_settings(settings: dict[str, Any], known: tuple[str, ...]) -> None:
+    """Raise an error that lists the ``known`` settings if ``settings`` has another."""
+    for name in settings.keys() - set(known):
+        raise ValueError(f"{name} is not a setting here; the settings are {', '.join(known)}.")
+
+
+def own_generator(generator: torch.Generator | None) -> torch.Generator:
+    """``generator``, or a new one with a seed from the system. The global one is never touched."""
+    if generator is None:
+        generator = torch.Generator()
+        generator.seed()
+    check_type("generator", generator, torch.Generator)
+    return generator
