@@ -10,7 +10,7 @@ from torchgevd import lightning
 
 PACKAGES = {"": tg} | {
     f"{x.__name__.split('.')[1]}.": x
-    for x in (tg.covariance, tg.filters, tg.io, tg.linalg, tg.ofdm, tg.sionna, lightning)
+    for x in (tg.covariance, tg.filters, tg.io, tg.linalg, tg.network, tg.ofdm, tg.sionna, lightning)
 }
 PUBLIC = {
     prefix + name: getattr(package, name)
@@ -27,6 +27,8 @@ scenario = tg.Scenario.paper(antennas=16, users=4)
 train, test = scenario.sample(100, generator), scenario.sample(200, generator)
 wideband = tg.WidebandScenario(antennas=8, resource_blocks=6)
 slots = wideband.sample(4, generator)
+cells = tg.Deployment.cellular(cells=4, users=2, antennas=8)
+cell_free = tg.Deployment.cell_free(stations=20, users=6, pilots=3, side=300.0)
 """
 TRAINER = """import pytorch_lightning as pl
 

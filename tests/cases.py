@@ -1,11 +1,16 @@
 """Scenarios away from the paper's. The tests take the small ones, and the benchmark all."""
 
+import cmath
+import math
 import random
+from unittest.mock import patch
 
 import torch
 
 import torchgevd as tg
 from tests.support import changed, error_of, mean_errors, seed
+from torchgevd.model.constellations import draw_symbols
+from torchgevd.simulation import geometry
 
 PANEL = {"array": tg.PlanarArray(4, 4, 2), "antennas": None, "clusters": 3, "spread": 25.0}
 CELL = {"antennas": 32, "users": 5, "data_samples": 40}
@@ -73,3 +78,24 @@ def learned_ratio(settings, blocks_per_antenna, draws):
     estimators = [tg.LearnedCovariance.pretrained(), tg.GEVDCovariance()]
     learned, rank_free = mean_errors(scenario, estimators, round(blocks_per_antenna * scenario.antennas), draws, 100)
     return learned / rank_free
+
+
+def without_twins(**settings):
+    """The paper's scenario with its ring turned by 9°, so that no user is another's mirror image."""
+    ring = geometry.ring
+    with patch.object(geometry, "ring", lambda *arguments: ring(*arguments) * cmath.rect(1, math.radians(-9))):
+        return tg.Scenario.paper(**settings)
+
+
+def with_payload(sample, kind):
+    """`sample` with other data from all cells: the "same", one "constant", or half "padded" or "zeros"."""
+    blocks, generator = sample.blocks, seed(7)
+    gains = torch.cat([sample.channel * blocks.power.sqrt().float()[:, None], sample.interference], 1).mT
+    symbols = draw_symbols("qpsk", (len(blocks), gains.shape[-1], blocks.data.shape[-1]), generator)
+    half = symbols.shape[-1] // 2
+    if kind == "same":
+        symbols = symbols[:, :1].expand_as(symbols)
+    else:
+        symbols[..., 0 if kind == "constant" else half :] = 0 if kind == "zeros" else symbols[0, 0, 0].item()
+    noise = torch.randn(blocks.data.shape, dtype=gains.dtype, generator=generator)
+    return sample._replace(blocks=changed(blocks, data=gains @ symbols + noise))

@@ -4,6 +4,7 @@ It shares no code with the package. The tests compare results with it, and the b
 All arrays are of one base station, with the shapes of `Blocks`.
 """
 
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -84,45 +85,63 @@ def printed(s, channel, pilot):
     return _for_each_slot(s, channel, matrix)
 
 
-def data_aided(s, channel, background, rounds=2):
-    """The data-aided filter of docs/method.md for QPSK and users who always send, a block at a time."""
-    pilots, samples, users = len(s.codebook), s.data.shape[-1], range(len(channel))
-    power = s.power[:, None, None] * channel
-    error = np.stack([r @ np.linalg.solve(pilots * r + background, background) for r in power])
-    nodes = np.array([0, 0.04, 0.2, 0.5]) * samples
-    precision = [
-        [np.linalg.inv(error[k] + (background + power.sum(0) - power[k]) / t) for t in nodes[1:]] for k in users
-    ]
-    gains = [[0 * background, *(error[k] @ x for x in precision[k])] for k in users]
-    unexplained = background + error.sum(0)
+def enumerated(s, channel, background, points):
+    """The exact posterior mean (T, N) of a lone user's channel, summed over every sequence of data symbols.
 
-    estimate = improved(s, channel, background) * np.sqrt(s.power)[:, None]
-    for t, first in enumerate(estimate):
-        y = np.hstack([s.data[t], s.pilot[t]]).astype(complex)
-        sample, data = y @ y.conj().T / y.shape[1], y[:, :samples]
-        mixed = 0.35 * sample + 0.65 * (first.T @ first.conj() + unexplained)
-        combiner = np.linalg.solve(mixed, first.T).T
-        overlap = np.abs(first.conj() @ combiner.T)
-        purity = np.maximum(2 - (overlap**2 / np.outer(overlap.diagonal(), overlap.diagonal())).sum(1), 0) ** 2
+    Given the sequence x, the samples are y = h x + CN(0, B). With m = Σ conj(x) y and n = Σ |x|², the channel's mean
+    is W m for W = (R⁻¹ + n B⁻¹)⁻¹ B⁻¹, and the sequence's likelihood is exp(mᴴ B⁻¹ W m) for points of equal power.
+    """
+    sequences = np.array(list(itertools.product(points, repeat=s.data.shape[-1])))
+    length = len(s.codebook) + s.data.shape[-1]
+    gain = channel @ np.linalg.inv(length * channel + background)
+    means = []
+    for pilot, data, index in zip(s.pilot, s.data, s.index, strict=True):
+        sums = pilot @ s.codebook[index[0]].conj() + sequences.conj() @ data.T
+        score = (sums.conj() * (sums @ np.linalg.solve(background, gain).T)).sum(1).real
+        chance = np.exp(score - score.max())
+        means.append(gain @ (chance @ sums) / chance.sum())
+    return np.array(means)
 
-        def fitted(k, seen, current):
-            probe = precision[k][1] @ current
-            return np.vdot(probe, seen) / np.vdot(probe, current)
 
-        seen = combiner @ sample.T
-        linear = np.stack([first[k] + gains[k][2] @ (seen[k] / fitted(k, seen[k], first[k]) - first[k]) for k in users])
-        current = linear.copy()
-        for _ in range(rounds):
-            for k, r in enumerate(np.linalg.solve(mixed, current.T).conj().T @ data):
-                r = r * np.sqrt(1.5 / np.mean(np.abs(r) ** 2))
-                x = (np.tanh(np.sqrt(8) * r.real) + 1j * np.tanh(np.sqrt(8) * r.imag)) / np.sqrt(2)
-                w = x - 2 * np.mean(1 - np.abs(x) ** 2) * r
-                seen = data @ w.conj() / samples
-                a = fitted(k, seen, linear[k])
-                agreement = min(np.mean(r * w.conj()).real ** 2 / 1.5, abs(a) ** 2) / np.mean(np.abs(w) ** 2)
-                worth = 0.5 * purity[k] * (samples * agreement - 3)
-                weights = [np.interp(worth, nodes, unit) for unit in np.eye(len(nodes))]
-                change = seen / a - linear[k]
-                current[k] = linear[k] + sum(c * (g @ change) for c, g in zip(weights, gains[k], strict=True) if c)
-        estimate[t] = current
-    return estimate / np.sqrt(s.power)[:, None]
+def cellular_rates(covariance, index, power, pilots, realisations, generator):
+    """The cellular book's sum rates a cell, up and down, before the pilots' overhead, by plain loops.
+
+    `covariance` is (L, M, N, N), each cell has M/L users in a row, and `index` (M,) holds their fixed pilots.
+    """
+    stations, everyone, antennas = covariance.shape[:3]
+    eye, users = np.eye(antennas), everyone // stations
+    up, mean, received = (
+        {name: np.zeros(everyone, kind) for name in ("M-MMSE", "S-MMSE", "RZF", "MR")} for kind in "dDd"
+    )
+
+    def normal(*shape):
+        return (generator.standard_normal(shape) + 1j * generator.standard_normal(shape)) / np.sqrt(2)
+
+    for station, matrices in enumerate(power * covariance):
+        own = np.arange(everyone) // users == station
+        roots = np.stack([u * np.sqrt(np.maximum(s, 0)) for s, u in map(np.linalg.eigh, matrices)])
+        slots = np.stack([np.linalg.inv(pilots * matrices[index == b].sum(0) + eye) for b in range(pilots)])
+        gains = np.sqrt(pilots) * matrices @ slots[index]
+        errors = matrices - np.sqrt(pilots) * gains @ matrices
+        rest, single = errors.sum(0) + eye, errors[own].sum(0) + matrices[~own].sum(0) + eye
+        for _ in range(realisations):
+            h = (roots @ normal(everyone, antennas, 1))[..., 0]
+            z = np.sqrt(pilots) * (index == np.arange(pilots)[:, None]) @ h + normal(pilots, antennas)
+            g = (gains @ z[index, :, None])[..., 0].T
+            mine = g[:, own]
+            combiners = {
+                "M-MMSE": np.linalg.solve(g @ g.conj().T + rest, mine),
+                "S-MMSE": np.linalg.solve(mine @ mine.conj().T + single, mine),
+                "RZF": mine @ np.linalg.inv(mine.conj().T @ mine + np.eye(users)),
+                "MR": mine,
+            }
+            for name, v in combiners.items():
+                heard = np.abs(v.conj().T @ g) ** 2
+                wanted = heard[:, own].diagonal()
+                sinr = wanted / (heard.sum(1) - wanted + (v.conj() * (rest @ v)).sum(0).real)
+                up[name][own] += np.log2(1 + sinr) / realisations
+                arriving = h.conj() @ (v / np.linalg.norm(v, axis=0))
+                mean[name][own] += arriving[own].diagonal() / realisations
+                received[name] += (np.abs(arriving) ** 2).sum(1) / realisations
+    down = {name: np.log2(1 + np.abs(x) ** 2 / (received[name] - np.abs(x) ** 2 + 1)) for name, x in mean.items()}
+    return {name: (up[name].sum() / stations, down[name].sum() / stations) for name in up}

@@ -200,7 +200,8 @@ def test_host_syncs_grow_with_neither_the_blocks_nor_the_stations(covariance):
         with warnings.catch_warnings(action="ignore"), Copies() as copies:
             waits = operations(estimator, blocks, names=waiting)
         # Naming the users and stations in a warning reads them back: two searches, each copied to the host.
-        warned = "auto" in covariance.lower() and (estimator.covariance(blocks).weights["zero"] == 1).any().item()
+        warned = isinstance(estimator.covariance, tg.AutoCovariance)
+        warned = warned and (estimator.covariance(blocks).weights["zero"] == 1).any().item()
         counts.add((waits - 2 * warned, copies.count - 2 * warned))
     assert len(counts) == 1 and min(counts.pop()) > 0
 

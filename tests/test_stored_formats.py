@@ -85,7 +85,7 @@ def test_objects_saved_whole_by_the_first_release():
     for covariances, expected in zip((fit, stored["fixed"]), stored["estimates"], strict=True):
         assert_close(tg.MMSEFilter().posterior(blocks, covariances.to("cpu")).channel, expected)
     assert_close(tg.GEVDCovariance(2)(stored["statistics"]).interference, fit.interference)
-    assert torch.equal(draw(stored["scenario"], 12).blocks.data, blocks.data)
+    assert_close(draw(stored["scenario"], 12).blocks.data, blocks.data, 1e-13)  # BLAS rounds by the processor.
     assert len(stored["replay"].sample(4).blocks) == 4 and len(stored["dataset"][1].blocks) == 2
     assert stored["arrays"] == [tg.LinearArray(4), tg.PlanarArray(1, 2, 2)] and "NMSE" in str(stored["diagnosis"])
     assert stored["auto_fit"].weights.keys() == tg.AutoCovariance()(blocks).weights.keys()

@@ -1,13 +1,14 @@
 """Differentiable channel covariance and channel estimation for multi-cell massive MIMO."""
 
-from . import _moved, covariance, filters, io, linalg, ofdm
+from . import _moved, covariance, filters, io, linalg, network, ofdm
 from . import sionna as sionna  # It is left out of __all__, where it would hide Sionna itself.
 from .analysis.diagnosis import Diagnosis, diagnose
 from .analysis.held_out import negative_log_likelihood
-from .analysis.metrics import nmse
+from .analysis.metrics import bit_error_rate, nmse
 from .analysis.rates import MMSECombiner, MRCombiner, RZFCombiner, spectral_efficiency
 from .covariance.angular import AngularCovariance
 from .covariance.auto import AutoCovariance
+from .covariance.data_aided import DataAidedCovariance
 from .covariance.gevd import GEVDCovariance
 from .covariance.learned import LearnedCovariance
 from .covariance.likelihood import LikelihoodCovariance
@@ -28,7 +29,7 @@ from .model.sample import Sample
 from .model.statistics import Statistics
 from .online import OnlineEstimator
 from .pipeline import estimate_file
-from .simulation import Replay, Scenario, ScenarioDataset, WidebandScenario
+from .simulation import Deployment, Replay, Scenario, ScenarioDataset, WidebandScenario
 
 __all__ = [
     "AngularCovariance",
@@ -36,7 +37,9 @@ __all__ = [
     "Blocks",
     "ChannelEstimator",
     "Covariances",
+    "DataAidedCovariance",
     "DataAidedFilter",
+    "Deployment",
     "Diagnosis",
     "Estimate",
     "EstimationWarning",
@@ -61,6 +64,7 @@ __all__ = [
     "SubtractionCovariance",
     "TrackingFilter",
     "WidebandScenario",
+    "bit_error_rate",
     "covariance",
     "diagnose",
     "estimate_file",
@@ -69,6 +73,7 @@ __all__ = [
     "io",
     "linalg",
     "negative_log_likelihood",
+    "network",
     "nmse",
     "ofdm",
     "spectral_efficiency",

@@ -63,7 +63,7 @@ def test_evaluate_has_every_estimator_and_filter(run, tmp_path):
         "2.5",
         "20",
     ]
-    drawn = {f"{score}_{kind}" for score in ("nmse", "rate") for kind in ("vs_spread", "distribution")}
+    drawn = {f"{score}_{kind}" for score in ("nmse", "rate", "ber") for kind in ("vs_spread", "distribution")}
     assert all({path.stem for path in tmp_path.glob(f"x/*.{ending}")} == drawn for ending in ("png", "pdf"))
 
 

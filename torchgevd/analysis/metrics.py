@@ -1,4 +1,4 @@
-"""How good channel estimates are."""
+"""How good channel estimates and detected symbols are."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..linalg.basics import double, ratio, squared
 from ..linalg.checks import broadcast, finite, refuse
-from ..model.arguments import as_tensor
+from ..model.arguments import as_tensor, one_of
+from ..model.constellations import DISCRETE, bits, checked_constellation
 from ..model.estimate import Estimate
 
 
@@ -39,3 +40,33 @@ def nmse(estimate: Any, channel: Any) -> Tensor:
     message = "channel is zero in all blocks for the user{at}, but its estimate is not; NMSE needs a channel."
     result = ratio(refuse(error, (energy == 0) & (error > 0), message), energy)
     return result.to(torch.promote_types(torch.result_type(estimate.real, channel.real), torch.float32))
+
+
+def bit_error_rate(symbols: Any, sent: Any, constellation: str = "qpsk") -> Tensor:
+    """Each user's share of wrong bits, if each symbol is taken for its nearest point, with Gray coding.
+
+    Args:
+        symbols: the detected ones at unit power, ``(..., T, K, U)``, or an `Estimate` that holds them.
+        sent: the truth, of the same shape. Zeros, where a user is silent, are not counted.
+        constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"`` or ``"64qam"``.
+
+    Returns:
+        ``(..., K)``, as float64.
+
+    Example:
+        >>> estimate = tg.DataAidedFilter().posterior(test.blocks, scenario.covariances)
+        >>> bool(tg.bit_error_rate(estimate, test.symbols).max() < 0.1)
+        True
+    """
+    name = one_of("constellation", checked_constellation(constellation), DISCRETE)
+    symbols = symbols.symbols if isinstance(symbols, Estimate) else symbols
+    if symbols is None or sent is None:
+        raise ValueError("symbols or sent is None; a bit error rate needs data, and a filter that detects them.")
+    symbols = finite("symbols", as_tensor("symbols", symbols)).to(torch.complex128)
+    sent = finite("sent", as_tensor("sent", sent, symbols.device)).to(torch.complex128)
+    if symbols.ndim < 3 or symbols.shape != sent.shape:
+        raise ValueError(
+            f"symbols has shape {tuple(symbols.shape)} and sent {tuple(sent.shape)}; they need the same (..., T, K, U)."
+        )
+    wrong = (bits(name, symbols) != bits(name, sent)).double().mean(-1) * (sent != 0)
+    return ratio(wrong.sum((-3, -1)), (sent != 0).sum((-3, -1)))

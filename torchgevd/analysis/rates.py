@@ -4,7 +4,19 @@ import torch
 from torch import Tensor, nn
 
 from ..filters.mmse import mean_interference
-from ..linalg.basics import cholesky, concatenate, hermitian, identity, inverse, ratio, scale, squared, trace
+from ..filters.shared.steady import SteadyError
+from ..linalg.basics import (
+    cholesky,
+    concatenate,
+    hermitian,
+    identity,
+    inverse,
+    ratio,
+    scale,
+    solve_factored,
+    squared,
+    trace,
+)
 from ..linalg.checks import finite
 from ..linalg.definite import Definite
 from ..linalg.first_order import recomputed
@@ -37,6 +49,30 @@ def _at_data_power(blocks: Blocks, estimate: Tensor) -> Tensor:
     return _checked("estimate", estimate, blocks) * blocks.powers()[1].sqrt()[..., None]
 
 
+def unexplained(background: Tensor, power: Tensor, estimate: Estimate) -> Tensor:
+    """``Z = B + Σ p E`` ``(..., T or 1, N, N)``, for the ``power`` ``(..., T or 1, K)`` of the data."""
+    if isinstance(error := estimate._error, SteadyError) and power.shape[-2] == 1:
+        return background[..., None, :, :] + error.summed(power[..., 0, :])
+    return background[..., None, :, :] + scale(power, estimate.to(torch.complex128).error_covariance()).sum(-3)
+
+
+def with_residual(rest: Tensor, gains: Tensor, data: Tensor, symbols: Tensor) -> Tensor:
+    """``rest``, counted as ``N`` samples, pooled with what the detected ``symbols`` leave of each block's ``data``."""
+    antennas, length = data.shape[-2:]
+    residual = data - gains.mT @ symbols.to(gains.dtype)
+    return (antennas * rest + residual @ residual.mH) / (antennas + length)
+
+
+def mmse_vectors(gains: Tensor, rest: Tensor, users: int | None = None) -> Tensor:
+    """``(Ĝ Ĝᴴ + Z)⁻¹ Ĝ`` for the first ``users``, from ``K`` or ``N`` equations, whichever are fewer."""
+    if gains.shape[-2] > gains.shape[-1]:
+        return solve_factored(cholesky(gains.mT @ gains.conj() + rest), gains[..., :users, :].mT).mT
+    if rest.shape[-3] == 1:
+        matched = (gains.flatten(-3, -2) @ inverse(rest[..., 0, :, :]).mT).unflatten(-2, gains.shape[-3:-1])
+        return _suppressing(gains, matched)[..., :users, :]
+    return _suppressing(gains, Definite(rest).solve(gains.expand(*rest.shape[:-2], -1, -1)))[..., :users, :]
+
+
 def _suppressing(gains: Tensor, matched: Tensor) -> Tensor:
     """``(Ĝ Ĝᴴ + Z)⁻¹ Ĝ`` from ``Ĝ`` and ``matched = Z⁻¹ Ĝ``, by a ``K×K`` system in each block."""
     overlap = hermitian(matched @ gains.mH)
@@ -63,6 +99,9 @@ class MRCombiner(nn.Module):
 class RZFCombiner(nn.Module):
     """Regularised zero forcing: ``V = Ĝ (Ĝᴴ Ĝ + tr(B)/N · I)⁻¹``, with ``Ĝ = √p ĥ`` at the power of the data.
 
+    Args:
+        regularization: stands in for ``tr(B)/N``. The book takes the variance of the noise.
+
     Reference:
         Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*, receive combining.
 
@@ -72,9 +111,18 @@ class RZFCombiner(nn.Module):
         torch.Size([200, 4, 16])
     """
 
+    regularization: float | None = None
+
+    def __init__(self, regularization: float | None = None) -> None:
+        super().__init__()
+        if regularization is not None and not regularization > 0:
+            raise ValueError(f"regularization is {regularization}; it needs a positive number, or None.")
+        self.regularization = regularization
+
     def forward(self, blocks: Blocks, covariances: Covariances, estimate: Tensor | Estimate) -> Tensor:
         model, covariances = SlotModel.of(blocks, covariances)
         level = trace(model.terms(covariances)[1]) / blocks.antennas
+        level = level if self.regularization is None else torch.full_like(level, self.regularization)
         gains = _at_data_power(blocks, _channel(estimate))
         return _suppressing(gains, gains / level[..., None, None, None]).to(_channel(estimate).dtype)
 
@@ -83,10 +131,15 @@ class MMSECombiner(nn.Module):
     """``V = (Ĝ Ĝᴴ + B + Σ p E)⁻¹ Ĝ``, with ``Ĝ = √p ĥ`` at the power of the data, and its error covariance ``E``.
 
     Given an `Estimate`, ``E`` is the error that it states for each block. A bare tensor does not say which filter
-    made it, and gets the mean error of `MMSEFilter`.
+    made it, and gets the mean error of `MMSEFilter`. This is single-cell MMSE if the blocks name the cell's own users,
+    and multi-cell MMSE if they name those of other cells too.
+
+    Args:
+        residual: whether to pool ``B + Σ p E`` with what an estimate's ``symbols`` leave of each block's data. That
+            shows the other cells' channels in this block, whose pilots are not known.
 
     Reference:
-        Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*, single-cell MMSE combining.
+        Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*, MMSE combining.
 
     Example:
         >>> estimate = tg.ImprovedMMSEFilter().posterior(test.blocks, scenario.covariances)
@@ -94,35 +147,45 @@ class MMSECombiner(nn.Module):
         torch.Size([200, 4, 16])
     """
 
+    residual = False
+
+    def __init__(self, residual: bool = False) -> None:
+        super().__init__()
+        self.residual = residual
+
     def forward(self, blocks: Blocks, covariances: Covariances, estimate: Tensor | Estimate) -> Tensor:
         model, covariances = SlotModel.of(blocks, covariances)
         own, background = model.terms(covariances, semidefinite=True)
         gains, power = _at_data_power(blocks, _channel(estimate)), blocks.powers()[1]
-        if isinstance(estimate, Estimate) and len(blocks):
-            power = power.expand(blocks.pilot_index.shape)
-            step = max(1, CHUNK // own.numel())
-            spans = (slice(start, start + step) for start in range(0, len(blocks), step))
-            parts = (
-                recomputed(_matched, gains[..., at, :, :], power[..., at, :], background, estimate[at]) for at in spans
-            )
-            matched = concatenate(parts, len(blocks), dim=-3)
-        else:
+        if not isinstance(estimate, Estimate) or not len(blocks):
             rest = mean_interference(model, Covariances(own / _in_slot(model), background))
             error = error_covariance(paper.mmse_gain(own, own + rest), own, rest) / _in_slot(model)
             mean_power = power.sum(-2) / max(1, power.shape[-2])
             matched = gains @ inverse(background + scale(mean_power, error).sum(-3)).mT[..., None, :, :]
-        return _suppressing(gains, matched).to(_channel(estimate).dtype)
+            return _suppressing(gains, matched).to(_channel(estimate).dtype)
+
+        def of_span(at: slice) -> Tensor:
+            part = estimate[at]
+            rest = unexplained(background, blocks[at].powers()[1], part)
+            if self.residual and part.symbols is not None and blocks.data is not None:
+                rest = with_residual(rest, gains[..., at, :, :], blocks.data[..., at, :, :], part.symbols)
+            return mmse_vectors(gains[..., at, :, :], rest)
+
+        steady = isinstance(estimate._error, SteadyError) and power.shape[-2] == 1
+        step = max(1, CHUNK // (background if steady else own).numel())
+        parts = (recomputed(of_span, slice(start, start + step)) for start in range(0, len(blocks), step))
+        return concatenate(parts, len(blocks), dim=-3, dtype=estimate.channel.dtype)
 
 
 def _in_slot(model: SlotModel) -> Tensor:
     return model.blocks.pilots * model.power[..., None, None]
 
 
-def _matched(gains: Tensor, power: Tensor, background: Tensor, estimate: Estimate) -> Tensor:
-    """``(B + Σ p E)⁻¹ Ĝ``, with each block's own error."""
-    error = scale(power, estimate.to(torch.complex128).error_covariance()).sum(-3)
-    rest = background[..., None, :, :] + error
-    return Definite(rest).solve(gains.expand(*rest.shape[:-2], -1, -1))
+def equalized(combiner: Tensor, blocks: Blocks, estimate: Tensor | Estimate) -> Tensor:
+    """The symbols ``vᴴ y / vᴴĝ`` ``(..., T, K, U)`` behind a ``combiner``, at the gain that the estimate predicts."""
+    assert blocks.data is not None
+    gain = (combiner.conj() * _at_data_power(blocks, _channel(estimate))).sum(-1, keepdim=True)
+    return (combiner.conj() * ratio(gain.conj(), squared(gain))).to(blocks.data.dtype) @ blocks.data
 
 
 def spectral_efficiency(combiner: Tensor, sample: Sample) -> Tensor:

@@ -5,6 +5,7 @@
   torchgevd evaluate --estimators auto auto+tracking --antennas 32 --sweep block_doppler=0,0.01,0.05
   torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
   torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
+  torchgevd evaluate --layout textbook --antennas 32 --runs 2 --sweep reuse=1,2
 
 known stands for the true statistics, with any filter: known+mmse. With --channels it has the file's own sample
 covariances.
@@ -24,7 +25,7 @@ from ..simulation import Network, Replay, Scenario, WidebandScenario
 from ..simulation.scenario import NETWORK_SETTINGS
 from ..simulation.settings import UPLINK_SETTINGS
 from ..simulation.uplink import Uplink
-from . import specs, wideband
+from . import networks, specs, wideband
 from .flags import add_run_arguments, given
 
 COMBINERS = {"mmse": MMSECombiner, "rzf": RZFCombiner, "mr": MRCombiner}
@@ -52,7 +53,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--estimators", nargs="+", metavar="SPEC", help="see below; default: ls gevd likelihood known")
     parser.add_argument("--sweep", metavar="SETTING=A,B,...", help="blocks, or any setting below")
     parser.add_argument("--blocks", type=int, help="to fit on (default 300, or at most 3/4 of a recording)")
-    parser.add_argument("--combiner", choices=(*COMBINERS, "none"), default="mmse", help="for the rates (default mmse)")
+    parser.add_argument(
+        "--combiner",
+        choices=(*COMBINERS, "none"),
+        default="mmse",
+        help="for the rates and the bit errors (default mmse)",
+    )
     files = parser.add_argument_group("files in place of the cellular layout")
     files.add_argument(
         "--covariances",
@@ -77,6 +83,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     grids.add_argument("--slots", type=int, help="to fit on (default 4); --test-blocks counts slots too (default 4)")
     for name in WIDEBAND_ONLY:
         grids.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=_help(name))
+    whole = parser.add_argument_group(
+        f"whole networks (these also take the settings {', '.join(networks.SHARED[:-1])})"
+    )
+    whole.add_argument("--layout", choices=tuple(networks.LAYOUTS), help="in place of one station's view")
+    for name, text in networks.HELP.items():
+        whole.add_argument(f"--{name}", metavar="X", help=text)
     add_run_arguments(parser, runs=5)
 
 
@@ -119,14 +131,23 @@ def _maker(args: Namespace) -> tuple[Callable[..., Any], int | None]:
 
 def _settings(args: Namespace) -> dict[str, Any]:
     """The settings that were given, after checking that they suit the kind of signals."""
-    narrow = [*(x for x in SETTINGS if x not in wideband.SETTINGS), "channels", "covariances", "field", "axes", "pick"]
-    for name in narrow if args.wideband else (*WIDEBAND_ONLY, "slots"):
-        if getattr(args, name) is not None:
-            remedy = "has no meaning with --wideband; leave it out" if args.wideband else "needs --wideband"
+    files, names = ("channels", "covariances", "field", "axes", "pick"), (*SETTINGS, *WIDEBAND_ONLY, *networks.HELP)
+    allowed: tuple[str, ...]
+    if args.layout:
+        allowed, mode = networks.SETTINGS[args.layout], f"--layout {args.layout}"
+    else:
+        allowed, mode = (
+            (*wideband.SETTINGS, "slots", "wideband") if args.wideband else (*SETTINGS, *files),
+            "--wideband",
+        )
+    for name in (*names, *files, "slots", *["wideband"] * args.wideband):
+        if getattr(args, name) is not None and name not in allowed:
+            remedy = "needs --layout" if name in networks.HELP else "needs --wideband"
+            remedy = f"has no meaning with {mode}; leave it out" if args.layout or args.wideband else remedy
             raise ValueError(f"--{name.replace('_', '-')} {remedy}.")
     return {
         name: text if name == "array" else specs.parse_value(text)
-        for name in (*SETTINGS, *WIDEBAND_ONLY)
+        for name in names
         if (text := getattr(args, name)) is not None
     }
 
@@ -171,14 +192,33 @@ def _wideband(args: Namespace, **common: Any) -> tuple[Any, dict[str, Any]]:
     return data, methods
 
 
+def _network(args: Namespace, **common: Any) -> tuple[Any, dict[str, Any]]:
+    """The same for whole networks."""
+    from ..lightning.network import BLOCKS, NetworkData
+
+    make, sweep = (
+        partial(_source, networks.LAYOUTS[args.layout], True),
+        _sweep(args.sweep, ("blocks", *networks.SETTINGS[args.layout])),
+    )
+    data = NetworkData(
+        make, sweep, blocks=given(args.blocks, BLOCKS), test_blocks=given(args.test_blocks, BLOCKS), **common
+    )
+    methods = networks.receivers(args, {*data.settings, data.setting})
+    for array in {data.source(0, value).array for value in data.values}:
+        for receiver in methods.values():
+            if not isinstance(receiver.estimator, torch.nn.Module):
+                receiver.estimator(array)
+    return data, methods
+
+
 def run(args: Namespace) -> None:
     # Imported here, so that the other commands start without Lightning and matplotlib.
-    from ..lightning import Evaluation, Results
+    from ..lightning import Evaluation, NetworkEvaluation, Results
     from . import plots
     from .runner import Runner
 
     common = {"runs": given(args.runs, 5), "seed": args.seed, "settings": _settings(args), "workers": args.workers}
-    data, methods = (_wideband if args.wideband else _narrowband)(args, **common)
+    data, methods = (_network if args.layout else _wideband if args.wideband else _narrowband)(args, **common)
     name = f"nmse_vs_{data.setting}"
 
     def figures(results: Results) -> dict[str, Any]:
@@ -187,4 +227,6 @@ def run(args: Namespace) -> None:
 
     combiner = COMBINERS[args.combiner]() if args.combiner != "none" else None
     with Runner(args, "evaluate") as runner:
-        runner.evaluate(Evaluation(methods, combiner), data, name, figures)
+        runner.evaluate(
+            NetworkEvaluation(methods) if args.layout else Evaluation(methods, combiner), data, name, figures
+        )

@@ -6,7 +6,7 @@ from argparse import ArgumentParser
 def add_run_arguments(parser: ArgumentParser, runs: int) -> None:
     group = parser.add_argument_group("runs")
     group.add_argument("--runs", type=int, help=f"Monte-Carlo runs (default {runs})")
-    group.add_argument("--test-blocks", type=int, help="unseen blocks to measure on (default 500)")
+    group.add_argument("--test-blocks", type=int, help="unseen blocks to measure on (default 500; 100 for a network)")
     group.add_argument("--seed", type=int, default=0)
     group.add_argument("--out", metavar="DIR", help="default: a new folder in logs/")
     group.add_argument("--db", action="store_true", help="draw the NMSE in dB")

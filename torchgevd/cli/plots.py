@@ -16,8 +16,8 @@ from .paper import paper_points
 
 COLUMN = 3.5  # A column of an IEEE journal is this many inches wide.
 FONT = 8
-COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31"]
-MARKERS = "os^Dv<>PX"
+COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31", "#b2182b"]
+MARKERS = "os^Dv<>PX*"
 AXIS_NAMES = {
     "blocks": "Coherence blocks $T$",
     "slots": "Slots $T$",
@@ -28,6 +28,7 @@ AXIS_NAMES = {
     "spread": "Angular spread (degrees)",
     "block_doppler": "Doppler shift (cycles a block)",
     "doppler": "Doppler shift (Hz)",
+    "reuse": "Pilot reuse factor",
 }
 NAMES = {
     "ls": "Least squares",
@@ -38,10 +39,12 @@ NAMES = {
     "auto": "Auto",
     "auto-array": "Auto with array",
     "learned": "Learned GEVD",
+    "data-aided-array": "data-aided with array",
     "known": "Known statistics",
     "mmse": "MMSE",
     "improved": "improved MMSE",
 }
+LINKS = {"rate": "uplink", "downlink": "downlink"}
 # The nine curves of the paper's figures share three panels, which are named by these parts of their names.
 PANELS = {"Known statistics": ("fixed", "random"), "Improved MMSE filter": ("impr",), "MMSE filter": ("",)}
 
@@ -164,7 +167,7 @@ def beyond_figure(results: Results, db: bool = False) -> Figure:
     for method, marker in (("GEVD 30", "x"), ("GEVD 30 impr", "+")):
         style: dict[str, Any] = {"color": "grey", "markersize": 3, "linewidth": 0.7, "label": f"Paper: {method}"}
         axes.plot(values, _shown(points[method], db), marker + ":", **style)
-    _nmse_axis(axes, db, (0.07, 0.8))
+    _nmse_axis(axes, db, (0.05, 0.8))
     _logarithmic(axes, "x")
     return _legend(figure, axes)
 
@@ -177,6 +180,8 @@ def sweep_figure(results: Results, metric: str, db: bool = False) -> Figure:
         _draw(axes, results, method, metric, db, _style(index, method))
     if metric == "nmse":
         _nmse_axis(axes, db)
+    elif metric == "ber" and all((results.curve(method, metric)[0] != 0).all() for method in results.methods):
+        _logarithmic(axes, "y")
     if results.setting in ("blocks", "slots") and len(results.values) > 1:
         _logarithmic(axes, "x")
         if len(results.values) <= 6:
@@ -184,10 +189,10 @@ def sweep_figure(results: Results, metric: str, db: bool = False) -> Figure:
     return _legend(figure, axes)
 
 
-def distribution(results: Results, metric: str, db: bool = False) -> Figure:
-    """The distribution of a score over users and runs, at the last value of the sweep."""
+def distribution(results: Results, metric: str, db: bool = False, where: bool = True) -> Figure:
+    """The distribution of a score over users and runs, at the last value of the sweep, which ``where`` names."""
     last, db = results.values[-1], db and metric == "nmse"
-    label = f"{_label(metric, db)} at {results.setting} = {last}"
+    label = _label(metric, db) + f" at {results.setting} = {last}" * where
     figure, (axes,) = _chart(label, "Share of users below", len(results.methods))
     for index, method in enumerate(results.methods):
         if (scores := results.per_user(method, last, metric)).size:
@@ -201,3 +206,22 @@ def distribution(results: Results, metric: str, db: bool = False) -> Figure:
     if metric == "nmse" and not db:
         _logarithmic(axes, "x")
     return _legend(figure, axes)
+
+
+def cell_free_figures(results: Results) -> dict[str, Figure]:
+    """The distributions of the users' rates, up and down."""
+    return {f"{name}_distribution": distribution(results, metric, where=False) for metric, name in LINKS.items()}
+
+
+def textbook_figures(results: Results, name: str, users: int) -> dict[str, Figure]:
+    """The sum rates a cell of each method, as bars for each reuse factor, up and down."""
+    figure, charts = _chart("Pilot reuse factor", "", len(results.methods), len(LINKS))
+    width = 0.8 / len(results.methods)
+    for axes, (metric, link) in zip(charts, LINKS.items(), strict=True):
+        for index, method in enumerate(results.methods):
+            places = np.arange(len(results.values)) - 0.4 + (index + 0.5) * width
+            colour = COLOURS[index % len(COLOURS)]
+            axes.bar(places, users * results.curve(method, metric)[0], width, color=colour, label=method, zorder=2)
+        axes.set_ylabel(f"{link.capitalize()} (bit/s/Hz a cell)", fontsize=FONT)
+        axes.set_xticks(range(len(results.values)), results.values)
+    return {f"sum_rates_{name}": _legend(figure, charts[0])}

@@ -1,6 +1,7 @@
 """Draw the paper's figures, with its points overlaid.
 
-blocks and pilots are the paper's two figures. beyond shows the estimators that go past it.
+blocks and pilots are the paper's two figures. beyond shows the estimators that go past it. textbook and cell-free
+give the rates of two whole networks, with known statistics and with learnt ones.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..filters.improved import ImprovedMMSEFilter
 from ..simulation import Scenario
-from . import specs
+from . import networks, specs
 from .flags import add_run_arguments, given
 from .paper import paper_points
 
@@ -24,6 +25,8 @@ BEYOND = {
     "Auto": "auto",
     "Angular": "angular",
     "Angular, data-aided": "angular+data-aided",
+    "Data-aided fit": "data-aided",
+    "Data-aided fit and filter": "data-aided+data-aided",
 }
 QUICK = {
     "blocks": [100, 300, 500, 900, 1500, 2100, 2900],
@@ -33,8 +36,9 @@ QUICK = {
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--figure", choices=tuple(QUICK), help="default: blocks and pilots")
+    parser.add_argument("--figure", choices=(*QUICK, *networks.LAYOUTS), help="default: blocks and pilots")
     parser.add_argument("--quick", action="store_true", help="fewer points, 2 runs and 300 test blocks")
+    parser.add_argument("--learnt-runs", type=int, help="textbook: drops with learnt statistics, or 0 (default 2)")
     add_run_arguments(parser, runs=20)
 
 
@@ -57,6 +61,10 @@ def evaluation(figure: str) -> "Evaluation":
 
 
 def run(args: Namespace) -> None:
+    if args.learnt_runs is not None and args.figure != "textbook":
+        raise ValueError("--learnt-runs needs --figure textbook.")
+    if args.figure in networks.LAYOUTS:
+        return networks.reproduce(args)
     # Imported here, so that the other commands start without Lightning and matplotlib.
     from ..lightning import EvaluationData
     from . import plots

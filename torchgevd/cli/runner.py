@@ -126,8 +126,12 @@ class Runner:
         data: EvaluationData,
         name: str,
         figures: Callable[[Results], dict[str, Figure]],
+        quiet: bool = False,
     ) -> None:
-        """Run one sweep, then print and write what it measured. After Ctrl-C or an error, that is the finished runs."""
+        """Run one sweep, then print and write what it measured. After Ctrl-C or an error, that is the finished runs.
+
+        With ``quiet`` its tables are written but not printed.
+        """
         logger = TensorBoardLogger(self.folder or ".", name="", version=name, default_hp_metric=False)
         journal = _Journal(self.folder, name)
         trainer, failure = self._trainer(logger, [journal, self._workers]), None
@@ -148,7 +152,7 @@ class Runner:
                 self._settings[name] = data.describe() | {"finished_runs": results.runs}
                 settings = json.dumps(self._settings, indent=2, default=repr)
                 (self.folder / "settings.json").write_text(settings, encoding="utf-8")
-                _report(results, self.folder, name, figures(results), logger)
+                _report(results, self.folder, name, figures(results), logger, quiet)
             else:
                 logger.experiment.close()
                 shutil.rmtree(logger.log_dir)  # It holds no results, and would block another try.
@@ -196,11 +200,14 @@ def _new_folder(out: str | None, name: str) -> Path:
     return folder
 
 
-def _report(results: Results, folder: Path, name: str, figures: dict[str, Figure], logger: TensorBoardLogger) -> None:
+def _report(
+    results: Results, folder: Path, name: str, figures: dict[str, Figure], logger: TensorBoardLogger, quiet: bool
+) -> None:
     results.save(folder / f"{name}.json")
     for metric in results.metrics:
         results.write_csv(folder / f"{name.replace('nmse', metric)}.csv", metric)
-        print(f"\n{LABELS[metric]}, mean over users and runs ({len(results.runs)})\n{results.table(metric)}\n")
+        if not quiet:
+            print(f"\n{LABELS[metric]}, mean over users and runs ({len(results.runs)})\n{results.table(metric)}\n")
     for title, figure in figures.items():
         for ending in ("png", "pdf"):
             plots.save(figure, folder / f"{title}.{ending}")

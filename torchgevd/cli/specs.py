@@ -11,6 +11,7 @@ from torch import nn
 
 from ..covariance.angular import AngularCovariance
 from ..covariance.auto import AutoCovariance
+from ..covariance.data_aided import DataAidedCovariance
 from ..covariance.gevd import GEVDCovariance
 from ..covariance.learned import PRETRAINED, LearnedCovariance
 from ..covariance.likelihood import LikelihoodCovariance
@@ -25,10 +26,11 @@ from ..model.arguments import one_of
 from ..model.arrays import AXES, Array, LinearArray, PlanarArray
 
 HELP = """An estimator is COVARIANCE[:OPTIONS][+FILTER[:OPTIONS]], or just ls.
-  covariance  subtraction, gevd, likelihood, angular, auto, auto-array (auto, told the array), learned
+  covariance  subtraction, gevd, likelihood, angular, auto, auto-array (auto, told the array), learned,
+              data-aided, data-aided-array
   filter      improved (the default), mmse, data-aided, tracking, ls
   options     the module's arguments: gevd:30+mmse, gevd:rank=30,regularizer=auto, learned:weights.pt,
-              gevd:30+improved:printed, angular+data-aided:16qam"""
+              gevd:30+improved:printed, data-aided:16qam+data-aided:auto"""
 
 ARRAY_HELP = (
     "N for a line, or ROWSxCOLUMNS or ROWSxCOLUMNSx2 for a panel, whose ports may be given another order, the "
@@ -42,6 +44,8 @@ COVARIANCES: dict[str, Callable[..., nn.Module]] = {
     "angular": AngularCovariance,
     "auto": lambda: AutoCovariance(),
     "auto-array": AutoCovariance,
+    "data-aided": lambda constellation="qpsk": DataAidedCovariance(constellation),
+    "data-aided-array": lambda array, constellation="qpsk": DataAidedCovariance(constellation, array),
     "learned": lambda path=PRETRAINED: LearnedCovariance.load(path),
 }
 FILTERS: dict[str, Callable[..., nn.Module]] = {
@@ -104,7 +108,7 @@ def estimator_maker() -> Callable[[str, Array | None], ChannelEstimator]:
 
     @cache
     def covariance(text: str, array: Array | None) -> nn.Module:
-        needs_array = text.partition(":")[0].lower() in ("angular", "auto-array")
+        needs_array = text.partition(":")[0].lower() in ("angular", "auto-array", "data-aided-array")
         if needs_array and array is None:
             raise ValueError(f"estimator {text} needs the array; give it with --array.")
         return _build("covariance", COVARIANCES, text, *[array] * needs_array)

@@ -72,11 +72,32 @@ def _toward(spectra: Tensor, prior: Tensor, share: Tensor) -> Tensor:
     return mean.reshape(spectra.shape) * spectra.sum((-3, -2, -1), keepdim=True)
 
 
+def _stepped(
+    grid: AngularGrid, spectra: Tensor, prior: Tensor, samples: Tensor, sample: Tensor, noise: Tensor
+) -> Tensor:
+    """``spectra`` after `INNER_STEPS` toward those whose covariance, with ``noise``, explains ``sample``."""
+    share = (PRIOR * samples.rsqrt())[..., None, None, None]
+    for _ in range(INNER_STEPS):
+        precision = inverse(grid.covariance(spectra) + noise)
+        factor = ratio(grid.periodogram(precision @ sample @ precision), grid.periodogram(precision))
+        spectra = _toward(spectra * factor, prior, share)
+    return spectra
+
+
+def on_array(seen: Observations, array: Receiver, fit: Fit, samples: Tensor) -> Tensor:
+    """The spectra's covariances that best explain ``fit.own``, a mean over ``samples`` ``(..., K)`` clean channels."""
+    grid, noise = _grid(seen, array, fit, calibrate=True), fit.background[..., None, :, :]
+    spectra = grid.spectrum_near(fit.own, START_SHARPNESS)
+    for _ in range(STEPS):
+        prior = grid.spectrum_near(grid.covariance(spectra), SHARPNESS)
+        spectra = _stepped(grid, spectra, prior, samples, fit.own + noise, noise)
+    return hermitian(grid.covariance(spectra))
+
+
 def fit_angular(seen: Observations, array: Receiver, start: Fit, steps: int, calibrate: bool) -> JointFit:
     """See `AngularCovariance`."""
     grid = _grid(seen, array, start, calibrate)
     samples = torch.cat([seen.statistics.block_count[..., None], seen.samples], dim=-1)
-    share = (PRIOR * samples.rsqrt())[..., None, None, None]
     # The strong modes of the background stay off the grid, since a jammer needs no direction.
     strong = strong_part(start.background)
     terms = torch.cat([(start.background - strong)[..., None, :, :], start.own], dim=-3)
@@ -88,11 +109,8 @@ def fit_angular(seen: Observations, array: Receiver, start: Fit, steps: int, cal
         strong, prior = strong_part(view.background), _smoothed(grid, terms, SHARPNESS)
         sample = torch.cat([view.background[..., None, :, :], view.sample], dim=-3)
         noise = torch.cat([strong[..., None, :, :], view.noise], dim=-3)
-        for _ in range(INNER_STEPS):
-            precision = inverse(terms + noise)
-            factor = ratio(grid.periodogram(precision @ sample @ precision), grid.periodogram(precision))
-            spectra = _toward(spectra * factor, prior, share)
-            terms = grid.covariance(spectra)
+        spectra = _stepped(grid, spectra, prior, samples, sample, noise)
+        terms = grid.covariance(spectra)
 
     # A protected start is enough, because the steps weigh by C⁻¹ and let no interferer back in. The model then
     # even supplies the part of a channel that a jammer hides, which a taper would cut away.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..linalg.basics import diagonal, identity, scale, trace
+from ..linalg.basics import diagonal, identity, ratio, scale, trace
 from ..linalg.singular import is_definite, range_bases
 from ..model.arguments import check_type
 from ..model.blocks import Blocks
@@ -20,6 +20,8 @@ from ..model.statistics import Statistics
 from .shared.findings import Findings, examine, precision_in_range
 from .shared.lasting import Means
 from .shared.observations import FLOOR, Observations, merged
+
+EQUAL = 1e-7  # Among users of equal power, the fits resolve this share of it in place of `FLOOR`.
 
 
 class CovarianceEstimator(nn.Module, ABC):
@@ -108,7 +110,10 @@ class CovarianceEstimator(nn.Module, ABC):
 
     def _fit_in_range(self, seen: Observations, spanned: Tensor) -> Covariances:
         """Fit the regular stations together, and the others together with those whose span is as large."""
-        regular, level = is_definite(spanned), FLOOR * trace(spanned) / spanned.shape[-1]
+        regular, power = is_definite(spanned), trace(seen.statistics.pilot)
+        # If no user is weak, nothing is lost 70 dB down, and the samples show fainter modes badly.
+        share = (EQUAL * ratio(power.amin(-1), power.amax(-1)).square()).clamp(min=FLOOR)
+        level = share * trace(spanned) / spanned.shape[-1]
 
         def fit(part: Observations) -> Covariances:
             statistics, total, floor = part.statistics, part.statistics.total, part.floor

@@ -48,7 +48,7 @@ def fit_likelihood(seen: Observations, start: Fit, bounds: Bounds, steps: int, p
     for step in range(steps):
         fit = _levelled(seen, fit)
         view = views(seen.model, fit)
-        pencil = Pencil(view.sample, view.noise)
+        pencil = Pencil(seen.above_floor(view.sample), view.noise)
         own = seen.only_senders(pencil.apply(rule))
         if protected:
             spectrum = pencil.spectrum.live_values()

@@ -12,6 +12,7 @@ from ..model.estimate import Estimate
 from ..model.gains import Cases, Gains
 from ..model.slots import SlotModel
 from .base import Filter, linear_estimate
+from .shared.steady import is_steady, steady_estimate
 
 
 def stable_estimate(model: SlotModel, own: Tensor, background: Tensor) -> Tensor:
@@ -77,6 +78,9 @@ class ImprovedMMSEFilter(Filter):
         return model.channel(stable_estimate(model, *model.terms(covariances)))
 
     def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
+        model, known = SlotModel.of(blocks, covariances)
+        if is_steady(blocks, known) and not self._is_printed(known):
+            return steady_estimate(model, known)
         channel = self(blocks, covariances)
         gain = printed_gain if self._is_printed(covariances) else stable_gain
         return linear_estimate(channel, blocks, covariances, gain)

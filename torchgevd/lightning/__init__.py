@@ -3,6 +3,7 @@
 from .data import EvaluationData
 from .episodes import Episode, TrainingData, random_episode, recorded_episodes
 from .evaluation import ClosedForm, Evaluation, KnownStatistics
+from .network import NetworkData, NetworkEvaluation, Receiver
 from .results import Results
 from .training import Training
 
@@ -12,6 +13,9 @@ __all__ = [
     "Evaluation",
     "EvaluationData",
     "KnownStatistics",
+    "NetworkData",
+    "NetworkEvaluation",
+    "Receiver",
     "Results",
     "Training",
     "TrainingData",

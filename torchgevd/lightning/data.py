@@ -123,13 +123,18 @@ class EvaluationData(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[Trial | None]:
         sampler = RunSampler(self.runs, len(self.values), self.trainer)
-        return DataLoader(_Trials(self), None, sampler=sampler, num_workers=self.workers, generator=torch.Generator())
+        return DataLoader(self._dataset(), None, sampler=sampler, num_workers=self.workers, generator=torch.Generator())
+
+    def _dataset(self) -> Dataset[Trial | None]:
+        return Trials(self)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch and batch.to(device)
 
 
-class _Trials(Dataset[Trial | None]):
+class Trials(Dataset[Trial | None]):
+    """Each run's trials, one after the other."""
+
     def __init__(self, data: EvaluationData) -> None:
         # A worker process gets a copy of this, and the trainer cannot be copied.
         self.data = copy.copy(data)
@@ -137,10 +142,10 @@ class _Trials(Dataset[Trial | None]):
         self._last: tuple[int, Source] | None = None
 
     def __getitem__(self, index: int) -> Trial | None:
-        if index == NOTHING:
-            return None
+        return None if index == NOTHING else self._trial(*divmod(index, len(self.data.values)))
+
+    def _trial(self, run: int, step: int) -> Trial:
         data = self.data
-        run, step = divmod(index, len(data.values))
         value, growing = data.values[step], data.growing
         if not growing or self._last is None or self._last[0] != run:
             self._last = run, data.source(run, value)

@@ -15,17 +15,18 @@ from torch import Tensor, distributed, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from .. import ofdm
-from ..analysis.metrics import nmse
-from ..analysis.rates import MMSECombiner, spectral_efficiency
+from ..analysis.metrics import bit_error_rate, nmse
+from ..analysis.rates import MMSECombiner, equalized, spectral_efficiency
 from ..estimator import ChannelEstimator
 from ..filters.base import Filter, needs_covariances
 from ..model.arrays import Array
 from ..model.blocks import Blocks
+from ..model.constellations import DISCRETE
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.sample import Sample
 from ..model.statistics import Statistics
-from ..simulation import Replay, Scenario, WidebandScenario
+from ..simulation import Deployment, Replay, Scenario, WidebandScenario
 from .board import log_results
 from .checks import check_trainer, warn_of_other_package
 from .data import EvaluationData, Source, Trial
@@ -70,7 +71,9 @@ class Evaluation(LightningModule):
     Args:
         estimators: by name: a `ChannelEstimator` or its wideband twin, a `KnownStatistics`, a `ClosedForm`,
             any module ``(train, test) -> estimate``, or a function that makes one of these from each trial's array.
-        combiner: if given, rates are measured too, for all narrowband estimators but modules of your own.
+        combiner: if given, rates and bit error rates are measured too, for all narrowband estimators but modules
+            of your own. The bits are those behind the combiner, or with an `MMSECombiner` those that a filter detects,
+            if it knows their constellation.
 
     Example:
         >>> from torchgevd.lightning import Evaluation, EvaluationData
@@ -116,6 +119,7 @@ class Evaluation(LightningModule):
 
     def _forget(self) -> None:
         self._test: Any = None
+        self._constellation = ""
         self._scored: Any = slice(None)
         self._known: dict[str, dict[str, Any]] = {}
         self._blocks: Any = None
@@ -132,6 +136,8 @@ class Evaluation(LightningModule):
     def test_step(self, trial: Trial | None, index: int) -> dict[str, Any]:
         if trial is None:
             return {"records": []}
+        if isinstance(trial.source, Deployment):
+            raise ValueError("Evaluation got a Deployment; a whole network needs NetworkEvaluation and NetworkData.")
         modules = {
             name: x if isinstance(x, nn.Module) else x(trial.source.array).to(self.device)
             for name, x in self.estimators.items()
@@ -150,6 +156,9 @@ class Evaluation(LightningModule):
         if trial.test is not None:
             self._forget()
             self._test = trial.test
+            self._constellation = (
+                "" if isinstance(trial.source, WidebandScenario) else trial.source.uplink.constellation
+            )
             self._scored = trial.source.audible.to(self.device) if isinstance(trial.source, Replay) else slice(None)
         summed = [_takes_statistics(module) for module in modules]
         if any(summed):
@@ -194,7 +203,10 @@ class Evaluation(LightningModule):
     def _filtered(self, filter: nn.Module, blocks: Blocks, covariances: Covariances) -> Tensor | Estimate:
         """The channels, with their error if the combiner will use it."""
         if isinstance(self.combiner, MMSECombiner) and isinstance(filter, Filter) and blocks.data is not None:
-            return filter.posterior(blocks, covariances)
+            estimate = filter.posterior(blocks, covariances)
+            # Decisions for another constellation than the one that was sent say little of its bits.
+            knows = getattr(filter, "constellation", "auto") in ("auto", self._constellation)
+            return estimate if knows else estimate._with(symbols=None)
         return filter(blocks, covariances)
 
     def _scores(self, estimate: Tensor | Estimate, test: Sample, covariances: Covariances | None) -> dict[str, Any]:
@@ -203,7 +215,12 @@ class Evaluation(LightningModule):
         if covariances is not None and covariances.spectrum is not None:
             scores["spectrum"] = covariances.spectrum.mean(0).flip(0)
         if covariances is not None and self.combiner is not None and test.blocks.data is not None:
-            scores["rate"] = spectral_efficiency(self.combiner(test.blocks, covariances, estimate), test)[self._scored]
+            combiner = self.combiner(test.blocks, covariances, estimate)
+            scores["rate"] = spectral_efficiency(combiner, test)[self._scored]
+            if self._constellation in DISCRETE and test.symbols is not None:
+                symbols = getattr(estimate, "symbols", None)
+                symbols = equalized(combiner, test.blocks, estimate) if symbols is None else symbols
+                scores["ber"] = bit_error_rate(symbols, test.symbols, self._constellation)[self._scored]
         return {name: value.tolist() for name, value in scores.items()}
 
     def on_test_epoch_end(self) -> None:

@@ -13,16 +13,21 @@ import numpy as np
 
 from ..model.versions import check_stamp, stamp
 
-LABELS = {"nmse": "NMSE", "rate": "Spectral efficiency (bit/s/Hz)"}
+LABELS = {
+    "nmse": "NMSE",
+    "rate": "Spectral efficiency (bit/s/Hz)",
+    "ber": "Bit error rate",
+    "downlink": "Downlink rate (bit/s/Hz)",
+}
 FIELDS = {"setting": str, "values": list, "methods": list, "records": list, "settings": dict}
 
 
 @dataclass
 class Results:
-    """Each user's NMSE and rate, for every run, method and value of the swept ``setting``.
+    """Each user's NMSE, rate and bit error rate, for every run, method and value of the swept ``setting``.
 
-    A record holds ``run``, ``value``, ``method``, ``nmse`` (a list over users) and, where they exist, ``rate``
-    and ``spectrum`` (the generalised eigenvalues, descending, averaged over the users).
+    A record holds ``run``, ``value``, ``method``, ``nmse`` (a list over users) and, where they exist, ``rate``,
+    ``ber``, ``downlink`` and ``spectrum`` (the generalised eigenvalues, descending, averaged over the users).
 
     Example:
         >>> from torchgevd.lightning import Results
@@ -47,7 +52,7 @@ class Results:
 
     @property
     def metrics(self) -> list[str]:
-        """``"nmse"``, and ``"rate"`` if it was measured."""
+        """``"nmse"``, and ``"rate"``, ``"ber"`` and ``"downlink"`` if they were measured."""
         return [metric for metric in LABELS if any(metric in record for record in self.records)]
 
     def per_user(self, method: str, value: Any, metric: str = "nmse") -> np.ndarray:

@@ -7,20 +7,22 @@ from torch import Tensor
 
 from .arguments import one_of
 
-_LEVELS = {"qpsk": 2, "16qam": 4, "gaussian": 0}  # The real and the imaginary part each take this many values.
+# The real and the imaginary part take this many values each. BPSK has no imaginary part.
+_LEVELS = {"qpsk": 2, "16qam": 4, "gaussian": 0, "bpsk": 2, "64qam": 8}
+DISCRETE = ("bpsk", "qpsk", "16qam", "64qam")
 
 
-def checked_constellation(name: str) -> str:
-    """The standard spelling of ``name``, which may be written as in "QPSK" or "16-QAM"."""
-    plain = str(name).lower().replace("-", "").replace("_", "")
-    return one_of("constellation", plain if plain in _LEVELS else name, _LEVELS)
+def checked_constellation(name: str, *more: str) -> str:
+    """The standard spelling of ``name``, which may be written as in "QPSK" or "16-QAM", or be one of ``more``."""
+    plain, known = str(name).lower().replace("-", "").replace("_", ""), (*_LEVELS, *more)
+    return one_of("constellation", plain if plain in known else name, known)
 
 
 def levels(name: str, device: torch.device) -> Tensor:
     """The amplitudes on each axis, as float64; none for Gaussian symbols."""
     count = _LEVELS[name]
     steps = 2 * torch.arange(count, dtype=torch.float64, device=device) - (count - 1)
-    return steps * math.sqrt(1.5 / abs(count**2 - 1))
+    return steps * math.sqrt((3 if name == "bpsk" else 1.5) / abs(count**2 - 1))
 
 
 def draw_normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -33,7 +35,7 @@ def draw_symbols(name: str, shape: tuple[int, ...], generator: torch.Generator) 
     if name == "gaussian":
         return draw_normal(shape, generator)
     axis = levels(name, generator.device).float()
-    points = torch.complex(*torch.cartesian_prod(axis, axis).unbind(-1))
+    points = axis + 0j if name == "bpsk" else torch.complex(*torch.cartesian_prod(axis, axis).unbind(-1))
     count = math.prod(shape)
     # Each 64-bit draw is cut into bytes, since drawing is what takes the time.
     words = torch.empty(count // 8 + 1, dtype=torch.int64, device=generator.device)
@@ -41,14 +43,46 @@ def draw_symbols(name: str, shape: tuple[int, ...], generator: torch.Generator) 
     return points.repeat(256 // len(points)).index_select(0, octets.int()).reshape(shape)
 
 
-def soft_decisions(name: str, received: Tensor, variance: float | Tensor) -> tuple[Tensor, Tensor]:
-    """The posterior mean and variance of symbols ``x`` seen as ``received = x + CN(0, variance)``."""
-    axis = levels(name, received.device)
-    parts = torch.view_as_real(received)
-    if len(axis) == 2:
-        mean = axis[1] * torch.tanh(2 * axis[1] / variance * parts)
-        return torch.view_as_complex(mean), 1 - mean.square().sum(-1)
-    axis = axis.reshape(-1, *[1] * parts.ndim)
-    chance = torch.softmax((2 * parts - axis) * axis / variance, dim=0)
-    mean = (chance * axis).sum(0)
-    return torch.view_as_complex(mean), ((chance * axis.square()).sum(0) - mean.square()).sum(-1)
+def _axes(name: str, values: Tensor) -> Tensor:
+    """The parts of complex ``values`` that carry bits, on a last axis."""
+    return torch.view_as_real(values.resolve_conj())[..., : 1 if name == "bpsk" else 2]
+
+
+def soft_decisions(name: str, received: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The posterior means of symbols ``x`` seen as ``received = x + CN(0, variance)``, and their mean variance.
+
+    ``received`` is ``(..., U)``, and the two variances are ``(..., 1)``.
+    """
+    if name == "gaussian":
+        return received / (1 + variance), variance / (1 + variance)
+    parts, variance = _axes(name, received), variance[..., None]
+    if _LEVELS[name] == 2:
+        size = 1 if name == "bpsk" else math.sqrt(0.5)
+        mean = size * torch.tanh(2 * size / variance * parts)
+        second = torch.ones_like(variance[..., 0])
+    else:
+        axis = levels(name, received.device).to(parts.dtype).reshape(-1, *[1] * parts.ndim)
+        chance = torch.softmax((2 * parts - axis) * (axis / variance), dim=0)
+        mean, second = (
+            (chance * axis).sum(0),
+            (chance * axis.square()).sum(0).sum((-2, -1))[..., None] / parts.shape[-2],
+        )
+    left = second - mean.square().sum((-2, -1))[..., None] / parts.shape[-2]
+    return mean[..., 0] + 0j if name == "bpsk" else torch.view_as_complex(mean), left
+
+
+def log_likelihood(name: str, received: Tensor, variance: Tensor) -> Tensor:
+    """The mean ``(..., 1)`` of the log-density of ``received``, as in `soft_decisions`, less a constant."""
+    parts = _axes(name, received)
+    axis = levels(name, received.device).to(parts.dtype).reshape(-1, *[1] * parts.ndim)
+    fits = ((2 * parts - axis) * (axis / variance[..., None])).logsumexp(0) - math.log(len(axis))
+    energy = torch.view_as_real(received).square().sum(-1)
+    return (fits.sum(-1) - energy / variance).mean(-1, keepdim=True) - variance.log()
+
+
+def bits(name: str, symbols: Tensor) -> Tensor:
+    """The Gray-coded bits ``(..., bits a symbol)`` of the points nearest to ``symbols``."""
+    axis = levels(name, symbols.device)
+    place = torch.bucketize(_axes(name, symbols).double().contiguous(), (axis[1:] + axis[:-1]) / 2)
+    shifts = torch.arange(len(axis).bit_length() - 1, device=symbols.device)
+    return ((place ^ (place >> 1))[..., None] >> shifts).flatten(-2) % 2

@@ -104,3 +104,28 @@ def spectral_efficiency(covariance: Tensor, uplink: Uplink) -> Tensor:
     disturbance = (in_data * (diffuse + sharing * coherent)).sum(-1) + trace(spread @ uplink.noise)
     sinr = in_data[:users] * coherent.diagonal() / disturbance
     return uplink.activity * uplink.data_samples / (uplink.pilots + uplink.data_samples) * torch.log2(1 + sinr)
+
+
+def network_rates(covariance: Tensor, serving: Tensor, uplink: Uplink) -> tuple[Tensor, Tensor]:
+    """That bound, and the hardening bound in the downlink, for ``v = ĥ`` at each station that serves a user.
+
+    ``covariance`` is ``(L, M, N, N)``. Channels to different stations are independent, so their variances add, and
+    so do their means ``√(P pᵢ) tr(G Rᵢ)`` for a user ``i`` on the same pilot.
+    """
+    power, sharing = uplink.power, _sharing(uplink)
+    mean, diffuse = covariance.new_zeros(sharing.shape), torch.zeros_like(sharing)
+    noise, norm = torch.zeros_like(power), torch.zeros_like(power)
+    for matrices, served in zip(covariance, serving, strict=True):
+        (own,) = served.nonzero(as_tuple=True)
+        theta = scale(uplink.pilots * power, matrices)
+        slot = theta[own] + combine(uplink.pilots * sharing[own] * power, matrices) + uplink.noise
+        gain = scale((uplink.pilots * power[own]).rsqrt(), mmse_gain(theta[own], slot)) if len(own) else slot
+        spread = gain @ slot @ gain.mH
+        mean = mean.index_add(0, own, (uplink.pilots * power).sqrt() * torch.einsum("kab,iba->ki", gain, matrices))
+        diffuse = diffuse.index_add(0, own, torch.einsum("kab,iba->ki", spread, matrices).real)
+        noise, norm = noise.index_add(0, own, trace(spread @ uplink.noise)), norm.index_add(0, own, trace(spread))
+    wanted, rest = power * squared(mean.diagonal()), diffuse + sharing * squared(mean)
+    up = wanted / (rest @ power + noise)
+    down = wanted / norm / ((power / norm) @ rest + trace(uplink.noise) / len(uplink.noise))
+    share = uplink.data_samples / (uplink.pilots + uplink.data_samples)
+    return share * torch.log2(1 + up), share * torch.log2(1 + down)

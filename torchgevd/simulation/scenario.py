@@ -31,8 +31,8 @@ NETWORK_SETTINGS = tuple(field.name for field in fields(Network))
 class Scenario:
     """Correlated Rayleigh or Rician channels, ``h = R^½ w + m e^{iφ}``, drawn anew in each block.
 
-    Build one from your own matrices, or from a cellular layout with `paper`. Samples are differentiable in
-    the covariances, powers, noise and codebook.
+    Build one from your own matrices, from a cellular layout with `paper`, or as one station's view of a network with
+    `Deployment.scenario`. Samples are differentiable in the covariances, powers, noise and codebook.
 
     Args:
         channel: ``R`` of this cell's users, without their powers, ``(K, N, N)``.
@@ -40,7 +40,8 @@ class Scenario:
         line_of_sight: ``m`` of this cell's users, ``(K, N)``. It adds ``m mᴴ`` to their covariances.
         array: the array, kept for estimators that want it.
         **uplink: ``noise``, ``pilots``, ``data_samples``, ``power``, ``data_power``, ``interference_power``,
-            ``constellation``, ``schedule``, ``schedule_repeats``, ``codebook`` and ``activity``; see `Uplink`.
+            ``constellation``, ``schedule``, ``schedule_repeats``, ``assignment``, ``codebook`` and ``activity``;
+            see `Uplink`.
 
     Reference:
         Van Rompaey and Moonen, equations (1) to (5).

@@ -38,14 +38,16 @@ class Uplink:
         power: of this cell's users, one number or ``(K,)``.
         data_power: the same for their data, if it differs from the power of the pilots.
         interference_power: of the other cells' users, one number or ``(J,)``.
-        constellation: ``"qpsk"``, ``"16qam"`` or ``"gaussian"``.
+        constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"gaussian"``.
         schedule: ``"random"``, ``"fixed"`` for pilots dealt in turn to all users, or ``"own-fixed"`` to ours alone.
         schedule_repeats: a random schedule is kept for this many blocks, as over the subcarriers of a slot.
+        assignment: the fixed pilots of the users of all cells, ``(K + J,)``, in place of those dealt in turn.
         codebook: ``(P, P)``, as in `Blocks`.
         activity: the chance that a user of this cell sends in a block, one number or ``(K,)``.
     """
 
     data_power: Tensor | None = None
+    assignment: Tensor | None = None
     schedule_repeats = 1
 
     def __init__(
@@ -66,6 +68,7 @@ class Uplink:
         codebook: Any = None,
         activity: Any = 1.0,
         schedule_repeats: int = 1,
+        assignment: Any = None,
     ) -> None:
         self.pilots = whole("pilots", (10 if codebook is None else len(codebook)) if pilots is None else pilots, 2)
         default = max(0, BLOCK_LENGTH - self.pilots)
@@ -78,6 +81,14 @@ class Uplink:
         self.schedule = one_of("schedule", schedule, ("random", "fixed", "own-fixed"))
         self.schedule_repeats = whole("schedule_repeats", schedule_repeats, 1)
         self.codebook = checked_codebook(codebook, self.pilots, device)
+        if assignment is not None:
+            index = as_tensor("assignment", assignment, device).double()
+            if index.shape != (users + others,) or not (index == index.round().clamp(0, self.pilots - 1)).all():
+                raise ValueError(
+                    f"assignment has shape {tuple(index.shape)}, or is out of range; it needs a pilot from 0 to "
+                    f"{self.pilots - 1} for each of the {users + others} users of all cells."
+                )
+            self.assignment = index.long()
         chance = as_tensor("activity", activity, device).double()
         if chance.shape not in ((), (users,)) or not ((chance >= 0) & (chance <= 1)).all():
             raise ValueError(f"activity is {activity}; it needs one number from 0 to 1, or K = {users} of them.")
@@ -100,7 +111,8 @@ class Uplink:
 
     def fixed_index(self) -> Tensor:
         """The pilot of every user in every cell under the fixed schedule, ``(K + J,)``."""
-        return torch.arange(len(self.power) + len(self.interference_power), device=self.power.device) % self.pilots
+        everyone = torch.arange(len(self.power) + len(self.interference_power), device=self.power.device)
+        return everyone % self.pilots if self.assignment is None else self.assignment
 
     def are_fixed(self) -> Tensor:
         """The users ``(K + J,)`` who keep the pilot of `fixed_index`."""
@@ -110,7 +122,8 @@ class Uplink:
     def send(self, channels: Tensor, generator: torch.Generator, power: Any = None) -> Sample:
         """Blocks received through ``channels`` ``(T, K + J, N)``, in their precision and on their device.
 
-        ``power`` ``(T, K)`` or ``(K,)`` stands in for that of this cell's users.
+        ``power`` ``(T, K)`` or ``(K,)`` stands in for that of this cell's users. The channels may hold the antennas
+        of several stations, one after the other, whose noise is independent.
         """
         count, everyone, antennas = channels.shape
         self.check_size(count)
@@ -119,31 +132,36 @@ class Uplink:
         index = index.to(device).repeat_interleave(self.schedule_repeats, 0)[:count]
         index = torch.where(self.are_fixed(), self.fixed_index(), index)
         active = uniform((count, users), generator).to(device) < self.activity
-        own = channels[:, :users] * active[..., None]
+        own = channels if everyone == users and active.all() else channels[:, :users] * active[..., None]
         others = channels[:, users:] * self.interference_power.sqrt().to(dtype)[:, None]
         power = self.power if power is None else checked_power("power", power, (users,), device, count)
 
-        def sent_at(power: Tensor) -> Tensor:
-            return torch.cat([own * power.sqrt().to(dtype)[..., None], others], dim=1).mT
+        def amplitudes(power: Tensor) -> Tensor:
+            """Of all users in each block, ``(T, K + J, 1)``. Scaling the symbols spares a copy of the channels."""
+            parts = active * power.sqrt(), self.interference_power.sqrt().expand(count, -1)
+            return torch.cat(parts, dim=1)[..., None].to(dtype)
 
         white = not is_tracked(self.noise) and torch.equal(self.noise, self.noise.diagonal().diag())
         colour = (diagonal(self.noise).sqrt()[:, None] if white else square_root(self.noise)).to(dtype)
 
-        def receive(gains: Tensor, symbols: Tensor) -> Tensor:
+        def receive(gains: Tensor, amplitude: Tensor, symbols: Tensor) -> Tensor:
             noise = draw_normal((len(gains), antennas, symbols.shape[-1]), generator).to(device, dtype)
-            return torch.baddbmm(colour * noise if white else colour @ noise, gains, symbols.to(device, dtype))
+            noise = noise.unflatten(1, (-1, len(self.noise)))
+            noise = (colour * noise if white else colour @ noise).flatten(1, 2)
+            return torch.baddbmm(noise, gains.mT, amplitude * symbols.to(device, dtype))
 
-        def receive_data(gains: Tensor) -> Tensor:
+        def receive_data(gains: Tensor, amplitude: Tensor) -> Tensor:
             drawn = draw_symbols(self.constellation, (len(gains), everyone, self.data_samples), generator)
             kept.append(drawn[:, :users].to(device, dtype, copy=True))
-            return receive(gains, drawn)
+            return receive(gains, amplitude, drawn)
 
-        sent, data, symbols = sent_at(power), None, None
-        pilot = receive(sent, self.codebook.to(dtype)[index])
+        sent, data, symbols = amplitudes(power), None, None
+        pilot = receive(channels, sent, self.codebook.to(dtype)[index])
         if self.data_samples:
             kept: list[Tensor] = []
-            sent = sent if self.data_power is None else sent_at(self.data_power)
-            parts = map(receive_data, sent.split(max(1, CHUNK // (antennas * self.data_samples))))
+            sent = sent if self.data_power is None else amplitudes(self.data_power)
+            step = max(1, CHUNK // (antennas * self.data_samples))
+            parts = map(receive_data, channels.split(step), sent.split(step))
             data = concatenate(parts, count, dim=0)
             symbols = torch.cat(kept).mul_(active[..., None])
         blocks = Blocks(pilot, data, torch.where(active, index[:, :users], -1), self.codebook, power, self.data_power)

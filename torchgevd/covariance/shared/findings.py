@@ -74,7 +74,8 @@ def examine(statistics: Statistics, blocks: Blocks | None) -> Findings:
     means, (level, uneven) = have_means(statistics, moments, precision), _data_level(statistics, moments)
     fixed = are_fixed(moments.uses, ratio(moments.uses.sum(-1), mean_weight(statistics)[..., None]))
     singular, sure = _is_inseparable(statistics, moments)
-    warnings, shared = {}, singular & fixed.any(-1)
+    warnings: dict[str, str] = {}
+    shared = singular & fixed.any(-1)
     if slots.is_meta:
         return Findings(means, uneven, shared, warnings)
     if blocks is not None:

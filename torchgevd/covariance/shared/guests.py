@@ -19,8 +19,8 @@ from ...model.statistics import Statistics
 from .observations import Observations
 
 GUESTS = 3  # At most this many are looked for.
-# A guest is this many times louder than a user's typical slot. Fading of rank one gets there once in 1,000 slots.
-LOUD = 10.0
+# A guest is this many times louder than a user's typical slot. Fading of rank one gets there in 3% of the slots.
+LOUD = 5.0
 
 
 def _schedules(seen: Observations) -> Tensor:
@@ -33,12 +33,15 @@ def _schedules(seen: Observations) -> Tensor:
     # The level that each slot would have without a guest is the typical one, or what its senders give it.
     level = (model.senders.detach() * typical.nan_to_num(posinf=0)[..., None, None, :]).sum(-1)
     level = torch.maximum(level, energy.flatten(-2).median(-1).values[..., None, None])
-    found = []
+    found, idle = [], ~blocks.senders().any(-1)
     for _ in range(GUESTS):
         power = (energy * (energy > LOUD * level)).amax(-1).median(-1, keepdim=True).values
         # This is the log-likelihood ratio of exponential energies, with the guest on the slot and without it.
         odds = ratio(energy, level) - ratio(energy, level + power[..., None]) - ratio(power[..., None], level).log1p()
-        found.append(torch.where(power > LOUD * usual, odds.argmax(-1), -1))
+        # A sender of another cell comes to the idle slots too, which the peaks of the cell's own fading do not.
+        index = odds.argmax(-1, keepdim=True)
+        hops = idle.gather(-1, index).sum((-2, -1)) >= idle.sum((-2, -1)) / blocks.pilots / 2
+        found.append(torch.where((power > LOUD * usual) & hops[..., None], index[..., 0], -1))
         level = level + power[..., None] * (found[-1][..., None] == torch.arange(blocks.pilots, device=level.device))
     return torch.stack(found, dim=-1)
 

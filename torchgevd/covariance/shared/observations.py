@@ -101,9 +101,12 @@ class Observations:
         )
         return replace(self, statistics=statistics)
 
-    def above_floor(self, background: Tensor) -> Tensor:
-        """A ``background`` that was fitted to the slots themselves, with the `floor` added."""
-        return background if self.floor is None else background + scale(self.floor, identity(background))
+    def above_floor(self, measured: Tensor) -> Tensor:
+        """Covariances ``(..., N, N)`` or ``(..., K, N, N)`` of the slots themselves, with the `floor` added."""
+        if self.floor is None:
+            return measured
+        floor = self.floor if measured.ndim == self.floor.ndim + 2 else self.floor[..., None]
+        return measured + scale(floor, identity(measured))
 
     def only_senders(self, matrices: Tensor) -> Tensor:
         """``matrices`` ``(..., K, N, N)`` with zeros for the users who never sent."""

@@ -1,0 +1,144 @@
+"""Combiners for users that a cluster of stations serves together."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ..linalg.basics import cholesky, identity, inverse_root, reciprocal, safe_sqrt, solve_factored, squared
+from ..model.arguments import check_type, whole
+from ..model.covariances import Covariances
+from ..model.estimate import Estimate
+from ..model.transmission import Transmission
+from .knowledge import Knowledge
+from .rates import mmse_vectors
+
+CHUNK = 2**21  # This many entries of the clusters' stacked channels exist at a time.
+PARTNERS = 40  # This many users are the book's whole network, so there the default is its full MMSE.
+
+
+def _clusters(sent: Transmission, energy: Tensor, partners: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """For a few users at a time: their stations ``(c, C)``, and where those keep each partner, ``(c, C, S)``.
+
+    The partners are the user itself and then those with the most ``energy`` ``(L, K)`` in its cluster. The place is
+    -1 where a station does not track one, and all through for the stations that pad a smaller cluster.
+    """
+    stations, everyone = sent.serving.shape
+    slots = torch.arange(sent.users.shape[1], device=energy.device).expand_as(sent.users)
+    place = sent.users.new_full((stations, everyone), -1).scatter(1, sent.users, slots)
+    station, user = (sent.serving & (place >= 0)).nonzero(as_tuple=True)
+    pairs = (user[:, None] * everyone + sent.users[station]).flatten()
+    heard = energy.new_zeros(everyone**2).index_add(0, pairs, energy.detach()[station].flatten()).view(everyone, -1)
+    chosen = heard.fill_diagonal_(torch.inf).topk(min(partners, everyone)).indices
+    # Users with clusters of like size go together, so that little is padded.
+    counts, order = sent.serving.sum(0).sort(descending=True, stable=True)
+    sizes, start = counts.tolist(), 0
+    while start < everyone:
+        users = order[start : start + max(1, CHUNK // (sizes[start] * chosen.shape[1] * size))]
+        serves, cluster = sent.serving[:, users].T.byte().topk(sizes[start])
+        yield cluster, torch.where(serves[..., None] > 0, place[cluster[..., None], chosen[users][:, None]], -1)
+        start += len(users)
+
+
+def _jointly(sent: Transmission, energy: Tensor, partners: int, table: Tensor, row: Callable[..., Tensor]) -> Tensor:
+    """``(I + Σ gₛ gₛᴴ)⁻¹ g₀`` over each user's cluster, as ``(L, K, T, N)``, from a system of ``S`` equations.
+
+    The part of ``gₛ`` at a station is the ``row(stations, places)`` of ``table`` ``(rows, T, N)``.
+    """
+    width, (blocks, antennas) = sent.users.shape[1], table.shape[1:]
+    table, rows, values = pad(table, (0, 0, 0, 0, 0, 1)), [], []
+    for cluster, place in _clusters(sent, energy, partners, blocks * antennas):
+        stacked = table[torch.where(place >= 0, row(cluster, place), -1)].permute(0, 3, 2, 1, 4).flatten(-2)
+        overlap = stacked.conj() @ stacked.mT
+        weights = solve_factored(cholesky(overlap + identity(overlap)), identity(overlap)[:, :1])
+        vectors = (weights.mT @ stacked)[..., 0, :].unflatten(-1, (-1, antennas)).transpose(1, 2)
+        rows.append(torch.where(place[..., 0] >= 0, cluster * width + place[..., 0], sent.users.numel()).flatten())
+        values.append(vectors.flatten(0, 1))
+    result = table.new_zeros(sent.users.numel() + 1, blocks, antennas).index_add(0, torch.cat(rows), torch.cat(values))
+    return result[:-1].unflatten(0, sent.users.shape)
+
+
+def central_vectors(sent: Transmission, known: Knowledge, partners: int = PARTNERS) -> Tensor:
+    """See `CentralMMSECombiner`."""
+    whitener, width = inverse_root(known.rest), sent.users.shape[1]
+    white = (known.gains @ whitener.mT).transpose(1, 2)
+    energy = squared(white).sum((-2, -1))
+    vectors = _jointly(sent, energy, partners, white.flatten(0, 1), lambda at, place: at[..., None] * width + place)
+    return vectors.transpose(1, 2) @ whitener.conj()
+
+
+def local_vectors(sent: Transmission, known: Knowledge, partners: int = PARTNERS) -> Tensor:
+    """See `LocalMMSECombiner`."""
+    (gains, rest), width = known, sent.users.shape[1]
+    vectors = mmse_vectors(gains, rest)
+    mean = vectors.transpose(1, 2).flatten(-2).conj() @ gains.transpose(1, 2).flatten(-2).mT / gains.shape[1]
+    # The output power of an MMSE combiner equals its gain. Only the users' mean gains are common to the stations.
+    spread = safe_sqrt(reciprocal(mean.diagonal(dim1=-2, dim2=-1).real - squared(mean).sum(-1)))
+    energy, table = squared(gains).sum((1, 3)), (mean * spread[..., None]).reshape(-1, 1, 1)
+    weights = _jointly(
+        sent, energy, partners, table, lambda at, place: (at[..., None] * width + place[..., :1]) * width + place
+    )
+    return vectors * (weights[..., 0, 0] * spread)[:, None, :, None]
+
+
+class _ClusterCombiner(nn.Module):
+    def __init__(self, partners: int = PARTNERS) -> None:
+        super().__init__()
+        self.partners = whole("partners", partners, 1)
+
+    def extra_repr(self) -> str:
+        return f"partners={self.partners}"
+
+    def _with(self, solve: Callable[..., Tensor], sent: Transmission, fit: Covariances, estimate: Estimate) -> Tensor:
+        check_type("sent", sent, Transmission)
+        return solve(sent, Knowledge.of(sent.blocks, fit, estimate), self.partners).to(estimate.channel.dtype)
+
+
+class CentralMMSECombiner(_ClusterCombiner):
+    """``v = (Ĝ Ĝᴴ + Z)⁻¹ ĝ`` over all antennas of a user's cluster, with each station's ``Z = B + Σ p E``.
+
+    A user that a station does not track has no estimate there, and is in its background. The work for each user
+    does not grow with the network.
+
+    ``(Transmission, Covariances, Estimate) -> (L, T, K, N)``, each station's part of ``v``, and zero where it does
+    not serve. Of the transmission, only the blocks and who serves whom are read.
+
+    Args:
+        partners: how many users are suppressed, the strongest in the cluster. That is the book's partial MMSE.
+
+    Reference:
+        Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*, centralized operation.
+
+    Example:
+        >>> sent = cell_free.sample(50, generator)
+        >>> estimate = tg.ImprovedMMSEFilter().posterior(sent.blocks, cell_free.covariances)
+        >>> combiner = tg.network.CentralMMSECombiner()(sent, cell_free.covariances, estimate)
+        >>> tg.network.uplink_rates(combiner, sent).shape
+        torch.Size([6])
+    """
+
+    def forward(self, sent: Transmission, covariances: Covariances, estimate: Estimate) -> Tensor:
+        return self._with(central_vectors, sent, covariances, estimate)
+
+
+class LocalMMSECombiner(_ClusterCombiner):
+    """MMSE at each station alone, and large-scale fading decoding: weights for their outputs that all blocks share.
+
+    The weights are ``a = (Σᵢ E[gᵢ] E[gᵢ]ᴴ + D)⁻¹ E[g]``, for each user's gains ``g`` behind the cluster's combiners
+    and the variances ``D`` of their outputs. The means are taken over the given blocks, from the estimates.
+
+    The signature and ``partners`` are those of `CentralMMSECombiner`. The result includes the weights.
+
+    Reference:
+        Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*, distributed operation.
+
+    Example:
+        >>> sent = cell_free.sample(50, generator)
+        >>> estimate = tg.ImprovedMMSEFilter().posterior(sent.blocks, cell_free.covariances)
+        >>> tg.network.LocalMMSECombiner()(sent, cell_free.covariances, estimate).shape == sent.channel.shape
+        True
+    """
+
+    def forward(self, sent: Transmission, covariances: Covariances, estimate: Estimate) -> Tensor:
+        return self._with(local_vectors, sent, covariances, estimate)

@@ -1,0 +1,104 @@
+"""Soft decisions on a combiner's output ``o = √s x + noise`` of unit power, whose signal share ``s`` is not known."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import ratio, squared
+from ..model.constellations import DISCRETE, log_likelihood, soft_decisions
+
+START = 2 / 3  # The share that is assumed at first. It is an SINR of 3 dB, where decisions begin to be of use.
+SHARES = (0.05, 0.9999)
+STEPS = 3  # A share takes this many steps of expectation maximisation.
+# The mean of o² is s for BPSK, and otherwise noise of variance 1/U. Above this plus three deviations, it is BPSK.
+IMPROPER = 0.2
+# Decisions for QPSK explain about this share of a larger square constellation: 0.8 of 16-QAM and 0.76 of 64-QAM.
+EXPLAINED = 0.8
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """``Re Σ conj(a) b`` over the last axis, which stays with length 1."""
+    a, b = (torch.view_as_real(x.resolve_conj()).flatten(-2) for x in (a, b))
+    return torch.linalg.vecdot(a, b)[..., None]
+
+
+def unit_power(output: Tensor) -> Tensor:
+    """Each row of ``output`` ``(..., U)`` at a mean power of 1, or zero."""
+    power = inner(output, output) / output.shape[-1]
+    return output * torch.where(power > 0, power, 1).rsqrt().to(output.dtype)
+
+
+class Decisions(NamedTuple):
+    """What the outputs ``(..., M, U)`` say of their symbols.
+
+    Attributes:
+        symbols: the posterior means.
+        share: ``s`` after a step of expectation maximisation, ``(..., M, 1)``.
+        slope: the mean derivative of the symbols with respect to the output, ``(..., M, 1)``.
+    """
+
+    symbols: Tensor
+    share: Tensor
+    slope: Tensor
+
+    @classmethod
+    def of(cls, output: Tensor, share: Tensor, symbols: Tensor, variance: Tensor) -> "Decisions":
+        """From the posterior ``symbols`` and their mean ``variance`` at the ``share`` that was assumed."""
+        agreement, energy = (inner(x, symbols) / output.shape[-1] for x in (output, symbols))
+        fitted = ratio(agreement.square(), energy + variance).clamp(*SHARES)
+        return cls(symbols, fitted, variance * share.sqrt() / (1 - share))
+
+    def novel(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        """The symbols less their linear part, and their squared correlation with ``x``, ``(..., M, 1)``.
+
+        By Stein's lemma, that rest is uncorrelated with Gaussian interference. So it feeds none of the combiner's
+        errors back, and for Gaussian symbols it is mere noise.
+        """
+        rest = torch.addcmul(self.symbols, output, -self.slope)
+        return rest, ratio(inner(output, rest).clamp(min=0).square(), inner(rest, rest) * output.shape[-1])
+
+
+def is_real(name: str, output: Tensor) -> Tensor:
+    """Whether each output's points lie on a line, ``(..., M, 1)``.
+
+    Any constellation is tested for that, since two such senders could otherwise be taken for one of QPSK.
+    """
+    moment = (output * output).mean(-1, keepdim=True)
+    return (squared(moment) > (IMPROPER + 3 / math.sqrt(output.shape[-1])) ** 2) | (name == "bpsk")
+
+
+def aligned(output: Tensor, real: Tensor) -> Tensor:
+    """``output``, turned so that its points lie as a constellation's do."""
+    squares = output * output
+    moment = torch.where(real, squares.sum(-1, keepdim=True), -(squares * squares).sum(-1, keepdim=True))
+    return output * torch.exp(-1j * torch.where(moment == 0, 1, moment).angle() / torch.where(real, 2, 4))
+
+
+def rough(output: Tensor, real: Tensor, share: Tensor | None = None) -> Decisions:
+    """Decisions on the signs alone, which separate the senders of any square constellation, and of BPSK."""
+    share = torch.full_like(real, START, dtype=output.real.dtype) if share is None else share
+    size = ((1 + real.to(share.dtype)) / 2).sqrt()
+    parts = torch.view_as_real(torch.where(real, output.real + 0j, output)).flatten(-2)
+    symbols = size * torch.tanh(2 * size * share.sqrt() / (1 - share) * parts)
+    symbols = torch.view_as_complex(symbols.unflatten(-1, (-1, 2)))
+    return Decisions.of(output, share, symbols, 1 - inner(symbols, symbols) / output.shape[-1])
+
+
+def decide(name: str, output: Tensor, share: Tensor) -> Decisions:
+    """Decisions with the share fitted, from that of `rough` ones. With ``"auto"``, each gets its best constellation."""
+    if name != "auto":
+        share = share if name in ("bpsk", "qpsk") else (share / EXPLAINED).clamp(max=0.99)
+        for _ in range(STEPS):
+            result = Decisions.of(output, share, *soft_decisions(name, output * share.rsqrt(), (1 - share) / share))
+            share = result.share
+        return result
+    fits = [decide(x, output, share) for x in DISCRETE]
+    with torch.no_grad():
+        scores = [
+            log_likelihood(x, output * fit.share.rsqrt(), (1 - fit.share) / fit.share) - fit.share.log()
+            for x, fit in zip(DISCRETE, fits, strict=True)
+        ]
+        best = torch.stack(scores).argmax(0, keepdim=True)
+    return Decisions(*(torch.stack(parts).take_along_dim(best, 0)[0] for parts in zip(*fits, strict=True)))

@@ -1,0 +1,40 @@
+"""The symbols of the cell's users, once their channels are estimated."""
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import diagonal, hermitian, identity, inverse
+from ..model.constellations import DISCRETE, log_likelihood, soft_decisions
+from .decisions import SHARES
+from .whitened import Expected, Whitened
+
+
+def combined(matched: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
+    """The MMSE outputs ``(..., K, U)`` and their error ``(..., K, K)``, from ``Ĝᴴ Q⁻¹ Y`` and ``Ĝᴴ Q⁻¹ Ĝ``."""
+    error = inverse(hermitian(overlap) + identity(overlap))
+    return error @ matched.to(error.dtype), error
+
+
+def _decided(name: str, output: Tensor, error: Tensor) -> Tensor:
+    gain = (1 - diagonal(error)[..., None]).clamp(1 - SHARES[1], SHARES[1])
+    received, variance = output / gain, (1 - gain) / gain
+    if name != "auto":
+        return soft_decisions(name, received, variance)[0]
+    best = torch.stack([log_likelihood(x, received.detach(), variance.detach()) for x in DISCRETE]).argmax(0, True)
+    return torch.stack([soft_decisions(x, received, variance)[0] for x in DISCRETE]).take_along_dim(best, 0)[0]
+
+
+def detect(name: str, channel: Tensor, data: Tensor, rest: Expected) -> Tensor:
+    """The posterior means ``(..., T, K, U)`` of the symbols in ``data``, for the ``channel`` ``(..., T, K, N)``.
+
+    All else has the covariance ``rest`` on average. What a first detection leaves of the data
+    shows it for this block, and a second detection suppresses that.
+    """
+    dtype, data = data.dtype, data.to(channel.dtype)
+    matched = rest.filters(channel)
+    first = _decided(name, *combined(matched @ data, matched @ channel.mT))
+    block = Whitened((data - channel.mT @ first).to(dtype), rest)
+    white = block.white(channel)
+    overlap = white.conj() @ white.mT
+    size = 1 + data.shape[-1] / rest.antennas.to(dtype.to_real())
+    return _decided(name, *combined(size * (white.conj() @ block.data + overlap @ first.to(dtype)), size * overlap))

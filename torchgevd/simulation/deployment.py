@@ -1,0 +1,294 @@
+"""A whole network: every user's channel to every station, and one transmission that all of them hear."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import combine, concatenate, scale, trace
+from ..linalg.spectrum import square_root
+from ..model.arguments import complex_dtype, one_of, whole
+from ..model.arrays import Array, LinearArray
+from ..model.constellations import draw_normal
+from ..model.covariances import Covariances
+from ..model.memory import check_memory
+from ..model.transmission import Transmission, checked_users
+from . import access, closed_form
+from . import layout as layouts
+from .layout import Layout
+from .scenario import Scenario
+from .settings import check_settings, own_generator
+from .uplink import Uplink, checked_covariance
+
+SENDING = ("noise", "pilots", "data_samples", "power", "constellation", "codebook", "assignment")
+PROPAGATION = ("height", "gain_db", "exponent", "noise_dbm", "spread", "elevation_spread")
+SETTINGS = ("serving", "schedule", "tracked", *SENDING)
+CHUNK = 2**21  # This many entries of the covariances are factored at a time.
+LOADING = 1e-10  # With this share of its power on the diagonal, a covariance of low rank has a Cholesky factor.
+
+
+def _root(covariance: Tensor) -> Tensor:
+    """A factor of each covariance. Cholesky's is ten times cheaper than the square root, which is kept for the rest."""
+    power, loaded = trace(covariance) / covariance.shape[-1], covariance.clone()
+    loaded.diagonal(dim1=-2, dim2=-1).add_(torch.where(power > 0, LOADING * power, 1)[..., None])
+    root, failed = torch.linalg.cholesky_ex(loaded)
+    return square_root(covariance) if failed.any() else root if (power > 0).all() else scale(power > 0, root)
+
+
+def _faded(covariance: Tensor, fading: Tensor, line: bool) -> Tensor:
+    """Channels ``(..., T, N)`` of this ``covariance``, from white ``fading``.
+
+    On a `Layout`'s ``line``, a covariance is a real one between two diagonals of phases, which is cheaper to factor.
+    """
+    if not line:
+        return fading @ _root(covariance).to(fading.dtype).mT
+    port, column = torch.arange(covariance.shape[-1], device=covariance.device), covariance[..., 0]
+    root = _root(column.abs()[..., (port[:, None] - port).abs()]).to(fading.real.dtype)
+    parts = root @ torch.view_as_real(fading).reshape(*fading.shape[:-2], len(port), -1)
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2))).mT * column.sgn().to(fading.dtype)[..., None, :]
+
+
+def _split(settings: dict[str, Any]) -> dict[str, Any]:
+    """Take the settings of the `Layout` out of ``settings``."""
+    check_settings(settings, SETTINGS + PROPAGATION)
+    return {name: settings.pop(name) for name in PROPAGATION if name in settings}
+
+
+def _array(antennas: int | None, array: Array | None, default: int) -> Array:
+    if array is not None and antennas not in (None, array.antennas):
+        raise ValueError(f"antennas is {antennas}; it needs the size of array, {array.antennas}.")
+    return array or LinearArray(default if antennas is None else antennas)
+
+
+class Deployment:
+    """``L`` stations of ``N`` antennas and ``M`` users, with Rayleigh fading that is new in each block.
+
+    Take a ready one from `cellular` or `cell_free`, or give your own positions or covariances. Samples and rates are
+    differentiable in the powers, positions and covariances.
+
+    Args:
+        channel: a `Layout`, or ``R`` ``(L, M, N, N)`` without the powers.
+        serving: each user's station ``(M,)``, a boolean mask ``(L, M)``, or ``"clusters"`` for the cell-free book's:
+            a station serves its strongest user on each assigned pilot. Default: each user's strongest station.
+        schedule: ``"random"`` in each block; ``"fixed"``, to those of ``assignment`` or else in turn in each cell; or
+            ``"assigned"`` as in the cell-free book, where a user takes the quietest pilot at its strongest station.
+        tracked: how many users' pilots a station knows, or ``"all"``: those that it serves, and then the strongest.
+            Default: as many as the busiest station serves.
+        array: the array, kept for estimators that want it.
+        **uplink: ``noise``, ``pilots``, ``data_samples``, ``power``, ``constellation``, ``codebook`` and
+            ``assignment``, as for `Scenario`, with a value for each of the ``M`` users where that has one for ``K``.
+
+    Attributes:
+        layout: the `Layout`, if one was given.
+        users: whom each station tracks, ``(L, K)``.
+
+    Example:
+        >>> network = tg.Deployment.cellular(cells=4, users=2, antennas=8, schedule="random", pilots=4)
+        >>> sent = network.sample(100, generator)
+        >>> tg.ChannelEstimator(tg.GEVDCovariance())(sent.blocks).shape
+        torch.Size([4, 100, 2, 8])
+    """
+
+    def __init__(self, channel: Any, serving: Any = None, *, array: Array | None = None, **settings: Any) -> None:
+        self.layout = channel if isinstance(channel, Layout) else None
+        self.channel = checked_covariance("channel", channel) if self.layout is None else self.layout.covariances()
+        if self.channel.ndim != 4 or not self.channel.numel():
+            raise ValueError(f"channel has shape {tuple(self.channel.shape)}; it needs (L, M, N, N), or a Layout.")
+        self.array = array if self.layout is None else self.layout.array
+        self._configure({"serving": serving} | settings)
+
+    def _configure(self, settings: dict[str, Any]) -> None:
+        check_settings(settings, SETTINGS)
+        self._settings, sending = settings, {name: settings[name] for name in SENDING if name in settings}
+        schedule = one_of("schedule", settings.get("schedule", "random"), ("random", "fixed", "assigned"))
+        gain, serving = trace(self.channel.detach()), settings["serving"]
+        sending["schedule"] = "random" if schedule == "random" else "fixed"
+        self.uplink = Uplink(gain.shape[1], 0, self.channel.shape[-1], gain.device, **sending)
+        clustered = isinstance(serving, str) and bool(one_of("serving", serving, ("clusters",)))
+        if clustered or schedule == "assigned":
+            assigned = access.least_contaminated(gain, self.uplink.pilots)
+            serving = access.clusters(gain, assigned) if clustered else serving
+        self.serving = access.checked_serving(serving, gain)
+        if schedule == "assigned":
+            self.uplink.assignment = assigned
+        elif self.uplink.assignment is None:
+            self.uplink.assignment = access.in_turn((gain * self.serving).argmax(0), self.uplink.pilots)
+        self.users = access.tracked_users(gain, self.serving, settings.get("tracked"))
+
+    @classmethod
+    def cellular(
+        cls,
+        *,
+        cells: int = 16,
+        users: int = 10,
+        antennas: int | None = None,
+        array: Array | None = None,
+        reuse: int = 1,
+        shadowing_db: float = 10.0,
+        generator: torch.Generator | None = None,
+        **settings: Any,
+    ) -> "Deployment":
+        """One drop of the running example of Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*.
+
+        Square cells of 250 m wrap around, each with ``users`` users at 100 mW and a line of 100 antennas. There are
+        ``users · reuse`` fixed pilots. ``settings`` are those of the constructor and of `Layout`. Without a
+        ``generator`` the drop is always the same.
+        """
+        generator, propagation = generator or torch.Generator().manual_seed(0), _split(settings)
+        layout = layouts.cellular(cells, users, _array(antennas, array, 100), shadowing_db, generator, **propagation)
+        groups = access.reuse_groups(cells, reuse, generator.device)
+        everyone = torch.arange(cells * users, device=generator.device)
+        book: dict[str, Any] = {"serving": everyone // users, "schedule": "fixed", "power": 100.0}
+        if "pilots" not in settings and "codebook" not in settings:
+            book |= {
+                "pilots": max(2, users * reuse),
+                "assignment": groups[everyone // users] * users + everyone % users,
+            }
+        elif reuse != 1:
+            raise ValueError("reuse is given beside pilots or a codebook; it needs to set their number alone.")
+        return cls(layout, **book | settings)
+
+    @classmethod
+    def cell_free(
+        cls,
+        *,
+        stations: int = 400,
+        users: int = 40,
+        antennas: int | None = None,
+        array: Array | None = None,
+        side: float = 1000.0,
+        shadowing_db: float = 4.0,
+        generator: torch.Generator | None = None,
+        **settings: Any,
+    ) -> "Deployment":
+        """One drop of Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*.
+
+        Access points of one antenna stand 10 m above users at 100 mW, in a square of this ``side`` that wraps around.
+        Ten pilots are assigned, and clusters serve the users. The other arguments are as for `cellular`.
+        """
+        generator, propagation = generator or torch.Generator().manual_seed(0), _split(settings)
+        array = _array(antennas, array, 1)
+        layout = layouts.cell_free(stations, users, array, side, shadowing_db, generator, **propagation)
+        book: dict[str, Any] = {"serving": "clusters", "schedule": "assigned", "power": 100.0}
+        return cls(layout, **book | settings)
+
+    def __repr__(self) -> str:
+        return "Deployment(L={}, M={}, N={}, K={})".format(*self.channel.shape[:3], self.users.shape[-1])
+
+    def replace(self, **settings: Any) -> "Deployment":
+        """The same channels with other settings, such as ``power``, ``schedule`` or ``tracked``."""
+        other = copy.copy(self)
+        # An assignment for another number of pilots would not fit.
+        stale = {"assignment": None} if "pilots" in settings or "codebook" in settings else {}
+        other._configure(self._settings | stale | settings)
+        return other
+
+    def moved(self, *, stations: Any = None, users: Any = None) -> "Deployment":
+        """The same with other positions. The shadowing, the pilots and who serves whom stay as they are."""
+        if self.layout is None:
+            raise ValueError("This deployment was made from covariances; moving it needs a Layout.")
+        given = {name: x for name, x in {"stations": stations, "users": users}.items() if x is not None}
+        other = copy.copy(self)
+        other.layout = replace(self.layout, **given)
+        other.channel = other.layout.covariances()
+        if other.channel.shape != self.channel.shape:
+            raise ValueError("stations or users has another length; moving needs a place for each, as in layout.")
+        other._settings = self._settings | {"serving": self.serving, "assignment": self.uplink.assignment}
+        other._settings["schedule"] = self.uplink.schedule
+        return other
+
+    def to(self, device: Any) -> "Deployment":
+        """The same on another device. The covariances stay in double precision."""
+        other = copy.copy(self)
+        other.layout, other.uplink = self.layout and self.layout.to(device), copy.copy(self.uplink)
+        for part in (other, other.uplink):
+            vars(part).update({name: x.to(device) for name, x in vars(part).items() if isinstance(x, Tensor)})
+        return other
+
+    @property
+    def covariances(self) -> Covariances:
+        """The true statistics of the users that each station tracks, as a batch ``(L,)``."""
+        return self.known(self.users)
+
+    def known(self, users: Any, stations: slice = slice(None)) -> Covariances:
+        """The true statistics at some ``stations``, if those track these ``users`` ``(stations, K)``."""
+        channel, uplink = self.channel[stations], self.uplink
+        users = checked_users(users, channel.shape[:2], channel.device)
+        untracked = uplink.power * torch.ones_like(channel[..., 0, 0].real).scatter(-1, users, 0)
+        own = channel[torch.arange(len(users), device=users.device)[:, None], users]
+        background = uplink.noise + combine(untracked[:, None], channel)[:, 0]
+        # These matrices have been checked, and a second look at all of them would take long.
+        known = Covariances(own[:, :1], background)._with(channel=own)
+        if uplink.schedule == "fixed":
+            index = uplink.fixed_index()
+            overlap = uplink.pilots * (index[users][..., None] == index).scatter(-1, users[..., None], False)
+            known.overlap, known.power = overlap.take_along_dim(users[:, None], -1).double(), uplink.power[users]
+            if users.shape[-1] < len(index):
+                known.slot_background = uplink.noise + combine(overlap * untracked[:, None], channel)
+        return known
+
+    def scenario(self, station: int) -> Scenario:
+        """The view from one ``station``: the users that it tracks are the cell's own, and the rest interfere."""
+        if whole("station", station, 0) >= len(self.users):
+            raise ValueError(f"station is {station}; it needs a number from 0 to {len(self.users) - 1}.")
+        own, uplink = self.users[station], self.uplink
+        others = torch.ones_like(self.serving[0]).index_fill(0, own, False).nonzero()[:, 0]
+        return Scenario(
+            self.channel[station, own],
+            self.channel[station, others],
+            array=self.array,
+            power=uplink.power[own],
+            interference_power=uplink.power[others],
+            assignment=uplink.fixed_index()[torch.cat([own, others])],
+            **{
+                name: getattr(uplink, name)
+                for name in ("noise", "data_samples", "constellation", "schedule", "codebook")
+            },
+        )
+
+    def closed_form(self) -> tuple[Tensor, Tensor]:
+        """The uplink and downlink rates ``(M,)`` of MR, on the estimates of `MMSEFilter` with known statistics.
+
+        They are those of the use-and-then-forget bound, and of the hardening bound with ``normalize="average"``.
+        """
+        return closed_form.network_rates(self.channel, self.serving, self.uplink)
+
+    def sample(
+        self,
+        blocks: int,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.complex64,
+        data: bool = True,
+    ) -> Transmission:
+        """Draw ``blocks`` independent blocks. Without ``data`` only pilots are sent, but rates still count the data."""
+        blocks, generator, dtype = whole("blocks", blocks, 1), own_generator(generator), complex_dtype(dtype)
+        (stations, users, antennas), uplink = self.channel.shape[:3], copy.copy(self.uplink)
+        share = uplink.data_samples / (uplink.pilots + uplink.data_samples)
+        uplink.data_samples *= data
+        each = 2 * users + uplink.pilots + uplink.data_samples
+        check_memory(stations * blocks * antennas * each, blocks=blocks, stations=stations, users=users)
+
+        def faded(covariance: Tensor) -> Tensor:
+            fading = draw_normal((len(covariance), users, blocks, antennas), generator).to(covariance.device, dtype)
+            line = self.layout is not None and isinstance(self.array, LinearArray)
+            return _faded(covariance, fading, line).permute(2, 1, 0, 3)
+
+        parts = self.channel.split(math.ceil(CHUNK / self.channel[0].numel()))
+        channels = concatenate(map(faded, parts), stations, dim=2)
+        # To the uplink, the stations are one large array.
+        sent = uplink.send(channels.flatten(-2), generator)
+        everyone = sent.blocks._with(
+            **{
+                name: x.unflatten(1, (stations, antennas)).transpose(0, 1)
+                for name in ("pilot", "data")
+                if (x := getattr(sent.blocks, name)) is not None
+            },
+            pilot_index=sent.blocks.pilot_index.expand(stations, -1, -1),
+            power=uplink.power.expand(stations, -1),
+        )
+        channels = channels.permute(2, 0, 1, 3)
+        return Transmission(everyone, channels, uplink.noise, sent.symbols, self.users, self.serving, share)

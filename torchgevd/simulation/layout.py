@@ -1,0 +1,153 @@
+"""Where the stations and users of a network are, and the covariances that follow. Lengths are in metres."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import scale
+from ..linalg.checks import finite
+from ..linalg.spectrum import square_root
+from ..model.arguments import as_tensor, whole
+from ..model.arrays import Array, LinearArray
+from ..model.memory import check_memory
+from . import scattering
+from .geometry import NEAREST, normal, uniform
+
+# Thermal noise over 20 MHz with a noise figure of 7 dB, in dBm. Gains are stated over it, so powers are in mW.
+NOISE_DBM = -174 + 10 * math.log10(20e6) + 7
+CELL = 250.0  # This is the side of a square cell.
+DECORRELATION = 9.0  # The shadowing of two users this far apart has a correlation of 1/2.
+
+
+def _points(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    points = as_tensor(name, value, device)
+    points = torch.view_as_real(points) if points.is_complex() else points
+    if points.ndim != 2 or points.shape[-1] != 2 or not len(points):
+        raise ValueError(f"{name} has shape {tuple(points.shape)}; it needs an x and a y for each, (count, 2).")
+    return finite(name, points.double())
+
+
+def _offsets(origins: Tensor, points: Tensor, side: float | None) -> Tensor:
+    """From each origin to each point, or to its nearest copy, ``(origins, points, 2)``."""
+    offset = points - origins[:, None]
+    return offset if side is None else offset - side * (offset / side).round()
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Positions and propagation. The defaults are those of the cellular book, but for the shadowing.
+
+    Every array's broadside points along ``x``. Paths are Gaussian around a user's direction. On a line, that has
+    the books' closed form, ``exp(2πi x sin θ - (2π x σ cos θ)²/2)`` at a lag of ``x`` wavelengths.
+
+    Attributes:
+        stations, users: ``(L, 2)`` and ``(M, 2)``.
+        array: of every station.
+        side: of the square that wraps around, or ``None`` for an open plane.
+        height: of the stations above the users.
+        gain_db, exponent: the gain is ``gain_db - 10 exponent log₁₀(d)``, over a noise of ``noise_dbm``.
+        shadowing_db: added to it: one number, or ``(L, M)``.
+        spread, elevation_spread: standard deviations, in degrees.
+
+    Reference:
+        Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*, the local scattering model.
+
+    Example:
+        >>> layout = tg.network.Layout([[0, 0], [300, 0]], [[50, 20], [250, -80], [140, 90]], tg.LinearArray(8))
+        >>> layout.covariances().shape
+        torch.Size([2, 3, 8, 8])
+    """
+
+    stations: Tensor
+    users: Tensor
+    array: Array
+    side: float | None = None
+    height: float = 0.0
+    gain_db: float = -35.3
+    exponent: float = 3.76
+    noise_dbm: float = round(NOISE_DBM, 2)
+    shadowing_db: Any = 0.0
+    spread: float = 10.0
+    elevation_spread: float = 0.0
+
+    def __post_init__(self) -> None:
+        users = _points("users", self.users)
+        stations = _points("stations", self.stations, users.device)
+        shadowing = finite("shadowing_db", as_tensor("shadowing_db", self.shadowing_db, users.device).double())
+        if shadowing.shape not in ((), (len(stations), len(users))):
+            sizes = tuple(shadowing.shape), len(stations), len(users)
+            raise ValueError("shadowing_db has shape {}; it needs one number, or (L, M) = ({}, {}).".format(*sizes))
+        if not isinstance(self.array, Array):
+            raise ValueError(f"array is {self.array!r}; it needs a LinearArray or a PlanarArray.")
+        if self.side is not None and not self.side > 0:
+            raise ValueError(f"side is {self.side}; it needs a positive length, or None.")
+        vars(self).update(stations=stations, users=users, shadowing_db=shadowing)
+
+    def to(self, device: Any) -> "Layout":
+        """The same on another device."""
+        return replace(self, users=self.users.to(device))
+
+    def decibels(self) -> Tensor:
+        """The SNR of 1 mW at each antenna, in dB, ``(L, M)``."""
+        square = _offsets(self.stations, self.users, self.side).square().sum(-1) + self.height**2
+        if (square == 0).any():
+            station, user = (square == 0).nonzero()[0].tolist()
+            raise ValueError(f"User {user} stands on station {station}; it needs some distance, or a height.")
+        return self.gain_db - self.noise_dbm - 5 * self.exponent * square.log10() + self.shadowing_db
+
+    def covariances(self) -> Tensor:
+        """``R`` ``(L, M, N, N)``, differentiable in the positions."""
+        size = self.array.antennas
+        sizes = {"stations": len(self.stations), "users": len(self.users), "antennas": size}
+        check_memory(2 * len(self.stations) * len(self.users) * size**2, **sizes)
+        gain, offset = 10 ** (self.decibels() / 10), _offsets(self.stations, self.users, self.side)
+        # A user right below a station has no azimuth, and any will do.
+        place = torch.view_as_complex(offset.contiguous())
+        place = torch.where(place == 0, 1e-9, place)
+        azimuth, elevation = place.angle(), -torch.atan(self.height / place.abs())
+        across, up = math.radians(self.spread), math.radians(self.elevation_spread)
+        if not isinstance(self.array, LinearArray):
+            rings = scattering.one_ring(self.array, azimuth.flatten(), elevation.flatten(), across, up, "gaussian")
+            return scale(gain, rings.unflatten(0, gain.shape))
+        sine = azimuth.sin() * elevation.cos()
+        variance = (across * azimuth.cos() * elevation.cos()).square() + (up * azimuth.sin() * elevation.sin()).square()
+        port = torch.arange(size, device=gain.device)
+        lag = 2 * math.pi * self.array.spacing * torch.arange(1 - size, size, device=gain.device).double()
+        # Smaller entries than this would be denormal numbers in their products, which are slow.
+        decay = (-variance[..., None] * lag.square() / 2).clamp(min=-35)
+        table = gain[..., None] * torch.complex(decay, sine[..., None] * lag).exp()
+        return table[..., port[:, None] - port + size - 1]
+
+
+def cellular(
+    cells: int, users: int, array: Array, shadowing_db: float, generator: torch.Generator, **rest: Any
+) -> Layout:
+    """Square cells that wrap around, with ``users`` each, who hear their own station best."""
+    across, device = math.isqrt(whole("cells", cells, 1)), generator.device
+    if across**2 != cells:
+        raise ValueError(f"cells is {cells}; a square grid needs a square number, such as {across**2}.")
+    home = torch.arange(cells, device=device).repeat_interleave(whole("users", users, 1))
+    stations = CELL * (torch.cartesian_prod(*[torch.arange(across, device=device).double()] * 2) + 0.5)
+    local = stations.new_zeros(len(home), 2)
+    while (near := local.norm(dim=-1, keepdim=True) < NEAREST).any():
+        local = torch.where(near, CELL * (uniform((len(home), 2), generator) - 0.5), local)
+    layout = Layout(stations, stations[home] + local, array, CELL * across, **rest)
+    plain, shadowing = layout.decibels(), shadowing_db * normal((cells, len(home)), generator)
+    while (wrong := (plain + shadowing).argmax(0) != home).any():
+        shadowing = torch.where(wrong, shadowing_db * normal((cells, len(home)), generator), shadowing)
+    return replace(layout, shadowing_db=shadowing)
+
+
+def cell_free(
+    stations: int, users: int, array: Array, side: float, shadowing_db: float, generator: torch.Generator, **rest: Any
+) -> Layout:
+    """Access points and users anywhere in a square that wraps around, with the shadowing of near users alike."""
+    sizes = whole("stations", stations, 1), whole("users", users, 1)
+    book = {"height": 10.0, "gain_db": -30.5, "exponent": 3.67, "spread": 15.0, "elevation_spread": 15.0}
+    points, people = (side * uniform((size, 2), generator) for size in sizes)
+    layout = Layout(points, people, array, side, **book | rest)
+    correlation = 2 ** (-_offsets(people, people, side).norm(dim=-1) / DECORRELATION)
+    return replace(layout, shadowing_db=shadowing_db * normal(sizes, generator) @ square_root(correlation))
