@@ -5,7 +5,7 @@ import argparse
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import accuracy, calibration, constants, memory, speed, wideband
+from . import accuracy, calibration, constants, lasting, memory, speed, symbols, wideband
 
 PARTS = {
     "paper": speed.paper,
@@ -13,7 +13,9 @@ PARTS = {
     "gradients": speed.gradients,
     "joint": speed.joint,
     "data-aided": speed.data_aided,
+    "networks": speed.networks,
     "memory": memory.peaks,
+    "large-memory": memory.large_peaks,
     "file": memory.large_file,
     "figure": speed.figure,
     "accuracy": accuracy.targets,
@@ -21,6 +23,11 @@ PARTS = {
     "grid": accuracy.grid,
     "learned": accuracy.learned,
     "3gpp": accuracy.three_gpp,
+    "3gpp-lasting": lasting.three_gpp,
+    "symbols": symbols.targets,
+    "symbols-3gpp": symbols.three_gpp,
+    "symbols-harm": symbols.harm,
+    "symbols-constants": symbols.constants,
     "steps": accuracy.steps,
     "calibration": calibration.stated_over_true_errors,
     "constants": constants.without_each,
@@ -33,7 +40,7 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: the first seven")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: the first nine")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for torch and NumPy alike")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
@@ -41,7 +48,7 @@ def main() -> None:
     torch.set_num_threads(args.threads)
     print(f"torch {torch.__version__}, {args.threads} threads")
     with threadpool_limits(args.threads, "blas"), torch.no_grad():
-        for name in args.parts or list(PARTS)[:7]:
+        for name in args.parts or list(PARTS)[:9]:
             print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
             PARTS[name]()
 

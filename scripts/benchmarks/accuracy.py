@@ -23,6 +23,7 @@ def targets() -> None:
         "Learned": tg.LearnedCovariance.pretrained(),
         "Likelihood": tg.LikelihoodCovariance(),
         "Auto": tg.AutoCovariance(),
+        "Data-aided": tg.DataAidedCovariance(),
         "Angular": tg.AngularCovariance(scenario.array),
         "Auto, given the array": tg.AutoCovariance(scenario.array),
         "Auto, given a 5×10×2 panel instead": tg.AutoCovariance(tg.PlanarArray(5, 10, 2)),
@@ -41,24 +42,6 @@ def targets() -> None:
         *(mean_errors(bent, [estimators["Angular"]], size, 5, 400)[0] for size in sizes),
     )
     row("Known statistics", scenario.nmse("improved").mean().item())
-
-    print("data-aided filter, from an angular fit on 300 blocks")
-    row("Sent", "improved", "qpsk", "16qam", "gaussian")
-    filters = [tg.ImprovedMMSEFilter(), *map(tg.DataAidedFilter, ("qpsk", "16qam", "gaussian"))]
-    for label, settings in (
-        ("QPSK", {}),
-        ("16-QAM", {"constellation": "16qam"}),
-        ("Gaussian", {"constellation": "gaussian"}),
-        ("QPSK, 20 dB weaker", {"gain_db": -20.0}),
-    ):
-        sender, total = tg.Scenario.paper(**settings), torch.zeros(len(filters))
-        for draw in range(5):
-            fit, test = (
-                estimators["Angular"](sender.sample(300, seed(draw)).blocks),
-                sender.sample(200, seed(1000 + draw)),
-            )
-            total += torch.stack([error_of(fit, test, filter).mean() for filter in filters]) / 5
-        row(label, *total.tolist())
 
 
 def jammer() -> None:

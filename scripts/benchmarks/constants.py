@@ -42,9 +42,10 @@ CHANGES = [
     ("shared.angular_grid.PANEL_OVERSAMPLING", 4, "Angular"),
     ("shared.angular_grid.PHASE_GATE", 1e-9, "Angular"),
     ("auto.STEPS", 1, "Auto"),
-    ("shared.detection.RAMP", (-101.0, -100.0), "Auto"),
-    ("shared.detection.SIZE_WEIGHT", 0.0, "Auto"),
-    ("shared.detection.CROWD_BONUS", 0.0, "Auto"),
+    ("auto.EVEN", 0.0, "Auto"),
+    ("shared.detection.DIRECTION_WEIGHT", 0.0, "Auto"),
+    ("shared.detection.CROWD", 0.0, "Auto"),
+    ("shared.guests.LOUD", 1e30, "Auto"),
 ]
 
 

@@ -71,6 +71,28 @@ def _data_aided(size: int) -> float:
     return _added_by(lambda: tg.DataAidedFilter()(blocks, known)) - output
 
 
+def _data_aided_fit(size: int) -> float:
+    blocks = _repeated(size)
+    return _added_by(lambda: tg.DataAidedCovariance()(blocks))
+
+
+def _network(name: str) -> float:
+    drop = getattr(tg.Deployment, name)(tracked="all")
+    combiners = tg.network.CELLULAR if name == "cellular" else tg.network.CELL_FREE
+    tg.network.scores(drop, drop.sample(100, seed(0)), combiners)
+    return status("VmHWM")
+
+
+def large_peaks() -> None:
+    """peak resident memory of the data-aided modules and of the two networks"""
+    for size in (1000, 4000):
+        print(f"  data-aided filter beyond its input and output, {size} blocks: {apart(_data_aided, size):.2f} GB")
+    for size in (500, 2000):
+        print(f"  data-aided fit beyond its input, {size} blocks: {apart(_data_aided_fit, size):.2f} GB")
+    for name, limit in (("cellular", 4), ("cell_free", 2)):
+        print(f"  one drop of Deployment.{name}, 100 realisations: {apart(_network, name):.2f} GB (at most {limit})")
+
+
 def peaks() -> None:
     """peak resident memory"""
     for name, flags in {"the paper's two figures": [], "beyond": ["--figure", "beyond"]}.items():
@@ -81,8 +103,6 @@ def peaks() -> None:
         print(f"  {name} fit, 40 users, 300 blocks: {apart(_crowded, name):.2f} GB (at most 2)")
     each = (apart(_kept_for_backward, 1500) - apart(_kept_for_backward, 500)) / 1000 / 16 / 100
     print(f"  kept for the backward pass beside the data: {each:.0f} vectors a block; an N×N matrix is 100")
-    for size in (1000, 8000):
-        print(f"  data-aided filter beyond its input and output, {size} blocks: {apart(_data_aided, size):.2f} GB")
 
 
 def large_file() -> None:

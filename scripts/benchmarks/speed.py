@@ -141,10 +141,38 @@ def joint() -> None:
 
 
 def data_aided() -> None:
-    """a NumPy loop over blocks, over the data-aided filter"""
+    """the data-aided modules over those that use only the pilots, at the paper's size"""
     scenario = tg.Scenario.paper()
     blocks, known = scenario.sample(600, seed(0)).blocks, scenario.covariances
-    loop = seconds(
-        lambda: oracle.data_aided(oracle.signals(blocks), known.channel.numpy(), known.background.numpy()), 2
-    )
-    report("600 blocks", loop, seconds(lambda: tg.DataAidedFilter()(blocks, known), 3), "(at least 2)")
+    fits = (seconds(lambda fit=fit: fit(blocks[:100]), 3) for fit in (tg.DataAidedCovariance(), tg.AutoCovariance()))
+    report("the fit, 100 blocks", *fits, "(at most 5)")
+    filters = tg.DataAidedFilter(), tg.ImprovedMMSEFilter()
+    report("the filter, 600 blocks", *(seconds(lambda x=x: x(blocks, known), 3) for x in filters), "(at most 36)")
+
+
+def networks() -> None:
+    """one drop of each textbook network, with 100 realisations and known statistics"""
+
+    def ours() -> None:
+        drop = tg.Deployment.cellular(tracked="all")
+        tg.network.scores(drop, drop.sample(100, seed(0), data=False), bound="estimates")
+
+    def plain() -> None:
+        drop = tg.Deployment.cellular()
+        oracle.cellular_rates(
+            drop.channel.numpy(), drop.uplink.assignment.numpy(), 100, 10, 100, np.random.default_rng(0)
+        )
+
+    report("cellular: NumPy's loops over ours", seconds(plain, 1), seconds(ours, 2), "(at least 5)")
+    for combiner in (tg.network.CentralMMSECombiner(), tg.network.LocalMMSECombiner()):
+        times = []
+        for factor in (10, 1):
+            drop = tg.Deployment.cell_free(stations=400 * factor, users=40 * factor, side=1000 * factor**0.5)
+            sent, known = drop.sample(100, seed(0), data=False), drop.covariances
+
+            def work(sent=sent, known=known, combiner=combiner) -> None:
+                combiner(sent, known, tg.ImprovedMMSEFilter().posterior(sent.blocks, known))
+
+            times.append(seconds(work, 2))
+            del sent, work
+        report(f"{type(combiner).__name__}: 4,000 stations over 400", *times, "(at most 13)")

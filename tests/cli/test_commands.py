@@ -5,13 +5,14 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 
 import torchgevd as tg
 from tests.support import FILES, awkward, draw, events
-from torchgevd.cli import main, reproduce, specs
+from torchgevd.cli import main, networks, reproduce, specs
 from torchgevd.cli.paper import paper_points
 from torchgevd.io import read_estimates, write_blocks
 from torchgevd.lightning import Results
@@ -141,7 +142,7 @@ def test_estimate_warns_by_name_and_falls_back_on_fixed_pilots(run):
 # Lightning looks for dead workers every five seconds, and kills the first process if it finds one.
 SLOW_DISK = """
 import signal, sys, time
-from torchgevd.cli import main
+from torchgevd.cli import networks, main
 from torchgevd.lightning import Results
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
@@ -173,3 +174,34 @@ def test_ctrl_c_keeps_the_finished_runs(devices, send, tmp_path):
         len(Results.load(tmp_path / "nmse_vs_blocks.json").runs) >= 2
         and len(rows(tmp_path / "nmse_vs_blocks.csv")) == 2
     )
+
+
+def test_the_textbook_figure(run, tmp_path, monkeypatch):
+    monkeypatch.setitem(networks.LAYOUTS, "textbook", partial(tg.Deployment.cellular, cells=4, users=2, antennas=4))
+    run("reproduce --figure textbook --runs 2 --learnt-runs 1 --test-blocks 20 --out x")
+    table = rows(tmp_path / "x/sum_rates.csv")
+    assert list(table[0]) == ["reuse", "combiner", "statistics", "uplink", "downlink"]
+    known = {(row["reuse"], row["combiner"]): float(row["uplink"]) for row in table if row["statistics"] == "known"}
+    assert len(known) == 12 and all(known[x, "M-MMSE"] > known[x, "S-MMSE"] > known[x, "MR"] for x in "124")
+    assert {row["statistics"] for row in table} == {"known", "known-random", "auto", "data-aided", "data-aided-array"}
+    assert 2 * float(rows(tmp_path / "x/user_rates_known.csv")[0]["uplink"]) == pytest.approx(
+        known["1", "M-MMSE"], abs=0.01
+    )
+    assert "downlink_vs_reuse/MR, known" in events(tmp_path / "x/nmse_textbook_known").Tags()["scalars"]
+
+
+def test_the_cell_free_figure_and_both_layouts_in_evaluate(run, tmp_path, monkeypatch):
+    small = "--antennas 2 --users 3 --runs 1 --blocks 40 --test-blocks 10"
+    out = run(f"evaluate --layout textbook --cells 4 {small} --tracked 4 --sweep reuse=1,2 --out a").out
+    assert "M-MMSE, auto" in out and len(rows(tmp_path / "a/downlink_vs_reuse.csv")) == 2
+    assert "local MMSE, gevd" in run(f"evaluate --layout cell-free --stations 5 {small} --estimators gevd --out b").out
+    assert "cannot tile" in run("evaluate --layout textbook --antennas 2 --reuse 3", status=2).err
+    assert (
+        "--reuse has no meaning with --layout cell-free" in run("evaluate --layout cell-free --reuse 2", status=2).err
+    )
+    assert "--reuse needs --layout" in run("evaluate --reuse 2", status=2).err
+    monkeypatch.setitem(
+        networks.LAYOUTS, "cell-free", partial(tg.Deployment.cell_free, stations=8, users=4, side=200.0)
+    )
+    run("reproduce --figure cell-free --runs 1 --test-blocks 20 --out c")
+    assert (tmp_path / "c/uplink_distribution.png").exists() and len(rows(tmp_path / "c/user_rates.csv")) == 7

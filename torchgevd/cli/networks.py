@@ -136,10 +136,12 @@ def reproduce(args: Namespace) -> None:
         "known-random": Receiver(combiners=["S-MMSE"], settings=RANDOM),
         "auto": receiver("auto", CELLULAR[1:], RANDOM),
     }
-    methods |= {} if args.quick else {"data-aided": receiver("data-aided+data-aided", CELLULAR, RANDOM)}
+    if not args.quick:
+        methods["data-aided"] = receiver("data-aided+data-aided", CELLULAR, RANDOM)
+        methods["data-aided-array"] = receiver("data-aided-array+data-aided", CELLULAR[:2], RANDOM)
     few, learnt = given(args.learnt_runs, min(runs, 1 if args.quick else LEARNT_DROPS)), NetworkEvaluation(methods)
     every = NetworkData(layout, {"reuse": REUSE}, runs=runs, **common)
-    some = NetworkData(layout, {"reuse": REUSE[:1] if args.quick else REUSE}, runs=few, **common) if few else None
+    some = NetworkData(layout, {"reuse": REUSE[:1]}, runs=few, **common) if few else None
     users = layout(antennas=1).users.shape[-1]
     with Runner(args, "reproduce") as runner:
         for name, model, data in [("known", known, every), *([("learnt", learnt, some)] if some else [])]:

@@ -1,0 +1,117 @@
+"""What the data symbols add: the tables of docs/data.md."""
+
+import warnings
+from itertools import product
+from unittest.mock import patch
+
+import torch
+
+import torchgevd as tg
+from tests.cases import with_payload, without_twins
+from tests.support import error_of, seed
+from tests.three_gpp import KINDS, known_statistics, train_and_test
+
+from .accuracy import row
+
+DRAWS = 5
+# Each line names a constant, and a value that takes most of its effect away.
+CHANGES = [
+    ("separation.anchored.LINEAR", 1e-3),
+    ("separation.anchored.DECIDED", 1e-3),
+    ("separation.sources.SAME", 2.0),
+    ("separation.assignment.CANDIDATES", 1),
+    ("separation.assignment.CLEAN", 0.3),
+    ("separation.assignment.VARIANCE", 10.0),
+    ("separation.assignment.MISFIT", 100.0),
+    ("separation.assignment.ODDS", 0.0),
+    ("covariance.data_aided.PASSES", 1),
+    ("covariance.data_aided.FOUND", 1e-3),
+    ("covariance.data_aided.RISK", 1e-6),
+    ("covariance.data_aided.BACKGROUND", 0.0),
+]
+
+
+def _each_block(estimate: torch.Tensor, test: tg.Sample) -> torch.Tensor:
+    return (estimate - test.channel).abs().square().sum(-1) / test.channel.abs().square().sum(-1)
+
+
+def targets() -> None:
+    """NMSE at the paper's size, 5 draws of 200 unseen blocks"""
+    twinless, paper = without_twins(), tg.Scenario.paper()
+    row("Known statistics, no twins", "Mean", "Median")
+    tests = [twinless.sample(200, seed(draw)) for draw in range(DRAWS)]
+    for filter in (tg.ImprovedMMSEFilter(), tg.DataAidedFilter(), tg.DataAidedFilter("auto")):
+        estimates = [filter(test.blocks, twinless.covariances) for test in tests]
+        mean = torch.stack([tg.nmse(x, test.channel) for x, test in zip(estimates, tests, strict=True)]).mean()
+        row(filter, f"{mean:.4f}", f"{torch.cat(list(map(_each_block, estimates, tests))).median():.4f}")
+    row("Blocks", "DataAidedCovariance, improved filter", "and DataAidedFilter", "known statistics, DataAidedFilter")
+    for size in (60, 100):
+        errors = torch.zeros(3, dtype=torch.float64)
+        for draw in range(DRAWS):
+            fit, test = (
+                tg.DataAidedCovariance()(paper.sample(size, seed(draw)).blocks),
+                paper.sample(200, seed(1000 + draw)),
+            )
+            aided = (error_of(x, test, tg.DataAidedFilter()) for x in (fit, paper.covariances))
+            errors += torch.stack([error_of(fit, test), *aided]).mean(-1) / DRAWS
+        row(size, *errors.tolist())
+
+
+def three_gpp() -> None:
+    """mean NMSE on Sionna's channels from 30 blocks, 2 drops of each array"""
+    row("Channel", "Likelihood", "Data-aided fit", "and filter", "Fit over likelihood, by user", "Known statistics")
+    for model, los in product(("UMa", "UMi"), (False, True)):
+        errors = []
+        for (number, kind), drop in product(enumerate(KINDS), range(2)):
+            if (kind[0], kind[2]) == (model, los):
+                _, train, test = train_and_test(kind, 30, 2 * number + drop)
+                fits = tg.LikelihoodCovariance()(train), tg.DataAidedCovariance()(train), known_statistics(test)
+                errors.append(
+                    torch.stack([*(error_of(x, test) for x in fits), error_of(fits[1], test, tg.DataAidedFilter())])
+                )
+        plain, aided, known, both = torch.cat(errors, dim=1)
+        spread = f"{(aided / plain).min():.2f} to {(aided / plain).max():.2f}"
+        row(
+            f"{model}, {'LOS' if los else 'NLOS'}",
+            *(x.mean().item() for x in (plain, aided, both)),
+            spread,
+            known.mean().item(),
+        )
+
+
+def harm() -> None:
+    """the worst user's NMSE over that of the pilot-only counterpart, at the paper's size, 5 draws of 60 blocks each"""
+    warnings.simplefilter("ignore", tg.EstimationWarning)
+    cases = {f"{name} sent": {"constellation": name} for name in ("gaussian", "bpsk", "16qam")}
+    cases |= {"10 data samples": {"data_samples": 10}, "20 dB weaker": {"gain_db": -20.0}}
+    row("Assumed: QPSK", "Fit", "Filter")
+    for name, settings in (cases | {kind: {} for kind in ("same", "constant", "padded", "zeros")}).items():
+        scenario, errors = tg.Scenario.paper(**settings), torch.zeros(4, 10, dtype=torch.float64)
+        for draw in range(DRAWS):
+            sample = scenario.sample(120, seed(draw))
+            sample = sample if settings else with_payload(sample, name)
+            train, test, known = sample.blocks[:60], sample.at[60:], scenario.covariances
+            fits = (error_of(fit(train), test) for fit in (tg.DataAidedCovariance(), tg.AutoCovariance()))
+            errors += torch.stack([*fits, error_of(known, test, tg.DataAidedFilter()), error_of(known, test)])
+        row(name, *(errors[::2] / errors[1::2]).amax(-1).tolist())
+
+
+def constants() -> None:
+    """NMSE with a constant's effect taken away, over the NMSE with it"""
+    twinless, paper = without_twins(), tg.Scenario.paper()
+    drops = [train_and_test(kind, 30, 2 * number)[1:] for number, kind in enumerate(KINDS[:4])]
+    trains = [[(paper.sample(30, seed(0)).blocks, paper.sample(200, seed(1)))], drops]
+    tests = [[(twinless.covariances, twinless.sample(200, seed(0)))], [(known_statistics(x), x) for _, x in drops]]
+
+    def errors(fit: bool) -> list[torch.Tensor]:
+        if fit:
+            return [torch.cat([error_of(tg.DataAidedCovariance()(a), b) for a, b in cases]) for cases in trains]
+        return [torch.cat([error_of(a, b, tg.DataAidedFilter()) for a, b in cases]) for cases in tests]
+
+    usual = {fit: errors(fit) for fit in (False, True)}
+    row("Constant", "Set to", "The paper's size", "3GPP", "Worst user")
+    for name, value in CHANGES:
+        with patch(f"torchgevd.{name}", value):
+            pairs = list(zip(errors(fit := name.startswith("covariance")), usual[fit], strict=True))
+        ratios = *((a.mean() / b.mean()).item() for a, b in pairs), max((a / b).max().item() for a, b in pairs)
+        row(f"`{name.partition('.')[2]}`", str(value), *(f"{x:.2f}" for x in ratios))
