@@ -164,6 +164,27 @@ def test_the_data_win_back_most_of_what_random_pilots_cost():
     assert learnt["M-MMSE"].uplink.sum() > max(0.95 * fixed.uplink.sum(), 1.05 * learnt["S-MMSE"].uplink.sum())
 
 
+def test_pilots_survive_other_settings():
+    drop = cells(reuse=4)
+    for other in (drop, drop.replace(pilots=8), drop.replace(codebook=drop.uplink.codebook), cells(pilots=8)):
+        assert other.uplink.assignment.tolist() == list(range(8))
+    given = points(assignment=[0, 0, 0, 0, 1, 2])
+    assert given.uplink.assignment.tolist() == [0, 0, 0, 0, 1, 2] and given.serving[:, 4:].all()
+    moved = points().moved(users=points().layout.users)
+    assert torch.equal(*(x.replace(pilots=2).uplink.assignment for x in (moved, points())))
+    assert (
+        network.scores(drop.replace(noise=0.0), drop.replace(noise=0.0).sample(8, seed(0)), "RZF")["RZF"].uplink.min()
+        > 0
+    )
+
+
+def test_a_strong_user_does_not_make_the_data_hurt_a_weak_one():
+    drop = cells(antennas=8, reuse=4)
+    sent, filters = drop.sample(100, seed(0)), (tg.DataAidedFilter(), tg.ImprovedMMSEFilter())
+    aided, plain = (tg.nmse(x(sent.blocks, drop.covariances), sent.channel) for x in filters)
+    assert (aided < 1.03 * plain).all()
+
+
 @pytest.mark.parametrize(("make", "combiners"), [(cells, network.CELLULAR), (points, network.CELL_FREE)])
 def test_rates_are_differentiable_in_powers_and_positions(make, combiners):
     drop = make(tracked="all", antennas=2)
@@ -202,6 +223,8 @@ def test_it_moves_to_a_device_and_makes_nothing_on_the_default_one():
             r"Users \[2\] are served by no",
         ),
         (lambda: cells(assignment=[5] * 8), "it needs a pilot from 0 to 1"),
+        (lambda: points(side="far"), "side is 'far'; it needs a finite number"),
+        (lambda: network.scores(cells(), cells().sample(4).view(cells().users.roll(1, 0))), "the served ones first"),
         (lambda: cells(activity=0.5), "activity is not a setting here"),
         (lambda: tg.Deployment(network.Layout([[0, 0]], [[0, 0]], tg.LinearArray(2))), "User 0 stands on station 0"),
         (lambda: network.scores(cells(), cells().sample(4), bound="estimates"), "needs known statistics and tracked"),

@@ -23,8 +23,9 @@ from .analysis.rates import mmse_vectors, with_residual
 from .estimator import ChannelEstimator
 from .filters.base import posterior_of
 from .filters.improved import ImprovedMMSEFilter
-from .linalg.basics import concatenate, isotropic, ratio, squared
+from .linalg.basics import concatenate, identity, isotropic, ratio, scale, squared, trace
 from .model.arguments import check_type, one_of
+from .model.slots import LOADING
 from .model.transmission import Transmission
 from .simulation import Deployment
 from .simulation.layout import Layout
@@ -101,7 +102,11 @@ def _vectors(name: str, sent: Transmission, known: Knowledge, symbols: Tensor | 
 
     def of_stations(at: slice) -> Tensor:
         gains, data = known.gains[at].to(torch.complex128), sent._at(at).blocks.data
-        rest = isotropic(sent.noise)[None, None] if name == "RZF" else known.rest[at]
+        rest = known.rest[at]
+        if name == "RZF":
+            # With no noise at all, a little of the signals' power keeps the system regular.
+            floor = LOADING * squared(gains).mean((1, 2, 3))[:, None]
+            rest = isotropic(sent.noise) + scale(floor * (trace(sent.noise) == 0), identity(rest))
         if name == "M-MMSE" and symbols is not None and data is not None:
             rest = with_residual(rest, gains, data, symbols[at])
         return mmse_vectors(gains, rest, served)
@@ -143,6 +148,8 @@ def scores(
     """
     check_type("deployment", deployment, Deployment)
     check_type("test", test, Transmission)
+    check_type("train", test if train is None else train, Transmission)
+    combiners = [combiners] if isinstance(combiners, str) else combiners
     estimator = ImprovedMMSEFilter() if estimator is None else estimator
     learns = isinstance(estimator, ChannelEstimator)
     if train is not None and not learns:
@@ -154,6 +161,8 @@ def scores(
         and (learns or tracked < everyone)
     ):
         raise ValueError("bound is 'estimates', which needs known statistics and tracked='all'; use 'genie' or 'uatf'.")
+    if test.served[:, :served].sum() < test.serving.sum():
+        raise ValueError("test tracks other users before those that a station serves; it needs the served ones first.")
     names, shared = [one_of("combiner", x, COMBINERS) for x in combiners], bool((test.serving.sum(0) > 1).any())
 
     @cache

@@ -25,6 +25,7 @@ CHANGES = [
     ("separation.assignment.MISFIT", 100.0),
     ("separation.assignment.ODDS", 0.0),
     ("covariance.data_aided.PASSES", 1),
+    ("covariance.data_aided.BOLDNESS", 1.0),
     ("covariance.data_aided.FOUND", 1e-3),
     ("covariance.data_aided.RISK", 1e-6),
     ("covariance.data_aided.BACKGROUND", 0.0),

@@ -25,6 +25,9 @@ from .shared.observations import Fit, Observations
 
 # These constants are measured in docs/constants.md.
 PASSES, ROUNDS = 3, 2  # The blocks are separated this many times, each with the last fit and these rounds of decisions.
+# Estimates that shrink toward a fit would keep its errors, while the noise of unshrunk ones averages out. So the data
+# count this many times their worth.
+BOLDNESS = 20.0
 # If the samples of a user weigh less than this share of its blocks, most were others' that were taken for its own.
 FOUND = 0.35
 RISK = 0.1  # Beside a fit with this NMSE, the samples count half when they are as many as their rank.
@@ -39,7 +42,7 @@ class _Samples(NamedTuple):
     """The posterior of the channels ``h``. Each hypothesis weighs its chance times the share of error that it removes.
 
     Attributes:
-        moment: the weighted sum of ``E[h hᴴ]``, ``(..., K, N, N)``.
+        moment: the weighted sum of ``ĥ ĥᴴ``, ``(..., K, N, N)``.
         weight: the sum of each block's weights, ``(..., T, K)``.
         channel: the means ``(..., T, K, N)``.
     """
@@ -54,7 +57,7 @@ class _Samples(NamedTuple):
         weight = mixture.chance * (1 - prior.left(mixture.pilots)) * (amplitude > 0)
         scaled = ratio(weight, amplitude.square())
         left, right = (x.transpose(-4, -3).flatten(-3, -2) for x in (scaled * mixture.channel, mixture.channel))
-        moment = left.mT @ right.conj() + prior.summed_error(mixture.pilots, scaled)
+        moment = left.mT @ right.conj()
         return cls(moment, weight.sum((-2, -1)), ratio(mixture.mean(), mixture.amplitude))
 
 
@@ -64,7 +67,8 @@ def _pilot_estimate(blocks: Blocks, covariances: Covariances) -> Tensor:
 
 
 def _samples(model: SlotModel, fit: Covariances, constellation: str) -> _Samples:
-    separation, moment, parts = Separation(model, fit, constellation, ROUNDS), torch.zeros_like(fit.channel), []
+    separation = Separation(model, fit, constellation, ROUNDS, BOLDNESS)
+    moment, parts = torch.zeros_like(fit.channel), []
     for part in separation.map(partial(_Samples.of, separation.prior), _pilot_estimate):
         moment = moment + part.moment
         parts.append(part[1:])
@@ -87,11 +91,11 @@ class DataAidedCovariance(AutoCovariance):
     """Starts from `AutoCovariance`, separates each block's senders by their data, and refits from their channels.
 
     Decided symbols give channel samples with little noise and no contamination. `DataAidedFilter` describes how.
-    Each pass takes ``S = Σ w (ĥ ĥᴴ + E) / Σ w``, with a weight ``w`` for how much the data have added, and returns
+    Each pass takes ``S = Σ w ĥ ĥᴴ / Σ w``, with a weight ``w`` for how much the data have added, and returns
     ``R₀ + ρ (S - R₀)`` for the pilots' fit ``R₀``. The share ``ρ``, in ``weights["data"]``, grows with the number
     of samples over their rank, and with the error that ``R₀`` has on them. It falls to 0 for a user whose symbols
-    are seldom found, and where the blocks are so many that the pilots suffice.
-    The background is refitted from the slots, less the cell's channels.
+    are seldom found, and where the blocks are so many that the pilots suffice. The background is refitted from
+    the slots, less the cell's channels.
 
     The data are not used where the channels have means, where they do not have the pilots' covariance, or where all
     cells' pilots are fixed.
@@ -103,8 +107,7 @@ class DataAidedCovariance(AutoCovariance):
         array: as in `AutoCovariance`. As far as that trusts it, ``S`` is also made a spectrum over directions.
 
     Reference:
-        A. P. Dempster, N. M. Laird and D. B. Rubin, "Maximum likelihood from incomplete data via the EM algorithm",
-        1977.
+        J. Ma and L. Ping, "Data-aided channel estimation in large antenna systems", 2014.
 
     Example:
         >>> fit = tg.DataAidedCovariance()(train.blocks)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..linalg.basics import identity, ratio, squared
 from .decisions import inner, is_real, rough
-from .detection import combined
 from .prior import Prior
 from .whitened import Whitened, coherence
 
@@ -34,26 +33,31 @@ class Anchored(NamedTuple):
     distinct: Tensor
 
 
-def independence(prior: Prior, first: Tensor, data: Tensor) -> Tensor:
+def independence(output: Tensor, error: Tensor) -> Tensor:
     """From 1 where a user's symbols are its own, to 0 where others send the same, ``(..., T, K, 1, 1)``.
 
-    The outputs of combiners that never saw the data are compared with the correlation that those predict.
+    The outputs of combiners that never saw the data are compared with the correlation that their ``error`` predicts.
     """
-    matched = prior.rest.filters(first)
-    output, error = combined(matched @ data.to(matched.dtype), matched @ first.mT)
     predicted, seen = coherence(identity(error) - error), coherence(output @ output.mH)
-    excess = (seen - predicted - MARGIN - CHANCE / data.shape[-1]).clamp(min=0).sum(-1)
+    excess = (seen - predicted - MARGIN - CHANCE / output.shape[-1]).clamp(min=0).sum(-1)
     # If some users share a payload, the rest may do so too, where their own outputs are too weak to show it.
-    return (-(excess + excess.mean(-1, keepdim=True)) * data.shape[-1] ** 0.5).exp()[..., None, None]
+    return (-(excess + excess.mean(-1, keepdim=True)) * output.shape[-1] ** 0.5).exp()[..., None, None]
 
 
-def anchored(prior: Prior, block: Whitened, first: Tensor, trust: Tensor, name: str, rounds: int) -> Anchored:
-    """One Kalman step with the combiners' outputs as symbols, and then one after ``rounds`` of decisions."""
+def anchored(
+    prior: Prior, block: Whitened, first: Tensor, guess: Tensor, trust: Tensor, name: str, rounds: int
+) -> Anchored:
+    """One Kalman step with the combiners' outputs as symbols, and then one after ``rounds`` of decisions.
+
+    ``guess`` ``(..., T, K, U)`` holds linear estimates of the symbols, with which the cell's other users are cancelled.
+    """
     length, start = block.data.shape[-1], first[..., None, :]
 
     def change(estimate: Tensor, symbols: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """What ``symbols`` say of the channels less ``estimate``, once their unknown gain is fitted, and that gain."""
-        observed = prior.modes(block.coloured(block.matched(symbols) / length)[..., None, :])
+        leaks = symbols.conj().to(guess.dtype) @ guess.mT
+        observed = block.coloured(block.matched(symbols)) - (leaks * (1 - identity(leaks))) @ first
+        observed = prior.modes(observed[..., None, :] / length)
         probe = prior.kept(estimate, count)
         gain = ratio((probe.conj() * observed).sum(-1, keepdim=True), inner(probe, estimate))
         return observed * ratio(gain.conj(), squared(gain)) - estimate, squared(gain)

@@ -12,6 +12,7 @@ from ..model.covariances import Covariances
 from ..model.slots import SlotModel
 from .anchored import anchored, independence
 from .assignment import candidates, chances, chosen
+from .detection import combined
 from .prior import Prior, each_user
 from .sources import separate
 from .whitened import Whitened
@@ -50,11 +51,14 @@ class Separation:
         model, covariances: as `SlotModel.of` returns them.
         constellation: its name, ``"auto"``, or ``"gaussian"`` for no decisions.
         rounds: of decisions, in each of the stages.
+        boldness: the data count this many times their worth in a source's estimate, which then shrinks less.
     """
 
-    def __init__(self, model: SlotModel, covariances: Covariances, constellation: str, rounds: int) -> None:
+    def __init__(
+        self, model: SlotModel, covariances: Covariances, constellation: str, rounds: int, boldness: float = 1.0
+    ) -> None:
         self.model, self.covariances, self.prior = model, covariances, Prior(model, covariances)
-        self.constellation, self.rounds = constellation, rounds
+        self.constellation, self.rounds, self.boldness = constellation, rounds, boldness
 
     def map(self, function: Callable[[Mixture], Result], pilot_estimate: Callable[..., Tensor]) -> Iterator[Result]:
         """``function`` of the mixture of each chunk. ``pilot_estimate(blocks, covariances)`` is where they start."""
@@ -84,8 +88,10 @@ class Separation:
 
     def _mixture(self, first: Tensor, slots: Tensor, picks: Tensor, data: Tensor, amplitude: Tensor) -> Mixture:
         prior, name, block = self.prior, self.constellation, Whitened(data, self.prior.total)
-        trust = independence(prior, first, data)
-        near = anchored(prior, block, first, trust, name, self.rounds)
+        matched = prior.rest.filters(first)
+        guess, error = combined(matched @ data.to(matched.dtype), matched @ first.mT)
+        trust = independence(guess, error)
+        near = anchored(prior, block, first, guess, trust, name, self.rounds)
         if name == "gaussian":
             return Mixture(torch.ones_like(near.pilots), near.channel, near.pilots, amplitude, data)
 
@@ -100,5 +106,5 @@ class Separation:
         start = first[..., None, :] - each_user(prior.gain, others[..., None, :])
         step = prior.modes(channel - start)
         count = prior.credible(step, chosen(sources.pilots, source))
-        channel = torch.cat([near.channel, start + prior.update(step, count)], dim=-2)
+        channel = torch.cat([near.channel, start + prior.update(step, self.boldness * count)], dim=-2)
         return Mixture(chance, channel, torch.cat([near.pilots, count], dim=-2), amplitude, data)

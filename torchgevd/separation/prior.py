@@ -5,9 +5,7 @@ from torch import Tensor
 
 from ..linalg.basics import (
     cholesky,
-    congruence,
     diagonal,
-    hermitian,
     identity,
     inverse,
     ratio,
@@ -27,7 +25,11 @@ from .whitened import Expected
 
 # A channel is compared with a covariance only down to this share of its typical eigenvalue, which fits know well,
 # and down to this many times the noise of a channel that was read off perfect decisions.
-RESOLUTION, NOISE = 0.05, 4.0
+RESOLUTION, NOISE = 0.02, 4.0
+# A user is loud from this SNR over the array, and this many times that of the weakest. It then leaves the data's
+# expected covariance: the block's samples show its channel, and all that it could have been would hide weak users.
+LOUD, APART = 50.0, 10.0
+LEAK = 0.02  # This share of a loud user is taken to escape its cancellation.
 
 
 def each_user(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -66,9 +68,12 @@ class Prior:
         alive = (diagonal(covariances.background) + diagonal(own).sum(-2) > 0)[..., None, :, None]
         antennas = alive.sum(-2, keepdim=True)
         self._dead = (blocks.antennas - antennas)[..., None]
-        self.rest, self.total = (Expected(alone + x.sum(-3, keepdim=True), antennas) for x in (error, signal))
+        snr = trace(inverse(alone) @ signal)
+        loud = snr / (snr + LOUD + APART * snr.amin(-1, keepdim=True))
+        capped = signal + scale(loud, error - signal)
+        self.rest, self.total = (Expected(alone + x.sum(-3, keepdim=True), antennas) for x in (error, capped))
         # The cell's other users are decided and cancelled, which leaves about the share 1/(1 + SNR) of each.
-        left = scale(1 / (1 + trace(inverse(alone) @ signal)), signal)
+        left = scale(1 / (1 + snr) + LEAK * loud.square(), signal)
         noise = alone + (left.sum(-3, keepdim=True) - left)
 
         root = cholesky(noise)
@@ -83,8 +88,7 @@ class Prior:
         noise = noise / blocks.data.shape[-1]
         typical = ratio(squared(signal).sum((-2, -1)), trace(signal))
         self._metric = inverse(signal + scale(RESOLUTION * typical, identity(signal)) + NOISE * noise)
-        truth = hermitian((covariances.expected or covariances).channel.to(signal.dtype))
-        seen = self._metric @ (scale(in_data * model.power, truth) + alive * noise)
+        seen = self._metric @ (signal + alive * noise)
         self._mean = trace(seen)[..., None, :, None, None]
         self._spread = (seen * seen.mT).real.sum((-2, -1))[..., None, :, None, None] / self._mean.square()
 
@@ -116,14 +120,6 @@ class Prior:
             coupling = ((self._outward.mH @ self._outward).mT * self._change).real
             left = left + (factor * each_user(coupling, factor)).sum(-1, keepdim=True)
         return ratio(left, self.error)
-
-    def summed_error(self, count: Tensor, weight: Tensor) -> Tensor:
-        """The sum ``(..., K, N, N)`` of the error covariances after updates, each with its ``weight``."""
-        factor = 1 / (1 + count * self._values)
-        inside = torch.diag_embed((weight * factor * self._values).sum((-4, -2))) + 0j
-        if self._change is not None:
-            inside = inside + self._change * torch.einsum("...tkcn,...tkcm->...knm", weight * factor, factor)
-        return congruence(self._outward, inside)
 
     def misfit(self, channels: Tensor) -> tuple[Tensor, Tensor]:
         """The log of the whitened energy of ``channels`` over its mean for their users, and its variance."""

@@ -14,7 +14,7 @@ from .whitened import Whitened, coherence
 RIDGE = 0.05  # Sources that have found one sender make least squares singular, but for this share of its diagonal.
 # Two sources are one if their symbols have this squared correlation, beyond twice what chance gives.
 SAME = 0.1
-SLIGHT = 1e-3  # This breaks ties between shares, and keeps the last least squares regular.
+SLIGHT = 1e-3  # This share of a block's length keeps the last least squares regular.
 # In a regression of a slot on the sources, this much information keeps the share of an empty source at zero.
 PRESENCE = 0.1
 
@@ -79,7 +79,8 @@ def separate(
     products = decisions.symbols @ decisions.symbols.mH
     place, share = torch.arange(products.shape[-1], device=products.device), decisions.share
     # Sources that found the same sender differ by rounding, which must not choose between them.
-    better = share.mT - SLIGHT * place > share - SLIGHT * place[:, None]
+    ranked = share - 16 * torch.finfo(share.dtype).eps * place[:, None]
+    better = ranked.mT > ranked
     alone = ~((coherence(products) > SAME + 2 / length) & better).any(-1, keepdim=True)
     quality = alone * decisions.novel(output)[1]
     eye = identity(products)

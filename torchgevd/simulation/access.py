@@ -25,8 +25,8 @@ def reuse_groups(cells: int, reuse: int, device: torch.device) -> Tensor:
 
 
 def in_turn(home: Tensor, pilots: int) -> Tensor:
-    """The pilots ``(M,)`` of users who take them in turn at each ``home`` station."""
-    return (one_hot(home).cumsum(0).gather(1, home[:, None])[:, 0] - 1) % pilots
+    """The pilots ``(M,)`` of users who take them in turn, those of one ``home`` station after those of another."""
+    return home.argsort(stable=True).argsort() % pilots
 
 
 def least_contaminated(gain: Tensor, pilots: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..linalg.basics import combine, concatenate, scale, trace
 from ..linalg.spectrum import square_root
 from ..model.arguments import complex_dtype, one_of, whole
-from ..model.arrays import Array, LinearArray
+from ..model.arrays import Array, LinearArray, checked_array
 from ..model.constellations import draw_normal
 from ..model.covariances import Covariances
 from ..model.memory import check_memory
@@ -73,8 +73,9 @@ class Deployment:
         channel: a `Layout`, or ``R`` ``(L, M, N, N)`` without the powers.
         serving: each user's station ``(M,)``, a boolean mask ``(L, M)``, or ``"clusters"`` for the cell-free book's:
             a station serves its strongest user on each assigned pilot. Default: each user's strongest station.
-        schedule: ``"random"`` in each block; ``"fixed"``, to those of ``assignment`` or else in turn in each cell; or
-            ``"assigned"`` as in the cell-free book, where a user takes the quietest pilot at its strongest station.
+        schedule: ``"random"`` in each block; ``"fixed"``, dealt in turn, cell after cell; or ``"assigned"`` as in the
+            cell-free book, where a user takes the quietest pilot at its strongest station. An ``assignment`` stands
+            in for either.
         tracked: how many users' pilots a station knows, or ``"all"``: those that it serves, and then the strongest.
             Default: as many as the busiest station serves.
         array: the array, kept for estimators that want it.
@@ -98,6 +99,8 @@ class Deployment:
         if self.channel.ndim != 4 or not self.channel.numel():
             raise ValueError(f"channel has shape {tuple(self.channel.shape)}; it needs (L, M, N, N), or a Layout.")
         self.array = array if self.layout is None else self.layout.array
+        if self.array is not None:
+            checked_array(self.array, self.channel.shape[-1])
         self._configure({"serving": serving} | settings)
 
     def _configure(self, settings: dict[str, Any]) -> None:
@@ -108,13 +111,13 @@ class Deployment:
         sending["schedule"] = "random" if schedule == "random" else "fixed"
         self.uplink = Uplink(gain.shape[1], 0, self.channel.shape[-1], gain.device, **sending)
         clustered = isinstance(serving, str) and bool(one_of("serving", serving, ("clusters",)))
-        if clustered or schedule == "assigned":
-            assigned = access.least_contaminated(gain, self.uplink.pilots)
-            serving = access.clusters(gain, assigned) if clustered else serving
+        if self.uplink.assignment is None and (clustered or schedule == "assigned"):
+            self.uplink.assignment = access.least_contaminated(gain, self.uplink.pilots)
+        if clustered:
+            assert self.uplink.assignment is not None
+            serving = access.clusters(gain, self.uplink.assignment)
         self.serving = access.checked_serving(serving, gain)
-        if schedule == "assigned":
-            self.uplink.assignment = assigned
-        elif self.uplink.assignment is None:
+        if self.uplink.assignment is None:
             self.uplink.assignment = access.in_turn((gain * self.serving).argmax(0), self.uplink.pilots)
         self.users = access.tracked_users(gain, self.serving, settings.get("tracked"))
 
@@ -182,7 +185,9 @@ class Deployment:
         """The same channels with other settings, such as ``power``, ``schedule`` or ``tracked``."""
         other = copy.copy(self)
         # An assignment for another number of pilots would not fit.
-        stale = {"assignment": None} if "pilots" in settings or "codebook" in settings else {}
+        book = settings.get("codebook")
+        pilots = settings.get("pilots") or (self.uplink.pilots if book is None else len(book))
+        stale = {} if pilots == self.uplink.pilots else {"assignment": None, "pilots": pilots}
         other._configure(self._settings | stale | settings)
         return other
 
@@ -197,7 +202,6 @@ class Deployment:
         if other.channel.shape != self.channel.shape:
             raise ValueError("stations or users has another length; moving needs a place for each, as in layout.")
         other._settings = self._settings | {"serving": self.serving, "assignment": self.uplink.assignment}
-        other._settings["schedule"] = self.uplink.schedule
         return other
 
     def to(self, device: Any) -> "Deployment":

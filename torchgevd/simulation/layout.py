@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import torch
@@ -20,6 +21,12 @@ from .geometry import NEAREST, normal, uniform
 NOISE_DBM = -174 + 10 * math.log10(20e6) + 7
 CELL = 250.0  # This is the side of a square cell.
 DECORRELATION = 9.0  # The shadowing of two users this far apart has a correlation of 1/2.
+
+
+def _number(name: str, value: Any, least: float = 0.0) -> float:
+    if not isinstance(value, Real) or not math.isfinite(value) or value < least:  # type: ignore[operator]
+        raise ValueError(f"{name} is {value!r}; it needs a finite number{f' from {least:g}' * (least > -math.inf)}.")
+    return float(value)
 
 
 def _points(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -82,8 +89,10 @@ class Layout:
             raise ValueError("shadowing_db has shape {}; it needs one number, or (L, M) = ({}, {}).".format(*sizes))
         if not isinstance(self.array, Array):
             raise ValueError(f"array is {self.array!r}; it needs a LinearArray or a PlanarArray.")
-        if self.side is not None and not self.side > 0:
-            raise ValueError(f"side is {self.side}; it needs a positive length, or None.")
+        for name in ("height", "gain_db", "exponent", "noise_dbm", "spread", "elevation_spread"):
+            _number(name, getattr(self, name), -math.inf if "db" in name else 0)
+        if self.side is not None:
+            _number("side", self.side, 1e-3)
         vars(self).update(stations=stations, users=users, shadowing_db=shadowing)
 
     def to(self, device: Any) -> "Layout":
@@ -129,6 +138,7 @@ def cellular(
     across, device = math.isqrt(whole("cells", cells, 1)), generator.device
     if across**2 != cells:
         raise ValueError(f"cells is {cells}; a square grid needs a square number, such as {across**2}.")
+    shadowing_db = _number("shadowing_db", shadowing_db)
     home = torch.arange(cells, device=device).repeat_interleave(whole("users", users, 1))
     stations = CELL * (torch.cartesian_prod(*[torch.arange(across, device=device).double()] * 2) + 0.5)
     local = stations.new_zeros(len(home), 2)
@@ -146,6 +156,7 @@ def cell_free(
 ) -> Layout:
     """Access points and users anywhere in a square that wraps around, with the shadowing of near users alike."""
     sizes = whole("stations", stations, 1), whole("users", users, 1)
+    side, shadowing_db = _number("side", side, 1e-3), _number("shadowing_db", shadowing_db)
     book = {"height": 10.0, "gain_db": -30.5, "exponent": 3.67, "spread": 15.0, "elevation_spread": 15.0}
     points, people = (side * uniform((size, 2), generator) for size in sizes)
     layout = Layout(points, people, array, side, **book | rest)
