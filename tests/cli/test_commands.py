@@ -72,7 +72,7 @@ def test_evaluate_has_every_estimator_and_filter(run, tmp_path):
     "sweep", ["array=6,2x3,1x3x2", "jammer_db=none,20", "power=[1,2],[2,1]", "users=1,3", "constellation=qpsk,16qam"]
 )
 def test_sweeps_of_any_kind(run, tmp_path, sweep):
-    run(f"evaluate {SMALL} --runs 1 --estimators angular --sweep {sweep} --out x")
+    run(f"evaluate {SMALL} --runs 1 --estimators angular --combiner none --sweep {sweep} --out x")
     errors = [float(row["angular"]) for row in rows(next(tmp_path.glob("x/nmse_vs_*.csv")))]
     assert len(set(errors)) == len(errors) > 1
 

@@ -220,8 +220,8 @@ def textbook_figures(results: Results, name: str, users: int) -> dict[str, Figur
     for axes, (metric, link) in zip(charts, LINKS.items(), strict=True):
         for index, method in enumerate(results.methods):
             places = np.arange(len(results.values)) - 0.4 + (index + 0.5) * width
-            colour = COLOURS[index % len(COLOURS)]
-            axes.bar(places, users * results.curve(method, metric)[0], width, color=colour, label=method, zorder=2)
+            style: dict[str, Any] = {"color": COLOURS[index % len(COLOURS)], "hatch": "////" * (index >= len(COLOURS))}
+            axes.bar(places, users * results.curve(method, metric)[0], width, label=method, zorder=2, **style)
         axes.set_ylabel(f"{link.capitalize()} (bit/s/Hz a cell)", fontsize=FONT)
         axes.set_xticks(range(len(results.values)), results.values)
     return {f"sum_rates_{name}": _legend(figure, charts[0])}

@@ -26,7 +26,7 @@ BEYOND = {
     "Angular": "angular",
     "Angular, data-aided": "angular+data-aided",
     "Data-aided fit": "data-aided",
-    "Data-aided fit and filter": "data-aided+data-aided",
+    "Data-aided fit, filter": "data-aided+data-aided",
 }
 QUICK = {
     "blocks": [100, 300, 500, 900, 1500, 2100, 2900],

@@ -23,7 +23,7 @@ from .auto import AutoCovariance
 from .shared.background import shrunk_background
 from .shared.observations import Fit, Observations
 
-# These constants are measured in docs/constants.md.
+# `scripts/benchmark symbols-constants` measures what these constants are worth.
 PASSES, ROUNDS = 3, 2  # The blocks are separated this many times, each with the last fit and these rounds of decisions.
 # Estimates that shrink toward a fit would keep its errors, while the noise of unshrunk ones averages out. So the data
 # count this many times their worth.

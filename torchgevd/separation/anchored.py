@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 
 from ..linalg.basics import identity, ratio, squared
-from .decisions import inner, is_real, rough
+from .decisions import CHANCE, inner, is_real, rough
 from .prior import Prior
 from .whitened import Whitened, coherence
 
 # A data sample counts as this share of a pilot where its combiner's output stands for the symbol, and where a
 # perfect decision does. The second is below 1, since decisions share their errors with the noise that they average.
 LINEAR, DECIDED = 0.2, 0.5
-CHANCE = 3  # As much agreement as this many symbols give comes about by chance.
 # Neither step mends the gain, or a mix with other senders, so the error falls as if by these shares of their counts.
 STATED = (0.05, 0.5)
 MARGIN = 0.25  # The errors of the pilots' estimates add up to about this to the squared correlation of two outputs.

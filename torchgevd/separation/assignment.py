@@ -11,9 +11,9 @@ from ..linalg.basics import ratio, squared
 from .prior import Prior
 from .sources import Sources, shares_of
 
-# These constants are measured in docs/constants.md.
+# `scripts/benchmark symbols-constants` measures what these constants are worth.
 CANDIDATES = 3  # Each user weighs this many sources.
-CLEAN, STEEP = 0.65, 20.0  # Symbols count as clean above this quality, with this slope of the log-odds.
+CLEAN, STEEP = 0.635, 20.0  # Symbols count as clean above this quality, with this slope of the log-odds.
 VARIANCE = 0.2  # A source's share of a slot is 0 or 1, and is measured with this variance.
 ABSENT = math.log(9)  # These are the log-odds against a sender being in a given slot, with ten pilots.
 # The log of a channel's whitened energy is taken as Student's t, with this much more variance for a wrong covariance.

@@ -11,6 +11,7 @@ from ..model.constellations import DISCRETE, log_likelihood, soft_decisions
 
 START = 2 / 3  # The share that is assumed at first. It is an SINR of 3 dB, where decisions begin to be of use.
 SHARES = (0.05, 0.9999)
+CHANCE = 3  # As much agreement as this many symbols give comes about by chance.
 STEPS = 3  # A share takes this many steps of expectation maximisation.
 # The mean of o² is s for BPSK, and otherwise noise of variance 1/U. Above this plus three deviations, it is BPSK.
 IMPROPER = 0.2

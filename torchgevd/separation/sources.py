@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..linalg.basics import diagonal, hermitian, identity, inverse, ratio
 from ..linalg.singular import TOLERANCE
-from .decisions import Decisions, aligned, decide, inner, is_real, rough, unit_power
+from .decisions import CHANCE, Decisions, aligned, decide, inner, is_real, rough, unit_power
 from .prior import Prior
 from .whitened import Whitened, coherence
 
 RIDGE = 0.05  # Sources that have found one sender make least squares singular, but for this share of its diagonal.
 # Two sources are one if their symbols have this squared correlation, beyond twice what chance gives.
 SAME = 0.1
-SLIGHT = 1e-3  # This share of a block's length keeps the last least squares regular.
+SLIGHT = 1e-3  # This is a margin between shares, and the ridge of the last least squares.
 # In a regression of a slot on the sources, this much information keeps the share of an empty source at zero.
 PRESENCE = 0.1
 
@@ -24,7 +24,8 @@ class Sources(NamedTuple):
 
     Attributes:
         channel: by least squares on the symbols, ``(..., T, M, N)``.
-        quality: the symbols' squared correlation with those sent, ``(..., T, M, 1)``. It is 0 for a repeated source.
+        quality: the symbols' squared correlation with those sent, or 0 for a repeated source, less what chance gives,
+            ``(..., T, M, 1)``.
         pilots: the number of pilots that they are worth, ``(..., T, M, 1)``.
     """
 
@@ -78,8 +79,10 @@ def separate(
 
     products = decisions.symbols @ decisions.symbols.mH
     place, share = torch.arange(products.shape[-1], device=products.device), decisions.share
-    # Sources that found the same sender differ by rounding, which must not choose between them.
-    ranked = share - 16 * torch.finfo(share.dtype).eps * place[:, None]
+    # Sources that found the same sender have nearly equal shares, so the later needs a margin to win. Among the users'
+    # own sources, whose order means nothing, it only covers rounding.
+    margin = SLIGHT * (place - start.shape[-2] + 1).clamp(min=0) + 16 * torch.finfo(share.dtype).eps * place.double()
+    ranked = share - margin[:, None]
     better = ranked.mT > ranked
     alone = ~((coherence(products) > SAME + 2 / length) & better).any(-1, keepdim=True)
     quality = alone * decisions.novel(output)[1]
@@ -87,4 +90,4 @@ def separate(
     solved = inverse(torch.where(alone & alone.mT, products, products * eye) + SLIGHT * length * eye)
     channel = block.coloured(solved.conj() @ block.matched(decisions.symbols))
     count = quality.clamp(max=1) / diagonal(solved)[..., None]
-    return Sources(channel, quality.double(), count.double())
+    return Sources(channel, quality.double() - CHANCE / length, count.double())

@@ -28,7 +28,7 @@ from ...model.notices import SURPRISE
 # The noise is known only roughly, and sampling spreads its eigenvalues, so up to this multiple of it counts as noise.
 MARGIN = 1.25
 # This share of it then returns to every eigenvalue of the fading's correlation, or a strong mode would be
-# extrapolated as if that were exact. Both are measured in docs/constants.md.
+# extrapolated as if that were exact. Both were chosen on the cases of tests/test_lasting.py.
 DOUBT = 0.02
 
 
