@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.basics import hermitian, ratio, scale, squared, trace
+from ..linalg.basics import hermitian, inverse, ratio, scale, squared, trace
 from ..linalg.first_order import recomputed
 from ..linalg.gram import gram
 from ..model.arrays import Receiver
@@ -30,6 +30,7 @@ PASSES, ROUNDS = 3, 2  # The blocks are separated this many times, each with the
 BOLDNESS = 20.0
 # If the samples of a user weigh less than this share of its blocks, most were others' that were taken for its own.
 FOUND = 0.35
+AUDIBLE = 1.5  # Decisions need about twice this SNR over the array, and the share rises from none to all on the way.
 RISK = 0.1  # Beside a fit with this NMSE, the samples count half when they are as many as their rank.
 # Strong channels are found more often, which biases the samples. With this many blocks for each antenna, the pilots'
 # fit is as good, and the share is halved.
@@ -132,6 +133,9 @@ class DataAidedCovariance(AutoCovariance):
         room = usable[..., None] / (1 + (seen.samples / (PLENTY * model.blocks.antennas)).square())
         in_slot, alone = statistics.pilots * statistics.power, start.background[..., None, :, :]
         old = scale(in_slot, start.channel)
+        # The decisions of a user that the pilots hardly show lock on to noise, which then passes for its channel.
+        snr = trace(inverse(alone) @ old) / statistics.pilots
+        room = room * ((snr - AUDIBLE) / AUDIBLE).clamp(0, 1)
         gain, fit = mmse_gain(old, old + alone), start
         for _ in range(PASSES):
             samples = _samples(model, fit, self.constellation)
