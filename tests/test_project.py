@@ -52,7 +52,10 @@ def test_the_readmes_headline_figures_are_those_of_the_manual():
     headline = PAGES[0].read_text(encoding="utf-8").partition("## Headline figures")[2].partition("## ")[0]
     measured = re.findall(
         r"\d+(?:\.\d+)?",
-        "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("results.md", "wideband.md")),
+        "".join(
+            (ROOT / "docs" / name).read_text(encoding="utf-8")
+            for name in ("results.md", "wideband.md", "data.md", "networks.md")
+        ),
     )
     figures = re.findall(r"\d+\.\d+|\d+(?= times)", headline)
     assert len(figures) > 5 and [figure for figure in figures if figure not in measured] == []

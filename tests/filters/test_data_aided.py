@@ -123,6 +123,12 @@ def test_data_never_hurt_a_user(case, assumed):
     assert (aided <= 1.03 * plain).all()
 
 
+def test_the_fit_leaves_users_that_the_pilots_hardly_show_to_them():
+    sample = tg.Scenario.paper(gain_db=-20.0).sample(120, seed(0))
+    fits = (warned(fit, sample.blocks[:60])[0] for fit in (tg.DataAidedCovariance(), tg.AutoCovariance()))
+    assert torch.div(*(error_of(fit, sample.at[60:]) for fit in fits)).max() <= 1.03
+
+
 @pytest.mark.parametrize("name", ["bpsk", "qpsk", "16qam", "64qam"])
 def test_each_constellation_is_found_and_decided(name):
     scenario = tg.Scenario.paper(antennas=24, users=3, cells=1, gain_db=15.0, spread=40.0, constellation=name)

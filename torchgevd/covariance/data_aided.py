@@ -1,12 +1,13 @@
 """Covariances refitted from the channels that the data symbols give."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.basics import hermitian, inverse, ratio, scale, squared, trace
+from ..linalg.basics import concatenate, hermitian, inverse, ratio, scale, squared, trace
 from ..linalg.first_order import recomputed
 from ..linalg.gram import gram
 from ..model.arrays import Receiver
@@ -69,12 +70,17 @@ def _pilot_estimate(blocks: Blocks, covariances: Covariances) -> Tensor:
 
 def _samples(model: SlotModel, fit: Covariances, constellation: str) -> _Samples:
     separation = Separation(model, fit, constellation, ROUNDS, BOLDNESS)
-    moment, parts = torch.zeros_like(fit.channel), []
-    for part in separation.map(partial(_Samples.of, separation.prior), _pilot_estimate):
-        moment = moment + part.moment
-        parts.append(part[1:])
-    weights, channels = zip(*parts, strict=True)
-    return _Samples(hermitian(moment), torch.cat(weights, dim=-2), torch.cat(channels, dim=-3))
+    moment = torch.zeros_like(fit.channel)
+
+    def rows() -> Iterator[Tensor]:
+        nonlocal moment
+        for part in separation.map(partial(_Samples.of, separation.prior), _pilot_estimate):
+            moment = moment + part.moment
+            yield torch.cat([part.weight[..., None], part.channel], dim=-1)
+
+    # Small parts that are kept between large passing ones would keep the memory of those from being used again.
+    joined = concatenate(rows(), len(model.blocks), dim=-3)
+    return _Samples(hermitian(moment), joined[..., 0].real, joined[..., 1:])
 
 
 def _background(seen: Observations, samples: _Samples) -> tuple[Tensor, Tensor]:
