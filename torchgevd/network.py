@@ -81,8 +81,9 @@ def _estimated(
         else:
             assert isinstance(estimator, ChannelEstimator)
             filter, covariances = estimator.filter, estimator.covariance(train._at(at).blocks)
-        estimate = posterior_of(filter)(test._at(at).blocks, covariances)
-        known = Knowledge.of(test._at(at).blocks, covariances, estimate)
+        received = test._at(at).blocks
+        estimate = posterior_of(filter)(received, covariances)
+        known = Knowledge.of(received, covariances, estimate)
         rests.append(known.rest)
         symbols.extend([] if estimate.symbols is None else [estimate.symbols])
         return known.gains
@@ -100,15 +101,16 @@ def _vectors(name: str, sent: Transmission, known: Knowledge, symbols: Tensor | 
         solve = central_vectors if name == "central MMSE" else local_vectors
         return solve(sent, Knowledge(known.gains.to(torch.complex128), known.rest))
 
+    data = sent.blocks.data
+
     def of_stations(at: slice) -> Tensor:
-        gains, data = known.gains[at].to(torch.complex128), sent._at(at).blocks.data
-        rest = known.rest[at]
+        gains, rest = known.gains[at].to(torch.complex128), known.rest[at]
         if name == "RZF":
             # With no noise at all, a little of the signals' power keeps the system regular.
             floor = LOADING * squared(gains).mean((1, 2, 3))[:, None]
             rest = isotropic(sent.noise) + scale(floor * (trace(sent.noise) == 0), identity(rest))
         if name == "M-MMSE" and symbols is not None and data is not None:
-            rest = with_residual(rest, gains, data, symbols[at])
+            rest = with_residual(rest, gains, data[at], symbols[at])
         return mmse_vectors(gains, rest, served)
 
     stations, blocks, _, antennas = known.gains.shape
@@ -171,7 +173,9 @@ def scores(
         fitted = (test if train is None else train).view(view.users) if learns else None
         return view, *_estimated(deployment, view, estimator, fitted)
 
-    def nmse(view: Transmission, known: Knowledge) -> Tensor:
+    @cache
+    def nmse(width: int) -> Tensor:
+        view, known, _ = seen(width)
         own = view.view(view.users[:, :served])
         truth = own.channel * own.blocks.power.sqrt().to(known.gains.dtype)[:, None, :, None]
         parts = (squared(x).sum(-1).double() * own.served[:, None] for x in (known.gains[:, :, :served] - truth, truth))
@@ -179,7 +183,8 @@ def scores(
 
     results = {}
     for name in names:
-        view, known, symbols = seen(min(served, tracked) if name in ("MR", "RZF", "S-MMSE") else tracked)
+        width = served if name in ("MR", "RZF", "S-MMSE") else tracked
+        view, known, symbols = seen(width)
         vectors = _vectors(name, view, known, symbols, served)
         links = Links.of(vectors, view)
         if bound == "estimates":
@@ -187,5 +192,5 @@ def scores(
         else:
             uplink = links.uplink(view, bound == "uatf" if bound else shared and name != "central MMSE")
         downlink = links.downlink(view, amplitudes(links.norm, view.power, "average" if shared else "block"))
-        results[name] = Scores(uplink, downlink, nmse(view, known))
+        results[name] = Scores(uplink, downlink, nmse(width))
     return results

@@ -31,10 +31,8 @@ class Knowledge(NamedTuple):
     def of(cls, blocks: Blocks, covariances: Covariances, estimate: Estimate) -> "Knowledge":
         check_type("covariances", covariances, Covariances)
         check_type("estimate", estimate, Estimate)
-        gains, background = (
-            _at_data_power(blocks, estimate.channel),
-            hermitian(covariances.background.to(torch.complex128)),
-        )
+        gains = _at_data_power(blocks, estimate.channel)
+        background = hermitian(covariances.background.to(torch.complex128))
         background = background + null_fill(background)
         if isinstance(estimate._error, SteadyError):
             return cls(gains, unexplained(background, blocks.powers()[1], estimate))
