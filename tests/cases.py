@@ -9,7 +9,7 @@ import torch
 
 import torchgevd as tg
 from tests.support import changed, error_of, mean_errors, seed
-from torchgevd.model.constellations import draw_symbols
+from torchgevd.core.constellations import draw_symbols
 from torchgevd.simulation import geometry
 
 PANEL = {"array": tg.PlanarArray(4, 4, 2), "antennas": None, "clusters": 3, "spread": 25.0}

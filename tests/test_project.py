@@ -27,10 +27,13 @@ LAYERS = [
     "estimator online _moved",
     "simulation io",
     "analysis",
+    "nr",
     "ofdm",
     "covariance filters",
     "separation",
+    "checks",
     "model",
+    "core",
     "linalg",
 ]
 

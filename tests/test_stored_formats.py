@@ -8,9 +8,9 @@ import torch
 
 import torchgevd as tg
 from tests.support import FILES, assert_close, draw
+from torchgevd.core.versions import VERSIONS
 from torchgevd.io import read_blocks, read_estimates
 from torchgevd.lightning import Results, Training
-from torchgevd.model.versions import VERSIONS
 
 BLOCKS = read_blocks(FILES / "recording.npz")
 

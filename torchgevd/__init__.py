@@ -6,6 +6,8 @@ from .analysis.diagnosis import Diagnosis, diagnose
 from .analysis.held_out import negative_log_likelihood
 from .analysis.metrics import bit_error_rate, nmse
 from .analysis.rates import MMSECombiner, MRCombiner, RZFCombiner, spectral_efficiency
+from .core.arrays import FrontEnd, LinearArray, PlanarArray
+from .core.notices import EstimationWarning
 from .covariance.angular import AngularCovariance
 from .covariance.auto import AutoCovariance
 from .covariance.data_aided import DataAidedCovariance
@@ -20,11 +22,9 @@ from .filters.least_squares import LeastSquaresFilter
 from .filters.mmse import MMSEFilter
 from .filters.tracking import TrackingFilter
 from .grid_pipeline import estimate_grid_file
-from .model.arrays import FrontEnd, LinearArray, PlanarArray
 from .model.blocks import Blocks
 from .model.covariances import Covariances
 from .model.estimate import Estimate
-from .model.notices import EstimationWarning
 from .model.sample import Sample
 from .model.statistics import Statistics
 from .online import OnlineEstimator

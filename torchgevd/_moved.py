@@ -1,4 +1,4 @@
-"""Where the modules of the first release are now, so that old imports and objects saved whole keep working."""
+"""Where the modules of earlier releases are now, so that old imports and objects saved whole keep working."""
 
 import sys
 from importlib import import_module
@@ -6,15 +6,15 @@ from importlib import import_module
 import torch
 
 MOVED = {
-    "arrays": "model.arrays",
+    "arrays": "core.arrays",
     "blocks": "model.blocks",
-    "constellations": "model.constellations",
+    "constellations": "core.constellations",
     "covariances": "model.covariances",
-    "notices": "model.notices",
+    "notices": "core.notices",
     "sample": "model.sample",
     "statistics": "model.statistics",
-    "tensors": "model.arguments",
-    "versions": "model.versions",
+    "tensors": "core.arguments",
+    "versions": "core.versions",
     "filters.model": "model.slots",
     "diagnosis": "analysis.diagnosis",
     "held_out": "analysis.held_out",
@@ -29,6 +29,13 @@ MOVED = {
     "covariance.regularizer": "covariance.shared.regularizer",
     "covariance.shrinkage": "covariance.shared.shrinkage",
     "covariance.slots": "covariance.shared.scoring",
+    "model.arguments": "core.arguments",
+    "model.arrays": "core.arrays",
+    "model.constellations": "core.constellations",
+    "model.memory": "core.memory",
+    "model.notices": "core.notices",
+    "model.values": "core.values",
+    "model.versions": "core.versions",
 }
 
 

@@ -2,12 +2,12 @@
 
 from torch import Tensor, nn
 
+from .core.arguments import check_type
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
 from .filters.base import needs_covariances, posterior_of
 from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
-from .model.arguments import check_type
 from .model.blocks import Blocks
 from .model.estimate import Estimate
 from .model.statistics import Statistics

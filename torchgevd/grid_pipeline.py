@@ -8,13 +8,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from . import ofdm
+from .core.versions import VERSIONS
 from .io.containers import FilePath, recognise
 from .io.estimates import WIDEBAND_FIELD, check_output
 from .io.grids import read_grid
 from .io.interrupts import interruptible
 from .io.writing import writing
 from .linalg.basics import ratio, squared
-from .model.versions import VERSIONS
 
 
 @torch.no_grad()

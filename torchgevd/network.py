@@ -20,11 +20,11 @@ from .analysis.network_rates import (
     uplink_rates_given,
 )
 from .analysis.rates import mmse_vectors, with_residual
+from .core.arguments import check_type, one_of
 from .estimator import ChannelEstimator
 from .filters.base import posterior_of
 from .filters.improved import ImprovedMMSEFilter
 from .linalg.basics import concatenate, identity, isotropic, ratio, scale, squared, trace
-from .model.arguments import check_type, one_of
 from .model.slots import LOADING
 from .model.transmission import Transmission
 from .simulation import Deployment

@@ -5,18 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .core.arguments import check_type
+from .core.notices import SURPRISE, notify
+from .core.versions import check_stamp, stamp
 from .covariance.gevd import GEVDCovariance
 from .covariance.shared.findings import examine
 from .filters.base import memory_of, posterior_of
 from .filters.improved import ImprovedMMSEFilter
-from .model.arguments import check_type
 from .model.blocks import Blocks
 from .model.covariances import Covariances
 from .model.estimate import Estimate
-from .model.notices import SURPRISE, notify
 from .model.statistics import Statistics
 from .model.stream import Past, kept
-from .model.versions import check_stamp, stamp
 
 
 class OnlineEstimator(nn.Module):

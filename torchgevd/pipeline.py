@@ -10,6 +10,9 @@ import torch
 from tqdm import tqdm
 
 from .analysis.diagnosis import BLOCKS, Diagnosis, diagnose
+from .core.memory import FIT_MATRICES, check_memory
+from .core.notices import EstimationWarning, notify
+from .core.versions import VERSIONS
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
 from .estimator import ChannelEstimator
@@ -22,12 +25,9 @@ from .io.recording import Recording
 from .io.writing import writing
 from .model.blocks import Blocks
 from .model.covariances import Covariances
-from .model.memory import FIT_MATRICES, check_memory
-from .model.notices import EstimationWarning, notify
 from .model.schedule import is_separable
 from .model.statistics import Statistics
 from .model.stream import Past
-from .model.versions import VERSIONS
 
 LONG = 2**26  # From this many complex samples (512 MiB) on, the default estimator is one that streams.
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from . import ofdm
+from .core.arguments import as_tensor, check_type, whole
+from .core.arrays import AntennaLayout
 from .linalg.basics import double, identity, inverse_root, scale, squared, trace
-from .model.arguments import as_tensor, check_type, whole
-from .model.arrays import Receiver
 
 __all__ = ["ChannelEstimator", "Detector"]
 
@@ -67,7 +67,7 @@ class ChannelEstimator(nn.Module):
     def __init__(
         self,
         resource_grid: Any,
-        array: Receiver | None = None,
+        array: AntennaLayout | None = None,
         *,
         one_drop: bool = False,
         forgetting: float | None = None,

@@ -94,7 +94,7 @@ def test_a_simulation_that_cannot_fit_is_refused(flags, tmp_path, capsys):
 
 
 def test_a_recording_that_cannot_fit_is_refused_from_its_header(tmp_path, monkeypatch):
-    monkeypatch.setattr(tg.model.memory, "available", lambda: 64 * 10**9)
+    monkeypatch.setattr(tg.core.memory, "available", lambda: 64 * 10**9)
     with h5py.File(tmp_path / "x.h5", "w") as file:
         file.create_dataset("pilot", (4, 4096, 2), "c8", chunks=True)
         file["pilot_index"] = [[0, 1] * 32] * 4

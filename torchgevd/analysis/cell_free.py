@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..core.arguments import check_type, whole
 from ..linalg.basics import cholesky, identity, inverse_root, reciprocal, safe_sqrt, solve_factored, squared
-from ..model.arguments import check_type, whole
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.transmission import Transmission

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.notices import SURPRISE, flagged
 from ..covariance.shared.findings import examine
 from ..covariance.shared.fixed_pilots import are_fixed
 from ..filters.improved import ImprovedMMSEFilter
@@ -13,7 +14,6 @@ from ..linalg.basics import cholesky, diagonal, ratio, squared, trace
 from ..linalg.singular import null_fill
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
-from ..model.notices import SURPRISE, flagged
 from ..model.schedule import is_separable, senders_of
 from ..model.slots import SlotModel
 from ..model.statistics import Statistics

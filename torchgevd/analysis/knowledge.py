@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.arguments import check_type
 from ..filters.shared.steady import SteadyError
 from ..linalg.basics import concatenate, hermitian
 from ..linalg.first_order import recomputed
 from ..linalg.singular import null_fill
-from ..model.arguments import check_type
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate

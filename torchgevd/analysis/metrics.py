@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.arguments import as_tensor, one_of
+from ..core.constellations import DISCRETE, bits, checked_constellation
 from ..linalg.basics import double, ratio, squared
 from ..linalg.checks import broadcast, finite, refuse
-from ..model.arguments import as_tensor, one_of
-from ..model.constellations import DISCRETE, bits, checked_constellation
 from ..model.estimate import Estimate
 
 

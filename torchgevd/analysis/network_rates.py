@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.arguments import check_type, one_of
 from ..linalg.basics import ratio, reciprocal, safe_sqrt, squared, trace
 from ..linalg.checks import finite
-from ..model.arguments import check_type, one_of
 from ..model.blocks import checked_power
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ..core.arguments import check_type
 from ..filters.mmse import mean_interference
 from ..filters.shared.steady import SteadyError
 from ..linalg.basics import (
@@ -21,7 +22,6 @@ from ..linalg.checks import finite
 from ..linalg.definite import Definite
 from ..linalg.first_order import recomputed
 from ..model import paper
-from ..model.arguments import check_type
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate

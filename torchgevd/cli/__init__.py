@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from ..model.notices import EstimationWarning
+from ..core.notices import EstimationWarning
 from . import estimate, evaluate, inspect, reproduce
 
 

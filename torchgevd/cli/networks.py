@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.notices import EstimationWarning
+from ..core.notices import EstimationWarning
 from ..network import CELL_FREE, CELLULAR
 from ..simulation import Deployment
 from . import specs

@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import nn
 
+from ..core.arguments import one_of
+from ..core.arrays import AXES, Array, LinearArray, PlanarArray
 from ..covariance.angular import AngularCovariance
 from ..covariance.auto import AutoCovariance
 from ..covariance.data_aided import DataAidedCovariance
@@ -22,8 +24,6 @@ from ..filters.improved import ImprovedMMSEFilter
 from ..filters.least_squares import LeastSquaresFilter
 from ..filters.mmse import MMSEFilter
 from ..filters.tracking import TrackingFilter
-from ..model.arguments import one_of
-from ..model.arrays import AXES, Array, LinearArray, PlanarArray
 
 HELP = """An estimator is COVARIANCE[:OPTIONS][+FILTER[:OPTIONS]], or just ls.
   covariance  subtraction, gevd, likelihood, angular, auto, auto-array (auto, told the array), learned,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import ofdm
+from ..core.arguments import one_of
+from ..core.arrays import Array
 from ..grid_pipeline import estimate_grid_file
-from ..model.arguments import one_of
-from ..model.arrays import Array
 from ..simulation import WidebandScenario
 from . import reading, specs
 

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
+from ..core.arguments import whole
+from ..core.arrays import AntennaLayout, FrontEnd, checked_array
+from ..core.notices import at_stations, notify
 from ..linalg.basics import congruence, hermitian, inverse, isotropic, ratio, scale
 from ..linalg.pencil import Pencil
 from ..linalg.singular import is_definite
-from ..model.arguments import whole
-from ..model.arrays import FrontEnd, Receiver, checked_array
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
-from ..model.notices import at_stations, notify
 from ..model.statistics import Statistics
 from .base import CovarianceEstimator
 from .gevd import Decomposition
@@ -36,7 +36,7 @@ START_SHARPNESS = 2
 MISMATCH = 0.1
 
 
-def _grid(seen: Observations, array: Receiver, start: Fit, calibrate: bool) -> AngularGrid:
+def _grid(seen: Observations, array: AntennaLayout, start: Fit, calibrate: bool) -> AngularGrid:
     """The directions of ``array``, in the coordinates of the fit."""
     own = start.own
     basis = None if seen.basis is None else seen.basis[..., None, :, :]
@@ -84,7 +84,7 @@ def _stepped(
     return spectra
 
 
-def on_array(seen: Observations, array: Receiver, fit: Fit, samples: Tensor) -> Tensor:
+def on_array(seen: Observations, array: AntennaLayout, fit: Fit, samples: Tensor) -> Tensor:
     """The spectra's covariances that best explain ``fit.own``, a mean over ``samples`` ``(..., K)`` clean channels."""
     grid, noise = _grid(seen, array, fit, calibrate=True), fit.background[..., None, :, :]
     spectra = grid.spectrum_near(fit.own, START_SHARPNESS)
@@ -94,7 +94,7 @@ def on_array(seen: Observations, array: Receiver, fit: Fit, samples: Tensor) -> 
     return hermitian(grid.covariance(spectra))
 
 
-def fit_angular(seen: Observations, array: Receiver, start: Fit, steps: int, calibrate: bool) -> JointFit:
+def fit_angular(seen: Observations, array: AntennaLayout, start: Fit, steps: int, calibrate: bool) -> JointFit:
     """See `AngularCovariance`."""
     grid = _grid(seen, array, start, calibrate)
     samples = torch.cat([seen.statistics.block_count[..., None], seen.samples], dim=-1)
@@ -119,7 +119,7 @@ def fit_angular(seen: Observations, array: Receiver, start: Fit, steps: int, cal
     return JointFit(fit, torch.zeros_like(fit.own), view.noise, spectrum)
 
 
-def check_blocks(array: Receiver, blocks: Blocks) -> None:
+def check_blocks(array: AntennaLayout, blocks: Blocks) -> None:
     """Raise unless ``blocks`` can have come from ``array``."""
     checked_array(array, blocks.antennas)
     if isinstance(array, FrontEnd) and array.matrix.shape[:-2] not in ((), blocks.batch_shape):
@@ -153,7 +153,7 @@ class AngularCovariance(CovarianceEstimator):
         Covariances(batch=(), K=4, N=16)
     """
 
-    def __init__(self, array: Receiver, steps: int = STEPS, protect: bool = True, calibrate: bool = True) -> None:
+    def __init__(self, array: AntennaLayout, steps: int = STEPS, protect: bool = True, calibrate: bool = True) -> None:
         super().__init__()
         self.array = checked_array(array)
         self.steps = whole("steps", steps, 1)

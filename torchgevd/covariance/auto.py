@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ..core.arrays import AntennaLayout, checked_array
+from ..core.notices import flagged, notify
 from ..linalg.basics import cholesky, diagonal, double, isotropic, scale, solve_factored, squared, trace
 from ..linalg.singular import is_definite
-from ..model.arrays import Receiver, checked_array
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
-from ..model.notices import flagged, notify
 from ..model.schedule import is_separable
 from ..model.slots import SlotModel
 from ..model.statistics import Statistics
@@ -36,7 +36,7 @@ EVEN = 2 / 3
 LOG = logging.getLogger("torchgevd")
 
 
-def _candidates(seen: Observations, array: Receiver | None) -> list[JointFit]:
+def _candidates(seen: Observations, array: AntennaLayout | None) -> list[JointFit]:
     """The likelihood fit and, given an array, the angular fit, from one start."""
     bounds = Bounds(seen)
     start = bounds(Decomposition(seen).fit())
@@ -68,7 +68,7 @@ def _split(seen: Observations) -> tuple[Observations, Blocks, Tensor]:
 
 
 @torch.no_grad()
-def _angular_shares(seen: Observations, array: Receiver) -> Tensor:
+def _angular_shares(seen: Observations, array: AntennaLayout) -> Tensor:
     """The angular fit's share in the users and in the background, ``(2, ...)``. It is 1/2 if nothing can be tested."""
     count = seen.statistics.block_count
     shares = count.new_full((2, count.numel()), 0.5)
@@ -81,7 +81,7 @@ def _angular_shares(seen: Observations, array: Receiver) -> Tensor:
     return shares.reshape(2, *count.shape)
 
 
-def _best_shares(rest: Observations, held: Blocks, array: Receiver) -> Tensor:
+def _best_shares(rest: Observations, held: Blocks, array: AntennaLayout) -> Tensor:
     """The shares ``(2, ...)`` that give the ``held`` blocks the highest likelihood, when fitted on the ``rest``.
 
     All users get one share, because the few held-out slots of one user are too noisy a judge.
@@ -132,7 +132,7 @@ class AutoCovariance(CovarianceEstimator):
 
     _fits_shared_slots = True
 
-    def __init__(self, array: Receiver | None = None) -> None:
+    def __init__(self, array: AntennaLayout | None = None) -> None:
         super().__init__()
         self.array = None if array is None else checked_array(array)
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..core.arguments import check_type
+from ..core.notices import at_stations, flagged, notify, refuse_stations
 from ..linalg.basics import diagonal, identity, ratio, scale, trace
 from ..linalg.singular import is_definite, range_bases
-from ..model.arguments import check_type
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.glitches import without_loud
-from ..model.notices import at_stations, flagged, notify, refuse_stations
 from ..model.schedule import is_separable
 from ..model.statistics import Statistics
 from .shared.findings import Findings, examine, precision_in_range

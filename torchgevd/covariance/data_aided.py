@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.arrays import AntennaLayout
+from ..core.constellations import checked_constellation
 from ..linalg.basics import concatenate, hermitian, inverse, ratio, scale, squared, trace
 from ..linalg.first_order import recomputed
 from ..linalg.gram import gram
-from ..model.arrays import Receiver
 from ..model.blocks import Blocks
-from ..model.constellations import checked_constellation
 from ..model.covariances import Covariances
 from ..model.gains import error_covariance
 from ..model.paper import improved_filter, mmse_gain
@@ -122,7 +122,7 @@ class DataAidedCovariance(AutoCovariance):
         True
     """
 
-    def __init__(self, constellation: str = "qpsk", array: Receiver | None = None) -> None:
+    def __init__(self, constellation: str = "qpsk", array: AntennaLayout | None = None) -> None:
         super().__init__(array)
         self.constellation = checked_constellation(constellation, "auto")
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from ..core.arguments import whole
+from ..core.versions import check_stamp, stamp
 from ..linalg.basics import isotropic, scale
 from ..linalg.spectrum import Spectrum
-from ..model.arguments import whole
 from ..model.covariances import Covariances
-from ..model.versions import check_stamp, stamp
 from .base import CovarianceEstimator
 from .gevd import Decomposition
 from .shared.background import shrunk_background, white_background

@@ -2,9 +2,9 @@
 
 from functools import partial
 
+from ..core.arguments import whole
 from ..linalg.basics import congruence, scale, trace
 from ..linalg.pencil import Pencil
-from ..model.arguments import whole
 from ..model.covariances import Covariances
 from ..model.schedule import regression_covariance
 from .base import CovarianceEstimator

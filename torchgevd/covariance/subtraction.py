@@ -1,9 +1,9 @@
 """The paper's baseline."""
 
+from ..core.notices import flagged, notify
 from ..model import paper
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
-from ..model.notices import flagged, notify
 from ..model.statistics import Statistics
 from .base import CovarianceEstimator
 from .gevd import Decomposition

@@ -5,10 +5,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..core.arguments import whole
+from ..core.constellations import checked_constellation
 from ..linalg.basics import concatenate, ratio, squared
-from ..model.arguments import whole
 from ..model.blocks import Blocks
-from ..model.constellations import checked_constellation
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.gains import LinearError

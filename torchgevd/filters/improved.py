@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from ..core.arguments import one_of
 from ..linalg.basics import combine, hermitian, scale
 from ..linalg.singular import null_fill
 from ..model import paper
-from ..model.arguments import one_of
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate

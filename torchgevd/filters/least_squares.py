@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from ..core.arguments import check_type
 from ..linalg.basics import identity
-from ..model.arguments import check_type
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.arguments import whole
 from ..linalg.basics import congruence, hermitian, inverse, ratio, scale, squared, trace
 from ..linalg.first_order import first_order
 from ..linalg.pencil import Pencil
-from ..model.arguments import whole
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate

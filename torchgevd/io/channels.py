@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ..model.arguments import as_tensor
+from ..core.arguments import as_tensor
 from .containers import Container, FilePath
 from .entries import Entry
 from .fields import Field

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from ..model.arguments import as_tensor
-from ..model.versions import check_stamp, stamp
+from ..core.arguments import as_tensor
+from ..core.versions import check_stamp, stamp
 from .containers import Container, FilePath
 from .fields import Field, report_unused
 from .limits import check_size

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model.notices import notify
+from ..core.notices import notify
 from .containers import Container
 from .entries import Entry, Index
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..model.arguments import one_of
+from ..core.arguments import one_of
 from ..ofdm import Grid
 from .containers import Container, FilePath
 from .fields import Field, report_unused

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..model.arguments import one_of
+from ..core.arguments import one_of
 from ..model.blocks import Blocks
 from .containers import Container, FilePath
 from .fields import Field, report_unused

@@ -9,8 +9,8 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from .. import ofdm
-from ..model.arguments import whole
-from ..model.memory import check_memory
+from ..core.arguments import whole
+from ..core.memory import check_memory
 from ..model.sample import Sample
 from ..simulation import Replay, Scenario, WidebandScenario
 from ..simulation.dataset import seeded

@@ -10,8 +10,8 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from ..model.arguments import whole
-from ..model.arrays import Array, LinearArray, PlanarArray
+from ..core.arguments import whole
+from ..core.arrays import Array, LinearArray, PlanarArray
 from ..model.blocks import Blocks
 from ..simulation import Scenario
 from ..simulation.dataset import seeded

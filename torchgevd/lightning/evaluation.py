@@ -17,11 +17,11 @@ from torch.utils.tensorboard import SummaryWriter
 from .. import ofdm
 from ..analysis.metrics import bit_error_rate, nmse
 from ..analysis.rates import MMSECombiner, equalized, spectral_efficiency
+from ..core.arrays import Array
+from ..core.constellations import DISCRETE
 from ..estimator import ChannelEstimator
 from ..filters.base import Filter, needs_covariances
-from ..model.arrays import Array
 from ..model.blocks import Blocks
-from ..model.constellations import DISCRETE
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.sample import Sample

@@ -9,12 +9,12 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from .. import network
+from ..core.arguments import one_of
+from ..core.arrays import Array
 from ..estimator import ChannelEstimator
 from ..filters.improved import ImprovedMMSEFilter
 from ..filters.least_squares import LeastSquaresFilter
 from ..filters.mmse import MMSEFilter
-from ..model.arguments import one_of
-from ..model.arrays import Array
 from ..simulation import Deployment
 from ..simulation.dataset import seeded
 from .data import TEST, TRAIN, EvaluationData, Trial, Trials

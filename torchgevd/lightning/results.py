@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.versions import check_stamp, stamp
+from ..core.versions import check_stamp, stamp
 
 LABELS = {
     "nmse": "NMSE",

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from ..analysis.held_out import negative_log_likelihood
 from ..analysis.metrics import nmse
+from ..core.arguments import one_of
+from ..core.versions import check_stamp, stamp
 from ..covariance.gevd import GEVDCovariance
 from ..covariance.learned import LearnedCovariance, check_fit
 from ..filters.improved import ImprovedMMSEFilter
-from ..model.arguments import one_of
-from ..model.versions import check_stamp, stamp
 from .checks import check_trainer, warn_of_other_package
 from .episodes import Episode
 

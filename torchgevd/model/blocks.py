@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.arguments import as_tensor, checked_front_end, complex_dtype
+from ..core.values import Value
 from ..linalg.checks import finite
-from .arguments import as_tensor, checked_front_end, complex_dtype
 from .paper import despread, of_users
 from .schedule import senders_of
-from .values import Value
 
 
 def dft_codebook(pilots: int, device: torch.device | None = None) -> Tensor:

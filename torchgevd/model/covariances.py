@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.arguments import as_tensor, checked_front_end, complex_dtype
+from ..core.values import Value
 from ..linalg.basics import combine, congruence, scale
 from ..linalg.checks import broadcast, hermitian_matrices
-from .arguments import as_tensor, checked_front_end, complex_dtype
-from .values import Value
 
 _PER_USER = ("channel", "_interference", "pilot", "slot_background")
 _PER_STATION = ("background", "total", "residual")

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import as_tensor, complex_dtype
+from ..core.arguments import as_tensor, complex_dtype
+from ..core.values import Value
 from .gains import LinearError
-from .values import Value
 
 
 class Estimate(Value):

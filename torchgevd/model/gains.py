@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.values import Value
 from ..linalg.basics import combine, hermitian, identity, scale
 from ..linalg.first_order import recomputed
 from ..linalg.grouped import Chunk, Groups
 from .blocks import Blocks
 from .covariances import Covariances
 from .slots import SlotModel
-from .values import Value
 
 
 def error_covariance(gain: Tensor, own: Tensor, rest: Tensor, diagonal: bool = False) -> Tensor:

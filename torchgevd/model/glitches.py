@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..core.notices import LISTED, SURPRISE, at_stations, notify
 from ..linalg.basics import masked_median, ratio
 from .blocks import Blocks
-from .notices import LISTED, SURPRISE, at_stations, notify
 
 
 def levels(blocks: Blocks) -> Tensor:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.values import Value
 from .blocks import Blocks
-from .values import Value
 
 
 def amplitudes(blocks: Blocks) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils.data import default_collate
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from ..core.arguments import checked_front_end, destination
 from ..linalg.basics import congruence
-from .arguments import checked_front_end, destination
 from .blocks import Blocks
 
 

@@ -8,15 +8,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..core.arguments import check_type
+from ..core.notices import at_stations, notify
 from ..linalg.basics import diagonal, hermitian, scale
 from ..linalg.checks import broadcast, finite
 from ..linalg.grouped import Groups, Solution
 from ..linalg.pencil import Pencil
 from ..linalg.singular import TOLERANCE, is_definite, null_fill
-from .arguments import check_type
 from .blocks import Blocks
 from .covariances import Covariances
-from .notices import at_stations, notify
 from .paper import with_background
 
 # A singular background gets this share of the signal's diagonal. It is 90 dB down, and still far above rounding.

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, distributed
 from torch.utils._pytree import tree_map
 
+from ..core.arguments import as_tensor, check_type
+from ..core.values import Value
+from ..core.versions import check_stamp, stamp
 from ..linalg.basics import ratio, safe_sqrt, scale
 from ..linalg.checks import finite
 from ..linalg.gram import gram
-from .arguments import as_tensor, check_type
 from .blocks import Blocks
 from .glitches import loud_blocks
 from .moments import Moments
-from .values import Value
-from .versions import check_stamp, stamp
 
 
 @dataclass(eq=False)

@@ -5,9 +5,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .arguments import as_tensor
+from ..core.arguments import as_tensor
+from ..core.values import Value
 from .blocks import Blocks
-from .values import Value
 
 
 def checked_users(users: Any, shape: torch.Size, device: torch.device) -> Tensor:

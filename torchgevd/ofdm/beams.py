@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.arrays import AntennaLayout, FrontEnd
 from ..linalg.basics import congruence, double, identity, inverse_root, scale, trace
 from ..linalg.spectrum import Spectrum, with_real_pivots
-from ..model.arrays import FrontEnd, Receiver
 
 OVERSAMPLING = 2  # Each axis of an array gets this many beams for each element.
 
 
-def array_beams(array: Receiver, covariance: Tensor) -> Tensor:
+def array_beams(array: AntennaLayout, covariance: Tensor) -> Tensor:
     """The steering vectors ``(..., K, N, A)`` of a grid of angles, given rough covariances ``(..., K, N, N)``.
 
     On a panel with two polarisations, each user has them in its own two principal polarisations. A line of sight
@@ -33,7 +33,7 @@ def array_beams(array: Receiver, covariance: Tensor) -> Tensor:
     return beams.transpose(-3, -2).flatten(-2).expand(*covariance.shape[:-1], -1).to(covariance.dtype)
 
 
-def beam_count(array: Receiver | None, antennas: int) -> int:
+def beam_count(array: AntennaLayout | None, antennas: int) -> int:
     """``A``."""
     if array is None:
         return antennas

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from ..core.arguments import whole
+from ..core.arrays import AntennaLayout, checked_array
+from ..core.notices import flagged, notify
 from ..linalg.basics import combine, ratio, reciprocal, scale, squared, trace
-from ..model.arguments import whole
-from ..model.arrays import Receiver, checked_array
-from ..model.notices import flagged, notify
 from . import delays, prior
 from .beams import beam_count
 from .covariances import Covariances
@@ -29,7 +29,7 @@ SEARCH = 4.0  # A peak of noise is fitted by about this many paths, two along ea
 UNHEARD = 0.9  # A user with a predicted NMSE above this is reported.
 
 
-def _start(seen: Observed, window: Tensor, array: Receiver | None, beams: Tensor | None) -> Model:
+def _start(seen: Observed, window: Tensor, array: AntennaLayout | None, beams: Tensor | None) -> Model:
     """A first model from least squares, on the ``beams`` of an earlier fit if there is one."""
     slots, timing = seen.slots, seen.timing
     samples, burst = fold(slots.seen).sum((0, -3, -2)), timing.burst.to(slots.pilots.dtype)
@@ -190,7 +190,7 @@ class LikelihoodCovariance(nn.Module):
         Covariances(batch=(), K=4, N=8, F=72, beams=16, delays=36)
     """
 
-    def __init__(self, array: Receiver | None = None, steps: int = STEPS) -> None:
+    def __init__(self, array: AntennaLayout | None = None, steps: int = STEPS) -> None:
         super().__init__()
         self.array = None if array is None else checked_array(array)
         self.steps = whole("steps", steps, 1)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.values import Value
+from ..core.versions import check_stamp, stamp
 from ..linalg.basics import squared
-from ..model.values import Value
-from ..model.versions import check_stamp, stamp
 from . import delays
 
 TENSORS = ("beams", "power", "count", "offset", "doppler", "background", "weights", "samples")

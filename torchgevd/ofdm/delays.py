@@ -11,8 +11,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from ..core.notices import at_stations
 from ..linalg.basics import ratio, squared
-from ..model.notices import at_stations
 
 SPAN = 4  # The transform has this many points for each delay that is modelled.
 EARLY = 4  # One delay in this many lies before zero.

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..model.values import Value
+from ..core.values import Value
 from .grid import BLOCK
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..model.arguments import check_type
-from ..model.arrays import Receiver
+from ..core.arguments import check_type
+from ..core.arrays import AntennaLayout
 from .covariance import LikelihoodCovariance, checked_forgetting
 from .covariances import Covariances
 from .estimate import Estimate
@@ -32,7 +32,11 @@ class ChannelEstimator(nn.Module):
     """
 
     def __init__(
-        self, array: Receiver | None = None, *, covariance: nn.Module | None = None, filter: nn.Module | None = None
+        self,
+        array: AntennaLayout | None = None,
+        *,
+        covariance: nn.Module | None = None,
+        filter: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if array is not None and covariance is not None:
@@ -73,7 +77,7 @@ class OnlineEstimator(nn.Module):
         [1, 1]
     """
 
-    def __init__(self, array: Receiver | None = None, forgetting: float = 1.0) -> None:
+    def __init__(self, array: AntennaLayout | None = None, forgetting: float = 1.0) -> None:
         super().__init__()
         self.covariance, self.filter = LikelihoodCovariance(array), MMSEFilter()
         self.forgetting = checked_forgetting(forgetting)

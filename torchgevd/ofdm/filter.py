@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
+from ..core.notices import flagged
 from ..linalg.basics import ratio, safe_sqrt, scale, squared
-from ..model.notices import flagged
 from . import delays
 from .covariances import Covariances
 from .estimate import Estimate

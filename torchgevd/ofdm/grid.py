@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
+from ..core.arguments import as_tensor, complex_dtype
+from ..core.values import Value
 from ..linalg.checks import finite
-from ..model.arguments import as_tensor, complex_dtype
-from ..model.values import Value
 
 SYMBOLS = 14  # A slot of 5G NR or LTE has this many OFDM symbols.
 ORTHOGONAL = 1e-5  # A correlation below this is rounding.

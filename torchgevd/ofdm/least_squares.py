@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.arguments import check_type
 from ..linalg.basics import ratio, reciprocal, squared
-from ..model.arguments import check_type
 from .grid import Grid
 from .motion import Timing
 from .slots import pilot_symbols

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.arguments import check_type
 from ..linalg.basics import double, ratio, safe_sqrt, scale, squared
-from ..model.arguments import check_type
 from .covariances import Covariances
 from .grid import Grid, fits, symbol_time
 from .interference import Mixture, without_residuals

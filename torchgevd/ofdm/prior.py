@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.arrays import AntennaLayout
 from ..linalg.basics import congruence, diagonal, isotropic, ratio, reciprocal, safe_sqrt, scale, squared, trace
-from ..model.arrays import Receiver
 from .beams import array_beams, pencil_beams
 from .delays import smear
 from .system import Blur
@@ -67,7 +67,7 @@ class View(NamedTuple):
 
 
 def start(
-    taps: Tensor, samples: Tensor, elements: Tensor, view: View, array: Receiver | None, beams: Tensor | None
+    taps: Tensor, samples: Tensor, elements: Tensor, view: View, array: AntennaLayout | None, beams: Tensor | None
 ) -> tuple[Spectra, Tensor]:
     """First spectra, and the weight ``(..., K, 1, D)`` that they give each delay.
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.arguments import one_of, whole
+from ..core.arguments import one_of, whole
 from .grid import BLOCK, SYMBOLS
 
 # Tables 6.4.1.1.3-3 and -4 of the standard. For a mapping type and a DMRS length, each line has the least duration

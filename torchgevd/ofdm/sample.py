@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..core.arguments import as_tensor
 from ..linalg.basics import ratio, squared
-from ..model.arguments import as_tensor
 from .estimate import Estimate
 from .grid import Grid
 

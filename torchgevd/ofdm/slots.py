@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ..core.arguments import check_type
 from ..linalg.basics import double, ratio, squared
 from ..linalg.first_order import recomputed
-from ..model.arguments import check_type
 from . import delays
 from .grid import Grid
 from .motion import Timing

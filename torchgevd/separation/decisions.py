@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.constellations import DISCRETE, log_likelihood, soft_decisions
 from ..linalg.basics import ratio, squared
-from ..model.constellations import DISCRETE, log_likelihood, soft_decisions
 
 START = 2 / 3  # The share that is assumed at first. It is an SINR of 3 dB, where decisions begin to be of use.
 SHARES = (0.05, 0.9999)

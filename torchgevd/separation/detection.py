@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..core.constellations import DISCRETE, log_likelihood, soft_decisions
 from ..linalg.basics import diagonal, hermitian, identity, inverse
-from ..model.constellations import DISCRETE, log_likelihood, soft_decisions
 from .decisions import SHARES
 from .whitened import Expected, Whitened
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from ..model.arguments import as_tensor, whole
+from ..core.arguments import as_tensor, whole
 
 
 def reuse_groups(cells: int, reuse: int, device: torch.device) -> Tensor:

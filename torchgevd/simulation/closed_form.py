@@ -6,8 +6,8 @@
 import torch
 from torch import Tensor
 
+from ..core.arguments import one_of
 from ..linalg.basics import combine, scale, squared, trace
-from ..model.arguments import one_of
 from ..model.gains import error_covariance
 from ..model.paper import mmse_gain
 from .geometry import uniform

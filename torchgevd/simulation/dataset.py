@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from ..model.arguments import whole
+from ..core.arguments import whole
 from ..model.sample import Sample
 from .scenario import Scenario
 

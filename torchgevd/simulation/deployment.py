@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.arguments import complex_dtype, one_of, whole
+from ..core.arrays import Array, LinearArray, checked_array
+from ..core.constellations import draw_normal
+from ..core.memory import check_memory
 from ..linalg.basics import combine, concatenate, scale, trace
 from ..linalg.spectrum import square_root
-from ..model.arguments import complex_dtype, one_of, whole
-from ..model.arrays import Array, LinearArray, checked_array
-from ..model.constellations import draw_normal
 from ..model.covariances import Covariances
-from ..model.memory import check_memory
 from ..model.transmission import Transmission, checked_users
 from . import access, closed_form
 from . import layout as layouts

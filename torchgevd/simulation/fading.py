@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..model.constellations import draw_normal
+from ..core.constellations import draw_normal
 from .geometry import uniform
 
 SPARE_RAYS, MOST_RAYS = 16, 1024

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..core.arguments import check_type, one_of
+from ..core.constellations import draw_normal
 from ..linalg.basics import squared
-from ..model.arguments import check_type, one_of
 from ..model.blocks import Blocks, dft_codebook
-from ..model.constellations import draw_normal
 from ..model.sample import Sample
 from .settings import own_generator
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.arguments import as_tensor, whole
+from ..core.arrays import Array, LinearArray
+from ..core.memory import check_memory
 from ..linalg.basics import scale
 from ..linalg.checks import finite
 from ..linalg.spectrum import square_root
-from ..model.arguments import as_tensor, whole
-from ..model.arrays import Array, LinearArray
-from ..model.memory import check_memory
 from . import scattering
 from .geometry import NEAREST, normal, uniform
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.arguments import one_of, whole
+from ..core.arrays import Array, LinearArray
+from ..core.memory import check_memory
 from ..linalg.basics import scale
-from ..model.arguments import one_of, whole
-from ..model.arrays import Array, LinearArray
-from ..model.memory import check_memory
 from . import geometry, scattering
 
 HEIGHT = 23.5  # The station is this many metres above the users. Only a panel with rows sees that.

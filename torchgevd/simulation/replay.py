@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
+from ..core.arguments import as_tensor, complex_dtype, whole
+from ..core.arrays import Array
+from ..core.notices import flagged, notify
 from ..linalg.basics import double, ratio, scale, squared
 from ..linalg.checks import finite
 from ..linalg.gram import gram
-from ..model.arguments import as_tensor, complex_dtype, whole
-from ..model.arrays import Array
 from ..model.covariances import Covariances
-from ..model.notices import flagged, notify
 from ..model.sample import Sample
 from .settings import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink

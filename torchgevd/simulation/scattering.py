@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.arrays import Array
+from ..core.arrays import Array
 from .geometry import normal, uniform
 
 PROFILES = {"uniform": 1.0, "gaussian": 6.0, "laplacian": 12.0}  # Each profile is integrated over this many spreads.

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..core.arguments import as_tensor, complex_dtype, whole
+from ..core.arrays import Array
+from ..core.constellations import draw_normal
 from ..linalg.basics import combine, scale
 from ..linalg.checks import finite
 from ..linalg.first_order import is_tracked
 from ..linalg.spectrum import square_root
-from ..model.arguments import as_tensor, complex_dtype, whole
-from ..model.arrays import Array
-from ..model.constellations import draw_normal
 from ..model.covariances import Covariances
 from ..model.sample import Sample
 from . import closed_form

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..model.arguments import check_type
+from ..core.arguments import check_type
 from .uplink import Uplink
 
 UPLINK_SETTINGS = tuple(inspect.getfullargspec(Uplink.__init__).kwonlyargs)

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.arguments import as_tensor, one_of, whole
+from ..core.constellations import checked_constellation, draw_normal, draw_symbols
+from ..core.memory import check_memory
 from ..linalg.basics import concatenate, diagonal, hermitian
 from ..linalg.checks import hermitian_matrices, refuse
 from ..linalg.first_order import is_tracked
 from ..linalg.singular import is_definite
 from ..linalg.spectrum import square_root
-from ..model.arguments import as_tensor, one_of, whole
 from ..model.blocks import Blocks, checked_codebook, checked_power
-from ..model.constellations import checked_constellation, draw_normal, draw_symbols
-from ..model.memory import check_memory
 from ..model.sample import Sample
 from .geometry import uniform
 

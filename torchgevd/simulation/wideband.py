@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..model.arguments import complex_dtype, whole
-from ..model.arrays import Array, LinearArray
-from ..model.memory import check_memory
+from ..core.arguments import complex_dtype, whole
+from ..core.arrays import Array, LinearArray
+from ..core.memory import check_memory
 from ..ofdm import Grid, Sample, dmrs
 from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing, symbol_time
 from .settings import own_generator

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from ...core.arrays import Array
 from ...linalg.basics import congruence, hermitian, ratio, squared, trace
 from ...linalg.singular import TOLERANCE
 from ...linalg.spectrum import EPS, Spectrum
-from ...model.arrays import Array
 
 # A coarse grid blurs a narrow spectrum. A line gets this many points for each antenna.
 LINE_OVERSAMPLING = 16

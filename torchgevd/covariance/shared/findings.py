@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.notices import SURPRISE, at_stations, flagged
 from ...linalg.basics import congruence, diagonal, inverse, isotropic, ratio, trace
 from ...linalg.singular import is_definite
 from ...model.blocks import Blocks
 from ...model.moments import Moments
-from ...model.notices import SURPRISE, at_stations, flagged
 from ...model.statistics import Statistics
 from .fixed_pilots import are_fixed, others_are_fixed
 from .lasting import have_means, mean_weight

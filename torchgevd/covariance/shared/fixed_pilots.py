@@ -10,12 +10,12 @@ import math
 import torch
 from torch import Tensor
 
+from ...core.notices import SURPRISE
 from ...linalg.basics import cholesky, identity, isotropic, ratio, scale, solve_factored, squared
 from ...linalg.pencil import Pencil
 from ...linalg.spectrum import Spectrum
 from ...model.blocks import Blocks
 from ...model.covariances import Covariances
-from ...model.notices import SURPRISE
 from .background import shrunk_background
 from .observations import FLOOR, Fit, Observations
 

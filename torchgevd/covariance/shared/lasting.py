@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.notices import SURPRISE
 from ...linalg.basics import diagonal, hermitian, identity, inverse, outer, ratio, scale, squared, trace
 from ...model.blocks import Blocks
 from ...model.covariances import Covariances
 from ...model.moments import Moments, amplitudes
-from ...model.notices import SURPRISE
 from ...model.statistics import Statistics
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...core.notices import SURPRISE, at_stations
 from ...linalg.basics import ratio, reciprocal, squared
 from ...model.blocks import Blocks
-from ...model.notices import SURPRISE, at_stations
 
 BLOCKS = 384  # This many blocks are looked at, spread evenly. A slip in a tenth of them still stands out.
 LEARNT_PILOTS = 32  # Up to this many pilots, a codebook is also learnt from the signals, at a cost of P³ a block.

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...core.notices import SURPRISE
 from ...linalg.basics import (
     cholesky,
     diagonal,
@@ -23,7 +24,6 @@ from ...linalg.basics import (
     trace,
 )
 from ...linalg.spectrum import Spectrum
-from ...model.notices import SURPRISE
 
 # The noise is known only roughly, and sampling spreads its eigenvalues, so up to this multiple of it counts as noise.
 MARGIN = 1.25

@@ -191,12 +191,12 @@ class FrontEnd:
         return FrontEnd(self.array, matrix @ self.matrix.to(torch.complex128))
 
 
-Receiver = Array | FrontEnd
+AntennaLayout = Array | FrontEnd
 
 
-def checked_array(array: Any, antennas: int | None = None) -> Receiver:
+def checked_array(array: Any, antennas: int | None = None) -> AntennaLayout:
     """``array``, after checking that it is one, and that it has as many outputs as the signals have ``antennas``."""
-    if not isinstance(array, Receiver):
+    if not isinstance(array, AntennaLayout):
         raise ValueError(f"array is {array!r}; it needs a LinearArray or a PlanarArray, or a FrontEnd behind one.")
     if antennas not in (None, array.antennas):
         raise ValueError(f"array is {array}, with {array.antennas} antennas; it needs N = {antennas}, as in blocks.")
