@@ -59,7 +59,7 @@ def test_a_plain_grid_with_guards_a_null_and_streams(one_drop):
 
 
 def test_a_batch_holds_separate_drops_unless_told_otherwise(monkeypatch):
-    monkeypatch.setattr(tg.sionna, "DROPS", 1)
+    monkeypatch.setattr(tg.sionna.estimator, "DROPS", 1)
     own = link.transmitter(1, 2)
     y = noisy((channels(2, 4, 24) * own(2)[0][:, None, None, :, 0]).sum(3), 0.1)
     apart, together, stream = (
