@@ -10,7 +10,8 @@ import torchgevd as tg
 from tests import oracle, three_gpp
 from tests.cases import with_payload, without_twins
 from tests.support import assert_close, awkward, changed, draw, error_of, paper, seed, stated_over_true, warned
-from torchgevd.separation import assignment, block
+from torchgevd.linalg.parts import parts_of_at_most
+from torchgevd.separation import assignment
 
 SMALL = {"antennas": 32, "users": 5}
 
@@ -52,16 +53,16 @@ def test_the_chances_are_near_those_of_all_assignments_listed():
     assert_close(assignment.chances(torch.arange(3).expand(2, 3), odds, 3), exact, 0.12)
 
 
-def test_chunks_do_not_change_the_result(monkeypatch):
+def test_chunks_do_not_change_the_result():
     blocks, estimator = (
         draw(awkward(data_samples=60), 25).blocks,
         tg.ChannelEstimator(tg.DataAidedCovariance(), tg.DataAidedFilter()),
     )
     expected = estimator.posterior(blocks)
-    monkeypatch.setattr(block, "PILOT_CHUNK", 13 * 6 * 7)
-    monkeypatch.setattr(block, "CHUNK", 9 * 6 * 66)
-    for name in ("channel", "error_variance", "symbols"):
-        assert_close(getattr(estimator.posterior(blocks), name), getattr(expected, name))
+    with parts_of_at_most(9):
+        in_parts = estimator.posterior(blocks)
+        for name in ("channel", "error_variance", "symbols"):
+            assert_close(getattr(in_parts, name), getattr(expected, name))
 
 
 def test_the_filter_with_known_statistics_and_no_twins():

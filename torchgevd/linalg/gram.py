@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .basics import concatenate
+from .parts import CACHE, part_size
 
-CHUNK = 2**18  # This many entries are converted at a time, which keeps them in the cache.
 LANES = 8  # The sum is split this many ways, since threads share a batch of products better than one thin product.
 
 
 def _chunks(samples: Tensor) -> tuple[Tensor, ...]:
-    step = CHUNK // max(1, samples[..., :1, :, :].numel())
-    return samples.split(max(1, step - step % LANES if step > LANES else step), dim=-3)
+    step = part_size(samples[..., :1, :, :].numel(), samples.device, CACHE)
+    return samples.split(step - step % LANES if step > LANES else step, dim=-3)
 
 
 class _Gram(torch.autograd.Function):

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .basics import combine, diagonal, inverse_root, solve_lu
 from .first_order import tripwire
-
-CHUNK = 2**18  # This many matrix entries are factored at a time, which keeps them in the cache.
+from .parts import CACHE, part_size
 
 
 class Chunk(NamedTuple):
@@ -109,7 +108,7 @@ def _chunks(keys: Tensor, size: int, merge: bool) -> Iterator[Chunk]:
     starts = starts.gather(-1, ranked)
     order = order + length * torch.arange(batch.numel(), device=device).reshape(*batch, 1)
     widths = [width for width in counts.reshape(-1, length).amax(0).tolist() if width]
-    most, start = max(2, CHUNK // (batch.numel() * size**2)), 0
+    most, start = max(2, part_size(batch.numel() * size**2, device, CACHE)), 0
     while start < len(widths):
         # A chunk ends where more than about a quarter of a group's row would be padding.
         end = start + sum(4 * (width + 2) >= 3 * widths[start] for width in widths[start : start + most])

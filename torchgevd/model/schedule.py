@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from ..linalg.basics import diagonal, inverse
+from ..linalg.parts import CACHE, part_size
 from ..linalg.singular import is_definite
 from .paper import with_background
-
-CHUNK = 4096  # This many blocks are looked at together, so that a long recording needs little memory.
 
 
 def senders_of(pilot_index: Tensor, pilots: int) -> Tensor:
@@ -24,7 +23,8 @@ def _products(pilot_index: Tensor, pilots: int) -> Tensor:
     """``Dᴴ D`` for the matrix ``D`` of `membership`, with a 1 on the diagonal for a user who never sends."""
     users = pilot_index.shape[-1]
     products = pilot_index.new_zeros(*pilot_index.shape[:-2], users + 1, users + 1, dtype=torch.float64)
-    for part in pilot_index.split(CHUNK, dim=-2):
+    step = part_size(pilot_index[..., :1, :].numel() * pilots, pilot_index.device, CACHE)
+    for part in pilot_index.split(step, dim=-2):
         members = membership(part, pilots).double()
         products += members.mT @ members
     return products + torch.diag_embed(diagonal(products) == 0)

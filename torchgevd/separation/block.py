@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..linalg.basics import reciprocal
 from ..linalg.first_order import recomputed
+from ..linalg.parts import part_size
 from ..model.covariances import Covariances
 from ..model.slots import SlotModel
 from .anchored import anchored, independence
@@ -17,8 +18,6 @@ from .prior import Prior, each_user
 from .sources import separate
 from .whitened import Whitened
 
-PILOT_CHUNK = 2**20  # The filter for the pilots is given blocks with this many slot entries and estimates at a time.
-CHUNK = 2**21  # This many entries of the blocks' covariances and data exist at a time.
 Result = TypeVar("Result")
 
 
@@ -71,8 +70,11 @@ class Separation:
             with torch.autocast(blocks.pilot.device.type, enabled=False):
                 return function(self._mixture(*chunk))
 
-        step = max(1, CHUNK // (batch.numel() * blocks.antennas * (blocks.antennas + blocks.data.shape[-1])))
-        size = max(1, PILOT_CHUNK // (batch.numel() * blocks.antennas * (blocks.pilots + blocks.users)))
+        rows, device = batch.numel() * blocks.antennas, blocks.pilot.device
+        # The pilots' filter takes more blocks at a time, because blocks with the same senders share a factorisation.
+        # It holds the slots and the estimates twice, as given and in double precision.
+        size = part_size(2 * rows * (blocks.pilots + blocks.users), device)
+        step = part_size(rows * (blocks.antennas + blocks.data.shape[-1]), device)
         for start in range(0, len(blocks), size):
             part = blocks[start : start + size]
             assert part.data is not None
