@@ -8,6 +8,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from . import ofdm
+from .core.protocol import needs_covariances, posterior_of, states_error
 from .core.versions import VERSIONS
 from .io.containers import FilePath, recognise
 from .io.estimates import WIDEBAND_FIELD, check_output
@@ -51,8 +52,8 @@ def estimate_grid_file(
     check_output(Path(path), out, mat_version, force)
     grid, estimator = read_grid(path, **how), estimator or ofdm.ChannelEstimator()
     mat_version = mat_version or ("7.3" if recognise(Path(path)) == "mat v7.3" else None)
-    posterior = getattr(estimator.filter, "posterior", None)
-    fit = None if isinstance(estimator.filter, ofdm.LeastSquaresFilter) else estimator.covariance(grid)
+    posterior = posterior_of(estimator.filter) if states_error(estimator.filter) else None
+    fit = estimator.covariance(grid) if posterior or needs_covariances(estimator.filter) else None
     sums: dict[str, Any] = {}
     with writing(out, mat_version) as writer:
         for slot in tqdm(range(len(grid)), desc="Estimating channels", unit=" slots", disable=not progress):

@@ -21,8 +21,8 @@ from .analysis.network_rates import (
 )
 from .analysis.rates import mmse_vectors, with_residual
 from .core.arguments import check_type, one_of
+from .core.protocol import posterior_of
 from .estimator import ChannelEstimator
-from .filters.base import posterior_of
 from .filters.improved import ImprovedMMSEFilter
 from .linalg.basics import concatenate, identity, isotropic, ratio, scale, squared, trace
 from .model.slots import LOADING

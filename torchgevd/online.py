@@ -1,5 +1,6 @@
 """Estimation from a stream of blocks."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,10 +8,10 @@ from torch import Tensor, nn
 
 from .core.arguments import check_type
 from .core.notices import SURPRISE, notify
+from .core.protocol import StreamEstimator, memory_of, posterior_of, takes_statistics
 from .core.versions import check_stamp, stamp
 from .covariance.gevd import GEVDCovariance
 from .covariance.shared.findings import examine
-from .filters.base import memory_of, posterior_of
 from .filters.improved import ImprovedMMSEFilter
 from .model.blocks import Blocks
 from .model.covariances import Covariances
@@ -19,7 +20,7 @@ from .model.statistics import Statistics
 from .model.stream import Past, kept
 
 
-class OnlineEstimator(nn.Module):
+class OnlineEstimator(StreamEstimator):
     """Keeps `Statistics` of all blocks so far, with the weight ``forgetting ** age`` on each.
 
     Its memory does not grow, and the result does not depend on how the stream is cut into chunks.
@@ -39,22 +40,19 @@ class OnlineEstimator(nn.Module):
         torch.Size([50, 4, 16])
     """
 
+    signal_type = Blocks
     _past = Past()  # Estimators that were saved whole by the first release have none of their own.
 
     def __init__(
         self, covariance: nn.Module | None = None, filter: nn.Module | None = None, forgetting: float = 1.0
     ) -> None:
-        super().__init__()
-        self.covariance = GEVDCovariance() if covariance is None else covariance
-        self.filter = ImprovedMMSEFilter() if filter is None else filter
-        if not getattr(self.covariance, "takes_statistics", False):
+        covariance = GEVDCovariance() if covariance is None else covariance
+        super().__init__(covariance, ImprovedMMSEFilter() if filter is None else filter, forgetting)
+        if not takes_statistics(covariance):
             raise ValueError(
                 f"covariance is {type(self.covariance).__name__}, which needs every block at once; a stream "
                 "needs GEVDCovariance, LearnedCovariance or SubtractionCovariance."
             )
-        if not 0 < forgetting <= 1:
-            raise ValueError(f"forgetting is {forgetting}; it needs a number above 0 and at most 1.")
-        self.forgetting = float(forgetting)
         # It is no buffer, because casting the module would make it real, and DDP would overwrite it.
         self.statistics: Statistics | None = None
 
@@ -62,8 +60,16 @@ class OnlineEstimator(nn.Module):
         """Add ``blocks``, oldest first. If they are refused, the state is unchanged."""
         self._advance(blocks)
 
-    def covariances(self) -> Covariances:
-        """The estimate from the blocks so far."""
+    def reset(self) -> None:
+        """Forget everything, as for a new set of users."""
+        self.statistics, self._past = None, Past()
+
+    @property
+    def covariances(self) -> Any:
+        """The `Covariances` of the blocks so far, fitted at each access. ``covariances()`` gives the same."""
+        return _NoCovariances(self._fit) if self.statistics is None else _CurrentCovariances(self)
+
+    def _fit(self) -> Covariances:
         if self.statistics is None:
             raise ValueError("No blocks have arrived; covariances() needs a call of update() first.")
         return self.covariance(self.statistics)
@@ -92,16 +98,48 @@ class OnlineEstimator(nn.Module):
         self._past = self._past.after(blocks, memory_of(self.filter))
         return statistics
 
-    def get_extra_state(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, Any]:
         statistics = None if self.statistics is None else self.statistics.state_dict()
         return stamp("online") | {
-            "forgetting": self.forgetting,
             "statistics": statistics,
             "past": self._past.state_dict(),
         }
 
-    def set_extra_state(self, state: Any) -> None:
+    def _load(self, state: Any) -> None:
         check_stamp("online", state)
         self.statistics = None if state["statistics"] is None else Statistics.from_state_dict(state["statistics"])
-        self.forgetting = state["forgetting"]
         self._past = Past.from_state_dict(state["past"]) if "past" in state else Past()
+
+
+class _CurrentCovariances(Covariances):
+    """A stream's covariances, which also act as the method that returns them: a later call gives the later fit."""
+
+    __slots__ = ("_fit", "_online", "_statistics")  # Slots stay out of ``vars``, which holds a value's fields.
+
+    def __init__(self, online: OnlineEstimator) -> None:
+        self._online, self._statistics, self._fit = online, online.statistics, online._fit()
+        vars(self).update(vars(self._fit))
+
+    def __call__(self) -> Covariances:
+        return self._fit if self._online.statistics is self._statistics else self._online._fit()
+
+    # Copies, saved files and the results of ``to`` and ``detach`` are plain `Covariances`, without the estimator.
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return Covariances, (self.channel, self.background), vars(self)
+
+    @classmethod
+    def _unflatten(cls, children: Any, context: Any) -> Any:
+        return Covariances._unflatten(children, context)
+
+
+class _NoCovariances:
+    """Stands for the covariances of a stream that has had no blocks. It is false, and a call tries the fit."""
+
+    def __init__(self, fit: Callable[[], Covariances]) -> None:
+        self._fit = fit
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __call__(self) -> Covariances:
+        return self._fit()

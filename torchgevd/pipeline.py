@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from .analysis.diagnosis import BLOCKS, Diagnosis, diagnose
+from .analysis.diagnosis import BLOCKS, Diagnosis, diagnose_with_notices
 from .core.memory import FIT_MATRICES, check_memory
-from .core.notices import EstimationWarning, notify
+from .core.notices import EstimationWarning, emit, notice
+from .core.protocol import memory_of, takes_statistics
 from .core.versions import VERSIONS
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
 from .estimator import ChannelEstimator
-from .filters.base import memory_of
 from .filters.least_squares import LeastSquaresFilter
 from .io.containers import FilePath
 from .io.estimates import PER_USER, VERSION_FIELD, check_output
@@ -70,7 +70,7 @@ def estimate_file(
         check_memory(FIT_MATRICES * stations * (recording.users + 1) * recording.antennas**2, **sizes)
         estimator = estimator or _default(recording)
         covariances, statistics = _fit(estimator, recording, progress)
-        diagnosis = diagnose(_head(recording), covariances, statistics)
+        diagnosis, notices = diagnose_with_notices(_head(recording), covariances, statistics)
         diagnosis.method = f"{estimator.covariance} and {estimator.filter}, giving {covariances}"
         diagnosis.method += f"; not used from the file: {', '.join(recording.unused)}" * bool(recording.unused)
         with writing(out, mat_version or ("7.3" if recording.container.format == "mat v7.3" else None)) as writer:
@@ -86,17 +86,25 @@ def estimate_file(
             for name in PER_USER:
                 writer.put(name, getattr(diagnosis, name))
             writer.put(VERSION_FIELD, VERSIONS["estimates"])
-    for warning in caught:
-        if issubclass(warning.category, EstimationWarning):
-            name, _, message = str(warning.message).partition(": ")
-            known = diagnosis.warnings.setdefault(name, message)
-            # Each chunk of a long file names its own loud blocks.
-            diagnosis.warnings[name] += f" {message}" * (name == "loud_blocks" and message not in known)
-        else:
-            warnings.warn(warning.message, stacklevel=2)
-    for name, message in diagnosis.warnings.items():
-        notify(name, message)
+    _report(diagnosis, notices, [warning.message for warning in caught])
     return diagnosis
+
+
+def _report(diagnosis: Diagnosis, notices: dict[str, EstimationWarning], caught: list[Warning | str]) -> None:
+    """Add the ``caught`` warnings to the diagnosis, and issue one warning for each name in it."""
+    first: dict[str, EstimationWarning] = {}
+    for warning in caught:
+        if not isinstance(warning, EstimationWarning) or not warning.name:
+            warnings.warn(warning, stacklevel=3)
+            continue
+        first.setdefault(warning.name, warning)
+        known = diagnosis.warnings.setdefault(warning.name, warning.message)
+        # Each chunk of a long file names its own loud blocks.
+        if warning.name == "loud_blocks" and warning.message not in known:
+            diagnosis.warnings[warning.name] += f" {warning.message}"
+    first |= notices
+    for name, message in diagnosis.warnings.items():
+        emit(first[name]._reworded(message) if name in first else notice(name, message))
 
 
 def _default(recording: Recording) -> ChannelEstimator:
@@ -110,8 +118,7 @@ def _fit(estimator: ChannelEstimator, recording: Recording, progress: bool) -> t
     for blocks in _chunks(recording, "Reading", progress):
         statistics, past = statistics + past.statistics(blocks), past.after(blocks, 0)  # type: ignore[assignment]
     assert isinstance(statistics, Statistics)
-    streams = getattr(estimator.covariance, "takes_statistics", False)
-    return estimator.covariance(statistics if streams else recording.read()), statistics
+    return estimator.covariance(statistics if takes_statistics(estimator.covariance) else recording.read()), statistics
 
 
 def _head(recording: Recording) -> Blocks:

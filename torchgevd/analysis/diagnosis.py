@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.notices import SURPRISE, flagged
+from ..core.notices import SURPRISE, EstimationWarning, flagged, notice
 from ..covariance.shared.findings import examine
 from ..covariance.shared.fixed_pilots import are_fixed
 from ..filters.improved import ImprovedMMSEFilter
@@ -67,7 +67,14 @@ def diagnose(blocks: Blocks, covariances: Covariances, statistics: Statistics | 
         >>> report.predicted_nmse.shape, report.warnings
         (torch.Size([4]), {})
     """
-    statistics = statistics or Statistics.from_blocks(blocks)
+    return diagnose_with_notices(blocks, covariances, statistics or Statistics.from_blocks(blocks))[0]
+
+
+@torch.no_grad()
+def diagnose_with_notices(
+    blocks: Blocks, covariances: Covariances, statistics: Statistics
+) -> tuple[Diagnosis, dict[str, EstimationWarning]]:
+    """The diagnosis, and by name those of its warnings that are about particular users or stations."""
     blocks = blocks[:BLOCKS]
     (model, covariances), count = SlotModel.of(blocks, covariances), statistics.effective_count
     predicted = _predicted_nmse(blocks[: max(1, ESTIMATES // blocks.users)], covariances)
@@ -101,7 +108,12 @@ def diagnose(blocks: Blocks, covariances: Covariances, statistics: Statistics | 
     if rank is None:
         rank = torch.linalg.matrix_rank(model.own(covariances), hermitian=True, rtol=1e-2)
     power = (blocks.power if blocks.has_fixed_power else statistics.power).expand(predicted.shape)
-    return Diagnosis(power * trace(covariances.channel) / blocks.antennas, rank, predicted, warnings)
+    notices = {
+        name: notice(name, warnings[name], **({"stations": mask.any(-1)} if "antennas" in name else {"users": mask}))
+        for name, (mask, _) in checks.items()
+        if name in warnings
+    }
+    return Diagnosis(power * trace(covariances.channel) / blocks.antennas, rank, predicted, warnings), notices
 
 
 def _predicted_nmse(blocks: Blocks, covariances: Covariances) -> Tensor:

@@ -56,7 +56,8 @@ class Value:
 
     def _settings(self) -> dict[str, Any]:
         """The fields that hold no tensor: absent ones, sizes and functions."""
-        return {name: x for name, x in vars(self).items() if x is None or isinstance(x, int | float) or callable(x)}
+        fields = {name: x for name, x in vars(self).items() if not isinstance(x, Value)}
+        return {name: x for name, x in fields.items() if x is None or isinstance(x, int | float) or callable(x)}
 
     def _children(self) -> dict[str, Any]:
         settings = self._settings()

@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.arguments import check_type
 from ..core.notices import at_stations, flagged, notify, refuse_stations
+from ..core.protocol import CovarianceModule
 from ..linalg.basics import diagonal, identity, ratio, scale, trace
 from ..linalg.singular import is_definite, range_bases
 from ..model.blocks import Blocks
@@ -24,7 +25,7 @@ from .shared.observations import FLOOR, Observations, merged
 EQUAL = 1e-7  # Among users of equal power, the fits resolve this share of it in place of `FLOOR`.
 
 
-class CovarianceEstimator(nn.Module, ABC):
+class CovarianceEstimator(CovarianceModule, ABC):
     """The base class of the modules that learn `Covariances` from `Blocks`. A subclass writes `fit`.
 
     Calling the module checks the input, warns of faults in it, and runs `fit` on all stations at once. Loud blocks
@@ -47,7 +48,6 @@ class CovarianceEstimator(nn.Module, ABC):
         Covariances(batch=(), K=4, N=16)
     """
 
-    takes_statistics: ClassVar[bool] = False
     _fits_shared_slots: ClassVar[bool] = False
 
     @abstractmethod

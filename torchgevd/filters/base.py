@@ -1,18 +1,17 @@
 """What every filter is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar, cast
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..core.protocol import FilterModule
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.gains import Gain, LinearError
 
 
-class Filter(nn.Module, ABC):
+class Filter(FilterModule, ABC):
     """The base class of the modules that turn ``(Blocks, Covariances)`` into channels ``(..., T, K, N)``.
 
     A subclass writes `posterior`. It writes ``forward`` too if the channels alone are cheaper.
@@ -30,8 +29,6 @@ class Filter(nn.Module, ABC):
         tensor([1., 1., 1., 1.])
     """
 
-    needs_covariances: ClassVar[bool] = True
-
     @abstractmethod
     def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
         """The channels with their error, as an `Estimate`."""
@@ -45,23 +42,3 @@ def linear_estimate(channel: Tensor, blocks: Blocks, covariances: Covariances, g
     error = LinearError(blocks, covariances, gain, **options)
     variance = error.compute(channel.real.dtype)
     return Estimate(channel.expand(variance.shape), variance, _error=error)
-
-
-def needs_covariances(filter: nn.Module) -> bool:
-    """Whether the channels of ``filter`` depend on a fit. A module that does not say is taken to need one."""
-    return getattr(filter, "needs_covariances", True)
-
-
-def memory_of(filter: nn.Module) -> int:
-    """How many earlier blocks ``filter`` wants to see before each chunk of a stream."""
-    return getattr(filter, "memory", 0)
-
-
-def posterior_of(filter: nn.Module) -> Callable[..., Estimate]:
-    """The method ``posterior`` of ``filter``, or an error that says how to give it one."""
-    if not hasattr(filter, "posterior"):
-        raise ValueError(
-            f"filter is a {type(filter).__name__}, which states no error; it needs a method posterior. "
-            "Derive it from torchgevd.filters.Filter."
-        )
-    return cast(Filter, filter).posterior

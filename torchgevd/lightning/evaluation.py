@@ -19,8 +19,9 @@ from ..analysis.metrics import bit_error_rate, nmse
 from ..analysis.rates import MMSECombiner, equalized, spectral_efficiency
 from ..core.arrays import Array
 from ..core.constellations import DISCRETE
+from ..core.protocol import needs_covariances
 from ..estimator import ChannelEstimator
-from ..filters.base import Filter, needs_covariances
+from ..filters.base import Filter
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate

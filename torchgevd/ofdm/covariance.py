@@ -4,11 +4,12 @@ import math
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..core.arguments import whole
 from ..core.arrays import AntennaLayout, checked_array
 from ..core.notices import flagged, notify
+from ..core.protocol import CovarianceModule, checked_forgetting
 from ..linalg.basics import combine, ratio, reciprocal, scale, squared, trace
 from . import delays, prior
 from .beams import beam_count
@@ -167,7 +168,7 @@ class _Fit:
             )
 
 
-class LikelihoodCovariance(nn.Module):
+class LikelihoodCovariance(CovarianceModule):
     """Learns each user's power over beams and delays, its offset and Doppler spread, and the interference.
 
     After despreading, a user of another cell is spread over all delays by its own scrambling, while a user of
@@ -220,10 +221,3 @@ class LikelihoodCovariance(nn.Module):
             fit.step(refits=min(step, 1), new_beams=self.array is None)
         fit.report()
         return fit.model.store(grid, seen)
-
-
-def checked_forgetting(forgetting: float) -> float:
-    """``forgetting``, after checking its range."""
-    if not 0 < forgetting <= 1:
-        raise ValueError(f"forgetting is {forgetting!r}; it needs a number above 0 and up to 1.")
-    return forgetting

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.values import Value
+from ..core.protocol import CallableValue
 from ..core.versions import check_stamp, stamp
 from ..linalg.basics import squared
 from . import delays
@@ -14,7 +14,7 @@ from . import delays
 TENSORS = ("beams", "power", "count", "offset", "doppler", "background", "weights", "samples")
 
 
-class Covariances(Value):
+class Covariances(CallableValue):
     """Each user's power over beams, delays and Doppler, and the interference. `LikelihoodCovariance` makes one.
 
     A user's channel is a sum of independent paths, one for each of ``A`` beams and ``D`` delays. The values are in

@@ -4,20 +4,29 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..core.arguments import check_type
 from ..core.arrays import AntennaLayout
-from .covariance import LikelihoodCovariance, checked_forgetting
+from ..core.protocol import BatchEstimator, StreamEstimator, posterior_of
+from .covariance import LikelihoodCovariance
 from .covariances import Covariances
 from .estimate import Estimate
 from .filter import MMSEFilter
 from .grid import Grid
-from .least_squares import LeastSquaresFilter
 
 
-class ChannelEstimator(nn.Module):
+def _modules(
+    array: AntennaLayout | None, covariance: nn.Module | None, filter: nn.Module | None
+) -> tuple[nn.Module, nn.Module]:
+    """The given covariance module and filter, or the defaults."""
+    if array is not None and covariance is not None:
+        raise ValueError("array and covariance are both given; it needs one. Give the array to that module.")
+    return LikelihoodCovariance(array) if covariance is None else covariance, MMSEFilter() if filter is None else filter
+
+
+class ChannelEstimator(BatchEstimator[Grid, Estimate]):
     """Learns from the pilots of some slots, and estimates the channels of others or the same.
 
-    ``estimator(train, test)`` and ``estimator(grid)`` return ``(..., T, K, N, S, F)``.
+    ``estimator(train, test)`` and ``estimator(grid)`` return ``(..., T, K, N, S, F)``. `posterior` adds the error
+    variance and the interference.
 
     Args:
         array: the antennas' layout, if it is known. It saves most of the slots.
@@ -31,6 +40,8 @@ class ChannelEstimator(nn.Module):
         True
     """
 
+    signal_type = Grid
+
     def __init__(
         self,
         array: AntennaLayout | None = None,
@@ -38,38 +49,23 @@ class ChannelEstimator(nn.Module):
         covariance: nn.Module | None = None,
         filter: nn.Module | None = None,
     ) -> None:
-        super().__init__()
-        if array is not None and covariance is not None:
-            raise ValueError("array and covariance are both given; it needs one. Give the array to that module.")
-        self.covariance = LikelihoodCovariance(array) if covariance is None else covariance
-        self.filter = MMSEFilter() if filter is None else filter
-        check_type("covariance", self.covariance, nn.Module)
-        check_type("filter", self.filter, nn.Module)
-
-    def forward(self, train: Grid, test: Grid | None = None) -> Tensor:
-        covariances = None if isinstance(self.filter, LeastSquaresFilter) else self.covariance(train)
-        return self.filter(train if test is None else test, covariances)
-
-    def posterior(self, train: Grid, test: Grid | None = None) -> Estimate:
-        """The same channels, with their error variance and the interference."""
-        posterior: Any = getattr(self.filter, "posterior", None)
-        if posterior is None:
-            raise ValueError(f"filter is {self.filter}, which states no error; posterior needs one like MMSEFilter.")
-        return posterior(train if test is None else test, self.covariance(train))
+        super().__init__(*_modules(array, covariance, filter))
 
 
-class OnlineEstimator(nn.Module):
+class OnlineEstimator(StreamEstimator):
     """Carries what it has learnt from slot to slot, in constant memory.
 
     Each call learns from its slots, and then estimates their channels ``(..., T, K, N, S, F)``. Gradients stop at
-    the earlier calls. ``state_dict`` holds all that was learnt.
+    the earlier calls. ``state_dict`` holds all that was learnt, and ``forgetting``.
 
     Args:
         array: as for `ChannelEstimator`.
         forgetting: what was learnt counts this much less with each slot, so it lasts ``1 / (1 - forgetting)``.
+        covariance: a module ``(Grid, earlier Covariances or None, forgetting) -> Covariances``.
+        filter: in place of `MMSEFilter`.
 
     Attributes:
-        covariances: what it has learnt, or ``None`` before the first slot.
+        covariances: what it has learnt, or ``None`` before the first slot. ``covariances()`` gives the same.
 
     Example:
         >>> online = tg.ofdm.OnlineEstimator(wideband.array, forgetting=0.95)
@@ -77,10 +73,17 @@ class OnlineEstimator(nn.Module):
         [1, 1]
     """
 
-    def __init__(self, array: AntennaLayout | None = None, forgetting: float = 1.0) -> None:
-        super().__init__()
-        self.covariance, self.filter = LikelihoodCovariance(array), MMSEFilter()
-        self.forgetting = checked_forgetting(forgetting)
+    signal_type = Grid
+
+    def __init__(
+        self,
+        array: AntennaLayout | None = None,
+        forgetting: float = 1.0,
+        *,
+        covariance: nn.Module | None = None,
+        filter: nn.Module | None = None,
+    ) -> None:
+        super().__init__(*_modules(array, covariance, filter), forgetting)
         self.covariances: Covariances | None = None
 
     def update(self, grid: Grid) -> Covariances:
@@ -94,14 +97,14 @@ class OnlineEstimator(nn.Module):
 
     def posterior(self, grid: Grid) -> Estimate:
         """A call that also gives the error variance and the interference."""
-        return self.filter.posterior(grid, self.update(grid))
+        return posterior_of(self.filter)(grid, self.update(grid))
 
     def reset(self) -> None:
         """Forget everything, as for a new set of users."""
         self.covariances = None
 
-    def get_extra_state(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, Any]:
         return {} if self.covariances is None else self.covariances.state_dict()
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.covariances = Covariances.from_state_dict(state) if state else None
+    def _load(self, state: Any) -> None:
+        self.covariances = Covariances.from_state_dict(state) if set(state) - {"forgetting"} else None

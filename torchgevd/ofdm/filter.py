@@ -4,10 +4,11 @@ import math
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from ..core.notices import flagged
+from ..core.protocol import FilterModule
 from ..linalg.basics import ratio, safe_sqrt, scale, squared
 from . import delays
 from .covariances import Covariances
@@ -70,7 +71,7 @@ def _on_symbols(values: Tensor, modes: Tensor) -> Tensor:
     return values[..., None, :, None, :, :] @ modes.movedim(0, -5).transpose(-3, -2)
 
 
-class MMSEFilter(nn.Module):
+class MMSEFilter(FilterModule):
     """The posterior mean of all users' channels on every element, jointly over antennas, subcarriers and symbols.
 
     ``ĥ = R Xᴴ (X R Xᴴ + Q)⁻¹ y``, by conjugate gradients. ``R`` is the learnt prior, moved toward what the slot

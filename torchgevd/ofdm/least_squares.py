@@ -3,9 +3,10 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..core.arguments import check_type
+from ..core.protocol import FilterModule
 from ..linalg.basics import ratio, reciprocal, squared
 from .grid import Grid
 from .motion import Timing
@@ -29,7 +30,7 @@ def _interpolated(values: Tensor, places: Tensor, valid: Tensor, size: int) -> T
     return first + ratio(wanted - low, high - low)[..., None, :] * (second - first)
 
 
-class LeastSquaresFilter(nn.Module):
+class LeastSquaresFilter(FilterModule):
     """``ĥ = Σ x* y / Σ |x|²`` over each pair of a user's pilot subcarriers and each burst, then linear interpolation.
 
     Those sums undo the cover codes of 5G NR. It learns nothing, and needs no covariances.
@@ -43,6 +44,8 @@ class LeastSquaresFilter(nn.Module):
         >>> tg.ofdm.LeastSquaresFilter()(slots.grid).shape
         torch.Size([4, 4, 8, 14, 72])
     """
+
+    needs_covariances = False
 
     def forward(self, grid: Grid, covariances: Any = None) -> Tensor:
         check_type("grid", grid, Grid)
