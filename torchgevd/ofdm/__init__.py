@@ -2,6 +2,7 @@
 
 from .covariance import LikelihoodCovariance
 from .covariances import Covariances
+from .detector import Detector
 from .estimate import Estimate
 from .estimator import ChannelEstimator, OnlineEstimator
 from .filter import MMSEFilter
@@ -13,6 +14,7 @@ from .sample import Sample, nmse
 __all__ = [
     "ChannelEstimator",
     "Covariances",
+    "Detector",
     "Estimate",
     "Grid",
     "LeastSquaresFilter",

@@ -16,7 +16,8 @@ class Detector(nn.Module):
     """Detection that rejects the learnt interference (IRC): ``(y, h_hat, err_var, no) -> llr``.
 
     It whitens ``y`` and ``h_hat`` by the interference of the ``estimator``'s last call, and hands them to one of
-    Sionna's OFDM detectors, which then rightly takes the noise as white.
+    Sionna's OFDM detectors, which then rightly takes the noise as white. One that takes priors, such as
+    ``MMSEPICDetector``, gets the call's keyword ``prior``, or else a flat one.
 
     Args:
         estimator: the `ChannelEstimator` of the same receiver.
@@ -61,7 +62,7 @@ class Detector(nn.Module):
             detector = LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", bits, **settings)
         self.estimator, self.detector = estimator, detector
 
-    def forward(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Any = None) -> Tensor:
+    def forward(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Any = None, *, prior: Any = None) -> Tensor:
         estimator, interference = self.estimator, self.estimator.interference
         if interference is None or (*interference.shape[:2], interference.shape[-1]) != y.shape[:3]:
             raise ValueError(
@@ -77,4 +78,23 @@ class Detector(nn.Module):
         h_hat, err_var = (
             torch.einsum("brfmn,brnkqsf->brmkqsf", *pair) for pair in ((used, h_hat), (squared(used), err_var))
         )
-        return self.detector(torch.einsum("brfmn,brnsf->brmsf", whitener, y), h_hat, err_var, err_var.new_ones(()))
+        y, priors = torch.einsum("brfmn,brnsf->brmsf", whitener, y), self._priors(prior, y)
+        return self.detector(y, h_hat, *priors, err_var, err_var.new_ones(()))
+
+    def _priors(self, prior: Any, y: Tensor) -> list[Tensor]:
+        """The argument that Sionna's detectors with priors have in their third place, and the others lack."""
+        from sionna.phy.ofdm import OFDMDetector, OFDMDetectorWithPrior
+
+        if prior is not None:
+            if isinstance(self.detector, OFDMDetector) and not isinstance(self.detector, OFDMDetectorWithPrior):
+                raise ValueError(
+                    f"prior is given, but {type(self.detector).__name__} takes none; it needs a detector such as "
+                    "Sionna's MMSEPICDetector, given as detector=."
+                )
+            return [prior]
+        if not isinstance(self.detector, OFDMDetectorWithPrior):
+            return []
+        grid = self.estimator.resource_grid
+        shape = (len(y), grid.num_tx, grid.num_streams_per_tx, grid.num_data_symbols, self.detector._prior_dim)
+        flat = y.real.new_zeros(shape)
+        return [flat.flatten(-2) if self.detector._output == "bit" else flat]
