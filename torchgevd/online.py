@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .checks.findings import examine
 from .core.arguments import check_type
-from .core.notices import SURPRISE, notify
+from .core.notices import SURPRISE, emit
 from .core.protocol import StreamEstimator, memory_of, posterior_of, takes_statistics
 from .core.versions import check_stamp, stamp
 from .covariance.gevd import GEVDCovariance
-from .covariance.shared.findings import examine
 from .filters.improved import ImprovedMMSEFilter
 from .model.blocks import Blocks
 from .model.covariances import Covariances
@@ -91,9 +91,9 @@ class OnlineEstimator(StreamEstimator):
             statistics = self.statistics.to(device) * self.forgetting ** len(blocks) + statistics
         # The fit sees only statistics, so what takes the blocks themselves is looked for here.
         if len(blocks) > 2 * SURPRISE:
-            for name, message in examine(new, blocks).warnings.items():
+            for name, warning in examine(new, blocks).warnings.items():
                 if name.startswith("wrong") or name == "fixed_pilots":
-                    notify(name, message)
+                    emit(warning)
         self.statistics = statistics.map(lambda _, x: kept(x))
         self._past = self._past.after(blocks, memory_of(self.filter))
         return statistics

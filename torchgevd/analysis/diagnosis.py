@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..checks.findings import examine
+from ..checks.fixed_pilots import are_fixed
 from ..core.notices import SURPRISE, EstimationWarning, flagged, notice
-from ..covariance.shared.findings import examine
-from ..covariance.shared.fixed_pilots import are_fixed
 from ..filters.improved import ImprovedMMSEFilter
 from ..linalg.basics import cholesky, diagonal, ratio, squared, trace
 from ..linalg.singular import null_fill
@@ -94,12 +94,13 @@ def diagnose_with_notices(
             "Users {} are too weak to estimate: their estimates are zero, or barely better. Record more blocks.",
         ),
     }
-    lasting, *_, faults = examine(statistics, blocks)
+    findings = examine(statistics, blocks)
+    faults = {name: warning.message for name, warning in findings.warnings.items()}
     if any(name.startswith("wrong") or name == "fixed_pilots" for name in faults):
         del checks["weak_users"]  # The cause is known, and more blocks would not mend it.
     warnings = ({} if "fixed_pilots" in faults else _schedule_warnings(blocks)) | faults
     warnings |= {name: text.format(found) for name, (mask, text) in checks.items() if (found := flagged(mask))}
-    if lasting.any() or _are_correlated(blocks, statistics.total):
+    if findings.has_means.any() or _are_correlated(blocks, statistics.total):
         warnings["correlated_blocks"] = (
             "Neighbouring blocks have similar channels, so they count for fewer and the predicted NMSE is too "
             "low. TrackingFilter gains from that; for the fit, space them further apart in time or frequency."
@@ -113,6 +114,7 @@ def diagnose_with_notices(
         for name, (mask, _) in checks.items()
         if name in warnings
     }
+    notices |= findings.warnings
     return Diagnosis(power * trace(covariances.channel) / blocks.antennas, rank, predicted, warnings), notices
 
 

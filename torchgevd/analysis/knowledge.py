@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_type
-from ..filters.shared.steady import SteadyError
 from ..linalg.basics import concatenate, hermitian
 from ..linalg.first_order import recomputed
 from ..linalg.singular import null_fill
@@ -34,7 +33,7 @@ class Knowledge(NamedTuple):
         gains = _at_data_power(blocks, estimate.channel)
         background = hermitian(covariances.background.to(torch.complex128))
         background = background + null_fill(background)
-        if isinstance(estimate._error, SteadyError):
+        if estimate.has_constant_error:
             return cls(gains, unexplained(background, blocks.powers()[1], estimate))
         step = max(1, CHUNK // (gains[..., 0, :, :].numel() * blocks.antennas))
         spans = (slice(start, start + step) for start in range(0, len(blocks), step))

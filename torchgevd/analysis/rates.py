@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from ..core.arguments import check_type
 from ..filters.mmse import mean_interference
-from ..filters.shared.steady import SteadyError
 from ..linalg.basics import (
     cholesky,
     concatenate,
@@ -51,9 +50,7 @@ def _at_data_power(blocks: Blocks, estimate: Tensor) -> Tensor:
 
 def unexplained(background: Tensor, power: Tensor, estimate: Estimate) -> Tensor:
     """``Z = B + Σ p E`` ``(..., T or 1, N, N)``, for the ``power`` ``(..., T or 1, K)`` of the data."""
-    if isinstance(error := estimate._error, SteadyError) and power.shape[-2] == 1:
-        return background[..., None, :, :] + error.summed(power[..., 0, :])
-    return background[..., None, :, :] + scale(power, estimate.to(torch.complex128).error_covariance()).sum(-3)
+    return background[..., None, :, :] + estimate.summed_error(power)
 
 
 def with_residual(rest: Tensor, gains: Tensor, data: Tensor, symbols: Tensor) -> Tensor:
@@ -171,7 +168,7 @@ class MMSECombiner(nn.Module):
                 rest = with_residual(rest, gains[..., at, :, :], blocks.data[..., at, :, :], part.symbols)
             return mmse_vectors(gains[..., at, :, :], rest)
 
-        steady = isinstance(estimate._error, SteadyError) and power.shape[-2] == 1
+        steady = estimate.has_constant_error and power.shape[-2] == 1
         step = max(1, CHUNK // (background if steady else own).numel())
         parts = (recomputed(of_span, slice(start, start + step)) for start in range(0, len(blocks), step))
         return concatenate(parts, len(blocks), dim=-3, dtype=estimate.channel.dtype)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..checks.antennas import report_array_mismatch
+from ..checks.findings import Findings
 from ..core.arguments import whole
 from ..core.arrays import AntennaLayout, FrontEnd, checked_array
-from ..core.notices import at_stations, notify
-from ..linalg.basics import congruence, hermitian, inverse, isotropic, ratio, scale
+from ..linalg.basics import congruence, hermitian, inverse, ratio
 from ..linalg.pencil import Pencil
-from ..linalg.singular import is_definite
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.statistics import Statistics
@@ -16,11 +16,10 @@ from .base import CovarianceEstimator
 from .gevd import Decomposition
 from .shared.angular_grid import AngularGrid, antenna_phases
 from .shared.bounds import Bounds
-from .shared.findings import Findings
-from .shared.guests import with_guests
-from .shared.observations import FLOOR, Fit, Observations
+from .shared.observations import Fit, Observations
 from .shared.protection import strong_part
 from .shared.scoring import STEPS, JointFit, views
+from .shared.strong_interferers import with_strong_interferers
 
 # A look at the slots costs an inverse for each set of senders, and a step of the spectra one for each user. So the
 # spectra take this many steps for each look.
@@ -31,9 +30,6 @@ PRIOR = 0.4
 SHARPNESS = 3
 # The start is sharpened less, since the highest peak of a weak user's first fit may be another user's.
 START_SHARPNESS = 2
-# The array is blamed if a direction receives under this share of what the fit gives it. A right one gives at least
-# half, and with few blocks that falls more slowly than the square of T/(T + N), by which this is lowered.
-MISMATCH = 0.1
 
 
 def _grid(seen: Observations, array: AntennaLayout, start: Fit, calibrate: bool) -> AngularGrid:
@@ -168,23 +164,11 @@ class AngularCovariance(CovarianceEstimator):
         check_blocks(self.array, blocks)
         return super().statistics(blocks)
 
-    @torch.no_grad()
     def _report(self, result: Covariances, statistics: Statistics, found: Findings) -> None:
-        total, count = result.total, statistics.block_count
-        assert total is not None
-        model = result.background + scale(statistics.activity * statistics.power, result.channel).sum(-3)
-        # Where both are zero, as at a dead antenna, the floor makes them agree.
-        floor = FLOOR * isotropic(model)
-        excess = ~is_definite(total + floor - scale(MISMATCH * (count / (count + total.shape[-1])).square(), model))
-        if not total.is_meta and excess.any():
-            notify(
-                "array_mismatch",
-                f"Some directions{at_stations(excess)} receive far less than any spectrum on this array gives them, as "
-                "behind nulls. Describe those with array.through(front_end), or use AutoCovariance.",
-            )
+        report_array_mismatch(result, statistics)
 
     def fit(self, seen: Observations) -> Covariances:
-        return with_guests(self._fit, seen)
+        return with_strong_interferers(self._fit, seen)
 
     def _fit(self, seen: Observations) -> Covariances:
         start = Bounds(seen)(Decomposition(seen).fit(protected=self.protect))

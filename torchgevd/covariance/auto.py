@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ..checks.findings import Findings
 from ..core.arrays import AntennaLayout, checked_array
 from ..core.notices import flagged, notify
 from ..linalg.basics import cholesky, diagonal, double, isotropic, scale, solve_factored, squared, trace
@@ -23,11 +24,10 @@ from .likelihood import fit_likelihood
 from .shared.background import white_background
 from .shared.bounds import Bounds
 from .shared.detection import kept_share
-from .shared.findings import Findings
 from .shared.fixed_pilots import fit_shared_slots
-from .shared.guests import with_guests
 from .shared.observations import Fit, Observations, merged
 from .shared.scoring import STEPS, JointFit, predicted_nmse, views
+from .shared.strong_interferers import with_strong_interferers
 
 FOLDS = 4  # One block in this many is held out.
 LEVELS = 4  # The shares of the angular fit that are tried are the multiples of one over this.
@@ -148,7 +148,7 @@ class AutoCovariance(CovarianceEstimator):
     def fit(self, seen: Observations) -> Covariances:
         shared = seen.shared
         if shared is None or shared.is_meta or not shared.any():
-            return with_guests(self._fit, seen)
+            return with_strong_interferers(self._fit, seen)
         fixed, hopping = (mask.flatten().nonzero()[:, 0] for mask in (shared, ~shared))
         none = seen.samples.new_zeros(len(fixed), seen.samples.shape[-1], dtype=torch.float32)
         names = ("gevd", "white", *["angular"] * (self.array is not None), "zero")
@@ -156,7 +156,7 @@ class AutoCovariance(CovarianceEstimator):
             (fixed, fit_shared_slots(seen.select(fixed), weights={"likelihood": 1 + none} | dict.fromkeys(names, none)))
         ]
         if len(hopping):
-            parts.append((hopping, with_guests(self._fit, seen.select(hopping))))
+            parts.append((hopping, with_strong_interferers(self._fit, seen.select(hopping))))
         return merged(parts, shared.shape)
 
     def _fit(self, seen: Observations) -> Covariances:
@@ -190,5 +190,6 @@ class AutoCovariance(CovarianceEstimator):
                 "weak_users",
                 f"AutoCovariance cannot tell users {users} from interference, and gives them zeros: see "
                 "weights['zero'] in its result. Give more blocks, or the array.",
+                users=weak,
             )
         LOG.info("AutoCovariance chose %s", result)

@@ -8,21 +8,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..checks.antennas import report_singular
+from ..checks.findings import Findings, examine
 from ..core.arguments import check_type
-from ..core.notices import at_stations, flagged, notify, refuse_stations
+from ..core.notices import emit, flagged, notify, refuse_stations
 from ..core.protocol import CovarianceModule
-from ..linalg.basics import diagonal, identity, ratio, scale, trace
-from ..linalg.singular import is_definite, range_bases
+from ..linalg.basics import identity, ratio, scale, trace
+from ..linalg.singular import RESOLUTION, inverse_on_range, is_definite, range_bases
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.glitches import without_loud
 from ..model.schedule import is_separable
-from ..model.statistics import Statistics
-from .shared.findings import Findings, examine, precision_in_range
-from .shared.lasting import Means
-from .shared.observations import FLOOR, Observations, merged
+from ..model.statistics import Statistics, moments_of
+from .shared.means import Means
+from .shared.observations import Observations, merged
 
-EQUAL = 1e-7  # Among users of equal power, the fits resolve this share of it in place of `FLOOR`.
+EQUAL = 1e-7  # Among users of equal power, the fits resolve this share of it in place of `RESOLUTION`.
 
 
 class CovarianceEstimator(CovarianceModule, ABC):
@@ -73,7 +74,7 @@ class CovarianceEstimator(CovarianceModule, ABC):
         result = self._fit_in_range(Observations(statistics, given, shared=found.shared), spanned)
         result = self._described(result, statistics)
         if means is not None:
-            result = means.added_to(result, *precision_in_range(statistics.total, whole.total), whole)
+            result = means.added_to(result, *inverse_on_range(statistics.total, whole.total), whole)
         self._report(result, whole, found)
         return result
 
@@ -99,10 +100,10 @@ class CovarianceEstimator(CovarianceModule, ABC):
                 f"each other or from the background, in {len(blocks)} blocks. It needs pilots chosen at random and "
                 "independently, and enough blocks. For fixed pilots, use AutoCovariance or LeastSquaresFilter.",
             )
-        if silent := flagged(statistics.pilot_count == 0):
-            notify("silent_users", f"Users {silent} never send a pilot, so their covariances are zero.")
-        for name, message in found.warnings.items():
-            notify(name, message)
+        if users := flagged(silent := statistics.pilot_count == 0):
+            notify("silent_users", f"Users {users} never send a pilot, so their covariances are zero.", users=silent)
+        for warning in found.warnings.values():
+            emit(warning)
         return found
 
     def _report(self, result: Covariances, statistics: Statistics, found: Findings) -> None:
@@ -112,7 +113,7 @@ class CovarianceEstimator(CovarianceModule, ABC):
         """Fit the regular stations together, and the others together with those whose span is as large."""
         regular, power = is_definite(spanned), trace(seen.statistics.pilot)
         # If no user is weak, nothing is lost 70 dB down, and the samples show fainter modes badly.
-        share = (EQUAL * ratio(power.amin(-1), power.amax(-1)).square()).clamp(min=FLOOR)
+        share = (EQUAL * ratio(power.amin(-1), power.amax(-1)).square()).clamp(min=RESOLUTION)
         level = share * trace(spanned) / spanned.shape[-1]
 
         def fit(part: Observations) -> Covariances:
@@ -125,7 +126,7 @@ class CovarianceEstimator(CovarianceModule, ABC):
         seen = replace(seen, floor=level)
         if spanned.is_meta or regular.all():
             return fit(seen)
-        _explain_singular(seen.statistics, ~regular)
+        report_singular(seen.statistics, ~regular)
         whole, singular = (mask.flatten().nonzero()[:, 0] for mask in (regular, ~regular))
         parts = [(whole, fit(seen.select(whole)))] if len(whole) else []
         for chosen, basis in range_bases(spanned.reshape(-1, *spanned.shape[-2:])[singular]):
@@ -139,31 +140,11 @@ def _prepared(
     statistics: Statistics, blocks: Blocks | None, found: Findings
 ) -> tuple[Statistics, Blocks | None, Means | None]:
     """The statistics and the blocks without uneven data and without their means, and those means."""
-    moments = statistics._with_moments().moments
-    assert moments is not None
-    if moments.first.is_meta or not found.lasting.any():
-        return statistics._of_slots(found.uneven, moments.slot_sum), blocks, None
-    means = Means.of(statistics, moments, found.lasting)
-    statistics, slot_sum = means.removed_from_statistics(statistics, moments)
+    moments = moments_of(statistics)
+    if moments.first.is_meta or not found.has_means.any():
+        return statistics._of_slots(found.data_mismatch, moments.slot_sum), blocks, None
+    means = Means.of(statistics, found.has_means)
+    statistics, slot_sum = means.removed_from_statistics(statistics)
     # The data hold the means too, where they cannot be taken out.
-    statistics = statistics._of_slots(found.uneven | found.lasting, slot_sum)
+    statistics = statistics._of_slots(found.data_mismatch | found.has_means, slot_sum)
     return statistics, None if blocks is None else means.removed_from_blocks(blocks), means
-
-
-def _explain_singular(statistics: Statistics, singular: Tensor) -> None:
-    dead = diagonal(statistics.total) == 0
-    if found := flagged(dead):
-        notify("dead_antennas", f"Antennas {found} are dead, and were left out: their rows of the result are zero.")
-    others, few = singular & ~dead.any(-1), statistics.total_count < dead.shape[-1]
-    if (others & few).any():
-        notify(
-            "few_samples",
-            f"There are fewer samples than the N = {dead.shape[-1]} antennas{at_stations(others & few)}, so the "
-            "covariances are undetermined outside the span of the samples, and zero there. Give more blocks.",
-        )
-    if (others & ~few).any():
-        notify(
-            "repeated_antennas",
-            f"Some antennas repeat others{at_stations(others & ~few)}, or there is no noise. The fit used only the "
-            "space that the signals span.",
-        )

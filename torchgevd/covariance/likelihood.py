@@ -11,11 +11,11 @@ from .base import CovarianceEstimator
 from .gevd import Decomposition
 from .shared.background import shrunk_background
 from .shared.bounds import Bounds
-from .shared.guests import with_guests
 from .shared.observations import Fit, Observations
 from .shared.protection import taper
 from .shared.scoring import STEPS, JointFit, predicted_nmse, views
 from .shared.shrinkage import shrunk_excess
+from .shared.strong_interferers import with_strong_interferers
 
 # All users move at once, so full steps would swing where they overlap. The second goes this share of the way,
 # and later ones ever less, as in stochastic approximation. It spares the worst user: see docs/constants.md.
@@ -96,7 +96,7 @@ class LikelihoodCovariance(CovarianceEstimator):
         return f"steps={self.steps}, protect={self.protect}"
 
     def fit(self, seen: Observations) -> Covariances:
-        return with_guests(self._fit, seen)
+        return with_strong_interferers(self._fit, seen)
 
     def _fit(self, seen: Observations) -> Covariances:
         bounds = Bounds(seen)

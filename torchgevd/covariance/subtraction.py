@@ -41,11 +41,12 @@ class SubtractionCovariance(CovarianceEstimator):
     def statistics(self, blocks: Blocks | Statistics) -> Statistics:
         statistics = super().statistics(blocks)
         count, antennas = statistics.pilot_count, statistics.total_sum.shape[-1]
-        if self.regularizer is None and flagged((count > 0) & (count < antennas)):
+        if self.regularizer is None and flagged(few := (count > 0) & (count < antennas)):
             notify(
                 "singular_pilot",
                 f"With fewer blocks than the N = {antennas} antennas R_pilot is singular, and MMSEFilter will "
                 "use a generalised inverse. Give regularizer='auto', or use GEVDCovariance.",
+                users=few,
             )
         return regularized(statistics, self.regularizer)
 

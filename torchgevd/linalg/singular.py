@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .basics import cholesky, diagonal, identity, ratio
+from .basics import cholesky, congruence, diagonal, identity, inverse, isotropic, ratio, trace
 from .spectrum import Spectrum
 
 # On a unit diagonal, an eigenvalue below TOLERANCE·n is rounding. That is about 125 dB below the largest.
 TOLERANCE = 3e-13
+# Diagonal loading by this share of a matrix's power, 90 dB down, is too small to matter and still far above rounding.
+RESOLUTION = 1e-9
 
 
 def _unit_diagonal(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,6 +48,16 @@ def null_fill(matrix: Tensor) -> Tensor:
     null = spectrum.values.abs() <= TOLERANCE * n
     projector = spectrum.map(null.double(), torch.zeros_like(spectrum.values))
     return outer * (projector * ~(empty[..., :, None] | empty[..., None, :]) + torch.diag_embed(empty))
+
+
+def inverse_on_range(matrix: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of ``matrix`` on the range of ``reference``, and the dimension ``(...)`` of that range.
+
+    Both come from diagonal loading by `RESOLUTION`, so they are smooth and need no eigendecomposition.
+    """
+    floor = RESOLUTION * isotropic(reference)
+    projector = reference @ inverse(reference + floor)
+    return congruence(projector, inverse(matrix + floor)), trace(projector)
 
 
 def range_bases(matrices: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

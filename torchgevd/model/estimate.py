@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core.arguments import as_tensor, complex_dtype
 from ..core.values import Value
+from ..linalg.basics import scale
 from .gains import LinearError
 
 
@@ -68,3 +69,18 @@ class Estimate(Value):
         if self._error is None:
             return torch.diag_embed(self.error_variance).to(self.channel.dtype)
         return self._error.compute(self.channel.dtype)
+
+    @property
+    def has_constant_error(self) -> bool:
+        """Whether one error covariance is known to hold for all blocks, as with fixed pilots and known statistics."""
+        return self._error is not None and self._error.is_constant
+
+    def summed_error(self, power: Tensor) -> Tensor:
+        """``Σₖ pₖ Eₖ``, what the channels' errors add to the covariance of the data, in double precision.
+
+        It takes the ``power`` ``(..., T or 1, K)`` and gives ``(..., T, N, N)``. If the estimate
+        ``has_constant_error`` and the powers are fixed, it gives ``(..., 1, N, N)`` at the cost of one block.
+        """
+        if self._error is None:
+            return scale(power, self.to(torch.complex128).error_covariance()).sum(-3)
+        return self._error.summed(power)

@@ -1,7 +1,7 @@
 """Linear estimates ``G z`` of a user's part of its slot, and their error. The error is derived here alone."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -124,6 +124,7 @@ class LinearError(Value):
     """
 
     share: Tensor | None = None
+    is_constant: ClassVar[bool] = False
 
     def __init__(self, blocks: Blocks, covariances: Covariances, gain: Gain, averaged: bool = False) -> None:
         self.blocks, self.covariances = blocks._with(data=None), covariances
@@ -143,3 +144,7 @@ class LinearError(Value):
             return error
         share = self.share.to(dtype.to_real())
         return scale(share, error) if dtype.is_complex else share[..., None] * error
+
+    def summed(self, power: Tensor) -> Tensor:
+        """See `Estimate.summed_error`."""
+        return scale(power, self.compute(torch.complex128)).sum(-3)

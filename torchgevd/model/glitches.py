@@ -44,6 +44,7 @@ def _report(loud: Tensor, start: int) -> bool:
         "loud_blocks",
         f"Blocks {found[:LISTED]}{rest}{at_stations(loud.any(-1))} are far louder than the others, as after a gain "
         "glitch, a burst of noise or a stray sample. The fit leaves them out, and their own estimates are unreliable.",
+        stations=loud.any(-1),
     )
     return True
 

@@ -129,6 +129,7 @@ def _regular(background: Tensor, own: Tensor) -> Tensor:
             "singular_background",
             f"background is singular where users have signal{at_stations(singular)}; {LOADING:g} of the signal's "
             "diagonal was added.",
+            stations=singular,
         )
         background = background + torch.diag_embed(LOADING * singular[..., None] * diagonal(everything))
     return background

@@ -153,10 +153,7 @@ class Statistics(Value):
         return cls(**{name: state[name] for name in _SUMS}, pilots=state["pilots"], moments=moments)
 
     def _with_moments(self) -> "Statistics":
-        if self.moments is not None:
-            return self
-        slot_sum = scale(self.pilots * self.block_count, self.total)
-        return self._with(moments=Moments.unknown(slot_sum, self.pilot_count.shape[-1], self.pilots))
+        return self._with(moments=moments_of(self))
 
     def _of_slots(self, stations: Tensor, slot_sum: Tensor) -> "Statistics":
         """With no moments, and at some ``stations`` ``(...)`` with an ``R_all`` of the pilot slots alone."""
@@ -195,6 +192,25 @@ class Statistics(Value):
         """New statistics with ``change(name, tensor)`` for each sum and count, and for each of the moments."""
         moments = self.moments and Moments(**{name: change(name, x) for name, x in vars(self.moments).items()})
         return self._with(**{name: change(name, x) for name, x in self.tensors().items()}, moments=moments)
+
+
+def moments_of(statistics: Statistics) -> Moments:
+    """The first moments of ``statistics``. If they were not kept, they are those of channels with no mean."""
+    if statistics.moments is not None:
+        return statistics.moments
+    slot_sum = scale(statistics.pilots * statistics.block_count, statistics.total)
+    return Moments.unknown(slot_sum, statistics.pilot_count.shape[-1], statistics.pilots)
+
+
+def group_sums(statistics: Statistics) -> Tensor:
+    """``Σ z zᴴ`` over each group of slots in `Moments`, ``(..., 2 + K, N, N)``."""
+    everything, idle = moments_of(statistics).slot_sum, statistics.idle_sum
+    return torch.cat([everything[..., None, :, :], statistics.pilot_sum, idle[..., None, :, :]], dim=-3)
+
+
+def mean_weight(statistics: Statistics) -> Tensor:
+    """``Σw² / Σw`` ``(...)``, the factor from a weighted sum of squares to the variance of the weighted sum."""
+    return ratio(statistics.pilot_count_squares.sum(-1), statistics.pilot_count.sum(-1))
 
 
 _SUMS = tuple(field.name for field in fields(Statistics) if field.name not in ("pilots", "moments"))

@@ -15,9 +15,6 @@ from ...model.covariances import Covariances
 from ...model.slots import SlotModel
 from ...model.statistics import Statistics
 
-# The fits resolve this share of the received power, 90 dB down. A lower noise would be lost in their rounding.
-FLOOR = 1e-9
-
 
 class Fit(NamedTuple):
     """The terms of a slot's covariance.

@@ -29,6 +29,8 @@ def is_steady(blocks: Blocks, covariances: Covariances) -> bool:
 class SteadyError(LinearError):
     """The error of such an estimate, from ``R`` and ``W``, each ``(..., K, N, N)``."""
 
+    is_constant = True
+
     def __init__(self, blocks: Blocks, channel: Tensor, half: Tensor) -> None:
         self.blocks, self.channel, self.half = blocks._with(data=None), channel, half
 
@@ -43,9 +45,10 @@ class SteadyError(LinearError):
         )
 
     def summed(self, power: Tensor) -> Tensor:
-        """``Σ p E`` ``(..., 1, N, N)`` for the ``power`` ``(..., K)``."""
-        explained = gram(scale(power.sqrt(), self.half).mT).conj()
-        return hermitian(combine(power[..., None, :], self.channel) - explained[..., None, :, :])
+        if power.shape[-2] != 1:
+            return super().summed(power)
+        explained = gram(scale(power[..., 0, :].sqrt(), self.half).mT).conj()
+        return hermitian(combine(power, self.channel) - explained[..., None, :, :])
 
 
 def steady_estimate(model: SlotModel, known: Covariances) -> Estimate:

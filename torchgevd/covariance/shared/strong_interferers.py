@@ -46,7 +46,7 @@ def _schedules(seen: Observations) -> Tensor:
     return torch.stack(found, dim=-1)
 
 
-def with_guests(fit: Callable[[Observations], Covariances], seen: Observations) -> Covariances:
+def with_strong_interferers(fit: Callable[[Observations], Covariances], seen: Observations) -> Covariances:
     """``fit`` of the cell's users and of any guests, with the guests then moved to the background."""
     blocks, index = seen.model.blocks, _schedules(seen)
     if index.is_meta or not (index >= 0).any():

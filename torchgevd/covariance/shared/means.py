@@ -14,30 +14,8 @@ from ...core.notices import SURPRISE
 from ...linalg.basics import diagonal, hermitian, identity, inverse, outer, ratio, scale, squared, trace
 from ...model.blocks import Blocks
 from ...model.covariances import Covariances
-from ...model.moments import Moments, amplitudes
-from ...model.statistics import Statistics
-
-
-def _sums(statistics: Statistics, moments: Moments) -> Tensor:
-    """``Σ z zᴴ`` for the groups of `Moments`, ``(..., 2 + K, N, N)``."""
-    parts = moments.slot_sum[..., None, :, :], statistics.pilot_sum, statistics.idle_sum[..., None, :, :]
-    return torch.cat(parts, dim=-3)
-
-
-def mean_weight(statistics: Statistics) -> Tensor:
-    """``Σw² / Σw`` ``(...)``, the factor from a weighted sum of squares to the variance of the weighted sum."""
-    return ratio(statistics.pilot_count_squares.sum(-1), statistics.pilot_count.sum(-1))
-
-
-def have_means(statistics: Statistics, moments: Moments, precision: Tensor) -> Tensor:
-    """Whether the slots of any group add up to more than chance gives, ``(...)``.
-
-    With no mean, ``‖Σ z‖² - Σ ‖z‖²`` is zero on average. Its tail is longest for a channel of rank one, where
-    it is exponential. ``precision`` ``(..., N, N)`` is the metric, in which no jammer or strong user dominates.
-    """
-    sums, first = precision[..., None, :, :] @ _sums(statistics, moments), moments.first[..., 0, :]
-    energy = ratio((first.conj() * (first @ precision.mT)).real.sum(-1), mean_weight(statistics)[..., None])
-    return (energy - trace(sums) > SURPRISE * (sums * sums.mT).real.sum((-2, -1)).sqrt()).any(-1)
+from ...model.moments import amplitudes
+from ...model.statistics import Statistics, group_sums, mean_weight, moments_of
 
 
 class Means(NamedTuple):
@@ -54,19 +32,21 @@ class Means(NamedTuple):
     share: Tensor
 
     @classmethod
-    def of(cls, statistics: Statistics, moments: Moments, lasting: Tensor) -> "Means":
+    def of(cls, statistics: Statistics, has_means: Tensor) -> "Means":
+        """The least-squares means at the stations ``has_means`` ``(...)``."""
+        moments = moments_of(statistics)
         design = moments.design[..., 0, :, :]
         covered = ratio(design[..., 0, 0], statistics.pilots * statistics.block_count)
-        design = torch.where(lasting[..., None, None], design, identity(design))
+        design = torch.where(has_means[..., None, None], design, identity(design))
         spread = inverse(design + torch.diag_embed(diagonal(design) == 0))
-        values = scale(lasting, (spread + 0j) @ moments.first[..., 0, :, :])
+        values = scale(has_means, (spread + 0j) @ moments.first[..., 0, :, :])
         return cls(values, diagonal(spread) * mean_weight(statistics)[..., None], covered)
 
-    def removed_from_statistics(self, statistics: Statistics, moments: Moments) -> tuple[Statistics, Tensor]:
+    def removed_from_statistics(self, statistics: Statistics) -> tuple[Statistics, Tensor]:
         """The statistics of what is left of the users' and the idle slots, and ``Σ z zᴴ`` for all slots."""
-        means = self.values[..., None, :, :]
+        means, moments = self.values[..., None, :, :], moments_of(statistics)
         fitted = hermitian((2 * moments.first - (moments.design + 0j) @ means).mT @ means.conj())
-        left = _sums(statistics, moments) - fitted
+        left = group_sums(statistics) - fitted
         return statistics._with(pilot_sum=left[..., 1:-1, :, :], idle_sum=left[..., -1, :, :]), left[..., 0, :, :]
 
     def removed_from_blocks(self, blocks: Blocks) -> Blocks:

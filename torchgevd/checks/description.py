@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...core.notices import SURPRISE, at_stations
-from ...linalg.basics import ratio, reciprocal, squared
-from ...model.blocks import Blocks
+from ..core.notices import SURPRISE, EstimationWarning, at_stations, notice
+from ..linalg.basics import ratio, reciprocal, squared
+from ..model.blocks import Blocks
 
 BLOCKS = 384  # This many blocks are looked at, spread evenly. A slip in a tenth of them still stands out.
 LEARNT_PILOTS = 32  # Up to this many pilots, a codebook is also learnt from the signals, at a cost of P³ a block.
@@ -84,7 +84,9 @@ def _best_stretch(gain: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def slips(blocks: Blocks, precision: Tensor, hopping: Tensor, lasting: Tensor) -> dict[str, str]:
+def description_errors(
+    blocks: Blocks, precision: Tensor, hopping: Tensor, lasting: Tensor
+) -> dict[str, EstimationWarning]:
     """A warning by name if a slip fits the signals better than their description does.
 
     Args:
@@ -119,4 +121,5 @@ def slips(blocks: Blocks, precision: Tensor, hopping: Tensor, lasting: Tensor) -
     first = (size > 0).flatten().nonzero()[0, 0]
     slip = int(best.flatten()[first])
     (name, text), block = SLIPS[slip], step * int(start.reshape(-1, len(SLIPS))[first, slip])
-    return {name: f"The signals{at_stations((size > 0) & (best == slip))} fit {text.format(block)}."}
+    stations = (size > 0) & (best == slip)
+    return {name: notice(name, f"The signals{at_stations(stations)} fit {text.format(block)}.", stations=stations)}
