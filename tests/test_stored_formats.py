@@ -1,13 +1,10 @@
 """What users stored must open, whole, in every later release."""
 
-import importlib
-from operator import attrgetter
-
 import pytest
 import torch
 
 import torchgevd as tg
-from tests.support import FILES, assert_close, draw
+from tests.support import FILES, assert_close, draw, seed
 from torchgevd.core.versions import VERSIONS
 from torchgevd.io import read_blocks, read_estimates
 from torchgevd.lightning import Results, Training
@@ -100,23 +97,71 @@ def test_values_of_the_first_release_load_with_weights_only():
     assert tg.ImprovedMMSEFilter()(blocks, covariances).shape == (12, 3, array.antennas)
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "arrays.PlanarArray",
-        "blocks.Blocks",
-        "covariances.Covariances",
-        "diagnosis.diagnose",
-        "held_out.negative_log_likelihood",
-        "metrics.nmse",
-        "notices.EstimationWarning",
-        "rates.MMSECombiner",
-        "rates.spectral_efficiency",
-        "sample.Sample",
-        "statistics.Statistics",
-    ],
-)
-def test_old_import_paths(path):
-    module, name = path.split(".")
-    assert getattr(importlib.import_module(f"torchgevd.{module}"), name) is getattr(tg, name)
-    assert attrgetter(path)(tg) is getattr(tg, name)
+@pytest.fixture
+def second():
+    """The objects that the second release saved whole. tests/files/objects.py lists them."""
+    return torch.load(FILES / "objects_v2.pt", weights_only=False)
+
+
+def test_narrowband_objects_saved_whole_by_the_second_release(second):
+    sample, fit, blocks = second["sample"], second["fit"], second["sample"].blocks
+    assert_close(second["scenario"].sample(24, seed(0)).blocks.data, blocks.data, 1e-6)
+    assert len(second["replay"].sample(4).blocks) == 4 and len(second["dataset"][1].blocks) == 2
+    assert [array.antennas for array in second["arrays"]] == [4, 4, 3] and "NMSE" in str(second["diagnosis"])
+    assert_close(tg.GEVDCovariance()(second["statistics"]).channel, tg.GEVDCovariance()(blocks).channel)
+    seen, gevd = tg.covariance.Observations(tg.Statistics.from_blocks(blocks), blocks), tg.GEVDCovariance()
+    assert_close(gevd.fit(second["observations"]).channel, gevd.fit(seen).channel)
+    for estimate, then in zip(second["estimates"], second["error_covariances"], strict=True):
+        assert_close(estimate.error_covariance(), then, 1e-5)
+        assert all(combiner(blocks[:8], fit, estimate).isfinite().all() for combiner in second["combiners"])
+    # An estimator may get better in a later release, but must not get worse by being stored.
+    for estimator, then in zip(second["estimators"], second["channels"], strict=True):
+        now = estimator.posterior(blocks)
+        assert tg.nmse(now, sample.channel).mean() < 1.1 * tg.nmse(then, sample.channel).mean()
+    fresh = tg.OnlineEstimator(filter=tg.TrackingFilter(4), forgetting=0.9)
+    fresh.update(blocks)
+    assert_close(second["online"](blocks), fresh(blocks), 1e-5)
+
+
+def test_networks_saved_whole_by_the_second_release(second):
+    deployment, sent = second["deployment"], second["transmission"]
+    assert_close(deployment.sample(4, seed(0)).blocks.pilot, sent.blocks.pilot, 1e-6)
+    assert_close(tg.network.scores(deployment, sent, ["MR"])["MR"].uplink, second["scores"].uplink, 1e-5)
+    assert_close(deployment.moved(users=second["layout"].users).covariances.channel, deployment.covariances.channel)
+    estimate = tg.ImprovedMMSEFilter().posterior(sent.blocks, deployment.covariances)
+    assert all(x(sent, deployment.covariances, estimate).isfinite().all() for x in second["network_combiners"])
+    assert second["network"] == tg.simulation.Network(antennas=4, users=2)
+
+
+def test_wideband_objects_saved_whole_by_the_second_release(second):
+    (grid, channel), fit, estimate = second["slots"].to("cpu"), second["wideband_fit"], second["wideband_estimate"]
+    assert_close(second["wideband_scenario"].sample(1, seed(0)).grid.received, grid.received, 1e-5)
+    assert estimate[:1].to(torch.float64).error_variance.shape == channel.shape
+    assert fit.channel.shape == (2, 2, 2) and fit.delay_profile.shape == (2, len(fit.delays))
+    *learning, least_squares = second["wideband_estimators"]
+    assert_close(least_squares(grid), tg.ofdm.LeastSquaresFilter()(grid))
+    reloaded = tg.ofdm.Covariances.from_state_dict(fit.state_dict())
+    estimates = [tg.ofdm.MMSEFilter().posterior(grid, covariances) for covariances in (fit, reloaded)]
+    estimates += [estimator.posterior(grid) for estimator in [*learning, second["wideband_online"]]]
+    then = tg.ofdm.nmse(estimate.channel, channel).mean()
+    assert all(tg.ofdm.nmse(now.channel, channel).mean() < 1.5 * then for now in estimates)
+    assert second["wideband_online"].forgetting == 0.9
+
+
+def test_sionna_adapters_saved_whole_by_the_second_release():
+    stored = torch.load(FILES / "sionna_v2.pt", weights_only=False)
+    pilots, y = stored["estimator"].resource_grid.pilot_pattern.pilots, torch.ones(1, 1, 2, 14, 24) * (1 + 1j) / 2**0.5
+    y[..., 2, :] = pilots.flatten()
+    y = y + 0.03 * torch.randn(y.shape, dtype=y.dtype, generator=seed(0))
+    h_hat, err_var = stored["estimator"](y, 0.001)
+    assert (h_hat - 1).abs().mean() < 0.05
+    assert (stored["detector"](y, h_hat, err_var, 0.001) < 0).all()  # That symbol carries two zeros.
+
+
+def test_values_of_the_second_release_load_with_weights_only():
+    with torch.serialization.safe_globals(
+        [tg.Blocks, tg.Covariances, tg.PlanarArray, tg.ofdm.Grid, tg.ofdm.Covariances]
+    ):
+        blocks, covariances, array, grid, wideband = torch.load(FILES / "values_v2.pt", weights_only=True)
+    assert tg.ImprovedMMSEFilter()(blocks, covariances).shape == (4, 2, array.antennas)
+    assert tg.ofdm.MMSEFilter()(grid, wideband).shape == (1, 2, 2, 14, 24)

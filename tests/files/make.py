@@ -1,7 +1,8 @@
 """Writes the sample files here: python -m tests.files.make, then octave make_octave.m in this folder.
 
-Files that exist are kept. Those named *_v1.* stand for what users stored, and must never be made again.
-objects_v1.pt and values_v1.pt hold objects that the first release saved whole, so only that release can make them.
+Files that exist are kept. Those with a version in their name stand for what users stored, and must never be made again.
+objects_v*.pt, values_v*.pt and sionna_v2.pt hold objects that a release saved whole, so only
+that release can make them.
 """
 
 import h5py
