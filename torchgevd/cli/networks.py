@@ -1,9 +1,8 @@
-"""The two textbook networks on the command line: their figures, and the ``--layout`` of ``evaluate``."""
+"""The figures and tables of ``reproduce`` for the two textbook networks."""
 
 import csv
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -13,57 +12,23 @@ import numpy as np
 
 from ..core.notices import EstimationWarning
 from ..network import CELL_FREE, CELLULAR
-from ..simulation import Deployment
-from . import specs
 from .flags import given
+from .modes.layout import LAYOUTS, RANDOM, receiver
 
 if TYPE_CHECKING:
-    from ..lightning import Receiver, Results
+    from ..lightning import Results
 
-LAYOUTS: dict[str, Callable[..., Deployment]] = {"textbook": Deployment.cellular, "cell-free": Deployment.cell_free}
-SHARED = (
-    *("users", "antennas", "array", "shadowing_db", "spread", "elevation_spread", "pilots", "data_samples"),
-    *("power", "noise", "constellation", "codebook", "schedule", "tracked"),
-)
-SETTINGS = {"textbook": (*SHARED, "cells", "reuse"), "cell-free": (*SHARED, "stations", "side")}
-HELP = {
-    "tracked": "users whose pilots a station knows, or all; M-MMSE is added for those (default: the ones it serves)",
-    "reuse": "textbook: the pilot reuse factor (default 1)",
-    "stations": "cell-free: access points (default 400)",
-    "side": "cell-free: of the square, in metres (default 1000)",
-}
 REUSE = [1, 2, 4]
-RANDOM = {"schedule": "random"}
 DROPS, LEARNT_DROPS = 20, 2
 REFERENCE = "S-MMSE, known"
 
 
-def receiver(spec: str, combiners: tuple[str, ...], settings: dict[str, Any]) -> "Receiver":
-    """An estimator's ``spec``, with known statistics if it starts with ``known``."""
-    from ..lightning import Receiver
-
-    if spec.partition("+")[0].lower() == "known":
-        return Receiver(specs.parse_filter(spec), combiners, settings)
-    return Receiver(partial(specs.estimator_maker(), spec), combiners, settings)
-
-
-def receivers(args: Namespace, given_settings: set[str]) -> dict[str, "Receiver"]:
-    """Those of ``evaluate``. Unless a schedule is given, learnt statistics get random pilots, which they need."""
-    if args.combiner == "none":
-        raise ValueError("--combiner is none; --layout measures rates, and needs mmse, rzf or mr.")
-    mmse = CELL_FREE[:2] if args.layout == "cell-free" else CELLULAR["tracked" not in given_settings : 2]
-    combiners = mmse if args.combiner == "mmse" else (args.combiner.upper(),)
-    return {
-        spec: receiver(spec, combiners, {} if "schedule" in given_settings or spec.startswith("known") else RANDOM)
-        for spec in args.estimators or ["known", "auto"]
-    }
-
-
 def _sum_rates(known: "Results", learnt: "Results | None", users: int) -> list[tuple[Any, ...]]:
-    """The rows of sum_rates.csv, a cell.
+    """The rows of sum_rates.csv: the sum of the rates in one cell.
 
-    The few drops of the ``learnt`` methods are not typical. So each is scaled by what the reference has on all drops
-    over what it has on those, which also takes out the small difference between the two bounds.
+    The ``learnt`` methods run on few drops, which may not be typical. Each is therefore multiplied by the reference
+    method's rate on all drops over its rate on those few. That also cancels the small difference between the two
+    rate bounds that the runs use.
     """
     rows = []
     for results in (known, learnt) if learnt else (known,):
@@ -83,7 +48,7 @@ def _sum_rates(known: "Results", learnt: "Results | None", users: int) -> list[t
 
 
 def _user_rates(results: "Results") -> list[tuple[Any, ...]]:
-    """The mean and the 5th-percentile user of each method, up and down."""
+    """The mean and the 5th-percentile user of each method, in the uplink and the downlink."""
     rows = []
     for value, method in product(results.values, results.methods):
         links = (results.per_user(method, value, metric) for metric in ("rate", "downlink"))

@@ -11,6 +11,7 @@ from ..filters.improved import ImprovedMMSEFilter
 from ..simulation import Scenario
 from . import networks, specs
 from .flags import add_run_arguments, given
+from .modes.layout import LAYOUTS
 from .paper import paper_points
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ QUICK = {
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--figure", choices=(*QUICK, *networks.LAYOUTS), help="default: blocks and pilots")
+    parser.add_argument("--figure", choices=(*QUICK, *LAYOUTS), help="default: blocks and pilots")
     parser.add_argument("--quick", action="store_true", help="fewer points, 2 runs and 300 test blocks")
     parser.add_argument("--learnt-runs", type=int, help="textbook: drops with learnt statistics, or 0 (default 2)")
     add_run_arguments(parser, runs=20)
@@ -63,7 +64,7 @@ def evaluation(figure: str) -> "Evaluation":
 def run(args: Namespace) -> None:
     if args.learnt_runs is not None and args.figure != "textbook":
         raise ValueError("--learnt-runs needs --figure textbook.")
-    if args.figure in networks.LAYOUTS:
+    if args.figure in LAYOUTS:
         return networks.reproduce(args)
     # Imported here, so that the other commands start without Lightning and matplotlib.
     from ..lightning import EvaluationData

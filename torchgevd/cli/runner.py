@@ -22,7 +22,8 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
-from ..lightning import Evaluation, EvaluationData, Results
+from ..lightning import EvaluationData, Results
+from ..lightning.base import BaseEvaluation
 from ..lightning.board import log_results
 from ..lightning.results import LABELS
 from . import plots
@@ -122,7 +123,7 @@ class Runner:
 
     def evaluate(
         self,
-        model: Evaluation,
+        model: BaseEvaluation,
         data: EvaluationData,
         name: str,
         figures: Callable[[Results], dict[str, Figure]],

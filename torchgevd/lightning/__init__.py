@@ -1,9 +1,10 @@
 """Evaluation and training with PyTorch Lightning."""
 
 from .data import EvaluationData
+from .deployments import NetworkData, NetworkEvaluation, Receiver
 from .episodes import Episode, TrainingData, random_episode, recorded_episodes
-from .evaluation import ClosedForm, Evaluation, KnownStatistics
-from .network import NetworkData, NetworkEvaluation, Receiver
+from .evaluation import Evaluation
+from .references import ClosedForm, KnownStatistics
 from .results import Results
 from .training import Training
 

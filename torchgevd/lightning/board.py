@@ -2,7 +2,10 @@
 
 import json
 import re
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
@@ -17,12 +20,11 @@ def _steps(values: list) -> list[int]:
 
 
 def _on_chart(curve: np.ndarray) -> np.ndarray:
-    """Without the points of a filter that blew up: TensorBoard's smoothing would spread them over the chart."""
-    return (
-        curve
-        if np.isnan(curve).any()
-        else np.where(curve > 1000 * max(1, np.sort(curve)[(len(curve) - 1) // 2]), np.nan, curve)
-    )
+    """``curve`` without its huge outliers, which TensorBoard's smoothing would spread over the whole chart."""
+    if np.isnan(curve).any():
+        return curve
+    median = np.sort(curve)[(len(curve) - 1) // 2]
+    return np.where(curve > 1000 * max(1, median), np.nan, curve)
 
 
 def _add_curve(writer: SummaryWriter, tag: str, steps: list[int] | range, values: np.ndarray) -> None:
@@ -55,3 +57,22 @@ def log_results(writer: SummaryWriter, results: Results) -> None:
     writer.add_text(f"settings/{setting}", f"```\n{settings}\n```")
     writer.add_text(f"table/{setting}", f"```\n{results.table()}\n```")
     writer.flush()
+
+
+def log_to_tensorboard(loggers: Iterable[Any], results: Results) -> None:
+    """Write ``results`` to those of a trainer's ``loggers`` that are TensorBoard's."""
+    for logger in loggers:
+        # This also finds the TensorBoardLogger of the unified lightning package, which is another class.
+        if isinstance(writer := getattr(logger, "experiment", None), SummaryWriter):
+            log_results(writer, results)
+            vars(logger)["log_metrics"] = partial(_log_without_epoch, logger)
+
+
+def _log_without_epoch(logger: Any, metrics: dict[str, float], step: int | None = None) -> None:
+    """Stands in for the next call of ``log_metrics``, in which Lightning adds an epoch that means nothing in a test.
+
+    Lightning has no switch for that. Logging with ``logger=False`` would avoid it, but ``Trainer.test`` would then
+    return no metrics.
+    """
+    del logger.log_metrics
+    logger.log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)

@@ -20,5 +20,5 @@ def warn_of_other_package() -> None:
         warnings.warn(
             "torchgevd's modules are built on pytorch_lightning, and lightning.Trainer will refuse them. Run them "
             "with pytorch_lightning.Trainer; the two packages can be installed side by side.",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -19,6 +19,7 @@ from ..simulation import Deployment
 from ..simulation.dataset import seeded
 from .data import TEST, TRAIN, EvaluationData, Trial, Trials
 from .evaluation import Evaluation
+from .scoring import Scores
 
 BLOCKS = 100  # A drop has this many blocks to fit on, and as many to measure on, unless told otherwise.
 
@@ -104,13 +105,11 @@ class NetworkEvaluation(Evaluation):
         super().__init__(methods)
         self.receivers = dict(receivers)
 
-    def test_step(self, trial: Trial | None, index: int) -> dict[str, Any]:
-        if trial is None:
-            return {"records": []}
+    def measure(self, trial: Trial) -> dict[str, Scores]:
         drop, data = trial.source, self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(drop, Deployment) or not isinstance(data, NetworkData):
             raise ValueError(f"NetworkEvaluation got a {type(drop).__name__}; it needs a Deployment in a NetworkData.")
-        records = []
+        scores = {}
         for name, receiver in self.receivers.items():
             made = receiver.estimator
             estimator = made if isinstance(made, nn.Module) else made(drop.array).to(self.device)
@@ -121,7 +120,5 @@ class NetworkEvaluation(Evaluation):
             train = changed.sample(trial.train, seeded(data.seed, trial.run, TRAIN)) if learns else None
             found = network.scores(changed, test, receiver.combiners, estimator, train, bound=receiver.bound)
             for combiner, (up, down, nmse) in found.items():
-                scores = {"nmse": nmse.tolist(), "rate": up.tolist(), "downlink": down.tolist()}
-                records.append({"run": trial.run, "value": trial.value, "method": f"{combiner}, {name}"} | scores)
-        self.results.records += records
-        return {"records": records}
+                scores[f"{combiner}, {name}"] = {"nmse": nmse.tolist(), "rate": up.tolist(), "downlink": down.tolist()}
+        return scores

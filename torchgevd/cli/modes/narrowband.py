@@ -1,0 +1,91 @@
+"""The default mode: one station's coherence blocks, from the paper's scenario or from a file."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ...io import read_channels
+from ...io.estimates import read_arrays
+from ...simulation import Network, Replay, Scenario
+from ...simulation.scenario import NETWORK_SETTINGS
+from ...simulation.settings import UPLINK_SETTINGS
+from ...simulation.uplink import Uplink
+from .. import specs
+from ..flags import given
+from .base import Mode, combiner, data_options, documented, make_source, option, parse_sweep
+
+SETTINGS = (*NETWORK_SETTINGS, *UPLINK_SETTINGS, "snr_db", "block_doppler")
+FLAGS = (*SETTINGS, "channels", "covariances", "field", "axes", "pick")
+HELP = {
+    "array": specs.ARRAY_HELP,
+    "users": "K in each cell; with --channels, the first K or a list such as [0,3,5], the rest being other cells",
+    "block_doppler": "Jakes fading at this shift, in cycles a block: 0 for users who stand still; one number or a list",
+    "codebook": "a file with a field codebook",
+    "snr_db": "with --channels: the median user's SNR at each antenna (default 10); with --wideband: each user's (0)",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    files = parser.add_argument_group("files in place of the cellular layout")
+    files.add_argument(
+        "--covariances",
+        metavar="FILE",
+        help="with covariance (K, N, N), and optionally interference (J, N, N), noise (N, N)",
+    )
+    files.add_argument("--channels", metavar="FILE", help="recorded channels to replay")
+    files.add_argument("--field", metavar="NAME", help="their name in the file")
+    files.add_argument(
+        "--axes",
+        help="sionna-cir, sionna-ofdm, or letters: T blocks, K users, N antennas, S sum, _ pick (default TKN)",
+    )
+    files.add_argument(
+        "--pick", type=int, nargs="+", metavar="I", help="the index on each _ axis: Sionna's batch and rx"
+    )
+    scenario = parser.add_argument_group("settings (angles in degrees; the defaults are the paper's)")
+    for name in SETTINGS:
+        scenario.add_argument(option(name), metavar="X", help=HELP.get(name) or documented(name, Network, Uplink))
+
+
+def _scenario_maker(args: Namespace) -> tuple[Callable[..., Any], int | None]:
+    """The function that makes each run's scenario, and the number of recorded blocks if it is a replay."""
+    if args.channels and args.covariances:
+        raise ValueError("--channels and --covariances are both given; evaluate needs one of them at most.")
+    if args.channels:
+        channels = read_channels(args.channels, args.field, args.axes, args.pick)
+        print("Read {} blocks, {} users and {} antennas from {}".format(*channels.shape, args.channels))
+        return partial(make_source, partial(Replay, channels), False), len(channels)
+    if args.covariances:
+        arrays: dict[str, Any] = read_arrays(args.covariances, "covariance", "interference", "noise")
+        if "noise" in arrays and arrays["noise"].numel() == 1:
+            arrays["noise"] = arrays["noise"].reshape(())  # MATLAB has no scalars, only 1×1 matrices.
+        for name in {"covariance", "interference"} & set(arrays):
+            arrays[name] = arrays[name][None] if arrays[name].ndim == 2 else arrays[name]
+        return partial(make_source, partial(Scenario, arrays.pop("covariance"), **arrays), False), None
+    return partial(make_source, Scenario.paper, True), None
+
+
+def build(args: Namespace) -> tuple[Any, Any]:
+    from ...lightning import Evaluation, EvaluationData, KnownStatistics
+
+    scenario, recorded = _scenario_maker(args)
+    test_blocks = given(args.test_blocks, 500 if recorded is None else max(1, min(500, recorded // 4)))
+    blocks = given(args.blocks, 300 if recorded is None else max(1, min(300, recorded - test_blocks)))
+    sweep = parse_sweep(args.sweep, ("blocks", *SETTINGS))
+    data = EvaluationData(scenario, sweep, blocks=blocks, test_blocks=test_blocks, **data_options(args, SETTINGS))
+    arrays = [data.source(0, value).array for value in data.values]
+    if recorded is not None:
+        data.source(0, data.values[0]).check_fading()  # type: ignore[union-attr]
+    make = specs.estimator_maker()
+    methods: dict[str, Any] = {}
+    for spec in args.estimators or ["ls", "gevd", "likelihood", *["known"] * (recorded is None)]:
+        if spec.partition("+")[0].lower() != "known":
+            make(spec, arrays[0])
+            methods[spec] = partial(make, spec)
+        else:
+            label = spec if recorded is None else f"{spec} (sample covariances)"
+            methods[label] = KnownStatistics(specs.parse_filter(spec))
+    return Evaluation(methods, combiner(args)), data
+
+
+MODE = Mode(None, FLAGS, add_arguments, lambda _: FLAGS, build)
