@@ -33,6 +33,7 @@ MOVED = {
     "covariance.shared.wiring": "checks.description",
     "covariance.shrinkage": "covariance.shared.shrinkage",
     "covariance.slots": "covariance.shared.scoring",
+    "lightning.network": "lightning.deployments",
     "model.arguments": "core.arguments",
     "model.arrays": "core.arrays",
     "model.constellations": "core.constellations",
@@ -41,14 +42,32 @@ MOVED = {
     "model.values": "core.values",
     "model.versions": "core.versions",
 }
+# These single names were moved or renamed. Each old module gets the old name as an attribute.
+MOVED_NAMES = {
+    "filters.base.memory_of": "core.protocol.memory_of",
+    "filters.base.needs_covariances": "core.protocol.needs_covariances",
+    "filters.base.posterior_of": "core.protocol.posterior_of",
+}
 
 
-def install(public: list[type]) -> None:
-    """Make each old path name its new module, and each of the ``public`` classes known by its old path."""
+def install(public: list[type], lightning: bool = False) -> None:
+    """Make each old path lead to what it named, and each of the ``public`` classes known by its old paths.
+
+    The paths into ``lightning`` are installed by that package, since importing it is slow.
+    """
     for old, new in MOVED.items():
-        module = sys.modules[f"{__package__}.{old}"] = import_module(f".{new}", __package__)
-        parent, _, name = f"{__package__}.{old}".rpartition(".")
-        setattr(import_module(parent), name, module)
-        # With weights_only, torch looks a class up by its present path, which an old file does not hold.
-        moved = [kind for kind in public if kind.__module__ == module.__name__]
-        torch.serialization.add_safe_globals([(kind, f"{__package__}.{old}.{kind.__name__}") for kind in moved])
+        if new.startswith("lightning.") == lightning:
+            module = sys.modules[f"{__package__}.{old}"] = import_module(f".{new}", __package__)
+            _set(old, module)
+            # With weights_only, torch looks a class up by its present path, which an old file does not hold.
+            moved = [kind for kind in public if kind.__module__ == module.__name__]
+            torch.serialization.add_safe_globals([(kind, f"{__package__}.{old}.{kind.__name__}") for kind in moved])
+    for old, new in MOVED_NAMES.items():
+        if new.startswith("lightning.") == lightning:
+            path, _, name = new.rpartition(".")
+            _set(old, getattr(import_module(f".{path}", __package__), name))
+
+
+def _set(path: str, value: object) -> None:
+    parent, _, name = f"{__package__}.{path}".rpartition(".")
+    setattr(import_module(parent), name, value)

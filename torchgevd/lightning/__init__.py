@@ -1,5 +1,6 @@
 """Evaluation and training with PyTorch Lightning."""
 
+from .. import _moved
 from .data import EvaluationData
 from .deployments import NetworkData, NetworkEvaluation, Receiver
 from .episodes import Episode, TrainingData, random_episode, recorded_episodes
@@ -23,3 +24,5 @@ __all__ = [
     "random_episode",
     "recorded_episodes",
 ]
+
+_moved.install([], lightning=True)

@@ -24,7 +24,7 @@ class BaseEvaluation(LightningModule):
     def __init__(self, methods: Sequence[str]) -> None:
         super().__init__()
         self.results, self._mailbox = Results("", [], list(methods)), Mailbox()
-        warn_of_other_package()
+        warn_of_other_package(stacklevel=4)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

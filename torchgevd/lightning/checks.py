@@ -14,11 +14,11 @@ def check_trainer(trainer: Trainer) -> None:
         raise ValueError("precision is '16-true', which complex matrices lack; it needs '32-true' or '64-true'.")
 
 
-def warn_of_other_package() -> None:
-    """The unified package's trainer refuses a module before any of its code runs, so this has to warn ahead."""
+def warn_of_other_package(stacklevel: int = 3) -> None:
+    """Warn if the unified ``lightning`` package is loaded. Its trainer would refuse our modules with no hint."""
     if "lightning.pytorch" in sys.modules:
         warnings.warn(
             "torchgevd's modules are built on pytorch_lightning, and lightning.Trainer will refuse them. Run them "
             "with pytorch_lightning.Trainer; the two packages can be installed side by side.",
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
