@@ -9,8 +9,9 @@ import torchgevd as tg
 from tests import oracle
 from tests.support import DOUBLE, assert_close, script, seed
 from torchgevd import network
-from torchgevd.analysis import cell_free
-from torchgevd.simulation import access
+from torchgevd.linalg.parts import parts_of_at_most
+from torchgevd.network import access
+from torchgevd.simulation import geometry
 
 
 def cells(**settings):
@@ -109,16 +110,16 @@ def _dense(sent, values):
 
 
 @pytest.mark.parametrize("settings", [{"tracked": "all"}, {"schedule": "random"}])
-def test_cluster_combiners_are_the_books_formulas(settings, monkeypatch):
-    monkeypatch.setattr(cell_free, "CHUNK", 3000)
+def test_cluster_combiners_are_the_books_formulas(settings):
     sent, known, estimate = known_estimate(points(**settings))
     gains, rest = (
         10 * _dense(sent, estimate.channel),
         known.background[:, None] + 100 * estimate.error_covariance().sum(2),
     )
-    central, weighted = (
-        _dense(sent, x()(sent, known, estimate)) for x in (network.CentralMMSECombiner, network.LocalMMSECombiner)
-    )
+    with parts_of_at_most(4):
+        central, weighted = (
+            _dense(sent, x()(sent, known, estimate)) for x in (network.CentralMMSECombiner, network.LocalMMSECombiner)
+        )
     local = _dense(sent, tg.MMSECombiner()(sent.blocks, known, estimate))
     for user, cluster in enumerate(sent.serving.T):
         stacked = gains[cluster, 3].transpose(0, 1).flatten(1)
@@ -162,6 +163,21 @@ def test_the_data_win_back_most_of_what_random_pilots_cost():
     learnt = network.scores(hopping, sent, ["M-MMSE", "S-MMSE"], estimator, hopping.sample(100, seed(1)))
     fixed = network.scores(book, book.sample(60, seed(0)), ["S-MMSE"])["S-MMSE"]
     assert learnt["M-MMSE"].uplink.sum() > max(0.95 * fixed.uplink.sum(), 1.05 * learnt["S-MMSE"].uplink.sum())
+
+
+def test_scores_do_not_depend_on_how_the_work_is_cut():
+    drop = points(tracked=4, schedule="random")
+    sent = drop.sample(9, seed(0), dtype=DOUBLE)
+    whole = network.scores(drop, sent, network.COMBINERS)
+    with parts_of_at_most(2):
+        for name, scores in network.scores(drop, sent, network.COMBINERS).items():
+            assert_close(torch.stack(scores), torch.stack(whole[name]))
+
+
+def test_both_simulators_give_one_station_the_same_path_loss_and_directions():
+    paper = tg.Scenario.paper(antennas=4, users=3, cells=1, spread=0.0).covariances.channel
+    ring = network.Layout([[0, 0]], geometry.ring(3, None), tg.LinearArray(4), gain_db=78.7, noise_dbm=0.0, spread=0.0)
+    assert_close(ring.covariances()[0], paper)
 
 
 def test_pilots_survive_other_settings():

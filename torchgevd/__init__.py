@@ -27,9 +27,10 @@ from .model.covariances import Covariances
 from .model.estimate import Estimate
 from .model.sample import Sample
 from .model.statistics import Statistics
+from .network import Deployment
 from .online import OnlineEstimator
 from .pipeline import estimate_file
-from .simulation import Deployment, Replay, Scenario, ScenarioDataset, WidebandScenario
+from .simulation import Replay, Scenario, ScenarioDataset, WidebandScenario
 
 __all__ = [
     "AngularCovariance",

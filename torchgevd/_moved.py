@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from types import ModuleType
 
 import torch
 
@@ -41,9 +42,22 @@ MOVED = {
     "model.notices": "core.notices",
     "model.values": "core.values",
     "model.versions": "core.versions",
+    "analysis.cell_free": "network.combiners",
+    "analysis.knowledge": "network.knowledge",
+    "analysis.network_rates": "network.rates",
+    "simulation.access": "network.access",
+    "simulation.deployment": "network.deployment",
+    "simulation.layout": "network.layout",
+    "simulation.network": "simulation.cells",
 }
 # These single names were moved or renamed. Each old module gets the old name as an attribute.
 MOVED_NAMES = {
+    "analysis.rates.unexplained": "analysis.rates.disturbance_covariance",
+    "core.arrays.Receiver": "core.arrays.AntennaLayout",
+    "simulation.Deployment": "network.deployment.Deployment",
+    "simulation.Network": "simulation.cells.HexagonalCells",
+    "simulation.cells.Network": "simulation.cells.HexagonalCells",
+    "simulation.closed_form.network_rates": "network.closed_form.network_rates",
     "filters.base.memory_of": "core.protocol.memory_of",
     "filters.base.needs_covariances": "core.protocol.needs_covariances",
     "filters.base.posterior_of": "core.protocol.posterior_of",
@@ -65,9 +79,13 @@ def install(public: list[type], lightning: bool = False) -> None:
     for old, new in MOVED_NAMES.items():
         if new.startswith("lightning.") == lightning:
             path, _, name = new.rpartition(".")
-            _set(old, getattr(import_module(f".{path}", __package__), name))
+            parent = _set(old, getattr(import_module(f".{path}", __package__), name))
+            if hasattr(parent, "__all__") and (name := old.rpartition(".")[2]) not in parent.__all__:
+                parent.__all__.append(name)  # ``from package import *`` gave it too.
 
 
-def _set(path: str, value: object) -> None:
+def _set(path: str, value: object) -> ModuleType:
+    """Set the attribute at ``path``, and return the module that has it."""
     parent, _, name = f"{__package__}.{path}".rpartition(".")
-    setattr(import_module(parent), name, value)
+    setattr(module := import_module(parent), name, value)
+    return module

@@ -20,6 +20,7 @@ from ..linalg.basics import (
 from ..linalg.checks import finite
 from ..linalg.definite import Definite
 from ..linalg.first_order import recomputed
+from ..linalg.parts import part_size
 from ..model import paper
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
@@ -27,8 +28,6 @@ from ..model.estimate import Estimate
 from ..model.gains import error_covariance
 from ..model.sample import Sample
 from ..model.slots import SlotModel
-
-CHUNK = 2**23  # At most this many entries of the users' error covariances exist at a time.
 
 
 def _channel(estimate: Tensor | Estimate) -> Tensor:
@@ -43,18 +42,24 @@ def _checked(name: str, vectors: Tensor, blocks: Blocks) -> Tensor:
     return finite(name, vectors).to(torch.complex128)
 
 
-def _at_data_power(blocks: Blocks, estimate: Tensor) -> Tensor:
-    """``Ĝ = √p ĥ`` ``(..., T, K, N)``."""
+def at_data_power(blocks: Blocks, estimate: Tensor) -> Tensor:
+    """The estimated channels times the amplitudes of the data, ``Ĝ = √p ĥ`` ``(..., T, K, N)``."""
     return _checked("estimate", estimate, blocks) * blocks.powers()[1].sqrt()[..., None]
 
 
-def unexplained(background: Tensor, power: Tensor, estimate: Estimate) -> Tensor:
-    """``Z = B + Σ p E`` ``(..., T or 1, N, N)``, for the ``power`` ``(..., T or 1, K)`` of the data."""
+def disturbance_covariance(background: Tensor, power: Tensor, estimate: Estimate) -> Tensor:
+    """The background plus the estimation errors, ``Z = B + Σ p E`` ``(..., T or 1, N, N)``.
+
+    ``power`` ``(..., T or 1, K)`` is that of the data.
+    """
     return background[..., None, :, :] + estimate.summed_error(power)
 
 
 def with_residual(rest: Tensor, gains: Tensor, data: Tensor, symbols: Tensor) -> Tensor:
-    """``rest``, counted as ``N`` samples, pooled with what the detected ``symbols`` leave of each block's ``data``."""
+    """The sample covariance of each block's residual ``data - Ĝ symbols``, shrunk toward ``rest``.
+
+    The prior ``rest`` counts as ``N`` samples.
+    """
     antennas, length = data.shape[-2:]
     residual = data - gains.mT @ symbols.to(gains.dtype)
     return (antennas * rest + residual @ residual.mH) / (antennas + length)
@@ -120,7 +125,7 @@ class RZFCombiner(nn.Module):
         model, covariances = SlotModel.of(blocks, covariances)
         level = trace(model.terms(covariances)[1]) / blocks.antennas
         level = level if self.regularization is None else torch.full_like(level, self.regularization)
-        gains = _at_data_power(blocks, _channel(estimate))
+        gains = at_data_power(blocks, _channel(estimate))
         return _suppressing(gains, gains / level[..., None, None, None]).to(_channel(estimate).dtype)
 
 
@@ -132,8 +137,8 @@ class MMSECombiner(nn.Module):
     and multi-cell MMSE if they name those of other cells too.
 
     Args:
-        residual: whether to pool ``B + Σ p E`` with what an estimate's ``symbols`` leave of each block's data. That
-            shows the other cells' channels in this block, whose pilots are not known.
+        residual: whether to average ``B + Σ p E`` with the covariance of each block's data after the estimate's
+            ``symbols`` are subtracted. That residual shows the channels of other cells, whose pilots are not known.
 
     Reference:
         Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*, MMSE combining.
@@ -153,35 +158,36 @@ class MMSECombiner(nn.Module):
     def forward(self, blocks: Blocks, covariances: Covariances, estimate: Tensor | Estimate) -> Tensor:
         model, covariances = SlotModel.of(blocks, covariances)
         own, background = model.terms(covariances, semidefinite=True)
-        gains, power = _at_data_power(blocks, _channel(estimate)), blocks.powers()[1]
+        gains, power = at_data_power(blocks, _channel(estimate)), blocks.powers()[1]
         if not isinstance(estimate, Estimate) or not len(blocks):
-            rest = mean_interference(model, Covariances(own / _in_slot(model), background))
-            error = error_covariance(paper.mmse_gain(own, own + rest), own, rest) / _in_slot(model)
+            rest = mean_interference(model, Covariances(own / _pilot_energy(model), background))
+            error = error_covariance(paper.mmse_gain(own, own + rest), own, rest) / _pilot_energy(model)
             mean_power = power.sum(-2) / max(1, power.shape[-2])
             matched = gains @ inverse(background + scale(mean_power, error).sum(-3)).mT[..., None, :, :]
             return _suppressing(gains, matched).to(_channel(estimate).dtype)
 
         def of_span(at: slice) -> Tensor:
             part = estimate[at]
-            rest = unexplained(background, blocks[at].powers()[1], part)
+            rest = disturbance_covariance(background, blocks[at].powers()[1], part)
             if self.residual and part.symbols is not None and blocks.data is not None:
                 rest = with_residual(rest, gains[..., at, :, :], blocks.data[..., at, :, :], part.symbols)
             return mmse_vectors(gains[..., at, :, :], rest)
 
-        steady = estimate.has_constant_error and power.shape[-2] == 1
-        step = max(1, CHUNK // (background if steady else own).numel())
+        constant = estimate.has_constant_error and power.shape[-2] == 1
+        step = part_size((background if constant else own).numel(), own.device)
         parts = (recomputed(of_span, slice(start, start + step)) for start in range(0, len(blocks), step))
         return concatenate(parts, len(blocks), dim=-3, dtype=estimate.channel.dtype)
 
 
-def _in_slot(model: SlotModel) -> Tensor:
+def _pilot_energy(model: SlotModel) -> Tensor:
+    """``P p``, which turns a user's covariance into its term in a despread pilot."""
     return model.blocks.pilots * model.power[..., None, None]
 
 
 def equalized(combiner: Tensor, blocks: Blocks, estimate: Tensor | Estimate) -> Tensor:
     """The symbols ``vᴴ y / vᴴĝ`` ``(..., T, K, U)`` behind a ``combiner``, at the gain that the estimate predicts."""
     assert blocks.data is not None
-    gain = (combiner.conj() * _at_data_power(blocks, _channel(estimate))).sum(-1, keepdim=True)
+    gain = (combiner.conj() * at_data_power(blocks, _channel(estimate))).sum(-1, keepdim=True)
     return (combiner.conj() * ratio(gain.conj(), squared(gain))).to(blocks.data.dtype) @ blocks.data
 
 

@@ -15,7 +15,7 @@ from ..estimator import ChannelEstimator
 from ..filters.improved import ImprovedMMSEFilter
 from ..filters.least_squares import LeastSquaresFilter
 from ..filters.mmse import MMSEFilter
-from ..simulation import Deployment
+from ..network import Deployment
 from ..simulation.dataset import seeded
 from .data import TEST, TRAIN, EvaluationData, Trial, Trials
 from .evaluation import Evaluation

@@ -8,7 +8,8 @@ from torch import nn
 from ..core.arrays import Array
 from ..core.protocol import BatchEstimator, needs_covariances, takes_statistics
 from ..model.statistics import Statistics
-from ..simulation import Deployment, Replay, Scenario
+from ..network import Deployment
+from ..simulation import Replay, Scenario
 from .base import BaseEvaluation
 from .data import Source, Trial
 from .references import ClosedForm, KnownStatistics

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..core.arguments import one_of
 from ..linalg.basics import combine, scale, squared, trace
+from ..linalg.parts import CACHE, part_size
 from ..model.gains import error_covariance
 from ..model.paper import mmse_gain
 from .geometry import uniform
 from .uplink import Uplink
 
-ENUMERATED_USERS = 11
-DRAWN_SETS = 2048
+ENUMERATED_USERS = 11  # Up to this many users, every set of them that may share a pilot is listed.
+DRAWN_SETS = 2048  # With more users, this many sets are drawn at random.
 
 
 def _powers(uplink: Uplink) -> tuple[Tensor, Tensor]:
@@ -23,8 +24,8 @@ def _powers(uplink: Uplink) -> tuple[Tensor, Tensor]:
     return torch.cat([uplink.power, others]), torch.cat([uplink.activity, torch.ones_like(others)])
 
 
-def _sharing(uplink: Uplink) -> Tensor:
-    """The chance that user ``i`` is on the slot of another user ``k``, ``(K, K + J)``."""
+def collision_probability(uplink: Uplink) -> Tensor:
+    """The probability that user ``i`` sends the same pilot as another user ``k``, ``(K, K + J)``."""
     index, users = uplink.fixed_index(), len(uplink.power)
     everyone = torch.arange(len(index), device=index.device)
     same = torch.where(uplink.are_fixed(), (index[:users, None] == index).double(), 1 / uplink.pilots)
@@ -38,7 +39,7 @@ def _error(gain: Tensor, own: Tensor, rest: Tensor) -> Tensor:
 
 def overlap(uplink: Uplink) -> Tensor:
     """The mean weight of each user's ``p R`` in the slot of each user of this cell, ``(K, K + J)``."""
-    return uplink.pilots * _sharing(uplink)
+    return uplink.pilots * collision_probability(uplink)
 
 
 def interference(covariance: Tensor, uplink: Uplink) -> Tensor:
@@ -55,12 +56,12 @@ def nmse(covariance: Tensor, uplink: Uplink, filter: str) -> Tensor:
         return trace(rest) / trace(own)
     if filter == "mmse":
         return _error(mmse_gain(own, own + rest), own, rest)
-    sharing = _sharing(uplink)[:, :users]
-    outside = rest - combine(sharing, own)  # Under fixed pilots each pilot has its own.
-    errors = []
+    sharing = collision_probability(uplink)[:, :users]
+    outside = rest - combine(sharing, own)  # This is the noise and the other cells, in each user's slot.
+    errors, step = [], part_size(own[0].numel(), own.device, CACHE)
     for user in range(users):
         error = sharing.new_zeros(())
-        for sets, chance in zip(*(x.split(32) for x in _collisions(sharing[user])), strict=True):
+        for sets, chance in zip(*(x.split(step) for x in _collisions(sharing[user])), strict=True):
             inside = combine(sets, own)
             gain = mmse_gain(own[user], outside[user] + own[user] + inside)
             error = error + chance @ _error(gain, own[user], outside[user] + inside)
@@ -71,7 +72,7 @@ def nmse(covariance: Tensor, uplink: Uplink, filter: str) -> Tensor:
 def _collisions(chance: Tensor) -> tuple[Tensor, Tensor]:
     """The sets of users that may join a slot ``(S, K)``, and their probabilities ``(S,)``.
 
-    Sets rarer than 1e-5 are left out. With too many users to list the sets, a fixed sample stands in.
+    Sets rarer than 1e-5 are left out. With too many users to list the sets, a seeded sample of them is used.
     """
     users, device = len(chance), chance.device
     if users > ENUMERATED_USERS:
@@ -90,7 +91,7 @@ def spectral_efficiency(covariance: Tensor, uplink: Uplink) -> Tensor:
     For Gaussian channels, ``E|vᴴhᵢ|² = tr(V Rᵢ) + qᵢ P pᵢ |tr(G Rᵢ)|²``, where ``V = E[v vᴴ]`` given that user
     ``i`` sends, and ``qᵢ`` is the chance that it then shares the slot.
     """
-    users, (power, activity), sharing = len(uplink.power), _powers(uplink), _sharing(uplink)
+    users, (power, activity), sharing = len(uplink.power), _powers(uplink), collision_probability(uplink)
     theta = scale(uplink.pilots * power, covariance)
     slot = theta[:users] + interference(covariance, uplink)
     gain = mmse_gain(theta[:users], slot)
@@ -104,28 +105,3 @@ def spectral_efficiency(covariance: Tensor, uplink: Uplink) -> Tensor:
     disturbance = (in_data * (diffuse + sharing * coherent)).sum(-1) + trace(spread @ uplink.noise)
     sinr = in_data[:users] * coherent.diagonal() / disturbance
     return uplink.activity * uplink.data_samples / (uplink.pilots + uplink.data_samples) * torch.log2(1 + sinr)
-
-
-def network_rates(covariance: Tensor, serving: Tensor, uplink: Uplink) -> tuple[Tensor, Tensor]:
-    """That bound, and the hardening bound in the downlink, for ``v = ĥ`` at each station that serves a user.
-
-    ``covariance`` is ``(L, M, N, N)``. Channels to different stations are independent, so their variances add, and
-    so do their means ``√(P pᵢ) tr(G Rᵢ)`` for a user ``i`` on the same pilot.
-    """
-    power, sharing = uplink.power, _sharing(uplink)
-    mean, diffuse = covariance.new_zeros(sharing.shape), torch.zeros_like(sharing)
-    noise, norm = torch.zeros_like(power), torch.zeros_like(power)
-    for matrices, served in zip(covariance, serving, strict=True):
-        (own,) = served.nonzero(as_tuple=True)
-        theta = scale(uplink.pilots * power, matrices)
-        slot = theta[own] + combine(uplink.pilots * sharing[own] * power, matrices) + uplink.noise
-        gain = scale((uplink.pilots * power[own]).rsqrt(), mmse_gain(theta[own], slot)) if len(own) else slot
-        spread = gain @ slot @ gain.mH
-        mean = mean.index_add(0, own, (uplink.pilots * power).sqrt() * torch.einsum("kab,iba->ki", gain, matrices))
-        diffuse = diffuse.index_add(0, own, torch.einsum("kab,iba->ki", spread, matrices).real)
-        noise, norm = noise.index_add(0, own, trace(spread @ uplink.noise)), norm.index_add(0, own, trace(spread))
-    wanted, rest = power * squared(mean.diagonal()), diffuse + sharing * squared(mean)
-    up = wanted / (rest @ power + noise)
-    down = wanted / norm / ((power / norm) @ rest + trace(uplink.noise) / len(uplink.noise))
-    share = uplink.data_samples / (uplink.pilots + uplink.data_samples)
-    return share * torch.log2(1 + up), share * torch.log2(1 + down)

@@ -18,18 +18,18 @@ from ..linalg.spectrum import square_root
 from ..model.covariances import Covariances
 from ..model.sample import Sample
 from . import closed_form
+from .cells import HexagonalCells
 from .fading import jakes
 from .geometry import uniform
-from .network import Network
 from .replay import Replay
 from .settings import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink, checked_covariance
 
-NETWORK_SETTINGS = tuple(field.name for field in fields(Network))
+CELL_SETTINGS = tuple(field.name for field in fields(HexagonalCells))
 
 
 class Scenario:
-    """Correlated Rayleigh or Rician channels, ``h = R^½ w + m e^{iφ}``, drawn anew in each block.
+    """Correlated Rayleigh or Rician channels, ``h = R^½ w + m e^{iφ}``, drawn independent in each block.
 
     Build one from your own matrices, from a cellular layout with `paper`, or as one station's view of a network with
     `Deployment.scenario`. Samples are differentiable in the covariances, powers, noise and codebook.
@@ -87,15 +87,15 @@ class Scenario:
 
     @classmethod
     def paper(cls, *, generator: torch.Generator | None = None, **settings: Any) -> "Scenario":
-        """The paper's seven cells, changed by any settings of `Network` and of the constructor's ``uplink``.
+        """The paper's seven cells, changed by any settings of `HexagonalCells` and of the constructor's ``uplink``.
 
         ``generator`` draws what is random in the layout; without one, the layout is always the same.
         """
-        check_settings(settings, NETWORK_SETTINGS + UPLINK_SETTINGS)
-        network = Network(**{name: settings.pop(name) for name in NETWORK_SETTINGS if name in settings})
-        if "noise" in settings and (network.jammer_db is not None or network.noise_correlation):
+        check_settings(settings, CELL_SETTINGS + UPLINK_SETTINGS)
+        cells = HexagonalCells(**{name: settings.pop(name) for name in CELL_SETTINGS if name in settings})
+        if "noise" in settings and (cells.jammer_db is not None or cells.noise_correlation):
             raise ValueError("noise is given beside jammer_db or noise_correlation; it needs to come alone.")
-        return cls(**network.draw(generator or torch.Generator().manual_seed(0)) | settings)
+        return cls(**cells.draw(generator or torch.Generator().manual_seed(0)) | settings)
 
     def replace(self, **uplink: Any) -> "Scenario":
         """The same channels with other ``uplink`` settings, such as ``power`` or ``pilots``."""
@@ -169,14 +169,14 @@ class Scenario:
         steady_line_of_sight: bool = False,
         dtype: torch.dtype = torch.complex64,
     ) -> Replay:
-        """Draw channels that last over ``blocks`` blocks in a row, as a `Replay` with this scenario's true statistics.
+        """Draw ``blocks`` blocks of channels that are correlated in time, as a `Replay` with the true statistics.
 
         Args:
             doppler: the largest Doppler shift of Jakes fading, in cycles a block: 0 for users who stand still, and
                 infinite for independent blocks. It is one number, or one for each user of all cells, ``(K + J,)``;
                 or ``(K,)``, which the other cells' users take in turn.
-            steady_line_of_sight: whether the line of sight keeps its phase. Otherwise it turns at the shift of a
-                random direction, or has a new phase in each independent block.
+            steady_line_of_sight: whether the line of sight keeps its phase. Otherwise it has the Doppler shift of a
+                random direction of travel, or a new phase in each block if the blocks are independent.
         """
         blocks, generator, everyone = whole("blocks", blocks, 1), own_generator(generator), len(self._scattered)
         self.uplink.check_size(blocks)
@@ -189,10 +189,10 @@ class Scenario:
         fading = torch.stack([jakes(x, blocks, self.antennas, generator) for x in shifts.tolist()]).to(device)
         channels = (fading @ self._square_root().mT).transpose(0, 1)
         if self._direct is not None:
-            start, direction, *anew = uniform((2 + blocks, self.users), generator).to(device)
+            start, direction, *independent = uniform((2 + blocks, self.users), generator).to(device)
             shift, time = shifts[: self.users].to(device), torch.arange(blocks, device=device)[:, None]
-            turning = time * shift.nan_to_num(posinf=0) * (2 * math.pi * direction).cos()
-            phase = start + torch.where(shift.isinf(), torch.stack(anew), turning) * (not steady_line_of_sight)
+            advance = time * shift.nan_to_num(posinf=0) * (2 * math.pi * direction).cos()
+            phase = start + torch.where(shift.isinf(), torch.stack(independent), advance) * (not steady_line_of_sight)
             direct = torch.exp(2j * math.pi * phase)[..., None] * self._direct
             channels = channels + pad(direct, (0, 0, 0, everyone - self.users))
         settings = {"noise": 1.0} | self._settings

@@ -17,8 +17,10 @@ from ..model.blocks import Blocks, checked_codebook, checked_power
 from ..model.sample import Sample
 from .geometry import uniform
 
-BLOCK_LENGTH = 200
-CHUNK = 2**19  # This many received samples are made at a time.
+BLOCK_LENGTH = 200  # A coherence block has this many samples by default.
+# This many received samples are drawn at a time. It fixes the order of the random draws, so a seed gives the same
+# signals on every device, and `part_size` may not choose it.
+DRAWN_AT_ONCE = 2**19
 
 
 def checked_covariance(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -122,7 +124,7 @@ class Uplink:
     def send(self, channels: Tensor, generator: torch.Generator, power: Any = None) -> Sample:
         """Blocks received through ``channels`` ``(T, K + J, N)``, in their precision and on their device.
 
-        ``power`` ``(T, K)`` or ``(K,)`` stands in for that of this cell's users. The channels may hold the antennas
+        ``power`` ``(T, K)`` or ``(K,)`` replaces that of this cell's users. The channels may hold the antennas
         of several stations, one after the other, whose noise is independent.
         """
         count, everyone, antennas = channels.shape
@@ -137,7 +139,7 @@ class Uplink:
         power = self.power if power is None else checked_power("power", power, (users,), device, count)
 
         def amplitudes(power: Tensor) -> Tensor:
-            """Of all users in each block, ``(T, K + J, 1)``. Scaling the symbols spares a copy of the channels."""
+            """``√p`` of all users, ``(T, K + J, 1)``. It scales the symbols, which spares a copy of the channels."""
             parts = active * power.sqrt(), self.interference_power.sqrt().expand(count, -1)
             return torch.cat(parts, dim=1)[..., None].to(dtype)
 
@@ -160,7 +162,7 @@ class Uplink:
         if self.data_samples:
             kept: list[Tensor] = []
             sent = sent if self.data_power is None else amplitudes(self.data_power)
-            step = max(1, CHUNK // (antennas * self.data_samples))
+            step = max(1, DRAWN_AT_ONCE // (antennas * self.data_samples))
             parts = map(receive_data, channels.split(step), sent.split(step))
             data = concatenate(parts, count, dim=0)
             symbols = torch.cat(kept).mul_(active[..., None])

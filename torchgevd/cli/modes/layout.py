@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from ...network import CELL_FREE, CELLULAR
-from ...simulation import Deployment
+from ...network import CELL_FREE, CELLULAR, Deployment
 from .. import specs
 from ..flags import given
 from .base import Mode, data_options, make_source, option, parse_sweep

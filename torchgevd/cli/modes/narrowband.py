@@ -7,15 +7,15 @@ from typing import Any
 
 from ...io import read_channels
 from ...io.estimates import read_arrays
-from ...simulation import Network, Replay, Scenario
-from ...simulation.scenario import NETWORK_SETTINGS
+from ...simulation import HexagonalCells, Replay, Scenario
+from ...simulation.scenario import CELL_SETTINGS
 from ...simulation.settings import UPLINK_SETTINGS
 from ...simulation.uplink import Uplink
 from .. import specs
 from ..flags import given
 from .base import Mode, combiner, data_options, documented, make_source, option, parse_sweep
 
-SETTINGS = (*NETWORK_SETTINGS, *UPLINK_SETTINGS, "snr_db", "block_doppler")
+SETTINGS = (*CELL_SETTINGS, *UPLINK_SETTINGS, "snr_db", "block_doppler")
 FLAGS = (*SETTINGS, "channels", "covariances", "field", "axes", "pick")
 HELP = {
     "array": specs.ARRAY_HELP,
@@ -44,7 +44,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     scenario = parser.add_argument_group("settings (angles in degrees; the defaults are the paper's)")
     for name in SETTINGS:
-        scenario.add_argument(option(name), metavar="X", help=HELP.get(name) or documented(name, Network, Uplink))
+        scenario.add_argument(
+            option(name), metavar="X", help=HELP.get(name) or documented(name, HexagonalCells, Uplink)
+        )
 
 
 def _scenario_maker(args: Namespace) -> tuple[Callable[..., Any], int | None]:

@@ -1,4 +1,4 @@
-"""The rates of all users of a network, up and down.
+"""The rates of all users of a network, in the uplink and the downlink.
 
 A combiner or precoder is ``(L, T, K, N)``: each station's part, for the first ``K`` users that it tracks. Parts for
 users that it does not serve are ignored.
@@ -12,18 +12,19 @@ from torch import Tensor
 from ..core.arguments import check_type, one_of
 from ..linalg.basics import ratio, reciprocal, safe_sqrt, squared, trace
 from ..linalg.checks import finite
+from ..linalg.parts import part_size
 from ..model.blocks import checked_power
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.transmission import Transmission
 from .knowledge import Knowledge
 
-CHUNK = 2**21  # Stations are taken together until their channels or gains have this many entries.
 BOUNDS = ("uatf", "genie")
 NORMS = ("block", "average")
 
 
 def _served(name: str, vectors: Tensor, sent: Transmission) -> Tensor:
+    """``vectors``, checked, and with zeros for the users that a station does not serve."""
     check_type("sent", sent, Transmission)
     check_type(name, vectors, Tensor)
     (stations, blocks, _, antennas), tracked = sent.channels.shape, sent.users.shape[1]
@@ -43,13 +44,14 @@ def of_each_user(values: Tensor, sent: Transmission) -> Tensor:
 
 
 def _quadratic(vectors: Tensor, matrices: Tensor, sent: Transmission) -> Tensor:
+    """``vᴴ Z v`` ``(T, M)``, for one ``Z`` in ``matrices``, or one for each station, or for each station and block."""
     vectors = vectors.to(torch.complex128)
     rows = vectors.flatten(1, 2)[:, None] if matrices.shape[-3:-2] in ((), (1,)) else vectors
     return of_each_user(((rows.conj() @ matrices) * rows).real.sum(-1).reshape(vectors.shape[:-1]), sent)
 
 
 class Links(NamedTuple):
-    """What the vectors ``v`` of all users make of some channels, summed over each user's stations.
+    """The effective channels and noise behind the combiners ``v``, summed over each user's stations.
 
     Attributes:
         gains: ``vₖᴴ hᵢ`` ``(T, M, M)``.
@@ -66,7 +68,7 @@ class Links(NamedTuple):
         """For the true channels, or for the estimates that are ``known``, with their error as more noise."""
         vectors, everyone = _served(name, vectors, sent), sent.serving.shape[1]
         (stations, blocks, width, antennas), heard = vectors.shape, sent.channels if known is None else known.gains
-        step = max(1, CHUNK // (blocks * everyone * max(width, antennas)))
+        step = part_size(blocks * everyone * max(width, antennas), heard.device)
         gains = heard.new_zeros(everyone, blocks, everyone)
         for start in range(0, stations, step):
             at = slice(start, start + step)
@@ -76,7 +78,7 @@ class Links(NamedTuple):
                 part = part.new_zeros(*part.shape[:-1], everyone).scatter_(-1, index, part)
             gains.index_add_(0, sent.users[at, :width].flatten(), part.transpose(1, 2).flatten(0, 1))
         gains = gains.transpose(0, 1) if known is None else gains.transpose(0, 1) * sent.power.rsqrt().to(heard.dtype)
-        noise = _quadratic(vectors, sent.noise if known is None else known.rest, sent)
+        noise = _quadratic(vectors, sent.noise if known is None else known.disturbance, sent)
         return cls(gains, noise, of_each_user(squared(vectors).sum(-1).double(), sent))
 
     def _own(self) -> Tensor:
@@ -135,7 +137,7 @@ def uplink_rates_given(combiner: Tensor, sent: Transmission, covariances: Covari
         SINR = p |vᴴĥ|² / (Σᵢ pᵢ |vᴴĥᵢ|² + vᴴ (B + Σ p E) v)
 
     The first sum is over the other users. This is a bound only for MMSE estimates from true statistics, of all users
-    at every station. It believes the estimates, so judge any others by `uplink_rates`.
+    at every station. It takes the stated errors as true, so judge any others by `uplink_rates`.
 
     Reference:
         Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*, uplink spectral efficiency.

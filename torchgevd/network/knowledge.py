@@ -5,14 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..analysis.rates import at_data_power, disturbance_covariance
 from ..core.arguments import check_type
 from ..linalg.basics import concatenate, hermitian
 from ..linalg.first_order import recomputed
+from ..linalg.parts import part_size
 from ..linalg.singular import null_fill
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
-from .rates import CHUNK, _at_data_power, unexplained
 
 
 class Knowledge(NamedTuple):
@@ -20,22 +21,22 @@ class Knowledge(NamedTuple):
 
     Attributes:
         gains: ``Ĝ = √p ĥ`` ``(L, T, K, N)``.
-        rest: ``Z = B + Σ p E`` ``(L, T or 1, N, N)``.
+        disturbance: ``Z = B + Σ p E`` ``(L, T or 1, N, N)``: the background plus the estimation errors.
     """
 
     gains: Tensor
-    rest: Tensor
+    disturbance: Tensor
 
     @classmethod
     def of(cls, blocks: Blocks, covariances: Covariances, estimate: Estimate) -> "Knowledge":
         check_type("covariances", covariances, Covariances)
         check_type("estimate", estimate, Estimate)
-        gains = _at_data_power(blocks, estimate.channel)
+        gains = at_data_power(blocks, estimate.channel)
         background = hermitian(covariances.background.to(torch.complex128))
         background = background + null_fill(background)
         if estimate.has_constant_error:
-            return cls(gains, unexplained(background, blocks.powers()[1], estimate))
-        step = max(1, CHUNK // (gains[..., 0, :, :].numel() * blocks.antennas))
+            return cls(gains, disturbance_covariance(background, blocks.powers()[1], estimate))
+        step = part_size(gains[..., 0, :, :].numel() * blocks.antennas, gains.device)
         spans = (slice(start, start + step) for start in range(0, len(blocks), step))
-        parts = (recomputed(unexplained, background, blocks[at].powers()[1], estimate[at]) for at in spans)
+        parts = (recomputed(disturbance_covariance, background, blocks[at].powers()[1], estimate[at]) for at in spans)
         return cls(gains, concatenate(parts, len(blocks), dim=-3))

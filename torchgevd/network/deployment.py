@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.arguments import complex_dtype, one_of, whole
+from ..core.arguments import as_tensor, complex_dtype, one_of, whole
 from ..core.arrays import Array, LinearArray, checked_array
 from ..core.constellations import draw_normal
 from ..core.memory import check_memory
@@ -16,22 +16,24 @@ from ..linalg.basics import combine, concatenate, scale, trace
 from ..linalg.spectrum import square_root
 from ..model.covariances import Covariances
 from ..model.transmission import Transmission, checked_users
+from ..simulation.scenario import Scenario
+from ..simulation.settings import check_settings, own_generator
+from ..simulation.uplink import Uplink, checked_covariance
 from . import access, closed_form
 from . import layout as layouts
 from .layout import Layout
-from .scenario import Scenario
-from .settings import check_settings, own_generator
-from .uplink import Uplink, checked_covariance
 
 SENDING = ("noise", "pilots", "data_samples", "power", "constellation", "codebook", "assignment")
 PROPAGATION = ("height", "gain_db", "exponent", "noise_dbm", "spread", "elevation_spread")
 SETTINGS = ("serving", "schedule", "tracked", *SENDING)
-CHUNK = 2**21  # This many entries of the covariances are factored at a time.
+# This many entries of the covariances are factored at a time. It fixes the order of the random draws, so a seed
+# gives the same channels on every device, and `part_size` may not choose it.
+DRAWN_AT_ONCE = 2**21
 LOADING = 1e-10  # With this share of its power on the diagonal, a covariance of low rank has a Cholesky factor.
 
 
 def _root(covariance: Tensor) -> Tensor:
-    """A factor of each covariance. Cholesky's is ten times cheaper than the square root, which is kept for the rest."""
+    """``A`` with ``A Aᴴ = R``: the Cholesky factor, or the slower Hermitian square root where that fails."""
     power, loaded = trace(covariance) / covariance.shape[-1], covariance.clone()
     loaded.diagonal(dim1=-2, dim2=-1).add_(torch.where(power > 0, LOADING * power, 1)[..., None])
     root, failed = torch.linalg.cholesky_ex(loaded)
@@ -41,7 +43,8 @@ def _root(covariance: Tensor) -> Tensor:
 def _faded(covariance: Tensor, fading: Tensor, line: bool) -> Tensor:
     """Channels ``(..., T, N)`` of this ``covariance``, from white ``fading``.
 
-    On a `Layout`'s ``line``, a covariance is a real one between two diagonals of phases, which is cheaper to factor.
+    With ``line``, the covariances are those of a `Layout` with a line array. Each is then ``D S Dᴴ``, with a diagonal
+    ``D`` of phases and a real ``S``, which is cheaper to factor.
     """
     if not line:
         return fading @ _root(covariance).to(fading.dtype).mT
@@ -74,8 +77,8 @@ class Deployment:
         serving: each user's station ``(M,)``, a boolean mask ``(L, M)``, or ``"clusters"`` for the cell-free book's:
             a station serves its strongest user on each assigned pilot. Default: each user's strongest station.
         schedule: ``"random"`` in each block; ``"fixed"``, dealt in turn, cell after cell; or ``"assigned"`` as in the
-            cell-free book, where a user takes the quietest pilot at its strongest station. An ``assignment`` stands
-            in for either.
+            cell-free book, where a user takes the least contaminated pilot at its strongest station.
+            An ``assignment`` replaces the pilots of the last two.
         tracked: how many users' pilots a station knows, or ``"all"``: those that it serves, and then the strongest.
             Default: as many as the busiest station serves.
         array: the array, kept for estimators that want it.
@@ -195,7 +198,8 @@ class Deployment:
         """The same with other positions. The shadowing, the pilots and who serves whom stay as they are."""
         if self.layout is None:
             raise ValueError("This deployment was made from covariances; moving it needs a Layout.")
-        given = {name: x for name, x in {"stations": stations, "users": users}.items() if x is not None}
+        positions = {"stations": stations, "users": users}
+        given: Any = {name: as_tensor(name, x, self.channel.device) for name, x in positions.items() if x is not None}
         other = copy.copy(self)
         other.layout = replace(self.layout, **given)
         other.channel = other.layout.covariances()
@@ -224,7 +228,7 @@ class Deployment:
         untracked = uplink.power * torch.ones_like(channel[..., 0, 0].real).scatter(-1, users, 0)
         own = channel[torch.arange(len(users), device=users.device)[:, None], users]
         background = uplink.noise + combine(untracked[:, None], channel)[:, 0]
-        # These matrices have been checked, and a second look at all of them would take long.
+        # These matrices were checked in the constructor, and checking all of them again would be slow.
         known = Covariances(own[:, :1], background)._with(channel=own)
         if uplink.schedule == "fixed":
             index = uplink.fixed_index()
@@ -281,9 +285,9 @@ class Deployment:
             line = self.layout is not None and isinstance(self.array, LinearArray)
             return _faded(covariance, fading, line).permute(2, 1, 0, 3)
 
-        parts = self.channel.split(math.ceil(CHUNK / self.channel[0].numel()))
+        parts = self.channel.split(math.ceil(DRAWN_AT_ONCE / self.channel[0].numel()))
         channels = concatenate(map(faded, parts), stations, dim=2)
-        # To the uplink, the stations are one large array.
+        # The uplink treats the antennas of all stations as one large array.
         sent = uplink.send(channels.flatten(-2), generator)
         everyone = sent.blocks._with(
             **{

@@ -6,23 +6,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..analysis.rates import mmse_vectors
 from ..core.arguments import check_type, whole
 from ..linalg.basics import cholesky, identity, inverse_root, reciprocal, safe_sqrt, solve_factored, squared
+from ..linalg.parts import part_size
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.transmission import Transmission
 from .knowledge import Knowledge
-from .rates import mmse_vectors
 
-CHUNK = 2**21  # This many entries of the clusters' stacked channels exist at a time.
-PARTNERS = 40  # This many users are the book's whole network, so there the default is its full MMSE.
+PARTNERS = 40  # The book's network has 40 users, so the default gives its full MMSE there.
 
 
 def _clusters(sent: Transmission, energy: Tensor, partners: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """For a few users at a time: their stations ``(c, C)``, and where those keep each partner, ``(c, C, S)``.
+    """For ``c`` users at a time: their serving stations ``(c, C)``, and their partners' places there ``(c, C, S)``.
 
-    The partners are the user itself and then those with the most ``energy`` ``(L, K)`` in its cluster. The place is
-    -1 where a station does not track one, and all through for the stations that pad a smaller cluster.
+    A user's ``S`` partners are itself and then the users with the most ``energy`` ``(L, K)`` in its cluster. A place
+    is an index into a station's tracked users. It is -1 if the station does not track that partner, or only pads a
+    cluster of fewer than ``C`` stations. ``size`` is the number of entries of one user's channel at one station.
     """
     stations, everyone = sent.serving.shape
     slots = torch.arange(sent.users.shape[1], device=energy.device).expand_as(sent.users)
@@ -35,7 +36,7 @@ def _clusters(sent: Transmission, energy: Tensor, partners: int, size: int) -> I
     counts, order = sent.serving.sum(0).sort(descending=True, stable=True)
     sizes, start = counts.tolist(), 0
     while start < everyone:
-        users = order[start : start + max(1, CHUNK // (sizes[start] * chosen.shape[1] * size))]
+        users = order[start : start + part_size(sizes[start] * chosen.shape[1] * size, energy.device)]
         serves, cluster = sent.serving[:, users].T.byte().topk(sizes[start])
         yield cluster, torch.where(serves[..., None] > 0, place[cluster[..., None], chosen[users][:, None]], -1)
         start += len(users)
@@ -44,7 +45,8 @@ def _clusters(sent: Transmission, energy: Tensor, partners: int, size: int) -> I
 def _jointly(sent: Transmission, energy: Tensor, partners: int, table: Tensor, row: Callable[..., Tensor]) -> Tensor:
     """``(I + Σ gₛ gₛᴴ)⁻¹ g₀`` over each user's cluster, as ``(L, K, T, N)``, from a system of ``S`` equations.
 
-    The part of ``gₛ`` at a station is the ``row(stations, places)`` of ``table`` ``(rows, T, N)``.
+    ``g₀`` is the user's own vector, and ``gₛ`` are those of its partners. Each is stacked over the cluster's stations
+    from rows of ``table`` ``(rows, T, N)``, and ``row(stations, places)`` gives the numbers of those rows.
     """
     width, (blocks, antennas) = sent.users.shape[1], table.shape[1:]
     table, rows, values = pad(table, (0, 0, 0, 0, 0, 1)), [], []
@@ -61,7 +63,7 @@ def _jointly(sent: Transmission, energy: Tensor, partners: int, table: Tensor, r
 
 def central_vectors(sent: Transmission, known: Knowledge, partners: int = PARTNERS) -> Tensor:
     """See `CentralMMSECombiner`."""
-    whitener, width = inverse_root(known.rest), sent.users.shape[1]
+    whitener, width = inverse_root(known.disturbance), sent.users.shape[1]
     white = (known.gains @ whitener.mT).transpose(1, 2)
     energy = squared(white).sum((-2, -1))
     vectors = _jointly(sent, energy, partners, white.flatten(0, 1), lambda at, place: at[..., None] * width + place)
@@ -70,16 +72,17 @@ def central_vectors(sent: Transmission, known: Knowledge, partners: int = PARTNE
 
 def local_vectors(sent: Transmission, known: Knowledge, partners: int = PARTNERS) -> Tensor:
     """See `LocalMMSECombiner`."""
-    (gains, rest), width = known, sent.users.shape[1]
-    vectors = mmse_vectors(gains, rest)
+    (gains, disturbance), width = known, sent.users.shape[1]
+    vectors = mmse_vectors(gains, disturbance)
     mean = vectors.transpose(1, 2).flatten(-2).conj() @ gains.transpose(1, 2).flatten(-2).mT / gains.shape[1]
-    # The output power of an MMSE combiner equals its gain. Only the users' mean gains are common to the stations.
-    spread = safe_sqrt(reciprocal(mean.diagonal(dim1=-2, dim2=-1).real - squared(mean).sum(-1)))
-    energy, table = squared(gains).sum((1, 3)), (mean * spread[..., None]).reshape(-1, 1, 1)
+    # An MMSE combiner's output power equals its mean gain. Less the power of the mean gains, that leaves the variance
+    # that is independent between stations, by which each station's output is whitened.
+    whitener = safe_sqrt(reciprocal(mean.diagonal(dim1=-2, dim2=-1).real - squared(mean).sum(-1)))
+    energy, table = squared(gains).sum((1, 3)), (mean * whitener[..., None]).reshape(-1, 1, 1)
     weights = _jointly(
         sent, energy, partners, table, lambda at, place: (at[..., None] * width + place[..., :1]) * width + place
     )
-    return vectors * (weights[..., 0, 0] * spread)[:, None, :, None]
+    return vectors * (weights[..., 0, 0] * whitener)[:, None, :, None]
 
 
 class _ClusterCombiner(nn.Module):

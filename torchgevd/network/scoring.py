@@ -1,4 +1,4 @@
-"""Whole networks: their layouts, combiners, precoders and rates. `Deployment` simulates them."""
+"""From a transmission to each user's rates: estimate, combine and precode at all stations."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -7,46 +7,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .analysis.cell_free import CentralMMSECombiner, LocalMMSECombiner, central_vectors, local_vectors
-from .analysis.knowledge import Knowledge
-from .analysis.network_rates import (
-    BOUNDS,
-    Links,
-    amplitudes,
-    downlink_rates,
-    of_each_user,
-    precoder,
-    uplink_rates,
-    uplink_rates_given,
-)
-from .analysis.rates import mmse_vectors, with_residual
-from .core.arguments import check_type, one_of
-from .core.protocol import posterior_of
-from .estimator import ChannelEstimator
-from .filters.improved import ImprovedMMSEFilter
-from .linalg.basics import concatenate, identity, isotropic, ratio, scale, squared, trace
-from .model.slots import LOADING
-from .model.transmission import Transmission
-from .simulation import Deployment
-from .simulation.layout import Layout
-
-__all__ = [
-    "CentralMMSECombiner",
-    "Layout",
-    "LocalMMSECombiner",
-    "Scores",
-    "Transmission",
-    "downlink_rates",
-    "precoder",
-    "scores",
-    "uplink_rates",
-    "uplink_rates_given",
-]
+from ..analysis.rates import mmse_vectors, with_residual
+from ..core.arguments import check_type, one_of
+from ..core.protocol import posterior_of
+from ..estimator import ChannelEstimator
+from ..filters.improved import ImprovedMMSEFilter
+from ..linalg.basics import concatenate, identity, isotropic, ratio, scale, squared, trace
+from ..linalg.parts import part_size
+from ..model.slots import LOADING
+from ..model.transmission import Transmission
+from .combiners import central_vectors, local_vectors
+from .deployment import Deployment
+from .knowledge import Knowledge
+from .rates import BOUNDS, Links, amplitudes, of_each_user
 
 CELLULAR = ("M-MMSE", "S-MMSE", "RZF", "MR")
 CELL_FREE = ("central MMSE", "local MMSE", "MR")
 COMBINERS = (*CELLULAR, *CELL_FREE[:2])
-CHUNK = 2**21  # Stations are estimated together until their covariances and errors have this many entries.
 
 
 class Scores(NamedTuple):
@@ -69,10 +46,10 @@ class Scores(NamedTuple):
 def _estimated(
     deployment: Deployment, test: Transmission, estimator: nn.Module, train: Transmission | None
 ) -> tuple[Knowledge, Tensor | None]:
-    """What the stations know, and the symbols that they detect. They are taken a few at a time, to save memory."""
+    """The stations' estimates, and the symbols that they detect. A few stations run at a time, to save memory."""
     (stations, blocks, _, antennas), tracked = test.channels.shape, test.users.shape[1]
-    step = max(1, CHUNK // (tracked * (antennas**2 + max(blocks, len(train or ())) * tracked // 4)))
-    rests, symbols = [], []
+    step = part_size(tracked * (antennas**2 + max(blocks, len(train or ())) * tracked // 4), test.channels.device)
+    disturbances, symbols = [], []
 
     def gains(start: int) -> Tensor:
         at = slice(start, start + step)
@@ -84,37 +61,38 @@ def _estimated(
         received = test._at(at).blocks
         estimate = posterior_of(filter)(received, covariances)
         known = Knowledge.of(received, covariances, estimate)
-        rests.append(known.rest)
+        disturbances.append(known.disturbance)
         symbols.extend([] if estimate.symbols is None else [estimate.symbols])
         return known.gains
 
     joined = concatenate(map(gains, range(0, stations, step)), stations, dim=0, dtype=test.channels.dtype)
-    length = max(x.shape[1] for x in rests)
-    known = Knowledge(joined, torch.cat([x.expand(-1, length, -1, -1) for x in rests]))
+    length = max(x.shape[1] for x in disturbances)
+    known = Knowledge(joined, torch.cat([x.expand(-1, length, -1, -1) for x in disturbances]))
     return known, torch.cat(symbols) if symbols else None
 
 
 def _vectors(name: str, sent: Transmission, known: Knowledge, symbols: Tensor | None, served: int) -> Tensor:
+    """The vectors ``(L, T, K, N)`` of the combiner ``name``, for at least the first ``served`` users."""
     if name == "MR":
         return known.gains
     if name in CELL_FREE:
         solve = central_vectors if name == "central MMSE" else local_vectors
-        return solve(sent, Knowledge(known.gains.to(torch.complex128), known.rest))
+        return solve(sent, Knowledge(known.gains.to(torch.complex128), known.disturbance))
 
     data = sent.blocks.data
 
     def of_stations(at: slice) -> Tensor:
-        gains, rest = known.gains[at].to(torch.complex128), known.rest[at]
+        gains, disturbance = known.gains[at].to(torch.complex128), known.disturbance[at]
         if name == "RZF":
             # With no noise at all, a little of the signals' power keeps the system regular.
             floor = LOADING * squared(gains).mean((1, 2, 3))[:, None]
-            rest = isotropic(sent.noise) + scale(floor * (trace(sent.noise) == 0), identity(rest))
+            disturbance = isotropic(sent.noise) + scale(floor * (trace(sent.noise) == 0), identity(disturbance))
         if name == "M-MMSE" and symbols is not None and data is not None:
-            rest = with_residual(rest, gains, data[at], symbols[at])
-        return mmse_vectors(gains, rest, served)
+            disturbance = with_residual(disturbance, gains, data[at], symbols[at])
+        return mmse_vectors(gains, disturbance, served)
 
     stations, blocks, _, antennas = known.gains.shape
-    step = max(1, CHUNK // (blocks * antennas**2))
+    step = part_size(blocks * antennas**2, known.gains.device)
     return concatenate((of_stations(slice(x, x + step)) for x in range(0, stations, step)), stations, dim=0)
 
 
@@ -131,8 +109,8 @@ def scores(
 
     ``"MR"``, ``"RZF"`` and ``"S-MMSE"`` estimate as many users as the busiest station serves, and RZF is regularised
     with the noise. ``"M-MMSE"``, ``"central MMSE"`` and ``"local MMSE"`` estimate all that the stations track. With a
-    filter that detects symbols, M-MMSE also suppresses what those leave of each block. Precoders have the uplink's
-    powers: in each block, or on average if some user has several stations.
+    filter that detects symbols, M-MMSE also suppresses the residual of each block's data, which shows the untracked
+    users. Precoders have the uplink's powers: in each block, or on average if some user has several stations.
 
     Args:
         test: a sample of ``deployment``.
@@ -168,14 +146,15 @@ def scores(
     names, shared = [one_of("combiner", x, COMBINERS) for x in combiners], bool((test.serving.sum(0) > 1).any())
 
     @cache
-    def seen(width: int) -> tuple[Transmission, Knowledge, Tensor | None]:
+    def estimated(width: int) -> tuple[Transmission, Knowledge, Tensor | None]:
+        """What the stations estimate if each tracks only its first ``width`` users."""
         view = test.view(test.users[:, :width])
         fitted = (test if train is None else train).view(view.users) if learns else None
         return view, *_estimated(deployment, view, estimator, fitted)
 
     @cache
     def nmse(width: int) -> Tensor:
-        view, known, _ = seen(width)
+        view, known, _ = estimated(width)
         own = view.view(view.users[:, :served])
         truth = own.channel * own.blocks.power.sqrt().to(known.gains.dtype)[:, None, :, None]
         parts = (squared(x).sum(-1).double() * own.served[:, None] for x in (known.gains[:, :, :served] - truth, truth))
@@ -184,11 +163,11 @@ def scores(
     results = {}
     for name in names:
         width = served if name in ("MR", "RZF", "S-MMSE") else tracked
-        view, known, symbols = seen(width)
+        view, known, symbols = estimated(width)
         vectors = _vectors(name, view, known, symbols, served)
         links = Links.of(vectors, view)
         if bound == "estimates":
-            uplink = Links.of(vectors, *seen(tracked)[:2]).uplink(view, averaged=False)
+            uplink = Links.of(vectors, *estimated(tracked)[:2]).uplink(view, averaged=False)
         else:
             uplink = links.uplink(view, bound == "uatf" if bound else shared and name != "central MMSE")
         downlink = links.downlink(view, amplitudes(links.norm, view.power, "average" if shared else "block"))

@@ -25,12 +25,12 @@ def reuse_groups(cells: int, reuse: int, device: torch.device) -> Tensor:
 
 
 def in_turn(home: Tensor, pilots: int) -> Tensor:
-    """The pilots ``(M,)`` of users who take them in turn, those of one ``home`` station after those of another."""
+    """The pilots ``(M,)`` of users who take them in turn, in the order of their ``home`` stations."""
     return home.argsort(stable=True).argsort() % pilots
 
 
 def least_contaminated(gain: Tensor, pilots: int) -> Tensor:
-    """The pilots ``(M,)`` of users who come one by one, and take the quietest at their strongest station.
+    """The pilots ``(M,)`` of users who join one by one. Each takes the least contaminated at its strongest station.
 
     Reference:
         Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*, pilot assignment.
@@ -43,14 +43,17 @@ def least_contaminated(gain: Tensor, pilots: int) -> Tensor:
 
 
 def clusters(gain: Tensor, assignment: Tensor) -> Tensor:
-    """Who serves whom ``(L, M)`` if each station takes its strongest user on each pilot, and those who chose it."""
+    """Who serves whom ``(L, M)``: a station serves its strongest user on each pilot.
+
+    Each user is also served by its strongest station.
+    """
     pilots = assignment.expand_as(gain)
     best = gain.new_zeros(len(gain), int(assignment.max()) + 1).scatter_reduce(1, pilots, gain, "amax")
     return ((gain == best.gather(1, pilots)) | one_hot(gain.argmax(0), len(gain)).T.bool()) & (gain > 0)
 
 
 def checked_serving(serving: Any, gain: Tensor) -> Tensor:
-    """A mask ``(L, M)`` from one, from each user's station ``(M,)``, or from ``None`` for the strongest."""
+    """``serving`` as a mask ``(L, M)``. It may also be each user's station ``(M,)``, or ``None`` for the strongest."""
     stations, users = gain.shape
     mask = gain.argmax(0) if serving is None else as_tensor("serving", serving, gain.device)
     if mask.shape == (users,) and mask.dtype != torch.bool:

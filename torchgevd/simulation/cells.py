@@ -1,5 +1,6 @@
-"""From the settings of a cellular network to the covariances at its central station."""
+"""The paper's geometry: from the settings of hexagonal cells to the covariances at the central station."""
 
+import cmath
 import math
 from dataclasses import dataclass, fields
 from typing import Any
@@ -13,11 +14,12 @@ from ..core.memory import check_memory
 from ..linalg.basics import scale
 from . import geometry, scattering
 
-HEIGHT = 23.5  # The station is this many metres above the users. Only a panel with rows sees that.
+HEIGHT = 23.5  # The station is this many metres above the users. That only sets the elevation at a panel with rows.
+SIGNED = ("gain_db", "jammer_db", "jammer_azimuth", "interferer_db", "ring_rotation")  # These may be negative.
 
 
 @dataclass(frozen=True)
-class Network:
+class HexagonalCells:
     """The propagation settings of `Scenario.paper`. The defaults fit the paper. Angles are in degrees.
 
     Attributes:
@@ -39,6 +41,7 @@ class Network:
         jammer_db: a jammer's power over the noise at each antenna, or ``None``.
         jammer_azimuth: its direction.
         interferer_db: the power of the first user of the next cell over that of the first of this one, or ``None``.
+        ring_rotation: turns each ring of users about its station, counterclockwise.
     """
 
     antennas: int | None = None
@@ -59,6 +62,7 @@ class Network:
     jammer_db: float | None = None
     jammer_azimuth: float = 25.0
     interferer_db: float | None = None
+    ring_rotation: float = 0.0
 
     def __post_init__(self) -> None:
         whole("users", self.users, 1)
@@ -79,10 +83,7 @@ class Network:
             **sizes,
         )
         for field in fields(self):
-            value, signed = (
-                getattr(self, field.name),
-                field.name in ("gain_db", "jammer_db", "jammer_azimuth", "interferer_db"),
-            )
+            value, signed = getattr(self, field.name), field.name in SIGNED
             if field.type is float or (signed and value is not None):
                 number = isinstance(value, int | float) and math.isfinite(value)
                 if not number or (value < 0 and not signed):
@@ -99,10 +100,13 @@ class Network:
         return self.array or LinearArray(100 if self.antennas is None else self.antennas)
 
     def draw(self, generator: torch.Generator) -> dict[str, Any]:
-        """The arguments of `Scenario` that describe one draw of this network."""
+        """The arguments of `Scenario` that describe one draw of these cells."""
         array, users, device = self.station, self.users, generator.device
         shape = (self.cells, users)
-        local = geometry.ring(users, device) if self.placement == "ring" else geometry.drop(shape, generator)
+        if self.placement == "ring":
+            local = geometry.ring(users, device) * cmath.rect(1, math.radians(self.ring_rotation))
+        else:
+            local = geometry.drop(shape, generator)
         position = (geometry.stations(self.cells, device)[:, None] + local).flatten()
         decibels = geometry.gain_db(position.abs()) + self.gain_db
         decibels += self.shadowing_db * geometry.normal(position.shape, generator)
@@ -111,7 +115,8 @@ class Network:
             decibels[users] = decibels[0] + self.interferer_db
         gain = 10 ** (decibels / 10)
 
-        azimuth, elevation = position.angle(), -torch.atan(HEIGHT / position.abs()) * (array.shape[2] > 1)
+        azimuth, elevation = geometry.directions(position, HEIGHT)
+        elevation = elevation * (array.shape[2] > 1)
         where = (array, azimuth, elevation, math.radians(self.spread), math.radians(self.elevation_spread))
         if self.clusters:
             covariance = scale(gain, scattering.clustered(*where, self.clusters, generator))
@@ -122,11 +127,11 @@ class Network:
         share = self.rician_factor / (1 + self.rician_factor)
 
         error = torch.exp(1j * math.radians(self.phase_error) * geometry.normal((array.antennas,), generator))
-        turn = torch.outer(error, error.conj())
+        calibration = torch.outer(error, error.conj())
         return {
-            "channel": (1 - share) * covariance[:users] * turn,
-            "interference": covariance[users:] * turn,
-            "noise": self._noise(device) * turn,
+            "channel": (1 - share) * covariance[:users] * calibration,
+            "interference": covariance[users:] * calibration,
+            "noise": self._noise(device) * calibration,
             "line_of_sight": (share * gain[:users, None]).sqrt() * direct * error if share else None,
             "array": array,
         }

@@ -11,11 +11,11 @@ from torch import Tensor
 from ..core.arguments import as_tensor, whole
 from ..core.arrays import Array, LinearArray
 from ..core.memory import check_memory
-from ..linalg.basics import scale
+from ..linalg.basics import scale, squared
 from ..linalg.checks import finite
 from ..linalg.spectrum import square_root
-from . import scattering
-from .geometry import NEAREST, normal, uniform
+from ..simulation import geometry, scattering
+from ..simulation.geometry import normal, uniform
 
 # Thermal noise over 20 MHz with a noise figure of 7 dB, in dBm. Gains are stated over it, so powers are in mW.
 NOISE_DBM = -174 + 10 * math.log10(20e6) + 7
@@ -38,9 +38,8 @@ def _points(name: str, value: Any, device: torch.device | None = None) -> Tensor
 
 
 def _offsets(origins: Tensor, points: Tensor, side: float | None) -> Tensor:
-    """From each origin to each point, or to its nearest copy, ``(origins, points, 2)``."""
-    offset = points - origins[:, None]
-    return offset if side is None else offset - side * (offset / side).round()
+    """`geometry.offsets` for positions that are real pairs ``(count, 2)``."""
+    return geometry.offsets(torch.complex(*origins.unbind(-1)), torch.complex(*points.unbind(-1)), side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +100,11 @@ class Layout:
 
     def decibels(self) -> Tensor:
         """The SNR of 1 mW at each antenna, in dB, ``(L, M)``."""
-        square = _offsets(self.stations, self.users, self.side).square().sum(-1) + self.height**2
+        square = squared(_offsets(self.stations, self.users, self.side)) + self.height**2
         if (square == 0).any():
             station, user = (square == 0).nonzero()[0].tolist()
             raise ValueError(f"User {user} stands on station {station}; it needs some distance, or a height.")
-        return self.gain_db - self.noise_dbm - 5 * self.exponent * square.log10() + self.shadowing_db
+        return geometry.gain_db(square.sqrt(), self.gain_db - self.noise_dbm, 10 * self.exponent) + self.shadowing_db
 
     def covariances(self) -> Tensor:
         """``R`` ``(L, M, N, N)``, differentiable in the positions."""
@@ -113,10 +112,7 @@ class Layout:
         sizes = {"stations": len(self.stations), "users": len(self.users), "antennas": size}
         check_memory(2 * len(self.stations) * len(self.users) * size**2, **sizes)
         gain, offset = 10 ** (self.decibels() / 10), _offsets(self.stations, self.users, self.side)
-        # A user right below a station has no azimuth, and any will do.
-        place = torch.view_as_complex(offset.contiguous())
-        place = torch.where(place == 0, 1e-9, place)
-        azimuth, elevation = place.angle(), -torch.atan(self.height / place.abs())
+        azimuth, elevation = geometry.directions(offset, self.height)
         across, up = math.radians(self.spread), math.radians(self.elevation_spread)
         if not isinstance(self.array, LinearArray):
             rings = scattering.one_ring(self.array, azimuth.flatten(), elevation.flatten(), across, up, "gaussian")
@@ -125,7 +121,7 @@ class Layout:
         variance = (across * azimuth.cos() * elevation.cos()).square() + (up * azimuth.sin() * elevation.sin()).square()
         port = torch.arange(size, device=gain.device)
         lag = 2 * math.pi * self.array.spacing * torch.arange(1 - size, size, device=gain.device).double()
-        # Smaller entries than this would be denormal numbers in their products, which are slow.
+        # Without the clamp, products of these entries would be denormal numbers, with which a CPU is slow.
         decay = (-variance[..., None] * lag.square() / 2).clamp(min=-35)
         table = gain[..., None] * torch.complex(decay, sine[..., None] * lag).exp()
         return table[..., port[:, None] - port + size - 1]
@@ -134,19 +130,20 @@ class Layout:
 def cellular(
     cells: int, users: int, array: Array, shadowing_db: float, generator: torch.Generator, **rest: Any
 ) -> Layout:
-    """Square cells that wrap around, with ``users`` each, who hear their own station best."""
+    """Square cells that wrap around, with ``users`` each.
+
+    A user's shadowing is drawn again until its own station is the strongest.
+    """
     across, device = math.isqrt(whole("cells", cells, 1)), generator.device
     if across**2 != cells:
         raise ValueError(f"cells is {cells}; a square grid needs a square number, such as {across**2}.")
     shadowing_db = _number("shadowing_db", shadowing_db)
     home = torch.arange(cells, device=device).repeat_interleave(whole("users", users, 1))
     stations = CELL * (torch.cartesian_prod(*[torch.arange(across, device=device).double()] * 2) + 0.5)
-    local = stations.new_zeros(len(home), 2)
-    while (near := local.norm(dim=-1, keepdim=True) < NEAREST).any():
-        local = torch.where(near, CELL * (uniform((len(home), 2), generator) - 0.5), local)
+    local = torch.view_as_real(geometry.drop_in_square(home.shape, CELL, generator))
     layout = Layout(stations, stations[home] + local, array, CELL * across, **rest)
-    plain, shadowing = layout.decibels(), shadowing_db * normal((cells, len(home)), generator)
-    while (wrong := (plain + shadowing).argmax(0) != home).any():
+    unshadowed, shadowing = layout.decibels(), shadowing_db * normal((cells, len(home)), generator)
+    while (wrong := (unshadowed + shadowing).argmax(0) != home).any():
         shadowing = torch.where(wrong, shadowing_db * normal((cells, len(home)), generator), shadowing)
     return replace(layout, shadowing_db=shadowing)
 
@@ -154,11 +151,11 @@ def cellular(
 def cell_free(
     stations: int, users: int, array: Array, side: float, shadowing_db: float, generator: torch.Generator, **rest: Any
 ) -> Layout:
-    """Access points and users anywhere in a square that wraps around, with the shadowing of near users alike."""
+    """Access points and users anywhere in a square that wraps around. Nearby users have correlated shadowing."""
     sizes = whole("stations", stations, 1), whole("users", users, 1)
     side, shadowing_db = _number("side", side, 1e-3), _number("shadowing_db", shadowing_db)
     book = {"height": 10.0, "gain_db": -30.5, "exponent": 3.67, "spread": 15.0, "elevation_spread": 15.0}
     points, people = (side * uniform((size, 2), generator) for size in sizes)
     layout = Layout(points, people, array, side, **book | rest)
-    correlation = 2 ** (-_offsets(people, people, side).norm(dim=-1) / DECORRELATION)
+    correlation = 2 ** (-_offsets(people, people, side).abs() / DECORRELATION)
     return replace(layout, shadowing_db=shadowing_db * normal(sizes, generator) @ square_root(correlation))
