@@ -13,6 +13,7 @@ from ..core.arrays import Array, LinearArray
 from ..core.memory import check_memory
 from ..ofdm import Grid, Sample, dmrs
 from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing, symbol_time
+from .geometry import uniform
 from .settings import own_generator
 
 RAYS = 10  # Each cluster has this many rays.
@@ -105,17 +106,18 @@ class WidebandScenario:
     def sample(
         self, slots: int, generator: torch.Generator | None = None, *, dtype: torch.dtype = torch.complex64
     ) -> Sample:
-        """The signals and the true channels of ``slots`` slots, on the CPU."""
+        """The signals and the true channels of ``slots`` slots, on the CPU. The generator may be on any device."""
         self._check_size(whole("slots", slots, 1))
         generator = own_generator(generator)
-        first, dtype = int(torch.randint(FRAME, (), generator=generator)), complex_dtype(dtype)
+        draw: dict[str, Any] = {"generator": generator, "device": generator.device}
+        first, dtype = int(torch.randint(FRAME, (), **draw)), complex_dtype(dtype)
         numbers = [(first + slot) % FRAME for slot in range(slots)]
         shape = (slots, self.antennas, SYMBOLS, BLOCK * self.resource_blocks)
-        received = torch.randn(shape, dtype=dtype, generator=generator) * 10 ** (-self.snr_db / 20)
+        received = torch.randn(shape, dtype=dtype, **draw).cpu() * 10 ** (-self.snr_db / 20)
         own = []
         for cell in range(self.cells):
             pilots = self._pilots(cell, numbers).to(dtype)
-            data = torch.exp(0.5j * math.pi * (torch.randint(4, pilots.shape, generator=generator) + 0.5))
+            data = torch.exp(0.5j * math.pi * (torch.randint(4, pilots.shape, **draw).cpu() + 0.5))
             sent = torch.where((pilots != 0).any(-1, keepdim=True), pilots, data)
             for user in range(self.users):
                 channel = self._channel(cell, user, slots, generator, dtype)
@@ -155,7 +157,7 @@ class WidebandScenario:
         heading = 2 * math.pi * torch.rand(self.clusters, RAYS, 1, dtype=torch.float64, generator=layout)
         time = symbol_time(self.subcarrier_spacing) * torch.arange(SYMBOLS)
         turns = (self.doppler * heading.cos() + self.frequency_offset * offset) * time
-        phases = torch.rand(slots, self.clusters, RAYS, 1, dtype=torch.float64, generator=generator)
+        phases = uniform((slots, self.clusters, RAYS, 1), generator).cpu()
         taps = torch.einsum("crn,tcrs->tnsc", response, torch.exp(2j * math.pi * (phases + turns)))
         frequency = self.subcarrier_spacing * torch.arange(BLOCK * self.resource_blocks, dtype=torch.float64)
         delay = self.delay_spread * delay + self.timing_offset * timing
