@@ -54,6 +54,8 @@ MOVED = {
 MOVED_NAMES = {
     "analysis.rates.unexplained": "analysis.rates.disturbance_covariance",
     "core.arrays.Receiver": "core.arrays.AntennaLayout",
+    "io.entries.whole": "io.entries.in_one_piece",
+    "io.interrupts.held": "io.interrupts.deferred_signals",
     "simulation.Deployment": "network.deployment.Deployment",
     "simulation.Network": "simulation.cells.HexagonalCells",
     "simulation.cells.Network": "simulation.cells.HexagonalCells",

@@ -33,6 +33,6 @@ class ChannelEstimator(BatchEstimator[Blocks | Statistics, Estimate]):
 
     def __init__(self, covariance: nn.Module | None = None, filter: nn.Module | None = None) -> None:
         if covariance is None:
-            # Least squares is the remedy for the schedules that AutoCovariance refuses. Its fit only states the error.
+            # Least squares must work on the schedules that AutoCovariance refuses. It needs a fit only for its error.
             covariance = GEVDCovariance() if isinstance(filter, LeastSquaresFilter) else AutoCovariance()
         super().__init__(covariance, ImprovedMMSEFilter() if filter is None else filter)

@@ -41,7 +41,7 @@ class OnlineEstimator(StreamEstimator):
     """
 
     signal_type = Blocks
-    _past = Past()  # Estimators that were saved whole by the first release have none of their own.
+    _past = Past()  # Estimators that were saved whole by the first release lack this attribute.
 
     def __init__(
         self, covariance: nn.Module | None = None, filter: nn.Module | None = None, forgetting: float = 1.0
@@ -53,7 +53,7 @@ class OnlineEstimator(StreamEstimator):
                 f"covariance is {type(self.covariance).__name__}, which needs every block at once; a stream "
                 "needs GEVDCovariance, LearnedCovariance or SubtractionCovariance."
             )
-        # It is no buffer, because casting the module would make it real, and DDP would overwrite it.
+        # As a buffer, the statistics would turn real when the module is cast, and DDP would overwrite them.
         self.statistics: Statistics | None = None
 
     def update(self, blocks: Blocks) -> None:
@@ -83,13 +83,15 @@ class OnlineEstimator(StreamEstimator):
         return self._past.filtered(posterior, blocks, self.covariance(self._advance(blocks)))
 
     def _advance(self, blocks: Blocks) -> Statistics:
+        """Add ``blocks`` to the state, and return the new statistics with the gradient history of those blocks."""
         check_type("blocks", blocks, Blocks)
         device = blocks.pilot.device
         age = torch.arange(len(blocks) - 1, -1, -1, dtype=torch.float64, device=device)
         statistics = new = self._past.statistics(blocks, None if self.forgetting == 1 else self.forgetting**age)
         if self.statistics is not None:
             statistics = self.statistics.to(device) * self.forgetting ** len(blocks) + statistics
-        # The fit sees only statistics, so what takes the blocks themselves is looked for here.
+        # The fit sees only statistics, so the faults that show only in the blocks are tested for here.
+        # A shorter chunk has too little evidence to fail those tests.
         if len(blocks) > 2 * SURPRISE:
             for name, warning in examine(new, blocks).warnings.items():
                 if name.startswith("wrong") or name == "fixed_pilots":

@@ -10,6 +10,7 @@ import torch
 from tqdm import tqdm
 
 from .analysis.diagnosis import BLOCKS, Diagnosis, diagnose_with_notices
+from .core.arguments import whole
 from .core.memory import FIT_MATRICES, check_memory
 from .core.notices import EstimationWarning, emit, notice
 from .core.protocol import memory_of, takes_statistics
@@ -29,7 +30,8 @@ from .model.schedule import is_separable
 from .model.statistics import Statistics
 from .model.stream import Past
 
-LONG = 2**26  # From this many complex samples (512 MiB) on, the default estimator is one that streams.
+STREAM_ABOVE = 2**29
+SAMPLE_BYTES = 8  # Signals are counted as complex64.
 
 
 @torch.no_grad()
@@ -42,6 +44,7 @@ def estimate_file(
     mat_version: str | None = None,
     progress: bool = False,
     force: bool = False,
+    stream_above: int = STREAM_ABOVE,
     **how: Any,
 ) -> Diagnosis:
     """Estimate the channels of all blocks in a file, and write them with the covariances.
@@ -51,11 +54,12 @@ def estimate_file(
     raised as `EstimationWarning`.
 
     Args:
-        estimator: default: ``ChannelEstimator()``; but the rank-free GEVD, which streams, past 512 MiB of
-            signals, and least squares if the schedule does not tell the users apart.
+        estimator: default: ``ChannelEstimator()``. For a long file it is the rank-free GEVD, which streams, and
+            it is least squares if the schedule does not tell the users apart.
         mat_version: ``"5"`` or ``"7.3"``. Default: 7.3 if the input is, else 5.
         progress: whether to show progress bars.
         force: whether to replace a file at ``out`` that is no earlier output. The input is never replaced.
+        stream_above: a file with more bytes of signals than this, by default 512 MiB, counts as long.
         **how: ``fields``, ``axes`` and ``index_base``, as for `torchgevd.io.Recording`.
 
     Example:
@@ -63,14 +67,15 @@ def estimate_file(
         >>> tg.estimate_file("signals.npz", "estimates.npz").predicted_nmse.shape
         torch.Size([4])
     """
+    most_samples = whole("stream_above", stream_above, 0) // SAMPLE_BYTES
     check_output(Path(path), out, mat_version, force)
     with Recording(path, **how) as recording, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimationWarning)
         stations, sizes = math.prod(recording.batch_shape), {"antennas": recording.antennas, "users": recording.users}
         check_memory(FIT_MATRICES * stations * (recording.users + 1) * recording.antennas**2, **sizes)
-        estimator = estimator or _default(recording)
+        estimator = estimator or _default(recording, most_samples)
         covariances, statistics = _fit(estimator, recording, progress)
-        diagnosis, notices = diagnose_with_notices(_head(recording), covariances, statistics)
+        diagnosis, notices = diagnose_with_notices(_head(recording, most_samples), covariances, statistics)
         diagnosis.method = f"{estimator.covariance} and {estimator.filter}, giving {covariances}"
         diagnosis.method += f"; not used from the file: {', '.join(recording.unused)}" * bool(recording.unused)
         with writing(out, mat_version or ("7.3" if recording.container.format == "mat v7.3" else None)) as writer:
@@ -107,13 +112,14 @@ def _report(diagnosis: Diagnosis, notices: dict[str, EstimationWarning], caught:
         emit(first[name]._reworded(message) if name in first else notice(name, message))
 
 
-def _default(recording: Recording) -> ChannelEstimator:
+def _default(recording: Recording, most_samples: int) -> ChannelEstimator:
     if not is_separable(recording.schedule, recording.pilots).all():
         return ChannelEstimator(filter=LeastSquaresFilter())
-    return ChannelEstimator(GEVDCovariance() if recording.samples > LONG else AutoCovariance())
+    return ChannelEstimator(GEVDCovariance() if recording.samples > most_samples else AutoCovariance())
 
 
 def _fit(estimator: ChannelEstimator, recording: Recording, progress: bool) -> tuple[Covariances, Statistics]:
+    """The covariances, and the statistics of the whole file. Only a fit that needs all blocks reads them at once."""
     past, statistics = Past(), 0
     for blocks in _chunks(recording, "Reading", progress):
         statistics, past = statistics + past.statistics(blocks), past.after(blocks, 0)  # type: ignore[assignment]
@@ -121,9 +127,9 @@ def _fit(estimator: ChannelEstimator, recording: Recording, progress: bool) -> t
     return estimator.covariance(statistics if takes_statistics(estimator.covariance) else recording.read()), statistics
 
 
-def _head(recording: Recording) -> Blocks:
-    """The first blocks, as many as the diagnosis looks at, if they fit in the memory that streaming allows."""
-    return recording.read(0, max(1, min(BLOCKS, LONG // 2 * len(recording) // recording.samples)))
+def _head(recording: Recording, most_samples: int) -> Blocks:
+    """The first blocks, as many as the diagnosis looks at, but no more than half of ``most_samples``."""
+    return recording.read(0, max(1, min(BLOCKS, most_samples // 2 * len(recording) // recording.samples)))
 
 
 def _chunks(recording: Recording, task: str, progress: bool) -> Iterator[Blocks]:

@@ -13,9 +13,10 @@ import torch
 
 import torchgevd as tg
 from tests.support import FILES, assert_close, draw, normal, seed
-from torchgevd.io import read_blocks, read_channels, recording
+from torchgevd.io import read_blocks, read_channels
 from torchgevd.io.estimates import read_arrays
 from torchgevd.lightning import Results
+from torchgevd.linalg.parts import parts_of_at_most
 
 ARRAYS = dict(np.load(FILES / "recording.npz"))
 CHANNELS = normal(7, 3, 4, generator=seed(0)).numpy()
@@ -142,11 +143,10 @@ def test_streaming_unpacks_each_compressed_chunk_once(tmp_path, monkeypatch):
         file.create_dataset("pilot", data=pairs(ARRAYS["pilot"]), chunks=(1, 2, 24), compression="gzip")
         file["pilot_index"] = ARRAYS["pilot_index"].T
     reads, read = [], h5py.Dataset.__getitem__
-    monkeypatch.setattr(recording, "CHUNK", 32)
     monkeypatch.setattr(
         h5py.Dataset, "__getitem__", lambda self, index: (reads.append(self.name), read(self, index))[1]
     )
-    with tg.io.Recording(tmp_path / "x.mat") as opened:
+    with tg.io.Recording(tmp_path / "x.mat") as opened, parts_of_at_most(2):
         parts = [blocks.pilot for _ in range(2) for blocks in opened.chunks()]
     assert len(parts) == 24 and reads.count("/pilot") == 8
     assert_close(torch.cat(parts[12:]), ARRAYS["pilot"])

@@ -5,9 +5,11 @@ import signal
 import subprocess
 import sys
 import tempfile
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 
 import torchgevd as tg
@@ -94,7 +96,7 @@ def test_a_simulation_that_cannot_fit_is_refused(flags, tmp_path, capsys):
 
 
 def test_a_recording_that_cannot_fit_is_refused_from_its_header(tmp_path, monkeypatch):
-    monkeypatch.setattr(tg.core.memory, "available", lambda: 64 * 10**9)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=64 * 10**9))  # A machine of 64 GB.
     with h5py.File(tmp_path / "x.h5", "w") as file:
         file.create_dataset("pilot", (4, 4096, 2), "c8", chunks=True)
         file["pilot_index"] = [[0, 1] * 32] * 4

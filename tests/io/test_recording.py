@@ -9,7 +9,8 @@ import torch
 import torchgevd as tg
 from tests.files.make import write_v73
 from tests.support import FILES, assert_close, changed, stacked
-from torchgevd.io import Recording, read_blocks, recording, write_blocks
+from torchgevd.io import Recording, read_blocks, write_blocks
+from torchgevd.linalg.parts import parts_of_at_most
 
 ARRAYS = dict(np.load(FILES / "recording.npz"))
 BLOCKS = tg.Blocks(**ARRAYS)
@@ -125,11 +126,10 @@ def test_optional_fields_may_be_missing_or_empty(saved):
 
 
 @pytest.mark.parametrize("name", ["x.npz", "x.mat", "x73.mat", "x.h5", "x.pt"])
-def test_batches_round_trip_in_chunks(name, tmp_path, monkeypatch):
+def test_batches_round_trip_in_chunks(name, tmp_path):
     blocks = stacked([BLOCKS, changed(BLOCKS[list(range(23, -1, -1))], power=2 * BLOCKS.power)])
     write_blocks(tmp_path / name, blocks, "7.3" if "73" in name else None)
-    monkeypatch.setattr(recording, "CHUNK", 300)
-    with Recording(tmp_path / name) as file:
+    with Recording(tmp_path / name) as file, parts_of_at_most(5):
         chunks = list(file.chunks())
     assert len(chunks) == 5
     assert_same(tg.Blocks.cat(chunks), blocks)

@@ -10,8 +10,8 @@ import torch
 
 import torchgevd as tg
 from tests.support import FILES, assert_close
-from torchgevd import pipeline
-from torchgevd.io import read_blocks, read_estimates, recording
+from torchgevd.io import read_blocks, read_estimates
+from torchgevd.linalg.parts import parts_of_at_most
 
 SOURCE = FILES / "recording.npz"
 
@@ -78,10 +78,9 @@ def test_sizes_past_the_limit_are_refused_from_the_header(shape, ending, tmp_pat
 )
 @pytest.mark.filterwarnings("ignore:weak_users")
 @pytest.mark.parametrize("long", [False, True])
-def test_output_in_every_format_and_in_chunks(name, version, long, tmp_path, monkeypatch):
-    monkeypatch.setattr(recording, "CHUNK", 200)
-    monkeypatch.setattr(pipeline, "LONG", 500 if long else 10**6)
-    report = tg.estimate_file(SOURCE, tmp_path / name, mat_version=version)
+def test_output_in_every_format_and_in_chunks(name, version, long, tmp_path):
+    with parts_of_at_most(5):
+        report = tg.estimate_file(SOURCE, tmp_path / name, mat_version=version, stream_above=4000 if long else 10**7)
     blocks, written = read_blocks(SOURCE), read_estimates(tmp_path / name)
     fit = (tg.GEVDCovariance() if long else tg.AutoCovariance())(blocks)
     assert_close(written["channel"], tg.ImprovedMMSEFilter()(blocks, fit))

@@ -18,7 +18,7 @@ from ..model.schedule import is_separable, senders_of
 from ..model.slots import SlotModel
 from ..model.statistics import Statistics
 
-BLOCKS = 1000  # This many blocks are looked at. The statistics may cover more.
+BLOCKS = 1000  # The tests that need blocks use the first this many. The statistics may cover more.
 ESTIMATES = 5000  # The predicted error is a mean over at most this many estimates, each of which may cost an inverse.
 WEAK = 0.8  # A user counts as too weak above this NMSE, which is within 1 dB of guessing zero.
 
@@ -125,14 +125,17 @@ def _predicted_nmse(blocks: Blocks, covariances: Covariances) -> Tensor:
     return torch.where(energy > 0, ratio(error, energy), 1)
 
 
-def _surprise(hits: Tensor, tries: Tensor, chance: Tensor) -> Tensor:
-    """Minus the logarithm of the Chernoff bound on a binomial count so far from its mean."""
+def _chernoff_exponent(hits: Tensor, tries: Tensor, chance: Tensor) -> Tensor:
+    """``-log`` of the Chernoff bound on the probability that a binomial count is as far from its mean as ``hits``."""
     misses = tries - hits
     return torch.xlogy(hits, ratio(hits, tries * chance)) + torch.xlogy(misses, ratio(misses, tries * (1 - chance)))
 
 
-def _drawn(index: Tensor) -> Tensor:
-    """A schedule ``(T, K)`` without its repeats, such as those over the subcarriers of a slot, in either order."""
+def _without_repeats(index: Tensor) -> Tensor:
+    """The independent draws of a schedule ``(T, K)``.
+
+    A schedule may be kept over the subcarriers of a slot. Its rows then repeat in runs, or the whole of it repeats.
+    """
     index = index.unique_consecutive(dim=0)
     returns = (index[1:] == index[0]).all(-1).nonzero()[:, 0] + 1
     periods = (x for x in returns.tolist() if 2 * x <= len(index) and torch.equal(index[x:], index[:-x]))
@@ -147,9 +150,9 @@ def _schedule_warnings(blocks: Blocks) -> dict[str, str]:
 
 def _schedule_warning(index: Tensor, pilots: int) -> dict[str, str]:
     uses = senders_of(index, pilots).sum(-3).mT
-    # Whether fixed pilots do harm is a question to the signals. Two users who hop are judged, and no others.
+    # Only pairs of users who both hop are tested here. `examine` tests in the signals whether fixed pilots do harm.
     fixed = are_fixed(uses, uses.sum(-1))
-    drawn = _drawn(index.masked_fill(fixed, -1))
+    drawn = _without_repeats(index.masked_fill(fixed, -1))
     senders = senders_of(drawn, pilots).double()
     count, users = senders.sum((-3, -2)), index.shape[-1]
     slots = senders.flatten(-3, -2)
@@ -157,8 +160,8 @@ def _schedule_warning(index: Tensor, pilots: int) -> dict[str, str]:
     hits, tries = (slots.mT @ slots) * pairs, count[..., :, None] * pairs
     chance = (count / len(drawn) / pilots)[..., None, :]
     all_hits, all_tries = hits.sum((-2, -1)) / 2, tries.sum((-2, -1)) / 2
-    overall = _surprise(all_hits, all_tries, ratio((tries * chance).sum((-2, -1)) / 2, all_tries))
-    if (overall > SURPRISE).any() or (_surprise(hits, tries, chance) > SURPRISE + 2 * math.log(users)).any():
+    overall = _chernoff_exponent(all_hits, all_tries, ratio((tries * chance).sum((-2, -1)) / 2, all_tries))
+    if (overall > SURPRISE).any() or (_chernoff_exponent(hits, tries, chance) > SURPRISE + 2 * math.log(users)).any():
         problem = f"Users share a pilot {all_hits.sum():.0f} times, where chance gives {(tries * chance).sum() / 2:.0f}"
         problem += ", or some pairs are far off chance"
     elif not is_separable(index, pilots).all():
@@ -169,13 +172,16 @@ def _schedule_warning(index: Tensor, pilots: int) -> dict[str, str]:
 
 
 def _differs(index: Tensor, lag: int) -> Tensor:
-    """Whether each block's schedule was drawn apart from that ``lag`` blocks before. A fixed one always counts."""
+    """Whether each block has another schedule than the one ``lag`` blocks before. It is all true for a fixed one."""
     same = (index == index.roll(lag, -2)).all(-1)
     return ~same | same.all(-1, keepdim=True)
 
 
 def _are_correlated(blocks: Blocks, total: Tensor) -> bool:
-    """Whether a user's slots in neighbouring blocks are more alike than in distant ones, at any phase."""
+    """Whether a user's despread pilots are more correlated in neighbouring blocks than in distant ones.
+
+    The correlation is taken in magnitude, so a phase that changes from block to block does not hide it.
+    """
     if len(blocks) < 8:
         return False
     root = cholesky(total + null_fill(total))[..., None, :, :]

@@ -12,7 +12,7 @@ def negative_log_likelihood(blocks: Blocks, covariances: Covariances) -> Tensor:
     """The mean of ``(log det C + zᴴ C⁻¹ z) / N`` over the pilot slots, with ``C = B + P Σ p R`` of the senders.
 
     On blocks that the fit did not see, lower is better, and it ranks estimators much as their NMSE does. It
-    does not notice a jammer's leak, which is small once whitened. Returns ``(...)``.
+    does not notice a jammer leaking into a user's covariance, which is small after whitening. Returns ``(...)``.
 
     Example:
         >>> fits = scenario.covariances, tg.GEVDCovariance(rank=2)(train.blocks)

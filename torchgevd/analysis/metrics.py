@@ -43,7 +43,7 @@ def nmse(estimate: Any, channel: Any) -> Tensor:
 
 
 def bit_error_rate(symbols: Any, sent: Any, constellation: str = "qpsk") -> Tensor:
-    """Each user's share of wrong bits, if each symbol is taken for its nearest point, with Gray coding.
+    """Each user's share of wrong bits, after a hard decision on each symbol, with Gray coding.
 
     Args:
         symbols: the detected ones at unit power, ``(..., T, K, U)``, or an `Estimate` that holds them.

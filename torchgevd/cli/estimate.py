@@ -24,9 +24,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    if reading.is_wideband(args):
-        wideband.estimate(args)
-        return
+    with reading.opened(args) as args:
+        (wideband.estimate if reading.is_wideband(args) else _narrowband)(args)
+
+
+def _narrowband(args: Namespace) -> None:
     array = None if args.array is None else specs.parse_array(args.array)
     spec = args.estimator or (array and "auto-array")
     estimator = specs.estimator_maker()(spec, array) if spec else None

@@ -17,5 +17,5 @@ def add_run_arguments(parser: ArgumentParser, runs: int) -> None:
 
 
 def given(value: int | None, default: int) -> int:
-    """A flag's value, or its default. Zero counts as given, so that it is refused."""
+    """A flag's value, or its default. Unlike ``value or default`` it keeps a zero, for the checks to refuse."""
     return default if value is None else value

@@ -12,12 +12,15 @@ add_arguments = reading.add_arguments
 
 
 def run(args: Namespace) -> None:
-    how = reading.how(args)
-    with Container(args.file) as container:
-        print(f"{container.path} ({container.format}) holds:")
-        for entry in container.entries:
-            print(f"  {entry}", "" if entry.dtype is None else entry.dtype)
-        channels = [entry.name for entry in candidates(container)]
+    with reading.opened(args) as args:
+        _describe(args, args.file)
+
+
+def _describe(args: Namespace, container: Container) -> None:
+    how, channels = reading.how(args), [entry.name for entry in candidates(container)]
+    print(f"{container.path} ({container.format}) holds:")
+    for entry in container.entries:
+        print(f"  {entry}", "" if entry.dtype is None else entry.dtype)
     try:
         if reading.is_wideband(args):
             description = describe_grid(args.file, **wideband.how(args))[1]

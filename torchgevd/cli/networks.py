@@ -3,6 +3,7 @@
 import csv
 import warnings
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -11,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.notices import EstimationWarning
-from ..network import CELL_FREE, CELLULAR
+from ..network import CELL_FREE, CELLULAR, Deployment
 from .flags import given
-from .modes.layout import LAYOUTS, RANDOM, receiver
+from .modes.layout import RANDOM, receiver
 
 if TYPE_CHECKING:
     from ..lightning import Results
@@ -21,6 +22,14 @@ if TYPE_CHECKING:
 REUSE = [1, 2, 4]
 DROPS, LEARNT_DROPS = 20, 2
 REFERENCE = "S-MMSE, known"
+# The summaries name each receiver's statistics in these words.
+STATISTICS = {
+    "known": "Known",
+    "known-random": "Known",
+    "auto": "Auto",
+    "data-aided": "Data-aided",
+    "data-aided-array": "Data-aided, given the array",
+}
 
 
 def _sum_rates(known: "Results", learnt: "Results | None", users: int) -> list[tuple[Any, ...]]:
@@ -47,14 +56,46 @@ def _sum_rates(known: "Results", learnt: "Results | None", users: int) -> list[t
     return sorted(rows, key=lambda row: row[0])
 
 
+def _mean_and_edge(results: "Results", method: str, value: Any) -> list[float]:
+    """The mean and the 5th percentile of the users' rates, in the uplink and then in the downlink."""
+    links = (results.per_user(method, value, metric) for metric in ("rate", "downlink"))
+    return [x for rates in links for x in (rates.mean(), np.percentile(rates, 5))]
+
+
 def _user_rates(results: "Results") -> list[tuple[Any, ...]]:
-    """The mean and the 5th-percentile user of each method, in the uplink and the downlink."""
+    """The rows of user_rates.csv."""
     rows = []
     for value, method in product(results.values, results.methods):
-        links = (results.per_user(method, value, metric) for metric in ("rate", "downlink"))
-        cells = [f"{x:.3f}" for rates in links for x in (rates.mean(), np.percentile(rates, 5))]
+        cells = [f"{x:.3f}" for x in _mean_and_edge(results, method, value)]
         rows.append((value, *method.split(", "), len(results.runs), *cells))
     return rows
+
+
+def _sum_rate_summary(known: "Results", users: int) -> list[list[Any]]:
+    """A header, and for each reuse factor each combiner's sum rates with known statistics."""
+
+    def cell(combiner: str, reuse: int) -> str:
+        rates = (known.per_user(f"{combiner}, known", reuse, metric).mean() for metric in ("rate", "downlink"))
+        return " / ".join(f"{users * rate:.1f}" for rate in rates)
+
+    return [["Reuse", *CELLULAR], *([reuse, *(cell(x, reuse) for x in CELLULAR)] for reuse in known.values)]
+
+
+def _user_rate_summary(results: "Results", methods: Sequence[tuple[str, str]], book: str) -> list[list[Any]]:
+    """A header, and a row for each of the ``(combiner, receiver)`` that ran. ``book`` names the book's pilots."""
+    columns = [f"{link}, {figure}" for link in ("Up", "Down") for figure in ("mean", "5th percentile")]
+    rows = [["Statistics", "Pilots", "Combiner", *columns]]
+    for combiner, name in methods:
+        if (method := f"{combiner}, {name}") in results.methods:
+            labels = STATISTICS[name], book if name == "known" else "Random", combiner[0].upper() + combiner[1:]
+            rows.append([*labels, *(f"{x:.2f}" for x in _mean_and_edge(results, method, results.values[0]))])
+    return rows
+
+
+def _print_summary(rows: list[list[Any]]) -> None:
+    from ..lightning.results import markdown
+
+    print(f"Summary\n\n{markdown(rows)}\n")
 
 
 def _write(path: Path, header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> None:
@@ -70,15 +111,15 @@ def _write_users(folder: Path, name: str, results: "Results") -> None:
     _write(folder / name, header, _user_rates(results))
 
 
-def reproduce(args: Namespace) -> None:
-    """``reproduce --figure textbook`` or ``--figure cell-free``."""
+def reproduce(args: Namespace, layout: Callable[..., Deployment]) -> None:
+    """``reproduce --figure textbook`` or ``--figure cell-free``, on the drops that ``layout`` makes."""
     from ..lightning import NetworkData, NetworkEvaluation, Receiver
     from . import plots
     from .runner import Runner
 
     # Nearly every drop has some user that a station can hardly hear, and the rates show what that costs.
     warnings.filterwarnings("ignore", "weak_users", EstimationWarning)
-    runs, layout = given(args.runs, 2 if args.quick else DROPS), LAYOUTS[args.figure]
+    runs = given(args.runs, 2 if args.quick else DROPS)
     common = {"seed": args.seed, "workers": args.workers, "test_blocks": given(args.test_blocks, 100)}
     if args.figure == "cell-free":
         data, everyone = NetworkData(layout, runs=runs, **common), {"tracked": "all"}
@@ -93,6 +134,7 @@ def reproduce(args: Namespace) -> None:
             runner.evaluate(model, data, "nmse_cell_free", plots.cell_free_figures, quiet=True)
             if runner.first and runner.folder:
                 _write_users(runner.folder, "user_rates.csv", model.results)
+                _print_summary(_user_rate_summary(model.results, list(product(CELL_FREE, STATISTICS)), "Assigned"))
         return
 
     known = NetworkEvaluation({"known": Receiver(settings={"tracked": "all"}, bound="estimates")})
@@ -107,6 +149,7 @@ def reproduce(args: Namespace) -> None:
     few, learnt = given(args.learnt_runs, min(runs, 1 if args.quick else LEARNT_DROPS)), NetworkEvaluation(methods)
     every = NetworkData(layout, {"reuse": REUSE}, runs=runs, **common)
     some = NetworkData(layout, {"reuse": REUSE[:1]}, runs=few, **common) if few else None
+    shown = [(combiner, name) for name in STATISTICS for combiner in ("S-MMSE", "M-MMSE")]
     users = layout(antennas=1).users.shape[-1]
     with Runner(args, "reproduce") as runner:
         for name, model, data in [("known", known, every), *([("learnt", learnt, some)] if some else [])]:
@@ -117,3 +160,5 @@ def reproduce(args: Namespace) -> None:
                 _write_users(runner.folder, f"user_rates_{name}.csv", model.results)
                 rows = _sum_rates(known.results, learnt.results if model is learnt else None, users)
                 _write(runner.folder / "sum_rates.csv", ("reuse", "combiner", "statistics", "uplink", "downlink"), rows)
+                summary = _user_rate_summary(model.results, shown, "Fixed") if model is learnt else None
+                _print_summary(summary or _sum_rate_summary(known.results, users))

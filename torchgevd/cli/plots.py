@@ -190,7 +190,7 @@ def sweep_figure(results: Results, metric: str, db: bool = False) -> Figure:
 
 
 def distribution(results: Results, metric: str, db: bool = False, where: bool = True) -> Figure:
-    """The distribution of a score over users and runs, at the last value of the sweep, which ``where`` names."""
+    """The distribution of a score over users and runs at the sweep's last value, which is labelled if ``where``."""
     last, db = results.values[-1], db and metric == "nmse"
     label = _label(metric, db) + f" at {results.setting} = {last}" * where
     figure, (axes,) = _chart(label, "Share of users below", len(results.methods))
@@ -209,12 +209,12 @@ def distribution(results: Results, metric: str, db: bool = False, where: bool = 
 
 
 def cell_free_figures(results: Results) -> dict[str, Figure]:
-    """The distributions of the users' rates, up and down."""
+    """The distributions of the users' rates in the uplink and the downlink."""
     return {f"{name}_distribution": distribution(results, metric, where=False) for metric, name in LINKS.items()}
 
 
 def textbook_figures(results: Results, name: str, users: int) -> dict[str, Figure]:
-    """The sum rates a cell of each method, as bars for each reuse factor, up and down."""
+    """Each method's sum rate per cell in the uplink and the downlink, as bars for each reuse factor."""
     figure, charts = _chart("Pilot reuse factor", "", len(results.methods), len(LINKS))
     width = 0.8 / len(results.methods)
     for axes, (metric, link) in zip(charts, LINKS.items(), strict=True):

@@ -1,8 +1,11 @@
 """The flags that say how a recording is read."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from ..io.containers import Container
 from ..io.grids import holds_grid
 
 
@@ -32,6 +35,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--spacing", type=float, metavar="HZ", help="of the subcarriers of a grid, in place of the file's"
     )
+
+
+@contextmanager
+def opened(args: Namespace) -> Iterator[Namespace]:
+    """The same flags with an open `Container` as their file, so that all who read it share one loading."""
+    with Container(args.file) as container:
+        yield Namespace(**vars(args) | {"file": container})
 
 
 def is_wideband(args: Namespace) -> bool:

@@ -5,6 +5,7 @@ give the rates of two whole networks, with known statistics and with learnt ones
 """
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..filters.improved import ImprovedMMSEFilter
@@ -61,11 +62,12 @@ def evaluation(figure: str) -> "Evaluation":
     return Evaluation(curves)
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace, quick: Mapping[str, list[int]] = QUICK) -> None:
+    """The command. ``quick`` has the points of each figure under ``--quick``."""
     if args.learnt_runs is not None and args.figure != "textbook":
         raise ValueError("--learnt-runs needs --figure textbook.")
     if args.figure in LAYOUTS:
-        return networks.reproduce(args)
+        return networks.reproduce(args, LAYOUTS[args.figure])
     # Imported here, so that the other commands start without Lightning and matplotlib.
     from ..lightning import EvaluationData
     from . import plots
@@ -76,7 +78,7 @@ def run(args: Namespace) -> None:
         full = [30, 50, 100, 200, 300, 500, 900, 1500, 2900] if figure == "beyond" else paper_points(figure)[0].tolist()
         data = EvaluationData(
             scenario,
-            {"pilots" if figure == "pilots" else "blocks": QUICK[figure] if args.quick else full},
+            {"pilots" if figure == "pilots" else "blocks": quick[figure] if args.quick else full},
             blocks=1500,
             test_blocks=given(args.test_blocks, 300 if args.quick else 500),
             runs=given(args.runs, 2 if args.quick else 20),

@@ -85,7 +85,7 @@ def _build(kind: str, table: dict[str, Callable[..., nn.Module]], text: str, *fi
     name, _, options = text.partition(":")
     make = table[one_of(kind, name.lower(), table)]
     if name.lower() == "learned" and options:
-        return make(options.removeprefix("path="))  # Lightning's names of checkpoints hold = signs.
+        return make(options.removeprefix("path="))  # The path is not parsed, since a checkpoint's name holds =.
     pairs = [option.partition("=") for option in split_values(options)]
     args = [*first, *(parse_value(key) for key, equals, _ in pairs if not equals)]
     kwargs = {key: parse_value(value) for key, equals, value in pairs if equals}

@@ -23,7 +23,7 @@ def _check_spacing(spacing: Any) -> None:
         raise ValueError(f"spacing is {spacing}; it needs a positive number of wavelengths.")
 
 
-class _Layout:
+class _Geometry:
     """What a line and a panel share. A line is a panel with one row."""
 
     antennas: int
@@ -62,9 +62,9 @@ class _Layout:
 
     def ports(self, device: torch.device | None = None) -> Tensor:
         """Each port's place ``(N,)`` in a vector that holds the `response` of one polarisation after the other."""
-        (side, column, row), (_, columns, rows) = self.positions(device), self.shape
+        (polarization, column, row), (_, columns, rows) = self.positions(device), self.shape
         rows_first = self.order.index("row") < self.order.index("column")
-        return side * rows * columns + (row + rows * column if rows_first else column + columns * row)
+        return polarization * rows * columns + (row + rows * column if rows_first else column + columns * row)
 
     def through(self, front_end: Any) -> "FrontEnd":
         """The array as it is seen behind the linear ``front_end`` ``(M, N)``."""
@@ -72,7 +72,7 @@ class _Layout:
 
 
 @dataclass(frozen=True)
-class LinearArray(_Layout):
+class LinearArray(_Geometry):
     """A horizontal line of antennas, ``spacing`` wavelengths apart.
 
     Reference:
@@ -97,7 +97,7 @@ class LinearArray(_Layout):
 
 
 @dataclass(frozen=True)
-class PlanarArray(_Layout):
+class PlanarArray(_Geometry):
     """An upright panel of ``rows × columns`` elements, each with one or two ports.
 
     Args:

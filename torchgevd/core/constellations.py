@@ -37,7 +37,7 @@ def draw_symbols(name: str, shape: tuple[int, ...], generator: torch.Generator) 
     axis = levels(name, generator.device).float()
     points = axis + 0j if name == "bpsk" else torch.complex(*torch.cartesian_prod(axis, axis).unbind(-1))
     count = math.prod(shape)
-    # Each 64-bit draw is cut into bytes, since drawing is what takes the time.
+    # Each 64-bit random number gives eight symbols, since drawing random numbers takes most of the time.
     words = torch.empty(count // 8 + 1, dtype=torch.int64, device=generator.device)
     octets = words.random_(-(2**63), None, generator=generator).view(torch.uint8)[:count]
     return points.repeat(256 // len(points)).index_select(0, octets.int()).reshape(shape)
@@ -62,17 +62,17 @@ def soft_decisions(name: str, received: Tensor, variance: Tensor) -> tuple[Tenso
         second = torch.ones_like(variance[..., 0])
     else:
         axis = levels(name, received.device).to(parts.dtype).reshape(-1, *[1] * parts.ndim)
-        chance = torch.softmax((2 * parts - axis) * (axis / variance), dim=0)
+        probability = torch.softmax((2 * parts - axis) * (axis / variance), dim=0)
         mean, second = (
-            (chance * axis).sum(0),
-            (chance * axis.square()).sum(0).sum((-2, -1))[..., None] / parts.shape[-2],
+            (probability * axis).sum(0),
+            (probability * axis.square()).sum(0).sum((-2, -1))[..., None] / parts.shape[-2],
         )
-    left = second - mean.square().sum((-2, -1))[..., None] / parts.shape[-2]
-    return mean[..., 0] + 0j if name == "bpsk" else torch.view_as_complex(mean), left
+    remaining = second - mean.square().sum((-2, -1))[..., None] / parts.shape[-2]
+    return mean[..., 0] + 0j if name == "bpsk" else torch.view_as_complex(mean), remaining
 
 
 def log_likelihood(name: str, received: Tensor, variance: Tensor) -> Tensor:
-    """The mean ``(..., 1)`` of the log-density of ``received``, as in `soft_decisions`, less a constant."""
+    """The mean ``(..., 1)`` of the log-density of ``received``, as in `soft_decisions`, up to a constant."""
     parts = _axes(name, received)
     axis = levels(name, received.device).to(parts.dtype).reshape(-1, *[1] * parts.ndim)
     fits = ((2 * parts - axis) * (axis / variance[..., None])).logsumexp(0) - math.log(len(axis))

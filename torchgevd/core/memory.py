@@ -19,7 +19,7 @@ def available() -> int:
 
 def check_memory(numbers: float, **sizes: int) -> None:
     """Raise if this many complex ``numbers`` do not fit. ``sizes`` are the settings that they follow from."""
-    # No machine that runs torch is smaller than this, so most calls need not ask the system.
+    # Every machine that runs torch has 1 GiB, so most calls need not ask the system.
     if numbers * COMPLEX > 2**30 and numbers * COMPLEX > available():
         named = ", ".join(f"{name} = {size:,}" for name, size in sizes.items())
         raise ValueError(

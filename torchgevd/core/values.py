@@ -1,4 +1,4 @@
-"""What makes a bundle of tensors behave like one tensor."""
+"""The base class that makes a bundle of tensors move and collate like one tensor."""
 
 import copy
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from .arguments import destination
 class Value:
     """Named tensors that move, detach and collate together, and that are a pytree.
 
-    A subclass is no dataclass if it travels in a batch, because Lightning would cast its fields one by one.
+    A subclass that is passed to Lightning in a batch must not be a dataclass, whose fields Lightning would cast.
     """
 
     # These fields take the precision that `to` is given, and the first of them sets the default.

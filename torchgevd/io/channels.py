@@ -20,7 +20,7 @@ NAMES = ("channel", "channels", "h")
 
 
 def candidates(container: Container) -> list[Entry]:
-    """The arrays that could be channels. Complex ones rule out real ones, such as the delays beside them."""
+    """The arrays that could be channels. If some are complex, the real ones, such as delays, are left out."""
     arrays = [entry for entry in container.entries if entry.dtype is not None and len(entry.shape) >= 2]
     arrays = [entry for entry in arrays if Field("channel", container, (entry,)).is_complex] or arrays
     return [entry for entry in arrays if len(entry.shape) >= 3] or arrays

@@ -20,13 +20,14 @@ import scipy.io
 import torch
 
 from . import hdf5
-from .entries import Entry, FileError, numeric, stacked, whole
+from .entries import Entry, FileError, in_one_piece, numeric, stacked
 from .interrupts import raise_if_interrupted
 from .limits import check_size
 
 FilePath = str | PathLike[str]
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SUPPORTED = ".npz, .npy, .mat (v5 to v7.3), HDF5 or .pt"
+# The libraries raise any of these for a damaged file.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, TypeError, KeyError, IndexError, RuntimeError, MemoryError, SyntaxError),
     *(zipfile.BadZipFile, zlib.error, struct.error, scipy.io.matlab.MatReadError),
@@ -37,12 +38,19 @@ _MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in (""
 class Container:
     """An open file, recognised by its content and not its name.
 
+    A container can itself be given wherever a path is taken. Opening it again then shares its arrays and leaves it
+    open, which matters because a v5 MAT file is loaded whole when it is opened.
+
     Attributes:
         format: ``"npz"``, ``"npy"``, ``"pt"``, ``"mat"``, ``"mat v7.3"``, ``"hdf5"`` or ``"octave hdf5"``.
     """
 
     def __init__(self, path: FilePath) -> None:
         self.path, self._stack = Path(path), ExitStack()
+        if isinstance(path, Container):
+            self.format: str = path.format
+            self.entries: list[Entry] = path.entries
+            return
         try:
             with self.guard():
                 self.format = recognise(self.path)
@@ -50,6 +58,12 @@ class Container:
         except BaseException:
             self.close()
             raise
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __str__(self) -> str:
+        return str(self.path)
 
     @property
     def matlab(self) -> bool:
@@ -67,7 +81,7 @@ class Container:
 
     @contextmanager
     def guard(self) -> Iterator[None]:
-        """Turn whatever a library raises on a damaged file into one line."""
+        """Turn whatever a library raises on a damaged file into a `FileError` of one line."""
         try:
             yield
             raise_if_interrupted()
@@ -129,7 +143,7 @@ def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype | None]:
 
 def _npy(path: Path, stack: ExitStack) -> Iterator[Entry]:
     with open(path, "rb") as file:
-        yield whole(path.stem, *_npy_header(file), partial(np.load, path, mmap_mode="r", allow_pickle=False))
+        yield in_one_piece(path.stem, *_npy_header(file), partial(np.load, path, mmap_mode="r", allow_pickle=False))
 
 
 def _npz(path: Path, stack: ExitStack) -> Iterator[Entry]:
@@ -142,7 +156,7 @@ def _npz(path: Path, stack: ExitStack) -> Iterator[Entry]:
     for member in archive.namelist():
         with archive.open(member) as file:
             header = _npy_header(file) if member.endswith(".npy") else ((), None)
-        yield whole(member.removesuffix(".npy"), *header, partial(load, member))
+        yield in_one_piece(member.removesuffix(".npy"), *header, partial(load, member))
 
 
 def _walk(name: str, value: Any) -> Iterator[Entry]:
@@ -163,13 +177,13 @@ def _walk(name: str, value: Any) -> Iterator[Entry]:
         # NumPy has no half-precision complex type and no bfloat16.
         dtype = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}.get(value.dtype, value.dtype)
         kind = numeric(torch.empty(0, dtype=dtype).numpy().dtype)
-        yield whole(name or "tensor", value.shape, kind, lambda: value.to(dtype).numpy(force=True))
+        yield in_one_piece(name or "tensor", value.shape, kind, lambda: value.to(dtype).numpy(force=True))
     elif isinstance(value, np.ndarray | int | float | list) and not isinstance(value, bool):
         plain = not isinstance(value, list) or all(isinstance(item, int | float) for item in value)
         array = np.asarray(value if plain else None)
-        yield whole(name, array.shape, numeric(array.dtype), lambda: array)
+        yield in_one_piece(name, array.shape, numeric(array.dtype), lambda: array)
     elif value is not None:
-        yield whole(name, (), None, lambda: value)
+        yield in_one_piece(name, (), None, lambda: value)
 
 
 def _pt(path: Path, stack: ExitStack) -> Iterator[Entry]:
@@ -205,15 +219,15 @@ def _mat(path: Path, stack: ExitStack) -> Iterator[Entry]:
         return
     for name, shape, kind in listed:
         if kind in _MATLAB_NUMBERS and math.prod(shape) > 2**31:
-            yield whole(name, shape, np.dtype(complex), partial(load, name))
+            yield in_one_piece(name, shape, np.dtype(complex), partial(load, name))
         elif kind in _MATLAB_NUMBERS or kind in ("struct", "cell"):
             yield from _walk(name, load(name))
         else:
-            yield whole(name, shape, None, partial(load, name))
+            yield in_one_piece(name, shape, None, partial(load, name))
 
 
 def _check_mat_length(file: Any, size: int) -> None:
-    """SciPy lists what is left of a truncated file without a word, so follow the elements to its end."""
+    """Raise if the elements' lengths run past the file's ``size``. SciPy lists a truncated file without an error."""
     order, end = "<" if file.read(128)[126:] == b"IM" else ">", 128
     while end < size:
         file.seek(end)

@@ -16,13 +16,13 @@ class FileError(ValueError):
 
 @dataclass
 class Entry:
-    """One array. ``name`` is its path in the file, and ``shape`` is as its author saw it."""
+    """One array. ``name`` is its path in the file, and ``shape`` is that in the program that saved it."""
 
     name: str
     shape: tuple[int, ...]
-    dtype: np.dtype | None  # None for anything but numbers
+    dtype: np.dtype | None  # This is None for anything but numbers.
     read: Callable[[Index], np.ndarray]
-    cells: bool = False  # whether the first axis is that of a MATLAB cell or struct array
+    cells: bool = False  # This tells whether the first axis is that of a MATLAB cell or struct array.
 
     def __str__(self) -> str:
         return f"{self.name} {self.shape}" if self.dtype is not None else f"{self.name} (not numbers)"
@@ -34,7 +34,7 @@ def numeric(dtype: np.dtype) -> np.dtype | None:
     return dtype if all(part.kind in "biufc" for part in parts) else None
 
 
-def whole(name: str, shape: tuple[int, ...], dtype: np.dtype | None, load: Callable[[], Any]) -> Entry:
+def in_one_piece(name: str, shape: tuple[int, ...], dtype: np.dtype | None, load: Callable[[], Any]) -> Entry:
     """An entry that is loaded in one piece when first read."""
     once = cache(load)
     return Entry(name, tuple(shape), dtype, lambda index: once()[index])
@@ -43,7 +43,7 @@ def whole(name: str, shape: tuple[int, ...], dtype: np.dtype | None, load: Calla
 def stacked(name: str, parts: Sequence[Entry]) -> Entry:
     """The ``parts`` of a cell or struct array along a new first axis, if they are numbers of one shape."""
     if len({part.shape for part in parts}) != 1 or any(part.dtype is None for part in parts):
-        return whole(name, (), None, lambda: None)
+        return in_one_piece(name, (), None, lambda: None)
 
     def load(part: Entry) -> np.ndarray:
         array = part.read((slice(None),) * len(part.shape))
@@ -53,5 +53,5 @@ def stacked(name: str, parts: Sequence[Entry]) -> Entry:
     dtype = np.result_type(
         *(np.result_type(x[0], np.complex64) if x.names else x for part in parts if (x := part.dtype) is not None)
     )
-    entry = whole(name, (len(parts), *parts[0].shape), dtype, lambda: np.stack([load(part) for part in parts]))
+    entry = in_one_piece(name, (len(parts), *parts[0].shape), dtype, lambda: np.stack([load(part) for part in parts]))
     return replace(entry, cells=True)

@@ -15,7 +15,7 @@ from .writing import output_format
 
 PER_USER = ("received_power", "rank", "predicted_nmse")
 VERSION_FIELD = "torchgevd_version"
-WIDEBAND_FIELD = "torchgevd_wideband"  # This holds the version of an estimate of a grid.
+WIDEBAND_FIELD = "torchgevd_wideband"  # A wideband output has its version here, in place of `VERSION_FIELD`.
 WIDEBAND_PER_USER = ("received_power", "predicted_nmse", "mean_delay", "delay_spread", "offset", "doppler")
 NARROWBAND = (VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
 WIDEBAND = (WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER)

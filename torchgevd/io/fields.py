@@ -2,11 +2,12 @@
 
 import difflib
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.arguments import one_of
 from ..core.notices import notify
 from .containers import Container
 from .entries import Entry, Index
@@ -36,6 +37,30 @@ def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
     return result
 
 
+def checked_axes(
+    axes: str | Mapping[str, str] | None, needed: Mapping[str, str], optional_time: Collection[str] = ()
+) -> dict[str, str]:
+    """The order of axes that a user gave for each field, in capitals, after checking its letters.
+
+    Args:
+        axes: the letters by field, or those of the first field of ``needed``.
+        needed: the letters that each field must have, in any order.
+        optional_time: the fields that may have the axis ``T`` or lack it.
+    """
+    given = {next(iter(needed)): axes} if isinstance(axes, str) else dict(axes or {})
+    for role, letters in given.items():
+        wanted, free = needed[one_of("A field in axes", role, needed)], "T" * (role in optional_time)
+        given[role] = letters = letters.upper().replace(",", "").replace(" ", "")
+        found = letters.replace("B", "").replace("C", "", 1).replace(free, "", 1)
+        if sorted(found) != sorted(wanted.replace(free, "")):
+            remark = f" T may be {'left out' if 'T' in wanted else 'added'}." if free else ""
+            raise ValueError(
+                f"axes for {role} is {letters}; it needs the letters {wanted} once each, in the file's order, "
+                f"with B for a batch axis and C for real and imaginary parts.{remark}"
+            )
+    return given
+
+
 def report_unused(container: Container, used: "Iterable[Field]", missing: Collection[str]) -> list[str]:
     """The names of the arrays that are not ``used``. Warns of those that may be meant as a ``missing`` field."""
     taken, roles = {part.name for field in used for part in field.parts}, {_plain(role): role for role in missing}
@@ -56,7 +81,8 @@ def report_unused(container: Container, used: "Iterable[Field]", missing: Collec
 class Field:
     """One array of a file, or a real and an imaginary one, with a letter for each of its axes.
 
-    ``C`` marks an axis that holds the real and imaginary parts, and ``B`` a batch axis.
+    ``role`` is our name for it, such as ``pilot``. In ``axes``, ``C`` marks an axis that holds the real and imaginary
+    parts, and ``B`` a batch axis.
     """
 
     role: str

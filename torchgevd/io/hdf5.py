@@ -11,13 +11,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .entries import Entry, FileError, Index, numeric, stacked, whole
+from .entries import Entry, FileError, Index, in_one_piece, numeric, stacked
 
-WASTE = 1.5  # A read may unpack this many times what it returns. Past that, the array is unpacked once, to disk.
+# A read may decompress this many times the data that it returns. Beyond that, the whole array is decompressed once,
+# to a temporary file.
+WASTE = 1.5
 
 
 class _Dataset:
-    """Reads parts of a dataset, and unpacks no compressed chunk over and over."""
+    """Reads parts of a dataset, without decompressing the same chunk for each of many parts."""
 
     def __init__(self, dataset: h5py.Dataset, reverse: bool, stack: ExitStack) -> None:
         self.source: Any = dataset
@@ -58,7 +60,7 @@ class _Dataset:
     def _unpack(self) -> None:
         file = self.stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         try:
-            # A map of a sparse file would crash the process on a full disk, so the space is written first.
+            # A memory map of a sparse file would crash the process on a full disk, so the space is written first.
             for start in range(0, self.source.nbytes, 2**24):
                 file.write(bytes(min(2**24, self.source.nbytes - start)))
             file.flush()
@@ -75,12 +77,12 @@ class _Dataset:
 
 def _entry(name: str, item: h5py.Dataset, stack: ExitStack, reverse: bool) -> Entry:
     if item.shape is None or {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(item.attrs):
-        return whole(name, (0,), np.dtype(float), partial(np.empty, 0))
+        return in_one_piece(name, (0,), np.dtype(float), partial(np.empty, 0))
     if item.dtype.names and set(item.dtype.names) == {"base", "limit", "increment"}:
         base, limit, step = (float(item[()][part]) for part in ("base", "limit", "increment"))
         # Octave keeps a range such as 1:3 as these three numbers. The margin is for the rounding of its last value.
         count = max(0, math.floor((limit - base) / step + 1e-9) + 1) if step else 0
-        return whole(name, (1, count), np.dtype(float), lambda: base + step * np.arange(count)[None])
+        return in_one_piece(name, (1, count), np.dtype(float), lambda: base + step * np.arange(count)[None])
     if reverse and h5py.check_ref_dtype(item.dtype):
         parts = [item.file[reference] for reference in item[()].flat if reference]
         plain = all(isinstance(x, h5py.Dataset) and not h5py.check_ref_dtype(x.dtype) for x in parts)
@@ -91,10 +93,10 @@ def _entry(name: str, item: h5py.Dataset, stack: ExitStack, reverse: bool) -> En
 
 
 def entries(path: Path, stack: ExitStack, reverse: bool = False, octave: bool = False) -> Iterator[Entry]:
-    """All arrays of the file. MATLAB and Octave keep their axes in ``reverse``."""
+    """All arrays of the file. With ``reverse`` their axes are reversed, as MATLAB and Octave store them."""
     items: list[tuple[str, Any]] = []
     stack.enter_context(h5py.File(path, "r")).visititems(lambda name, item: items.append((name, item)))
     for name, item in items:
         if isinstance(item, h5py.Dataset) and not name.startswith("#") and (not octave or name.endswith("/value")):
-            # Octave keeps each value one level down.
+            # Octave stores the variable x as the dataset x/value.
             yield _entry("/".join(name.split("/")[::2]) if octave else name, item, stack, reverse)

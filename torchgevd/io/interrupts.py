@@ -1,7 +1,7 @@
 """Making sure that Ctrl-C and a request to terminate both end the work, and leave time to clean up.
 
 Python drops an exception that is raised while an object is being freed, and h5py frees objects all the time. So a
-signal is also noted, and raised again at the next safe place.
+signal is also recorded, and raised again at the next safe place.
 """
 
 import signal
@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _received: list[int] = []
-_held: list[bool] = []
+_deferring: list[bool] = []
 
 
 def raise_if_interrupted() -> None:
@@ -23,24 +23,24 @@ def raise_if_interrupted() -> None:
 
 def _handle(number: int, frame: Any) -> None:
     _received.append(number)
-    if not _held:
+    if not _deferring:
         raise_if_interrupted()
 
 
 @contextmanager
-def held() -> Iterator[None]:
-    """Within `interruptible`, a signal waits for the end of this, since HDF5 may crash if a write is cut short."""
-    _held.append(True)
+def deferred_signals() -> Iterator[None]:
+    """Put off the signals of `interruptible` to the end of this block, since HDF5 may crash if a write is cut short."""
+    _deferring.append(True)
     try:
         yield
     finally:
-        _held.pop()
+        _deferring.pop()
     raise_if_interrupted()
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Within this, signals that have their default handlers raise an exception that is not lost."""
+    """In this block, Ctrl-C and termination raise an exception that cannot be lost. A program's own handlers stay."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -9,28 +9,16 @@ import numpy as np
 import torch
 
 from ..core.arguments import one_of
+from ..linalg.parts import part_size
 from ..model.blocks import Blocks
 from .containers import Container, FilePath
-from .fields import Field, report_unused
+from .fields import Field, checked_axes, report_unused
 from .limits import STREAMED, check_axes, check_size
 from .writing import writing
 
 AXES = {"pilot": "TNP", "data": "TNU", "pilot_index": "TK", "codebook": "PS", "power": "K", "data_power": "K"}
 POWERS = ("power", "data_power")
-CHUNK = 2**23  # This many received samples are read at a time.
-
-
-def _checked_axes(axes: str | Mapping[str, str] | None) -> dict[str, str]:
-    given = {"pilot": axes} if isinstance(axes, str) else dict(axes or {})
-    for role, letters in given.items():
-        needed = AXES[one_of("A field in axes", role, AXES)] + "T" * (role in POWERS and "T" in letters.upper())
-        given[role] = letters = letters.upper().replace(",", "").replace(" ", "")
-        if sorted(letters.replace("B", "").replace("C", "", 1)) != sorted(needed):
-            raise ValueError(
-                f"axes for {role} is {letters}; it needs the letters {needed} once each, in the file's order, "
-                "with B for a batch axis and C for real and imaginary parts."
-            )
-    return given
+BUDGET = 2**23  # A chunk has this many received samples, since each read from a file has a large overhead.
 
 
 class Recording:
@@ -62,7 +50,7 @@ class Recording:
         index_base: int | None = None,
     ) -> None:
         self._names = {one_of("A key of fields", role, AXES): name for role, name in (fields or {}).items()}
-        self._axes = _checked_axes(axes)
+        self._axes = checked_axes(axes, AXES, POWERS)
         one_of("index_base", index_base, (None, 0, 1))
         self.container = Container(path)
         self.fields: dict[str, Field] = {}
@@ -108,7 +96,7 @@ class Recording:
 
     def chunks(self) -> Iterator[Blocks]:
         """All blocks in order, some tens of megabytes at a time."""
-        step = max(1, CHUNK * len(self) // self.samples)
+        step = part_size(self.samples // len(self), torch.device("cpu"), BUDGET)
         return (self.read(start, start + step) for start in range(0, len(self), step))
 
     def describe(self) -> str:
@@ -207,7 +195,7 @@ class Recording:
         lengths = [n for n in field.sizes("BTK") if n != 1]
         fixed = [] if "T" in field.axes else [((*batch, users), "K"), ((users,), "K"), ((), "K")]
         by_block = [((*batch, len(self), users), "TK"), ((*[1] * len(batch), len(self), users), "TK")]
-        # MATLAB makes a vector a row or a column, so axes of length 1 say nothing.
+        # MATLAB makes a vector a row or a column, so axes of length 1 are ignored in matching the shape.
         for target, axes in fixed + by_block:
             if lengths == [n for n in target if n != 1]:
                 self.fields[role] = replace(field, axes=field.axes if role in self._axes else axes)

@@ -15,7 +15,7 @@ import scipy.io
 import torch
 
 from .containers import FilePath
-from .interrupts import held, interruptible
+from .interrupts import deferred_signals, interruptible
 from .limits import check_size
 
 FORMATS = {
@@ -43,8 +43,8 @@ def output_format(path: FilePath, mat_version: str | None = None) -> str:
     return "mat v7.3" if kind == "mat" and mat_version == "7.3" else kind
 
 
-class _Patient(io.FileIO):
-    """A file that keeps a failure to itself until `check`. HDF5 crashes the process once a write has failed."""
+class _DeferringFile(io.FileIO):
+    """A file that raises a failed write only in `check`, since HDF5 crashes the process if it sees the failure."""
 
     failure: OSError | None = None
 
@@ -77,7 +77,7 @@ class Writer:
         self.path, self.kind = path, kind
         self.matlab = kind == "mat v7.3"
         self.arrays: dict[str, Any] = {}
-        self.raw, self.file = _Patient(path, "x+"), None
+        self.raw, self.file = _DeferringFile(path, "x+"), None
         if kind in ("hdf5", "mat v7.3"):
             self.file = h5py.File(self.raw, "w", userblock_size=512 if self.matlab else None)
 
@@ -110,7 +110,7 @@ class Writer:
         return dataset
 
     def close(self) -> None:
-        """Let go of the file, complete or not."""
+        """Close the file, complete or not."""
         if self.file is not None:
             self.file.close()
         self.raw.close()
@@ -141,7 +141,7 @@ def _numpy(value: Any) -> np.ndarray:
 def _for_matlab(
     part: np.ndarray, shape: tuple[int, ...], index: tuple[slice, ...]
 ) -> tuple[np.ndarray, tuple[int, ...], tuple[slice, ...]]:
-    """At least two axes, in reverse order, with complex numbers as a compound of ``real`` and ``imag``."""
+    """The arguments as MATLAB stores them: at least two axes, reversed, with complex numbers as pairs."""
     missing = max(0, 2 - len(shape))
     part = np.ascontiguousarray(part.reshape((1,) * missing + part.shape).T)
     if part.dtype.kind == "c":
@@ -164,7 +164,7 @@ def writing(path: FilePath, mat_version: str | None = None) -> Iterator[Writer]:
             partial.replace(path)
         finally:
             try:
-                with held():
+                with deferred_signals():
                     if writer is not None:
                         writer.close()
             finally:
@@ -173,9 +173,9 @@ def writing(path: FilePath, mat_version: str | None = None) -> Iterator[Writer]:
 
 @contextmanager
 def _named_failure(path: Path) -> Iterator[None]:
-    """Turn whatever a library raises on a full disk into one line."""
+    """Turn whatever a library raises on a full disk into an ``OSError`` of one line."""
     try:
-        with held():
+        with deferred_signals():
             yield
     except (OSError, RuntimeError) as error:
         reason = os.strerror(code) if (code := getattr(error, "errno", None)) else " ".join(str(error).split())[:120]

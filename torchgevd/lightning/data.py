@@ -23,7 +23,7 @@ LAYOUT, TRAIN, TEST, FADING = range(4)  # These number the random streams of a r
 
 
 class Trial:
-    """One run at one value of the sweep. Not a dataclass, which Lightning's precision plugins would take apart.
+    """One run at one value of the sweep. It is not a dataclass, whose fields Lightning would cast.
 
     Attributes:
         train: the blocks to fit on, or the grid of a wideband scenario.
@@ -53,7 +53,7 @@ class EvaluationData(LightningDataModule):
             ``scenario`` takes. A wideband scenario's blocks are its slots, and may be swept as ``"slots"``.
         blocks: to fit on, unless they are swept. Default: 300, or 4 slots.
         test_blocks: unseen blocks to measure on. Default: 500, or 4 slots.
-        settings: passed to ``scenario``; but ``block_doppler`` makes channels that last, by `Scenario.record`.
+        settings: passed to ``scenario``, except for ``block_doppler``, which is the ``doppler`` of `Scenario.record`.
 
     Example:
         >>> from torchgevd.lightning import EvaluationData

@@ -26,7 +26,7 @@ BLOCKS = 100  # A drop has this many blocks to fit on, and as many to measure on
 
 @dataclass
 class Receiver:
-    """What the stations of a network do. Its results are named ``"combiner, name"``.
+    """The estimator and the combiners that all stations of a network use. Its results are named ``"combiner, name"``.
 
     Attributes:
         estimator: a `ChannelEstimator`, a filter for known statistics, or a function that makes one from the array.
@@ -76,7 +76,7 @@ class NetworkData(EvaluationData):
 
 
 class _Drops(Trials):
-    """Trials that hold only the numbers of their blocks, since each receiver may want other pilots."""
+    """Trials whose ``train`` and ``test`` are counts of blocks. Each receiver draws its own, with its own pilots."""
 
     def _trial(self, run: int, step: int) -> Trial:
         data, value = self.data, self.data.values[step]

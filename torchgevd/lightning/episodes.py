@@ -19,7 +19,7 @@ from ..simulation.geometry import uniform
 from .sampler import RunSampler
 
 TEST_BLOCKS = 48
-# The spreads between these, line arrays of other sizes, and all larger panels are left for testing.
+# Training uses only these. Other spreads, line arrays of other sizes, and larger panels are held out for testing.
 SPREADS = (1.0, 1.5, 3.0, 4.5, 6.5, 13.0, 16.0, 28.0, 36.0, 48.0, 75.0)
 ARRAYS: list[Array] = [
     *map(LinearArray, (8, 12, 16, 24, 28, 40, 56)),
@@ -42,7 +42,7 @@ class Episode(NamedTuple):
 
 
 def random_episode(generator: torch.Generator) -> Episode:
-    """A random network, with from a third of ``N`` to twenty times ``N`` blocks, most often about ``N``.
+    """An episode of a random scenario. It has from ``N/3`` to ``20 N`` training blocks, most often about ``N``.
 
     Example:
         >>> from torchgevd.lightning import random_episode
@@ -53,18 +53,18 @@ def random_episode(generator: torch.Generator) -> Episode:
     def between(low: float, high: float) -> float:
         return low + (high - low) * uniform((), generator).item()
 
-    def ratio_between(low: float, high: float) -> float:
+    def log_uniform(low: float, high: float) -> float:
         return math.exp(between(math.log(low), math.log(high)))
 
     def among(*options: Any) -> Any:
         return options[int(between(0, len(options)))]
 
-    array, pilots = among(*ARRAYS), round(ratio_between(4, 24))
+    array, pilots = among(*ARRAYS), round(log_uniform(4, 24))
     activity = among(*[1.0] * 7, between(0.4, 1))
     scenario = Scenario.paper(
         generator=generator,
         array=array,
-        users=round(ratio_between(2, 14)),
+        users=round(log_uniform(2, 14)),
         cells=among(1, 3, 4, 7, 7, 7),
         placement=among("ring", "random"),
         gain_db=between(-8, 12),
@@ -78,7 +78,7 @@ def random_episode(generator: torch.Generator) -> Episode:
         activity=activity,
         data_samples=among(0, 20, 60, 200 - pilots, 200 - pilots, 200 - pilots),
     )
-    blocks = round(array.antennas * among(ratio_between(0.6, 1.6), ratio_between(0.33, 20)))
+    blocks = round(array.antennas * among(log_uniform(0.6, 1.6), log_uniform(0.33, 20)))
     train = scenario.sample(round(max(blocks, 8, 2 * array.antennas / pilots + 1) / activity), generator)
     test = scenario.sample(TEST_BLOCKS, generator)
     return Episode(train.blocks, test.blocks, test.channel)
@@ -111,7 +111,7 @@ class _Episodes(Dataset[Episode]):
         self.draw, self.seed, self.stream, self.length = draw, seed, stream, length
 
     def __len__(self) -> int:
-        return self.length  # This is for overfit_batches, under which Lightning puts in its own sampler.
+        return self.length  # With overfit_batches, Lightning uses its own sampler, which needs a length.
 
     def __getitem__(self, index: int) -> Episode:
         return self.draw(seeded(self.seed, self.stream, index))
@@ -120,7 +120,7 @@ class _Episodes(Dataset[Episode]):
 class TrainingData(LightningDataModule):
     """New episodes in every epoch, and the same ones for every validation.
 
-    An episode is seeded from its epoch and place, so a resumed run sees what an unbroken one would.
+    An episode is seeded from its epoch and its index, so a resumed run sees what an unbroken one would.
 
     Args:
         draw: makes an `Episode` from a generator. Default: `random_episode`.

@@ -119,6 +119,12 @@ def _short(x: float) -> str:
     return "-" if np.isnan(x) else f"{x:.4f}" if 1e-3 <= x < 100 else f"{x:.2g}"
 
 
+def markdown(rows: Sequence[Sequence[Any]]) -> str:
+    """A header and rows of cells as a Markdown table."""
+    header, *body = rows
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *body))
+
+
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     """Rows of cells as right-aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -1,4 +1,4 @@
-"""Dealing dataset items to processes."""
+"""Dividing the items of a dataset among processes."""
 
 from collections.abc import Iterator
 
@@ -11,8 +11,8 @@ NOTHING = -1  # A process with no work is given this index.
 class RunSampler(DistributedSampler[int]):
     """Gives each process whole runs of ``length`` consecutive items, none of them twice.
 
-    The stock sampler pads with repeats, which would bias a mean. Being its subclass keeps Lightning from
-    putting it in. With ``fresh``, each epoch goes on to new runs.
+    ``DistributedSampler`` pads with repeats, which would bias a mean. Lightning replaces any sampler by it, except
+    for its subclasses. With ``fresh``, each epoch goes on to new runs.
     """
 
     def __init__(self, runs: int, length: int, trainer: Trainer | None, fresh: bool = False) -> None:

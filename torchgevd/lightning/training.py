@@ -22,7 +22,7 @@ class Training(LightningModule):
     """Trains a covariance estimator end to end, through a filter, on the episodes of a `TrainingData`.
 
     It logs ``train/loss`` and ``validation/loss`` as differences from the rank-free `GEVDCovariance` on the
-    same episode, so below zero is better than that. Being worse than it counts double in training.
+    same episode, so below zero is better than that. In training, a positive difference counts double.
 
     Args:
         covariance: any covariance module with parameters. Default: an untrained `LearnedCovariance`.
@@ -83,7 +83,8 @@ class Training(LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
 
-        # The length is looked up late: asking starts the loader, before a checkpoint has restored the epoch.
+        # The number of steps is looked up only after the first step. Asking for it starts the loader, which must
+        # not happen before a checkpoint has restored the epoch.
         def share(step: int) -> float:
             return (1 + math.cos(math.pi * min(1, step / self.trainer.estimated_stepping_batches))) / 2 if step else 1
 

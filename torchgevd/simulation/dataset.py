@@ -12,7 +12,7 @@ from .scenario import Scenario
 
 
 def seeded(seed: int, *position: int) -> torch.Generator:
-    """A generator for one item. The seed is hashed, since the CPU generator would keep only 32 bits of it."""
+    """A generator for the item at ``position``. All numbers are hashed, since a CPU generator keeps only 32 bits."""
     state = np.random.SeedSequence(whole("seed", seed, 0), spawn_key=position).generate_state(1)
     return torch.Generator().manual_seed(int(state[0]))
 

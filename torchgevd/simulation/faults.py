@@ -1,4 +1,4 @@
-"""The ordinary faults of a recording."""
+"""Simulating the common faults of a recording."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ from .settings import own_generator
 
 # Each fault that has a size has its default here, in dB.
 SIZES = {"glitch": 40.0, "burst": 60.0, "spike": 140.0, "loud-data": 10.0, "nulls": -40.0}
-SLIPS = ("conjugated", "transposed", "omitted", "swapped-iq", "shifted", "slipped", "late")
+MISDESCRIPTIONS = ("conjugated", "transposed", "omitted", "swapped-iq", "shifted", "slipped", "late")
 NULLED = 5 / 12  # This share of the directions is nulled.
 
 
@@ -66,10 +66,10 @@ def with_fault(
 
     Args:
         fault: in one block, a ``"glitch"`` of the gain, a ``"burst"`` of noise or a ``"spike"`` in one sample;
-            ``"loud-data"``; ``"nulls"`` in 5/12 of the directions, which the channels share; a ``"conjugated"``,
-            ``"transposed"`` or ``"omitted"`` codebook; ``"swapped-iq"``; indices ``"shifted"`` by one, or
-            ``"slipped"`` by a block; or a pilot window one sample ``"late"``.
-        decibels: the size of the first five, beside the signals. Default: 40, 60, 140, 10 and -40.
+            ``"loud-data"``; ``"nulls"`` in 5/12 of the directions, for signals and channels alike; a
+            ``"conjugated"``, ``"transposed"`` or ``"omitted"`` codebook; ``"swapped-iq"``; indices ``"shifted"``
+            by one, or ``"slipped"`` by a block; or a pilot window one sample ``"late"``.
+        decibels: the size of the first five, relative to the signals. Default: 40, 60, 140, 10 and -40.
         block: the one that is hit, or from which the indices slip. Default: the middle one.
         generator: draws the burst and the nulls.
 
@@ -79,11 +79,11 @@ def with_fault(
         True
     """
     check_type("sample", sample, Sample)
-    blocks, fault = sample.blocks, one_of("fault", fault, (*SIZES, *SLIPS))
+    blocks, fault = sample.blocks, one_of("fault", fault, (*SIZES, *MISDESCRIPTIONS))
     block = len(blocks) // 2 if block is None else block
     if block not in range(len(blocks)):
         raise ValueError(f"block is {block}; it needs a whole number from 0 to T - 1 = {len(blocks) - 1}.")
-    if fault in SLIPS:
+    if fault in MISDESCRIPTIONS:
         return sample._replace(blocks=_misdescribed(blocks, fault, block))
     gain, generator = 10 ** ((SIZES[fault] if decibels is None else decibels) / 20), own_generator(generator)
     if fault == "loud-data":

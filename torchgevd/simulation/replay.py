@@ -16,8 +16,8 @@ from ..model.sample import Sample
 from .settings import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink
 
-BLOCKS = 1000  # The fading is judged on this many blocks.
-ALIKE = 0.3  # At this correlation, neighbouring blocks count for a fifth less than independent ones.
+BLOCKS = 1000  # `check_fading` looks at this many blocks.
+CORRELATED = 0.3  # At this correlation, neighbouring blocks count for a fifth less than independent ones.
 
 
 class Replay:
@@ -70,9 +70,8 @@ class Replay:
         if not self.audible.any():
             raise ValueError(f"channels is zero for all of the cell's users, {own}; it needs some that are heard.")
         if silent := flagged(~self.audible):
-            notify(
-                "zero_channels", f"Users {silent} have channels of zero. They are left out of the SNR and the scores."
-            )
+            message = f"Users {silent} have channels of zero. They are left out of the SNR and the scores."
+            notify("zero_channels", message, users=~self.audible)
         if "noise" not in uplink:
             gain = squared(double(self.channels[:, : self.users].detach())).mean((0, 2))[self.audible].quantile(0.5)
             uplink["noise"] = gain * 10 ** (-(10 if snr_db is None else snr_db) / 10)
@@ -95,9 +94,9 @@ class Replay:
         """Warn if the channels do not fade from block to block, or are too few: their axes may then be wrong."""
         channels = self.channels[:BLOCKS].detach()
         together = (channels[:-1].conj() * channels[1:]).sum((0, 2)).abs()
-        alike = ratio(together, squared(channels).sum((0, 2)))[channels.any(2).any(0)]
-        # Independent blocks give a correlation of 1/√T at most, in rms, which a channel of rank one reaches.
-        if len(alike) and alike.mean() > max(ALIKE, 3 / len(channels) ** 0.5):
+        correlation = ratio(together, squared(channels).sum((0, 2)))[channels.any(2).any(0)]
+        # By chance, independent blocks have an rms correlation of up to 1/√T, reached by a channel of rank one.
+        if len(correlation) and correlation.mean() > max(CORRELATED, 3 / len(channels) ** 0.5):
             notify(
                 "correlated_blocks",
                 "Neighbouring blocks have similar channels, so the test blocks are not unseen and the scores are too "

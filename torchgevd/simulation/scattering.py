@@ -19,9 +19,9 @@ _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 def _quadrature(profile: str, spread: float, aperture: float, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Offsets and weights that integrate a profile to rounding, over ``aperture`` wavelengths."""
+    """Offsets and weights that integrate a profile to rounding error, for an array of ``aperture`` wavelengths."""
     reach = min(PROFILES[profile] * spread, math.pi)
-    # Gauss-Legendre on each side, since the Laplacian has a kink in the middle.
+    # Each side gets its own Gauss-Legendre rule, since the Laplacian has a kink in the middle.
     nodes, weights = _gauss_legendre(int(2.2 * aperture * reach + 6 + 1.2 * PROFILES[profile]))
     side = torch.as_tensor((nodes + 1) / 2 * reach, device=device)
     weight = torch.tensor(weights, device=device)
@@ -72,14 +72,14 @@ def clustered(
 ) -> Tensor:
     """``R`` ``(M, N, N)`` of a few narrow clusters of rays, with Gaussian centres around ``M`` directions.
 
-    Clusters have exponentially distributed powers and a polarisation each, from which their rays stray.
+    Clusters have exponentially distributed powers and a polarisation each, around which their rays scatter.
     """
     each, rays = (len(azimuth), clusters, 1), (len(azimuth), clusters, RAYS)
     across = azimuth[:, None, None] + spread * normal(each, generator) + CLUSTER_SPREAD * normal(rays, generator)
     up = elevation[:, None, None] + elevation_spread * normal(each, generator)
     up = (up + CLUSTER_SPREAD / 2 * normal(rays, generator)) * (array.shape[2] > 1)
-    stray = math.sqrt(CROSS_POLAR) * normal((2, *rays), generator)
-    angle, phase = 2 * math.pi * uniform((2, *each), generator) + stray
+    leakage = math.sqrt(CROSS_POLAR) * normal((2, *rays), generator)
+    angle, phase = 2 * math.pi * uniform((2, *each), generator) + leakage
     power = -torch.log1p(-uniform(each, generator))
     root = (power / (RAYS * power.sum(1, keepdim=True))).sqrt()[..., None]
     paths = (root * polarized(array, array.response(across, up), angle, phase)).flatten(1, 2)

@@ -1,4 +1,4 @@
-"""What all sources of signals take."""
+"""The settings and the generator that all sources of signals take."""
 
 import inspect
 from typing import Any
