@@ -3,6 +3,7 @@
 import cmath
 import math
 import random
+from dataclasses import replace
 from unittest.mock import patch
 
 import torch
@@ -46,6 +47,18 @@ HELD_OUT = {
     "128 antennas, spread 20°": {"antennas": 128, "users": 8, "spread": 20.0},
     "3 clusters on a 4×4×2 panel": PANEL | {"users": 6},
 }
+
+
+def tuned(module, changes):
+    """`module`, with fields of its `tuning` changed, as by {"shrinkage.fade": 1.0}."""
+
+    def with_field(settings, path, value):
+        name, _, rest = path.partition(".")
+        return replace(settings, **{name: with_field(getattr(settings, name), rest, value) if rest else value})
+
+    for path, value in changes.items():
+        module.tuning = with_field(module.tuning, path, value)
+    return module
 
 
 def random_settings(number):

@@ -2,12 +2,11 @@
 
 import warnings
 from functools import cache
-from unittest.mock import patch
 
 import torch
 
 import torchgevd as tg
-from tests.cases import GRID
+from tests.cases import GRID, tuned
 from tests.support import error_of, seed
 from tests.three_gpp import KINDS, train_and_test
 
@@ -19,33 +18,33 @@ ESTIMATORS = {
     "Angular": tg.AngularCovariance,
     "Auto": lambda array: tg.AutoCovariance(),
 }
-# Each line names a constant, the value that takes its effect away, and the estimator that depends on it most.
+# Each line names a field of `Tuning`, the value that takes its effect away, and the estimator that depends on it most.
 CHANGES = [
-    ("shared.shrinkage.WIDTH", 1.0, "GEVD"),
-    ("shared.shrinkage.SMALL", 0.0, "GEVD"),
-    ("shared.shrinkage.FADE", 1e-6, "GEVD"),
-    ("shared.background.FLOOR", 0.01, "GEVD"),
-    ("shared.protection.MARGIN", 0.0, "Likelihood"),
-    ("shared.protection.LEAK", 0.0, "Likelihood"),
-    ("shared.protection.SURE", 0.0, "Likelihood"),
-    ("shared.protection.DOUBLINGS", 1, "Likelihood"),
-    ("shared.protection.STRONG", 1e30, "Angular"),
-    ("shared.bounds.HEADROOM", 1e6, "Likelihood"),
-    ("shared.bounds.QUIET", 1.0, "Likelihood"),
-    ("likelihood.DAMPING", 1.0, "Likelihood"),
-    ("likelihood.PRIOR", 0.0, "Likelihood"),
-    ("angular.INNER_STEPS", 1, "Angular"),
-    ("angular.PRIOR", 0.0, "Angular"),
-    ("angular.SHARPNESS", 1, "Angular"),
-    ("angular.START_SHARPNESS", 1, "Angular"),
-    ("shared.angular_grid.LINE_OVERSAMPLING", 4, "Angular"),
-    ("shared.angular_grid.PANEL_OVERSAMPLING", 4, "Angular"),
-    ("shared.angular_grid.PHASE_GATE", 1e-9, "Angular"),
-    ("auto.STEPS", 1, "Auto"),
-    ("auto.EVEN", 0.0, "Auto"),
-    ("shared.detection.DIRECTION_WEIGHT", 0.0, "Auto"),
-    ("shared.detection.CROWD", 0.0, "Auto"),
-    ("shared.guests.LOUD", 1e30, "Auto"),
+    ("shrinkage.smoothing", 1.0, "GEVD"),
+    ("shrinkage.weak_level", 0.0, "GEVD"),
+    ("shrinkage.fade", 1e-6, "GEVD"),
+    ("background_floor", 0.01, "GEVD"),
+    ("protection.margin", 0.0, "Likelihood"),
+    ("protection.leak", 0.0, "Likelihood"),
+    ("protection.significance", 0.0, "Likelihood"),
+    ("protection.doublings", 1, "Likelihood"),
+    ("protection.strong", 1e30, "Angular"),
+    ("bounds.headroom", 1e6, "Likelihood"),
+    ("bounds.quiet_share", 1.0, "Likelihood"),
+    ("likelihood.damping", 1.0, "Likelihood"),
+    ("likelihood.prior", 0.0, "Likelihood"),
+    ("angular.inner_steps", 1, "Angular"),
+    ("angular.prior", 0.0, "Angular"),
+    ("angular.sharpness", 1, "Angular"),
+    ("angular.start_sharpness", 1, "Angular"),
+    ("angular.line_oversampling", 4, "Angular"),
+    ("angular.panel_oversampling", 4, "Angular"),
+    ("angular.phase_gate", 1e-9, "Angular"),
+    ("auto.steps", 1, "Auto"),
+    ("auto.white_share", 0.0, "Auto"),
+    ("auto.direction_weight", 0.0, "Auto"),
+    ("auto.weak_users", 0.0, "Auto"),
+    ("interferer_level", 1e30, "Auto"),
 ]
 
 
@@ -70,9 +69,11 @@ def _cases() -> dict[str, list[tuple]]:
     return cases
 
 
-def _errors(estimator: str) -> dict[str, torch.Tensor]:
+def _errors(estimator: str, changes: dict[str, float]) -> dict[str, torch.Tensor]:
     return {
-        name: torch.cat([error_of(ESTIMATORS[estimator](array)(train), test) for array, train, test in draws])
+        name: torch.cat(
+            [error_of(tuned(ESTIMATORS[estimator](array), changes)(train), test) for array, train, test in draws]
+        )
         for name, draws in _cases().items()
     }
 
@@ -80,11 +81,10 @@ def _errors(estimator: str) -> dict[str, torch.Tensor]:
 def without_each() -> None:
     """NMSE with a constant's effect taken away, over the NMSE with it"""
     warnings.simplefilter("ignore", tg.EstimationWarning)
-    usual = {name: _errors(name) for name in ESTIMATORS}
+    usual = {name: _errors(name, {}) for name in ESTIMATORS}
     row("Constant", "Set to", "Estimator", "Grid", "3GPP", "Worst case", "Worst user")
     for name, value, estimator in CHANGES:
-        with patch(f"torchgevd.covariance.{name}", value):
-            errors = _errors(estimator)
+        errors = _errors(estimator, {name: value})
         ratios = {case: (errors[case].mean() / usual[estimator][case].mean()).item() for case in errors}
         means = (
             torch.tensor([x for case, x in ratios.items() if case.startswith("3GPP") == real]).log().mean().exp().item()
@@ -92,5 +92,4 @@ def without_each() -> None:
         )
         worst = max(ratios, key=ratios.__getitem__)
         before, after = (max(x.max().item() for x in table.values()) for table in (usual[estimator], errors))
-        label = f"`{name.removeprefix('shared.')}`"
-        row(label, str(value), estimator, *means, f"{ratios[worst]:.2f}: {worst}", f"{before:.2f} → {after:.2f}")
+        row(f"`{name}`", str(value), estimator, *means, f"{ratios[worst]:.2f}: {worst}", f"{before:.2f} → {after:.2f}")

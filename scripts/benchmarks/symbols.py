@@ -2,33 +2,33 @@
 
 import warnings
 from itertools import product
-from unittest.mock import patch
 
 import torch
 
 import torchgevd as tg
-from tests.cases import with_payload, without_twins
+from tests.cases import tuned, with_payload, without_twins
 from tests.support import error_of, seed
 from tests.three_gpp import KINDS, known_statistics, train_and_test
 
 from .accuracy import row
 
 DRAWS = 5
-# Each line names a constant, and a value that takes most of its effect away.
+# Each line names a field of `Tuning`, and a value that takes most of its effect away. Those of the separation are
+# measured on the filter, and the others on the fit.
 CHANGES = [
-    ("separation.anchored.LINEAR", 1e-3),
-    ("separation.anchored.DECIDED", 1e-3),
-    ("separation.sources.SAME", 2.0),
-    ("separation.assignment.CANDIDATES", 1),
-    ("separation.assignment.CLEAN", 0.3),
-    ("separation.assignment.VARIANCE", 10.0),
-    ("separation.assignment.MISFIT", 100.0),
-    ("separation.assignment.ODDS", 0.0),
-    ("covariance.data_aided.PASSES", 1),
-    ("covariance.data_aided.BOLDNESS", 1.0),
-    ("covariance.data_aided.FOUND", 1e-3),
-    ("covariance.data_aided.RISK", 1e-6),
-    ("covariance.data_aided.BACKGROUND", 0.0),
+    ("separation.linear_worth", 1e-3),
+    ("separation.decided_worth", 1e-3),
+    ("separation.duplicate_coherence", 2.0),
+    ("separation.candidates", 1),
+    ("separation.clean_quality", 0.3),
+    ("separation.coefficient_variance", 10.0),
+    ("separation.energy_variance", 100.0),
+    ("separation.log_odds", 0.0),
+    ("data_aided.passes", 1),
+    ("data_aided.data_weight", 1.0),
+    ("data_aided.found_share", 1e-3),
+    ("data_aided.reference_nmse", 1e-6),
+    ("data_aided.background_share", 0.0),
 ]
 
 
@@ -104,15 +104,17 @@ def constants() -> None:
     trains = [[(paper.sample(30, seed(0)).blocks, paper.sample(200, seed(1)))], drops]
     tests = [[(twinless.covariances, twinless.sample(200, seed(0)))], [(known_statistics(x), x) for _, x in drops]]
 
-    def errors(fit: bool) -> list[torch.Tensor]:
+    def errors(fit: bool, changes: dict[str, float]) -> list[torch.Tensor]:
         if fit:
-            return [torch.cat([error_of(tg.DataAidedCovariance()(a), b) for a, b in cases]) for cases in trains]
-        return [torch.cat([error_of(a, b, tg.DataAidedFilter()) for a, b in cases]) for cases in tests]
+            estimator = tuned(tg.DataAidedCovariance(), changes)
+            return [torch.cat([error_of(estimator(a), b) for a, b in cases]) for cases in trains]
+        filter = tuned(tg.DataAidedFilter(), changes)
+        return [torch.cat([error_of(a, b, filter) for a, b in cases]) for cases in tests]
 
-    usual = {fit: errors(fit) for fit in (False, True)}
+    usual = {fit: errors(fit, {}) for fit in (False, True)}
     row("Constant", "Set to", "The paper's size", "3GPP", "Worst user")
     for name, value in CHANGES:
-        with patch(f"torchgevd.{name}", value):
-            pairs = list(zip(errors(fit := name.startswith("covariance")), usual[fit], strict=True))
+        fit = name.startswith("data_aided")
+        pairs = list(zip(errors(fit, {name.removeprefix("separation."): value}), usual[fit], strict=True))
         ratios = *((a.mean() / b.mean()).item() for a, b in pairs), max((a / b).max().item() for a, b in pairs)
-        row(f"`{name.partition('.')[2]}`", str(value), *(f"{x:.2f}" for x in ratios))
+        row(f"`{name}`", str(value), *(f"{x:.2f}" for x in ratios))

@@ -7,6 +7,7 @@ import torchgevd as tg
 from tests.support import assert_close, awkward, changed, draw, normal, seed
 from torchgevd.covariance.learned import PRETRAINED
 from torchgevd.covariance.shared.angular_grid import AngularGrid
+from torchgevd.covariance.shared.tuning import AngularTuning
 
 JOINT = [tg.LikelihoodCovariance(), tg.AngularCovariance(tg.LinearArray(6)), tg.AutoCovariance()]
 
@@ -44,7 +45,10 @@ def test_auto_tells_what_it_chose(caplog):
 
 
 def test_a_panel_has_a_grid_whose_two_directions_are_adjoint():
-    grid, root = AngularGrid(tg.PlanarArray(2, 3, 2), torch.device("cpu")), normal(1, 12, 12, generator=seed(0))
+    grid, root = (
+        AngularGrid(tg.PlanarArray(2, 3, 2), torch.device("cpu"), AngularTuning()),
+        normal(1, 12, 12, generator=seed(0)),
+    )
     power = grid.periodogram(root @ root.mH)
     spectrum = torch.rand(power.shape, dtype=torch.float64, generator=seed(1))
     assert_close((grid.covariance(spectrum) @ root @ root.mH)[0].trace().real, (spectrum * power).sum())

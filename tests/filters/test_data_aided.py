@@ -45,12 +45,12 @@ def test_clean_decisions_give_the_estimate_from_the_true_symbols():
     assert tg.nmse(ours, exact).mean() < 0.1 * tg.nmse(pilots, exact).mean()
 
 
-def test_the_chances_are_near_those_of_all_assignments_listed():
+def test_the_probabilities_are_near_those_of_all_assignments_listed():
     odds = torch.tensor([[20.0, 1.0, 0.1], [20.0, 5.0, 0.2]], dtype=torch.float64)
     table = torch.cat([torch.ones(2, 1), odds], 1)
     joint = torch.outer(*table) * (1 - torch.diag(torch.tensor([0.0, 1, 1, 1])))
     exact = torch.stack([joint.sum(1), joint.sum(0)]) / joint.sum()
-    assert_close(assignment.chances(torch.arange(3).expand(2, 3), odds, 3), exact, 0.12)
+    assert_close(assignment.probabilities(torch.arange(3).expand(2, 3), odds, 3), exact, 0.12)
 
 
 def test_chunks_do_not_change_the_result():
@@ -72,8 +72,8 @@ def test_the_filter_with_known_statistics_and_no_twins():
     error = (estimate.channel - test.channel).abs().square().sum(-1) / test.channel.abs().square().sum(-1).mean(0)
     assert error.mean() <= 0.024 and error.median() <= 0.006
     # It knows in which blocks it is unsure.
-    doubt = estimate.error_variance.sum(-1).flatten().argsort(descending=True)
-    assert error.flatten()[doubt[:150]].sum() > 0.5 * error.sum()
+    least_certain = estimate.error_variance.sum(-1).flatten().argsort(descending=True)
+    assert error.flatten()[least_certain[:150]].sum() > 0.5 * error.sum()
 
 
 @pytest.mark.parametrize(("blocks", "target"), [(30, 0.25), (100, 0.165)])

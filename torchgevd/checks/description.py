@@ -1,7 +1,8 @@
-"""Slips in how a recording was described, found by trying each on the signals.
+"""Mistakes in the description of a recording: a wrong codebook, pilot index or pilot window.
 
-The slots that the cell's users sent are louder than the others. Each slip is another way to read the slots or the
-schedule, and one that sets the users' slots further apart from the others than the given way does is the true one.
+The slots that the cell's users sent have more energy than the others. Each known mistake suggests another way to
+despread the pilots or to read the schedule. If one of those makes that contrast significantly larger than the given
+description does, it is reported.
 """
 
 import math
@@ -14,14 +15,14 @@ from ..core.notices import SURPRISE, EstimationWarning, at_stations, notice
 from ..linalg.basics import ratio, reciprocal, squared
 from ..model.blocks import Blocks
 
-BLOCKS = 384  # This many blocks are looked at, spread evenly. A slip in a tenth of them still stands out.
+BLOCKS = 384  # This many blocks are looked at, spread evenly. A mistake in a tenth of them still shows.
 LEARNT_PILOTS = 32  # Up to this many pilots, a codebook is also learnt from the signals, at a cost of P³ a block.
-POWER_STEPS = 8
-# A learnt codebook is noisy, and is blamed only if no named slip explains this share of what it does.
+POWER_STEPS = 8  # Each learnt pilot is a leading eigenvector, from this many steps of power iteration.
+# A learnt codebook is noisy, so it is reported only if no other mistake explains this share of its gain.
 NAMED_SHARE = 0.8
 
-# Each slip has the name of its warning, and says what the signals fit. The first seven are other codebooks.
-SLIPS = (
+# Each mistake has the name of its warning, and says what the signals fit. The first seven amount to other codebooks.
+MISTAKES = (
     (
         "wrong_codebook",
         "the conjugated codebook. Pass codebook.conj(); or I and Q are swapped in the signals, which looks the "
@@ -37,18 +38,19 @@ SLIPS = (
     ("wrong_index", "the row of pilot_index after their own, from about block {} on. It has slipped by a block"),
     ("wrong_codebook", "another codebook than the given one, which is the DFT if omitted. Pass the one that was sent"),
 )
-LAGS, WINDOWS, LAGGED = (-1, 1), slice(5, 7), slice(7, 9)
+LAGS = (-1, 1)
+WINDOWS, LAGGED = slice(5, 7), slice(7, 9)  # These are the places of the shifted windows and schedules in MISTAKES.
 
 
 def _codebooks(given: Tensor) -> Tensor:
-    """The ``given`` codebook and those of `SLIPS`, with rows of unit norm, ``(8, P, P)``."""
+    """The ``given`` codebook and those of `MISTAKES`, with rows of unit norm, ``(8, P, P)``."""
     shifted = pad(given[:, 1:], (0, 1)), pad(given[:, :-1], (1, 0))
     rows = torch.stack([given, given.conj(), given.mT, given.mH, given.roll(-1, 0), given.roll(1, 0), *shifted])
     return rows * reciprocal(squared(rows).sum(-1, keepdim=True)).sqrt()
 
 
 def _contrast(index: Tensor, pilots: int) -> Tensor:
-    """The number of the cell's users on each slot, less its mean in that block, ``(..., T, P)``."""
+    """The number of the cell's users on each slot, minus its mean in that block, ``(..., T, P)``."""
     count = (index[..., None] == torch.arange(pilots, device=index.device)).sum(-2).double()
     return count - count.mean(-1, keepdim=True)
 
@@ -85,14 +87,14 @@ def _best_stretch(gain: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def description_errors(
-    blocks: Blocks, precision: Tensor, hopping: Tensor, lasting: Tensor
+    blocks: Blocks, precision: Tensor, hopping: Tensor, has_means: Tensor
 ) -> dict[str, EstimationWarning]:
-    """A warning by name if a slip fits the signals better than their description does.
+    """A warning by name if one of the `MISTAKES` explains the signals better than their description does.
 
     Args:
         precision: the inverse of the slots' covariance, ``(..., N, N)``.
         hopping: the stations ``(...)`` to look at. With fixed pilots, a louder slot may be another cell's.
-        lasting: the stations whose channels have means.
+        has_means: the stations whose channels have means.
     """
     step, pilots, count = math.ceil(len(blocks) / BLOCKS), blocks.pilots, len(blocks)
     pilot, place = blocks.pilot[..., ::step, :, :], torch.arange(0, count, step, device=precision.device)
@@ -110,16 +112,16 @@ def description_errors(
     noise = gain.square().sum(-1) + 1e-6 * scores[0].square().sum((-2, -1))[..., None]
     # Where a reading is no better, the sum over its root mean square has a tail below exp(-x²/2) (Efron, 1969).
     total = gain.sum(-1) * (ratio(gain.sum(-1), noise.sqrt()) > math.sqrt(2 * SURPRISE)) * hopping[..., None]
-    # Where channels last, pilots that are not orthogonal gain a little from the products of the users' means. So
-    # there a window has to do twice as well as the given one, and a learnt codebook has to do so everywhere.
+    # If the channels have means, pilots that are not orthogonal gain a little from the products of those. A shifted
+    # window then has to double the contrast to be reported, and a learnt codebook always has to.
     twice = total > scores[0].sum((-2, -1))[..., None]
-    total[..., WINDOWS] *= twice[..., WINDOWS] | ~lasting[..., None]
+    total[..., WINDOWS] *= twice[..., WINDOWS] | ~has_means[..., None]
     total[..., -1] *= NAMED_SHARE * twice[..., -1]
     size, best = total.max(-1)
     if size.is_meta or not (size > 0).any():
         return {}
     first = (size > 0).flatten().nonzero()[0, 0]
-    slip = int(best.flatten()[first])
-    (name, text), block = SLIPS[slip], step * int(start.reshape(-1, len(SLIPS))[first, slip])
-    stations = (size > 0) & (best == slip)
+    mistake = int(best.flatten()[first])
+    (name, text), block = MISTAKES[mistake], step * int(start.reshape(-1, len(MISTAKES))[first, mistake])
+    stations = (size > 0) & (best == mistake)
     return {name: notice(name, f"The signals{at_stations(stations)} fit {text.format(block)}.", stations=stations)}

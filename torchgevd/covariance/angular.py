@@ -18,41 +18,32 @@ from .shared.angular_grid import AngularGrid, antenna_phases
 from .shared.bounds import Bounds
 from .shared.observations import Fit, Observations
 from .shared.protection import strong_part
-from .shared.scoring import STEPS, JointFit, views
+from .shared.scoring import JointFit, scoring_step
 from .shared.strong_interferers import with_strong_interferers
-
-# A look at the slots costs an inverse for each set of senders, and a step of the spectra one for each user. So the
-# spectra take this many steps for each look.
-INNER_STEPS = 6
-# The prior on a spectrum's shape has this weight times 1/√T, which is how the spectrum's own noise falls.
-PRIOR = 0.4
-# That prior is the spectrum's own periodogram to this power, which keeps a beam's width and drops its sidelobes.
-SHARPNESS = 3
-# The start is sharpened less, since the highest peak of a weak user's first fit may be another user's.
-START_SHARPNESS = 2
+from .shared.tuning import STEPS, AngularTuning
 
 
-def _grid(seen: Observations, array: AntennaLayout, start: Fit, calibrate: bool) -> AngularGrid:
-    """The directions of ``array``, in the coordinates of the fit."""
-    own = start.own
-    basis = None if seen.basis is None else seen.basis[..., None, :, :]
+def _grid(observations: Observations, array: AntennaLayout, start: Fit, calibrate: bool) -> AngularGrid:
+    """The grid of directions of ``array``, in the coordinates of the fit and with the antennas' phases if found."""
+    own, tuning = start.own, observations.tuning.angular
+    basis = None if observations.basis is None else observations.basis[..., None, :, :]
     if isinstance(array, FrontEnd):
         columns = array.matrix.to(own.device, torch.complex128).mH
-        if columns.ndim > 2 and seen.stations is not None:
-            columns = columns.flatten(0, -3)[seen.stations]
+        if columns.ndim > 2 and observations.stations is not None:
+            columns = columns.flatten(0, -3)[observations.stations]
         columns = columns[..., None, :, :]
-        return AngularGrid(array.array, own.device, basis=columns if basis is None else columns @ basis)
-    ideal = AngularGrid(array, own.device, basis=basis)
+        return AngularGrid(array.array, own.device, tuning, basis=columns if basis is None else columns @ basis)
+    ideal = AngularGrid(array, own.device, tuning, basis=basis)
     if not calibrate or not array.antennas == max(array.shape[1:]) > 2:
         return ideal
-    phases = antenna_phases(own if basis is None else congruence(basis, own))
+    phases = antenna_phases(own if basis is None else congruence(basis, own), tuning)
     with torch.no_grad():
-        # The right responses lie in a user's subspace, where the inverse of its slot's covariance is smallest. Beside
-        # a very strong user, phases that only the taper has bent would cost much, and this test refuses them.
+        # The true responses lie in the users' signal subspaces, where aᴴ C⁻¹ a is smallest, so the phases are kept
+        # only if they lower it. The taper can distort the phases, and beside a very strong user that would cost much.
         precision = inverse(own + start.background[..., None, :, :])
-        grids = ideal, AngularGrid(array, own.device, phases, basis)
+        grids = ideal, AngularGrid(array, own.device, tuning, phases, basis)
         before, after = (grid.periodogram(precision).log().sum((-4, -3, -2, -1)) for grid in grids)
-    return AngularGrid(array, own.device, torch.where((after < before)[..., None], phases, 1), basis)
+    return AngularGrid(array, own.device, tuning, torch.where((after < before)[..., None], phases, 1), basis)
 
 
 def _smoothed(grid: AngularGrid, terms: Tensor, sharpness: int) -> Tensor:
@@ -69,50 +60,58 @@ def _toward(spectra: Tensor, prior: Tensor, share: Tensor) -> Tensor:
 
 
 def _stepped(
-    grid: AngularGrid, spectra: Tensor, prior: Tensor, samples: Tensor, sample: Tensor, noise: Tensor
+    grid: AngularGrid,
+    spectra: Tensor,
+    prior: Tensor,
+    samples: Tensor,
+    sample: Tensor,
+    noise: Tensor,
+    tuning: AngularTuning,
 ) -> Tensor:
-    """``spectra`` after `INNER_STEPS` toward those whose covariance, with ``noise``, explains ``sample``."""
-    share = (PRIOR * samples.rsqrt())[..., None, None, None]
-    for _ in range(INNER_STEPS):
+    """``spectra`` after some multiplicative updates toward those whose covariance plus ``noise`` is ``sample``."""
+    share = (tuning.prior * samples.rsqrt())[..., None, None, None]
+    for _ in range(tuning.inner_steps):
         precision = inverse(grid.covariance(spectra) + noise)
         factor = ratio(grid.periodogram(precision @ sample @ precision), grid.periodogram(precision))
         spectra = _toward(spectra * factor, prior, share)
     return spectra
 
 
-def on_array(seen: Observations, array: AntennaLayout, fit: Fit, samples: Tensor) -> Tensor:
-    """The spectra's covariances that best explain ``fit.own``, a mean over ``samples`` ``(..., K)`` clean channels."""
-    grid, noise = _grid(seen, array, fit, calibrate=True), fit.background[..., None, :, :]
-    spectra = grid.spectrum_near(fit.own, START_SHARPNESS)
+def on_array(observations: Observations, array: AntennaLayout, fit: Fit, samples: Tensor) -> Tensor:
+    """The angular model's fit to ``fit.own``, which is the sample covariance of ``samples`` ``(..., K)`` channels."""
+    grid, noise = _grid(observations, array, fit, calibrate=True), fit.background[..., None, :, :]
+    tuning = observations.tuning.angular
+    spectra = grid.spectrum_near(fit.own, tuning.start_sharpness)
     for _ in range(STEPS):
-        prior = grid.spectrum_near(grid.covariance(spectra), SHARPNESS)
-        spectra = _stepped(grid, spectra, prior, samples, fit.own + noise, noise)
+        prior = grid.spectrum_near(grid.covariance(spectra), tuning.sharpness)
+        spectra = _stepped(grid, spectra, prior, samples, fit.own + noise, noise, tuning)
     return hermitian(grid.covariance(spectra))
 
 
-def fit_angular(seen: Observations, array: AntennaLayout, start: Fit, steps: int, calibrate: bool) -> JointFit:
+def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, steps: int, calibrate: bool) -> JointFit:
     """See `AngularCovariance`."""
-    grid = _grid(seen, array, start, calibrate)
-    samples = torch.cat([seen.statistics.block_count[..., None], seen.samples], dim=-1)
-    # The strong modes of the background stay off the grid, since a jammer needs no direction.
-    strong = strong_part(start.background)
+    grid = _grid(observations, array, start, calibrate)
+    tuning, protection = observations.tuning.angular, observations.tuning.protection
+    samples = torch.cat([observations.statistics.block_count[..., None], observations.samples], dim=-1)
+    # The strong modes of the background stay off the grid, since a jammer need not be a plane wave.
+    strong = strong_part(start.background, protection)
     terms = torch.cat([(start.background - strong)[..., None, :, :], start.own], dim=-3)
-    spectra = _smoothed(grid, terms, START_SHARPNESS)
+    spectra = _smoothed(grid, terms, tuning.start_sharpness)
     terms = grid.covariance(spectra)
     for _ in range(steps):
-        view = views(seen.model, Fit(terms[..., 1:, :, :], terms[..., 0, :, :] + strong))
-        view = view._replace(background=seen.above_floor(view.background))
-        strong, prior = strong_part(view.background), _smoothed(grid, terms, SHARPNESS)
-        sample = torch.cat([view.background[..., None, :, :], view.sample], dim=-3)
-        noise = torch.cat([strong[..., None, :, :], view.noise], dim=-3)
-        spectra = _stepped(grid, spectra, prior, samples, sample, noise)
+        scored = scoring_step(observations.model, Fit(terms[..., 1:, :, :], terms[..., 0, :, :] + strong))
+        scored = scored._replace(background=observations.above_floor(scored.background))
+        strong, prior = strong_part(scored.background, protection), _smoothed(grid, terms, tuning.sharpness)
+        sample = torch.cat([scored.background[..., None, :, :], scored.sample], dim=-3)
+        noise = torch.cat([strong[..., None, :, :], scored.noise], dim=-3)
+        spectra = _stepped(grid, spectra, prior, samples, sample, noise, tuning)
         terms = grid.covariance(spectra)
 
-    # A protected start is enough, because the steps weigh by C⁻¹ and let no interferer back in. The model then
-    # even supplies the part of a channel that a jammer hides, which a taper would cut away.
+    # Only the start needs the taper, because the steps weight by C⁻¹ and so let no interferer back in. The array model
+    # then supplies the part of a channel that a jammer hides, which a taper would remove.
     fit = Fit(hermitian(terms[..., 1:, :, :]), hermitian(terms[..., 0, :, :]) + strong)
-    spectrum = Pencil(view.sample.detach(), view.noise.detach()).values
-    return JointFit(fit, torch.zeros_like(fit.own), view.noise, spectrum)
+    spectrum = Pencil(scored.sample.detach(), scored.noise.detach()).values
+    return JointFit(fit, torch.zeros_like(fit.own), scored.noise, spectrum)
 
 
 def check_blocks(array: AntennaLayout, blocks: Blocks) -> None:
@@ -164,12 +163,12 @@ class AngularCovariance(CovarianceEstimator):
         check_blocks(self.array, blocks)
         return super().statistics(blocks)
 
-    def _report(self, result: Covariances, statistics: Statistics, found: Findings) -> None:
+    def _report(self, result: Covariances, statistics: Statistics, findings: Findings) -> None:
         report_array_mismatch(result, statistics)
 
     def fit(self, seen: Observations) -> Covariances:
         return with_strong_interferers(self._fit, seen)
 
-    def _fit(self, seen: Observations) -> Covariances:
-        start = Bounds(seen)(Decomposition(seen).fit(protected=self.protect))
-        return fit_angular(seen, self.array, start, self.steps, self.calibrate).covariances(seen)
+    def _fit(self, observations: Observations) -> Covariances:
+        start = Bounds(observations)(Decomposition(observations).fit(protected=self.protect))
+        return fit_angular(observations, self.array, start, self.steps, self.calibrate).covariances(observations)

@@ -1,4 +1,4 @@
-"""The default estimator: the joint fits, checked against the signals."""
+"""The default estimator: a mixture of the joint fits, with weights that are chosen from the signals."""
 
 import logging
 from dataclasses import replace
@@ -26,77 +26,74 @@ from .shared.bounds import Bounds
 from .shared.detection import kept_share
 from .shared.fixed_pilots import fit_shared_slots
 from .shared.observations import Fit, Observations, merged
-from .shared.scoring import STEPS, JointFit, predicted_nmse, views
+from .shared.scoring import JointFit, predicted_nmse, scoring_step
 from .shared.strong_interferers import with_strong_interferers
 
 FOLDS = 4  # One block in this many is held out.
-LEVELS = 4  # The shares of the angular fit that are tried are the multiples of one over this.
-# More of the white covariance would lower the mean NMSE by 1%, but raise that of single users by over 5%.
-EVEN = 2 / 3
+LEVELS = 4  # The angular fit's share is chosen from the multiples of 1 / LEVELS.
 LOG = logging.getLogger("torchgevd")
 
 
-def _candidates(seen: Observations, array: AntennaLayout | None) -> list[JointFit]:
+def _candidates(observations: Observations, array: AntennaLayout | None) -> list[JointFit]:
     """The likelihood fit and, given an array, the angular fit, from one start."""
-    bounds = Bounds(seen)
-    start = bounds(Decomposition(seen).fit())
-    fits = [fit_likelihood(seen, start, bounds, STEPS, protected=True)]
-    return fits if array is None else [*fits, fit_angular(seen, array, start, STEPS, calibrate=True)]
+    bounds, steps = Bounds(observations), observations.tuning.auto.steps
+    start = bounds(Decomposition(observations).fit())
+    fits = [fit_likelihood(observations, start, bounds, steps, protected=True)]
+    return fits if array is None else [*fits, fit_angular(observations, array, start, steps, calibrate=True)]
 
 
 def _mixed(free: Tensor, angular: Tensor, share: Tensor) -> Tensor:
     return free + scale(share, angular - free)
 
 
-def _split(seen: Observations) -> tuple[Observations, Blocks, Tensor]:
+def _split(observations: Observations) -> tuple[Observations, Blocks, Tensor]:
     """The blocks to fit on, the held-out ones, and the stations ``(...)`` at which the former allow a fit.
 
-    The blocks are dealt out by their energy, so that the split does not depend on their order.
+    Every fourth block in the order of energy is held out, so that the split does not depend on their order in time.
     """
-    blocks = seen.model.blocks
+    blocks = observations.model.blocks
     order = squared(double(blocks.pilot)).sum((-2, -1)).argsort(dim=-1, stable=True)
     held = blocks.take(order[..., FOLDS // 2 :: FOLDS])
     place = torch.arange(len(blocks) - len(held), device=order.device)
     rest = blocks._with(data=None).take(order[..., place + (place + FOLDS - 1 - FOLDS // 2) // (FOLDS - 1)])
-    # The data are most of the memory and of the work, so those of the larger part are never copied.
-    whole, part = seen.statistics, Statistics._summed(held)
+    # The data take most of the memory and time. So the held-out statistics are subtracted from those of all blocks.
+    whole, part = observations.statistics, Statistics._summed(held)
     assert part.moments is not None
     part = part._of_slots(whole.total_count == whole.pilots * whole.block_count, part.moments.slot_sum)
     statistics = tree_map(torch.sub, whole, part)
     usable = is_definite(statistics.total) & is_separable(rest.pilot_index, rest.pilots)
-    return replace(seen, statistics=statistics, blocks=rest), held, usable
+    return replace(observations, statistics=statistics, blocks=rest), held, usable
 
 
 @torch.no_grad()
-def _angular_shares(seen: Observations, array: AntennaLayout) -> Tensor:
+def _angular_shares(observations: Observations, array: AntennaLayout) -> Tensor:
     """The angular fit's share in the users and in the background, ``(2, ...)``. It is 1/2 if nothing can be tested."""
-    count = seen.statistics.block_count
+    count = observations.statistics.block_count
     shares = count.new_full((2, count.numel()), 0.5)
-    if len(seen.model.blocks) >= 2 * FOLDS:
-        rest, held, usable = _split(seen)
+    if len(observations.model.blocks) >= 2 * FOLDS:
+        rest, held, usable = _split(observations)
         if usable.all():
             return _best_shares(rest, held, array)
         if len(stations := usable.flatten().nonzero()[:, 0]):
-            shares[:, stations] = _angular_shares(seen.select(stations), array)
+            shares[:, stations] = _angular_shares(observations.select(stations), array)
     return shares.reshape(2, *count.shape)
 
 
 def _best_shares(rest: Observations, held: Blocks, array: AntennaLayout) -> Tensor:
     """The shares ``(2, ...)`` that give the ``held`` blocks the highest likelihood, when fitted on the ``rest``.
 
-    All users get one share, because the few held-out slots of one user are too noisy a judge.
+    All users get one share, because a single user has too few held-out slots to choose its own.
     """
     half = torch.full_like(rest.statistics.block_count, 0.5)
     (free, *_), (angular, *_) = _candidates(rest, array)
-    model, shares = (
-        SlotModel(held, rest.statistics.power),
-        torch.linspace(0, 1, LEVELS + 1, device=half.device).double(),
-    )
+    model = SlotModel(held, rest.statistics.power)
+    shares = torch.linspace(0, 1, LEVELS + 1, device=half.device).double()
     centre = Fit(_mixed(free.own, angular.own, half[..., None]), _mixed(free.background, angular.background, half))
-    view, counts, losses = views(model, centre), (held.pilot_index >= 0).sum(-2), []
+    scored, counts, losses = scoring_step(model, centre), (held.pilot_index >= 0).sum(-2), []
     for share in shares:
-        root = cholesky(_mixed(free.own, angular.own, share) + view.noise)
-        losses.append((counts * (2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, view.sample)))).sum(-1))
+        root = cholesky(_mixed(free.own, angular.own, share) + scored.noise)
+        of_slot = 2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, scored.sample))
+        losses.append((counts * of_slot).sum(-1))
     users = shares[torch.stack(losses).argmin(0)]
     own = _mixed(free.own, angular.own, users[..., None])
     losses = [model.negative_log_likelihood(own, _mixed(free.background, angular.background, x)) for x in shares[::2]]
@@ -104,7 +101,7 @@ def _best_shares(rest: Observations, held: Blocks, array: AntennaLayout) -> Tens
 
 
 class AutoCovariance(CovarianceEstimator):
-    """The likelihood fit and, given an array, the angular fit, trusted as far as the signals bear them out.
+    """The likelihood fit and, given an array, the angular fit, mixed by how well each explains the signals.
 
     The likelihood fit is mixed with a white covariance of its power, by ``N/(N + T)`` times its predicted NMSE.
     With an array, both fits are also made on three quarters of the blocks, and the likelihood of the rest sets
@@ -112,8 +109,8 @@ class AutoCovariance(CovarianceEstimator):
     filter made of noise is worse than none.
 
     The shares are in the result's ``weights`` and its ``repr``, and are logged at level INFO. Those of the angular
-    fit and of zero are constants to autograd, as they are under a small change of the signals. The GEVD is only
-    the start of the fits, so its share is 0.
+    fit and of zero are chosen from a list, and so have no gradient. The GEVD is only the start of the fits, so its
+    share is 0.
 
     ``(Blocks) -> Covariances``.
 
@@ -159,33 +156,34 @@ class AutoCovariance(CovarianceEstimator):
             parts.append((hopping, with_strong_interferers(self._fit, seen.select(hopping))))
         return merged(parts, shared.shape)
 
-    def _fit(self, seen: Observations) -> Covariances:
-        joint, *others = _candidates(seen, self.array)
-        (own, background), missed, statistics = joint.fit, joint.missed, seen.statistics
-        # What a filter cannot recover from few blocks has no known direction, so that share of the fit is evened out.
-        even = EVEN * predicted_nmse(own, background[..., None, :, :]) / (1 + seen.samples / own.shape[-1])
-        expected, own = own + missed, _mixed(own, isotropic(own), even)
-        share, white = torch.zeros_like(even), white_background(background.detach())
+    def _fit(self, observations: Observations) -> Covariances:
+        joint, *others = _candidates(observations, self.array)
+        (own, background), missed, statistics = joint.fit, joint.missed, observations.statistics
+        # The part of a channel that few blocks do not show has no known direction, so that share of the fit is white.
+        nmse, tuning = predicted_nmse(own, background[..., None, :, :]), observations.tuning
+        isotropy = tuning.auto.white_share * nmse / (1 + observations.samples / own.shape[-1])
+        expected, own = own + missed, _mixed(own, isotropic(own), isotropy)
+        share, white = torch.zeros_like(isotropy), white_background(background.detach(), tuning.protection)
         if self.array is not None:
-            (angular, *_), (users, of_background) = others[0], _angular_shares(seen, self.array)
+            (angular, *_), (users, of_background) = others[0], _angular_shares(observations, self.array)
             share = users[..., None].expand_as(share)
             own, expected = _mixed(own, angular.own, share), _mixed(expected, angular.own, share)
             background = _mixed(background, angular.background, of_background)
-        kept = kept_share(seen.model, white, seen.samples)
+        kept = kept_share(observations.model, white, observations.samples, tuning.auto)
         dropped = scale(1 - kept, own)
-        # What is dropped from a user was received all the same, and so it counts as background.
+        # The power that is dropped from a user was still received, so it is added to the background.
         fit = Fit(own - dropped, background + scale(statistics.activity / statistics.pilots, dropped).sum(-3))
-        white_share = kept * (1 - share) * even.detach().float()
+        white_share = kept * (1 - share) * isotropy.detach().float()
         weights = {"likelihood": kept * (1 - share) - white_share, "gevd": 0 * kept, "white": white_share}
         weights |= {"angular": kept * share} if self.array is not None else {}
         result = joint._replace(fit=fit, missed=expected - fit.own)
-        return result.covariances(seen, weights=weights | {"zero": 1 - kept})
+        return result.covariances(observations, weights=weights | {"zero": 1 - kept})
 
-    def _report(self, result: Covariances, statistics: Statistics, found: Findings) -> None:
+    def _report(self, result: Covariances, statistics: Statistics, findings: Findings) -> None:
         assert result.weights is not None
         weak = (result.weights["zero"] == 1) & (statistics.pilot_count > 0)
-        # A slip that was named already is the likely cause, and more blocks would not mend it.
-        if not any(name.startswith("wrong") for name in found.warnings) and (users := flagged(weak)):
+        # If the recording was described wrongly, that is the likely cause, and more blocks would not help.
+        if not any(name.startswith("wrong") for name in findings.warnings) and (users := flagged(weak)):
             notify(
                 "weak_users",
                 f"AutoCovariance cannot tell users {users} from interference, and gives them zeros: see "

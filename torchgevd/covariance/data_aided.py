@@ -24,24 +24,20 @@ from .auto import AutoCovariance
 from .shared.background import shrunk_background
 from .shared.observations import Fit, Observations
 
-# `scripts/benchmark symbols-constants` measures what these constants are worth.
-PASSES, ROUNDS = 3, 2  # The blocks are separated this many times, each with the last fit and these rounds of decisions.
-# Estimates that shrink toward a fit would keep its errors, while the noise of unshrunk ones averages out. So the data
-# count this many times their worth.
-BOLDNESS = 20.0
-# If the samples of a user weigh less than this share of its blocks, most were others' that were taken for its own.
-FOUND = 0.35
-AUDIBLE = 1.5  # Decisions need about twice this SNR over the array, and the share rises from none to all on the way.
-RISK = 0.1  # Beside a fit with this NMSE, the samples count half when they are as many as their rank.
-# Strong channels are found more often, which biases the samples. With this many blocks for each antenna, the pilots'
-# fit is as good, and the share is halved.
-PLENTY = 30
-BACKGROUND = 0.5  # This is the share of the new background. The old one has also seen the data.
-MISSED = 0.3  # The samples miss this share of the channel, times their rank over their number.
+ROUNDS = 2  # Each separation makes this many rounds of decisions.
+# Decisions need about twice this SNR, summed over the array. The data's share rises from 0 here to its full size there.
+LEAST_SNR = 1.5
+# Strong channels are separated more often, which biases the samples. With this many blocks for each antenna the
+# pilot-only fit is as good, and the data's share is halved.
+ENOUGH_BLOCKS = 30
+# The stated error assumes that the samples miss this share of the channel, times their rank over their number.
+MISSED = 0.3
 
 
 class _Samples(NamedTuple):
-    """The posterior of the channels ``h``. Each hypothesis weighs its chance times the share of error that it removes.
+    """The channel samples that the data give.
+
+    The weight of each hypothesis of a `Mixture` is its probability times the share of the error that it removes.
 
     Attributes:
         moment: the weighted sum of ``ĥ ĥᴴ``, ``(..., K, N, N)``.
@@ -56,7 +52,7 @@ class _Samples(NamedTuple):
     @classmethod
     def of(cls, prior: Prior, mixture: Mixture) -> "_Samples":
         amplitude = mixture.amplitude[..., None]
-        weight = mixture.chance * (1 - prior.left(mixture.pilots)) * (amplitude > 0)
+        weight = mixture.probability * (1 - prior.remaining_error(mixture.pilots)) * (amplitude > 0)
         scaled = ratio(weight, amplitude.square())
         left, right = (x.transpose(-4, -3).flatten(-3, -2) for x in (scaled * mixture.channel, mixture.channel))
         moment = left.mT @ right.conj()
@@ -68,8 +64,9 @@ def _pilot_estimate(blocks: Blocks, covariances: Covariances) -> Tensor:
     return model.channel(improved_filter(*model.terms(covariances), model.senders, model.slots))
 
 
-def _samples(model: SlotModel, fit: Covariances, constellation: str) -> _Samples:
-    separation = Separation(model, fit, constellation, ROUNDS, BOLDNESS)
+def _samples(observations: Observations, fit: Covariances, constellation: str) -> _Samples:
+    model, tuning = observations.model, observations.tuning
+    separation = Separation(model, fit, constellation, ROUNDS, tuning.separation, tuning.data_aided.data_weight)
     moment = torch.zeros_like(fit.channel)
 
     def rows() -> Iterator[Tensor]:
@@ -78,20 +75,20 @@ def _samples(model: SlotModel, fit: Covariances, constellation: str) -> _Samples
             moment = moment + part.moment
             yield torch.cat([part.weight[..., None], part.channel], dim=-1)
 
-    # Small parts that are kept between large passing ones would keep the memory of those from being used again.
+    # The rows are copied into one tensor as they come. Many small tensors would fragment the heap between large ones.
     joined = concatenate(rows(), len(model.blocks), dim=-3)
     return _Samples(hermitian(moment), joined[..., 0].real, joined[..., 1:])
 
 
-def _background(seen: Observations, samples: _Samples) -> tuple[Tensor, Tensor]:
-    """``B`` from the slots less the cell's channels, as far as those are known, and the number of such slots."""
-    blocks = seen.model.blocks
+def _background(observations: Observations, samples: _Samples) -> tuple[Tensor, Tensor]:
+    """``B`` from the slots minus the cell's channels, weighted by how well those are known, and the total weight."""
+    blocks = observations.model.blocks
     senders = blocks.senders().double()
     sent = samples.channel * (blocks.pilots * blocks.powers()[0]).sqrt()[..., None]
     weight = (1 - senders * (1 - samples.weight[..., None, :])).clamp(min=1e-9).log().sum(-1).exp()
-    count, rest = weight.sum((-2, -1)), seen.model.slots - senders.to(sent.dtype) @ sent
+    count, rest = weight.sum((-2, -1)), observations.model.slots - senders.to(sent.dtype) @ sent
     sample = scale(1 / count, gram((rest * weight.sqrt()[..., None]).mT))
-    return shrunk_background(seen.above_floor(sample), count.clamp(min=1)), count
+    return shrunk_background(observations.above_floor(sample), count.clamp(min=1), observations.tuning.shrinkage), count
 
 
 class DataAidedCovariance(AutoCovariance):
@@ -102,7 +99,7 @@ class DataAidedCovariance(AutoCovariance):
     ``R₀ + ρ (S - R₀)`` for the pilots' fit ``R₀``. The share ``ρ``, in ``weights["data"]``, grows with the number
     of samples over their rank, and with the error that ``R₀`` has on them. It falls to 0 for a user whose symbols
     are seldom found, and where the blocks are so many that the pilots suffice. The background is refitted from
-    the slots, less the cell's channels.
+    the slots, minus the cell's channels.
 
     The data are not used where the channels have means, where they do not have the pilots' covariance, or where all
     cells' pilots are fixed.
@@ -111,7 +108,7 @@ class DataAidedCovariance(AutoCovariance):
 
     Args:
         constellation: as in `DataAidedFilter`.
-        array: as in `AutoCovariance`. As far as that trusts it, ``S`` is also made a spectrum over directions.
+        array: as in `AutoCovariance`. ``S`` is then mixed with its angular fit, by the share that Auto gave that.
 
     Reference:
         J. Ma and L. Ping, "Data-aided channel estimation in large antenna systems", 2014.
@@ -136,32 +133,35 @@ class DataAidedCovariance(AutoCovariance):
             return start._with(weights=start.weights | {"data": 0 * start.weights["zero"]})
         usable = statistics.total_count > statistics.pilots * statistics.block_count
         usable = usable if seen.shared is None else usable & ~seen.shared
-        room = usable[..., None] / (1 + (seen.samples / (PLENTY * model.blocks.antennas)).square())
-        in_slot, alone = statistics.pilots * statistics.power, start.background[..., None, :, :]
-        old = scale(in_slot, start.channel)
-        # The decisions of a user that the pilots hardly show lock on to noise, which then passes for its channel.
-        snr = trace(inverse(alone) @ old) / statistics.pilots
-        room = room * ((snr - AUDIBLE) / AUDIBLE).clamp(0, 1)
-        gain, fit = mmse_gain(old, old + alone), start
-        for _ in range(PASSES):
-            samples = _samples(model, fit, self.constellation)
+        most = usable[..., None] / (1 + (seen.samples / (ENOUGH_BLOCKS * model.blocks.antennas)).square())
+        in_slot, noise = statistics.pilots * statistics.power, start.background[..., None, :, :]
+        from_pilots = scale(in_slot, start.channel)
+        # For a user whom the pilots hardly show, the decisions lock on to noise, which is then taken for its channel.
+        snr = trace(inverse(noise) @ from_pilots) / statistics.pilots
+        most = most * ((snr - LEAST_SNR) / LEAST_SNR).clamp(0, 1)
+        gain, fit, tuning = mmse_gain(from_pilots, from_pilots + noise), start, seen.tuning.data_aided
+        for _ in range(tuning.passes):
+            samples = _samples(seen, fit, self.constellation)
             count = samples.weight.sum(-2)
-            new = scale(ratio(in_slot, count), samples.moment)
-            rank = ratio(trace(new).square(), squared(new).sum((-2, -1)))
+            from_data = scale(ratio(in_slot, count), samples.moment)
+            rank = ratio(trace(from_data).square(), squared(from_data).sum((-2, -1)))
             if self.array is not None:
-                trust = start.weights["angular"].amax(-1, keepdim=True).double()
-                smooth = on_array(seen, self.array, Fit(new, start.background), count.clamp(min=1))
+                angular_share = start.weights["angular"].amax(-1, keepdim=True).double()
+                smooth = on_array(seen, self.array, Fit(from_data, start.background), count.clamp(min=1))
                 # A single ray is exact in its samples, and the grid would only blur it.
-                new = new + scale(trust * (1 - 1 / rank.clamp(min=1)), smooth - new)
-            error = ratio(error_covariance(gain, new, alone, diagonal=True).sum(-1), trace(new))
-            evidence, found = count * (error / RISK).square(), ratio(count, statistics.pilot_count) / FOUND
-            share = ratio(evidence, evidence + (rank - 1).clamp(min=0)) * found.clamp(max=1) ** 3 * room
+                from_data = from_data + scale(angular_share * (1 - 1 / rank.clamp(min=1)), smooth - from_data)
+            error = ratio(error_covariance(gain, from_data, noise, diagonal=True).sum(-1), trace(from_data))
+            evidence, found = (
+                count * (error / tuning.reference_nmse).square(),
+                ratio(count, statistics.pilot_count) / tuning.found_share,
+            )
+            share = ratio(evidence, evidence + (rank - 1).clamp(min=0)) * found.clamp(max=1) ** 3 * most
 
             background, slots = recomputed(_background, seen, samples)
-            moved = BACKGROUND * share.mean(-1) * slots / (slots + new.shape[-1])
+            moved = tuning.background_share * share.mean(-1) * slots / (slots + from_data.shape[-1])
             background = start.background + scale(moved, background - start.background)
-            fit = seen.covariances(Fit(old + scale(share, new - old), background))
-        # What the pilots' fit was expected to miss gives way to what the samples miss.
+            fit = seen.covariances(Fit(from_pilots + scale(share, from_data - from_pilots), background))
+        # What the pilots' fit lacks of the truth, and what the samples lack, are mixed by the same share.
         missed = scale(1 - share, start.expected.channel - start.channel)
         missed = missed + scale(share * MISSED * ratio(rank, count + rank), start.expected.channel)
         expected = Covariances(fit.channel + missed, start.expected.background + (fit.background - start.background))

@@ -17,40 +17,41 @@ from .shared.background import stable_background
 from .shared.observations import Fit, Observations
 from .shared.protection import taper
 from .shared.regularizer import Regularizer, checked_regularizer, regularized
-from .shared.shrinkage import clear_modes, shrunk_excess
+from .shared.shrinkage import shrunk_excess, significant_modes
 
-# The cell's other users make the doubtful modes of R_pilot noisy, so that only this share of them is real.
-REAL = 0.5
+# The stated error assumes that this share of the eigenmodes which shrinkage removed is signal. The rest comes from
+# chance collisions with the cell's other users.
+REMOVED_SIGNAL = 0.5
 
 
 class Decomposition:
     """The GEVD of every user's ``{R_pilot, R_all}``, and the estimates that can be made from it."""
 
-    def __init__(self, seen: Observations) -> None:
-        self.seen, self.pilot, self.total = seen, seen.statistics.pilot, seen.statistics.total
+    def __init__(self, observations: Observations) -> None:
+        self.observations, self.samples = observations, observations.samples[..., None]
+        self.pilot, self.total = observations.statistics.pilot, observations.statistics.total
         self.pencil = paper.decompose(self.pilot, self.total)
         self.spectrum = self.pencil.spectrum.live_values()
-        self.rank_free = partial(shrunk_excess, samples=seen.samples[..., None])
+        self.rank_free = partial(shrunk_excess, samples=self.samples, tuning=observations.tuning.shrinkage)
 
     def fit(self, rank: int | Tensor | Function | None = None, protected: bool = True) -> Fit:
-        """The paper's `gevd`, by the rank-free rule if there is no ``rank``, with a background and a `taper`."""
-        seen, statistics, rank = self.seen, self.seen.statistics, self.rank_free if rank is None else rank
-        own = seen.only_senders(paper.gevd(self.pencil, rank, statistics.pilots, statistics.activity))
-        background = stable_background(statistics, own, protected)
+        """The paper's `gevd` with a background. Without a ``rank`` it uses the rank-free rule, `shrunk_excess`."""
+        observations, statistics = self.observations, self.observations.statistics
+        rank = self.rank_free if rank is None else rank
+        own = observations.only_senders(paper.gevd(self.pencil, rank, statistics.pilots, statistics.activity))
+        background = stable_background(statistics, own, observations.tuning.background_floor, protected)
         if protected:
             spectrum = self.spectrum
             modes = rank(spectrum, spectrum) if callable(rank) else self.pencil.excess(rank)[1] * (spectrum - 1)
-            fading = taper(own, modes, self.pilot, self.total[..., None, :, :], seen.samples, statistics.pilots)
-            own = congruence(fading, own)
+            total, tuning = self.total[..., None, :, :], observations.tuning.protection
+            own = congruence(taper(own, modes, self.pilot, total, observations.samples, statistics.pilots, tuning), own)
         return Fit(own, background)
 
     def covariances(self, fit: Fit, rank: int | Tensor | None = None) -> Covariances:
-        """A ``fit`` as users get it. What the truth is expected to be does not depend on how it was made."""
-        expected, values = self.fit(partial(self.rank_free, faded=1 - REAL)), self.pencil.values
-        kept = (
-            clear_modes(values, self.seen.samples[..., None]) if rank is None else self.pencil.excess(rank)[1].sum(-1)
-        )
-        return self.seen.covariances(fit, expected, spectrum=self.spectrum, rank=kept.long())
+        """A ``fit`` as `Covariances`. Their ``expected`` comes from the rank-free rule, however ``fit`` was made."""
+        expected, values = self.fit(partial(self.rank_free, faded=1 - REMOVED_SIGNAL)), self.pencil.values
+        kept = significant_modes(values, self.samples) if rank is None else self.pencil.excess(rank)[1].sum(-1)
+        return self.observations.covariances(fit, expected, spectrum=self.spectrum, rank=kept.long())
 
 
 class GEVDCovariance(CovarianceEstimator):

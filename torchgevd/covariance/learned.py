@@ -22,16 +22,17 @@ from .shared.background import shrunk_background, white_background
 from .shared.observations import Fit, Observations
 from .shared.protection import typical_level
 from .shared.shrinkage import shrunk_excess
+from .shared.tuning import ShrinkageTuning
 
 PRETRAINED = Path(__file__).parent.parent / "data" / "learned.pt"
 FEATURES, OUTPUTS = 16, 5
 PREFIX = "covariance."  # A training checkpoint puts this before the names of these weights.
 
-# The numbers in `_unevenness`, `_features`, `fit` and `_network` only bring the network's inputs and outputs to a
-# range near 1. The weights were trained with them, so they are part of the stored format and must not change.
+# The numbers in the functions below only scale the network's inputs and outputs to a range near 1. The weights were
+# trained with them, so they are part of the stored format and must not change.
 
 
-def _unevenness(total: Tensor) -> list[Tensor]:
+def _distance_from_white(total: Tensor) -> list[Tensor]:
     """How far ``R_all`` is from white, which the generalised eigenvalues cannot show. Each is ``(..., 1, 1)``."""
     values = Spectrum(total).live_values()[..., None, :]
     values = values / typical_level(values)
@@ -42,7 +43,7 @@ def _unevenness(total: Tensor) -> list[Tensor]:
 def _features(
     x: Tensor, spectrum: Tensor, samples: Tensor, rule: Tensor, pilots: int, users: int, cell: list[Tensor]
 ) -> Tensor:
-    """What the network sees of one eigenvalue, ``(..., N, FEATURES)``. All are free of scale and bounded."""
+    """The network's inputs for each eigenvalue, ``(..., N, FEATURES)``. All are free of scale and bounded."""
     size = spectrum.shape[-1]
     load = size / samples
     level, levels = ((values.clamp(min=0) + 0.05).log() for values in (x, spectrum))
@@ -68,8 +69,8 @@ class LearnedCovariance(CovarianceEstimator):
     """The rank-free `GEVDCovariance`, with its value ``f`` for each ``σ`` changed to ``max(0, f eᵃ + b)``.
 
     A small network gives ``a`` and ``b`` from ``σ``, summaries of the spectrum and of ``R_all``, ``N/T``, ``P``,
-    ``K`` and ``N``. Three more outputs, averaged over the spectrum, say how far to even out the eigenvalues of the
-    result and of the background. Untrained, all five are zero. One set of weights serves any array.
+    ``K`` and ``N``. Three more outputs, averaged over the spectrum, say how far to shrink the result and the
+    background toward white. Untrained, all five are zero. One set of weights serves any array.
 
     ``(Blocks or Statistics) -> Covariances``.
 
@@ -115,8 +116,9 @@ class LearnedCovariance(CovarianceEstimator):
 
     def fit(self, seen: Observations) -> Covariances:
         statistics, samples = seen.statistics, seen.samples[..., None]
-        users = statistics.pilot_count.shape[-1]
-        network = partial(self._network, statistics.pilots, users, _unevenness(statistics.total))
+        users, tuning = statistics.pilot_count.shape[-1], seen.tuning
+        cell = _distance_from_white(statistics.total)
+        network = partial(self._network, tuning.shrinkage, statistics.pilots, users, cell)
 
         def rule(x: Tensor, spectrum: Tensor) -> Tensor:
             value, (factor, offset, *_) = network(x, spectrum, samples)
@@ -126,16 +128,24 @@ class LearnedCovariance(CovarianceEstimator):
         fit = gevd.fit(rule)
         _, (_, _, white, smooth, flat) = network(gevd.spectrum, gevd.spectrum, samples)
         own = _toward(fit.own, isotropic(fit.own), 0.3 * white.mean(-1))
-        shrunk = shrunk_background(fit.background, statistics.pilots * statistics.block_count + own.shape[-1])
+        slots = statistics.pilots * statistics.block_count + own.shape[-1]
+        shrunk = shrunk_background(fit.background, slots, tuning.shrinkage)
         background = _toward(fit.background, shrunk, smooth.mean((-2, -1)))
-        background = _toward(background, white_background(background), 0.4 * flat.mean((-2, -1)))
+        background = _toward(background, white_background(background, tuning.protection), 0.4 * flat.mean((-2, -1)))
         return gevd.covariances(Fit(own, background))
 
     def _network(
-        self, pilots: int, users: int, cell: list[Tensor], x: Tensor, spectrum: Tensor, samples: Tensor
+        self,
+        tuning: ShrinkageTuning,
+        pilots: int,
+        users: int,
+        cell: list[Tensor],
+        x: Tensor,
+        spectrum: Tensor,
+        samples: Tensor,
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The rank-free value at ``x``, and the network's outputs there."""
-        value = shrunk_excess(x, spectrum, samples)
+        value = shrunk_excess(x, spectrum, samples, tuning)
         signal = _features(x, spectrum, samples, value, pilots, users, cell)
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             signal = linear(signal.tanh() if layer else signal, weight.to(signal), bias.to(signal))

@@ -13,26 +13,23 @@ from .shared.background import shrunk_background
 from .shared.bounds import Bounds
 from .shared.observations import Fit, Observations
 from .shared.protection import taper
-from .shared.scoring import STEPS, JointFit, predicted_nmse, views
+from .shared.scoring import JointFit, predicted_nmse, scoring_step
 from .shared.shrinkage import shrunk_excess
 from .shared.strong_interferers import with_strong_interferers
+from .shared.tuning import STEPS
 
-# All users move at once, so full steps would swing where they overlap. The second goes this share of the way,
-# and later ones ever less, as in stochastic approximation. It spares the worst user: see docs/constants.md.
-DAMPING = 0.7
-# The start of B counts as this many idle slots for each antenna. Without that prior, the users' fits would take
-# a little more of the background with every step.
-PRIOR = 2.0
-# What a fit misses is its doubtful modes, times this, times its NMSE up to 1/2. The factor is a least-squares fit.
-HIDDEN = 5.0
+# The stated error assumes that a fit misses the eigenmodes which shrinkage removed, times this factor, times the
+# user's NMSE up to 1/2. The factor was fitted by least squares to simulated errors.
+MISSED = 5.0
 
 
-def _levelled(seen: Observations, fit: Fit) -> Fit:
-    """``fit``, scaled down if it explains more than ``R_all`` holds, as far as the cell is crowded.
+def _scaled_to_total(observations: Observations, fit: Fit) -> Fit:
+    """``fit``, scaled down if it predicts more power than ``R_all`` has. The more users share a slot, the more so.
 
-    Users who all move at once would each make up for that whole excess, and overshoot by their number on a slot.
+    All users are updated at once. Each would remove that whole excess, and together they would overshoot by a factor
+    of their number on a slot.
     """
-    statistics = seen.statistics
+    statistics = observations.statistics
     explained = fit.background + scale(statistics.activity / statistics.pilots, fit.own).sum(-3)
     excess = trace(explained) / trace(statistics.total)
     load = statistics.activity.sum(-1) / statistics.pilots
@@ -40,38 +37,42 @@ def _levelled(seen: Observations, fit: Fit) -> Fit:
     return Fit(scale(factor[..., None], fit.own), scale(factor, fit.background))
 
 
-def fit_likelihood(seen: Observations, start: Fit, bounds: Bounds, steps: int, protected: bool) -> JointFit:
+def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps: int, protected: bool) -> JointFit:
     """See `LikelihoodCovariance`."""
-    blocks, fit = seen.model.blocks, start
-    rule = partial(shrunk_excess, samples=seen.samples[..., None])
-    idle, prior = 1 / regression_covariance(blocks.pilot_index, blocks.pilots)[..., 0, 0], PRIOR * blocks.antennas
+    blocks, fit, tuning = observations.model.blocks, start, observations.tuning
+    rule = partial(shrunk_excess, samples=observations.samples[..., None], tuning=tuning.shrinkage)
+    idle = 1 / regression_covariance(blocks.pilot_index, blocks.pilots)[..., 0, 0]
+    prior = tuning.likelihood.prior * blocks.antennas
     for step in range(steps):
-        fit = _levelled(seen, fit)
-        view = views(seen.model, fit)
-        pencil = Pencil(seen.above_floor(view.sample), view.noise)
-        own = seen.only_senders(pencil.apply(rule))
+        fit = _scaled_to_total(observations, fit)
+        scored = scoring_step(observations.model, fit)
+        pencil = Pencil(observations.above_floor(scored.sample), scored.noise)
+        own = observations.only_senders(pencil.apply(rule))
         if protected:
             spectrum = pencil.spectrum.live_values()
-            fading = taper(own, rule(spectrum, spectrum), view.sample, view.noise, seen.samples, blocks.pilots)
-            own = congruence(fading, own)
-        background = view.background + scale(prior / (prior + idle), start.background - view.background)
-        background = shrunk_background(seen.above_floor(background), idle + blocks.antennas)
-        damped = Fit(fit.own + DAMPING / max(1, step) * (own - fit.own), background)
-        # The start understates a strong user, and in the first step the others take up the difference.
+            modes = rule(spectrum, spectrum)
+            tapering = taper(
+                own, modes, scored.sample, scored.noise, observations.samples, blocks.pilots, tuning.protection
+            )
+            own = congruence(tapering, own)
+        background = scored.background + scale(prior / (prior + idle), start.background - scored.background)
+        background = shrunk_background(observations.above_floor(background), idle + blocks.antennas, tuning.shrinkage)
+        damped = Fit(fit.own + tuning.likelihood.damping / max(1, step) * (own - fit.own), background)
+        # The start underestimates a strong user. Without the bounds, the first step would give the rest to the others.
         fit = damped if step else bounds(Fit(own, background))
-    doubtful = seen.only_senders(pencil.apply(lambda x, all: rule(x, all, faded=0) - rule(x, all)))
-    doubtful = congruence(fading, doubtful) if protected else doubtful
-    # A clear user's doubtful modes are mostly chance collisions. A weak user has more modes than the fit can see.
-    factor = HIDDEN * predicted_nmse(fit.own, view.noise).clamp(max=0.5)
-    return JointFit(fit, scale(factor, doubtful), view.noise, pencil.values)
+    removed = observations.only_senders(pencil.apply(lambda x, values: rule(x, values, faded=0) - rule(x, values)))
+    removed = congruence(tapering, removed) if protected else removed
+    # For a strong user the removed modes are mostly chance collisions. A weak user has more modes than the fit shows.
+    factor = MISSED * predicted_nmse(fit.own, scored.noise).clamp(max=0.5)
+    return JointFit(fit, scale(factor, removed), scored.noise, pencil.values)
 
 
 class LikelihoodCovariance(CovarianceEstimator):
     """Fits ``z ~ CN(0, B + Σ θₖ)`` over each slot's senders, with ``θ = P p R`` and no model of the array.
 
-    A step cancels the cell's other users from each user's slots, and applies the rank-free rule to what is
-    left. That is Fisher scoring with shrinkage, and it settles in a few steps. ``B`` takes steps of expectation
-    maximisation, with a prior at its start.
+    A step cancels the cell's other users from each user's slots, and applies the rank-free rule to the
+    residual. That is Fisher scoring with shrinkage, and it settles in a few steps. ``B`` takes steps of expectation
+    maximisation, with a prior centred on its first estimate.
 
     ``(Blocks) -> Covariances``.
 
@@ -98,7 +99,7 @@ class LikelihoodCovariance(CovarianceEstimator):
     def fit(self, seen: Observations) -> Covariances:
         return with_strong_interferers(self._fit, seen)
 
-    def _fit(self, seen: Observations) -> Covariances:
-        bounds = Bounds(seen)
-        start = bounds(Decomposition(seen).fit(protected=self.protect))
-        return fit_likelihood(seen, start, bounds, self.steps, self.protect).covariances(seen)
+    def _fit(self, observations: Observations) -> Covariances:
+        bounds = Bounds(observations)
+        start = bounds(Decomposition(observations).fit(protected=self.protect))
+        return fit_likelihood(observations, start, bounds, self.steps, self.protect).covariances(observations)

@@ -56,5 +56,5 @@ class SubtractionCovariance(CovarianceEstimator):
         own = paper.subtraction(gevd.pilot, gevd.total, *sizes)
         # Adding every user's negative part keeps B + Σ θ definite for any set of senders.
         negative = (paper.gevd(gevd.pencil, antennas, *sizes) - own).sum(-3)
-        background = stable_background(statistics, own, protected=False) + negative
+        background = stable_background(statistics, own, seen.tuning.background_floor, protected=False) + negative
         return gevd.covariances(Fit(own, background), antennas)

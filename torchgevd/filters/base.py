@@ -1,4 +1,4 @@
-"""What every filter is."""
+"""The base class of the filters."""
 
 from abc import ABC, abstractmethod
 

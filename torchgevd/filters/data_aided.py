@@ -16,6 +16,7 @@ from ..model.slots import SlotModel
 from ..separation.block import Mixture, Separation
 from ..separation.detection import detect
 from ..separation.prior import Prior
+from ..separation.tuning import SeparationTuning
 from .base import Filter
 from .improved import ImprovedMMSEFilter, stable_gain
 
@@ -25,13 +26,13 @@ def _channel(mixture: Mixture) -> Tensor:
 
 
 def _moments(prior: Prior, constellation: str, mixture: Mixture) -> tuple[Tensor, ...]:
-    """The channels, the symbols, the share of the pilots' error that is left, and the error that is added."""
+    """The channels, the symbols, the share of the pilots' error that remains, and the error that is added."""
     symbols = detect(constellation, mixture.mean(), mixture.data, prior.rest).to(mixture.data.dtype)
-    left = mixture.chance * prior.left(mixture.pilots)
-    spread = (mixture.chance * squared(mixture.channel - mixture.mean()[..., None, :])).sum((-2, -1))[..., None]
+    remaining = mixture.probability * prior.remaining_error(mixture.pilots)
+    spread = (mixture.probability * squared(mixture.channel - mixture.mean()[..., None, :])).sum((-2, -1))[..., None]
     # A separated source is free of the cell's other senders, so its error does not follow that of the block's pilots.
-    added = spread + (left[..., 1:, :] * prior.error).sum(-2)
-    return _channel(mixture), symbols, left[..., 0, :], ratio(added, mixture.amplitude.square())
+    added = spread + (remaining[..., 1:, :] * prior.error).sum(-2)
+    return _channel(mixture), symbols, remaining[..., 0, :], ratio(added, mixture.amplitude.square())
 
 
 class DataAidedFilter(Filter):
@@ -43,7 +44,7 @@ class DataAidedFilter(Filter):
     the mean over the sources that could be the user's, each with its probability, and an estimate that stays near
     the pilots. `posterior` states the error of that mixture, and returns the soft symbols.
 
-    Without data this is `ImprovedMMSEFilter`. Data that do not fit, such as a payload that users share, count less.
+    Without data this is `ImprovedMMSEFilter`. Data that break the model, as a shared payload does, count less.
 
     ``(Blocks, Covariances) -> (..., T, K, N)``.
 
@@ -51,6 +52,9 @@ class DataAidedFilter(Filter):
         constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``, ``"auto"`` to find each sender's in each
             block, or ``"gaussian"`` to make no decisions.
         rounds: of decisions, in each stage of the separation.
+
+    Attributes:
+        tuning: as `CovarianceEstimator.tuning`.
 
     Reference:
         J. Ma and L. Ping, "Data-aided channel estimation in large antenna systems", 2014.
@@ -60,6 +64,8 @@ class DataAidedFilter(Filter):
         >>> bool((estimate.symbols.real.sign() == test.symbols.real.sign()).float().mean() > 0.9)
         True
     """
+
+    tuning = SeparationTuning()
 
     def __init__(self, constellation: str = "qpsk", rounds: int = 2) -> None:
         super().__init__()
@@ -73,17 +79,19 @@ class DataAidedFilter(Filter):
         model, covariances = SlotModel.of(blocks, covariances)
         if blocks.data is None or not len(blocks):
             return ImprovedMMSEFilter()(blocks, covariances)
-        parts = Separation(model, covariances, self.constellation, self.rounds).map(_channel, ImprovedMMSEFilter())
+        parts = Separation(model, covariances, self.constellation, self.rounds, self.tuning).map(
+            _channel, ImprovedMMSEFilter()
+        )
         return concatenate(parts, len(blocks), dim=-3, dtype=blocks.pilot.dtype)
 
     def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
         model, covariances = SlotModel.of(blocks, covariances)
         if blocks.data is None or not len(blocks):
             return ImprovedMMSEFilter().posterior(blocks, covariances)
-        separation = Separation(model, covariances, self.constellation, self.rounds)
+        separation = Separation(model, covariances, self.constellation, self.rounds, self.tuning)
         parts = separation.map(partial(_moments, separation.prior, self.constellation), ImprovedMMSEFilter())
-        channel, symbols, left, added = (torch.cat(x, dim=-3) for x in zip(*parts, strict=True))
+        channel, symbols, remaining, added = (torch.cat(x, dim=-3) for x in zip(*parts, strict=True))
         error = LinearError(blocks, covariances, stable_gain)
         variance = error.compute(torch.float64)
-        share = left + ratio(added, variance.sum(-1, keepdim=True))
+        share = remaining + ratio(added, variance.sum(-1, keepdim=True))
         return Estimate(channel.to(blocks.pilot.dtype), share * variance, symbols, _error=error.scaled(share[..., 0]))

@@ -34,10 +34,10 @@ def printed_gain(terms: Gains, cases: Cases) -> Tensor:
     fit, pilots = terms.covariances, terms.model.blocks.pilots
     assert fit.pilot is not None
     # R_pilot holds the users at the powers of the fit, and their change since then is added to it.
-    then = (terms.model.power if fit.power is None else fit.power) / terms.model.power
-    own_then, pilot = scale(then, terms.own), hermitian(fit.pilot)
-    pilot = combine(cases.user, pilot + null_fill(pilot.sum(-3))[..., None, :, :] - own_then) + terms.signal(cases)
-    slot = paper.printed_slot_covariance(pilot, terms.colliding(cases), combine(1 - cases.user, own_then), pilots)
+    power_at_fit = (terms.model.power if fit.power is None else fit.power) / terms.model.power
+    own_at_fit, pilot = scale(power_at_fit, terms.own), hermitian(fit.pilot)
+    pilot = combine(cases.user, pilot + null_fill(pilot.sum(-3))[..., None, :, :] - own_at_fit) + terms.signal(cases)
+    slot = paper.printed_slot_covariance(pilot, terms.colliding(cases), combine(1 - cases.user, own_at_fit), pilots)
     return paper.mmse_gain(terms.signal(cases), slot)
 
 
@@ -51,7 +51,7 @@ class ImprovedMMSEFilter(Filter):
 
     Args:
         form: ``"stable"``, or ``"printed"`` for the paper's ``C = R_pilot + Σ_{i≠k} (δᵢ P - 1) pᵢ Rᵢ``. That
-            subtracts estimates from an estimate, and is often indefinite. With known statistics the two are one.
+            subtracts estimates from an estimate, and is often indefinite. With known statistics the two are equal.
 
     Reference:
         Van Rompaey and Moonen, equations (19) and (20).

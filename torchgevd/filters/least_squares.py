@@ -18,7 +18,7 @@ def unit_gain(terms: Gains, cases: Cases) -> Tensor:
 
 
 class LeastSquaresFilter(Filter):
-    """``ĥ = z / √(P p)``: the user's slot as it is, with all that pollutes it.
+    """``ĥ = z / √(P p)``: the user's slot as it is, with its noise and contamination.
 
     ``(Blocks, Covariances or None) -> (..., T, K, N)``. Only `posterior` uses the covariances, to state the error.
 

@@ -1,4 +1,4 @@
-"""A filter for channels that last from block to block."""
+"""A filter for channels that are correlated from block to block."""
 
 from typing import NamedTuple
 
@@ -18,26 +18,26 @@ from ..model.paper import for_each_user
 from ..model.slots import ROUNDING, SlotModel
 from .base import Filter
 from .improved import ImprovedMMSEFilter, stable_gain
-from .shared.prediction import Prediction, correlation, unseen
+from .shared.prediction import Prediction, correlation, unmodelled
 
-BLOCKS_A_LAG = 8  # A predictor gets one weight for this many blocks, so that it follows at most 1/8 of the noise.
+BLOCKS_PER_LAG = 8  # A predictor gets one weight for this many blocks, so that it follows at most 1/8 of the noise.
 PASSES = 2  # The second pass sees each user with the others' predictions cancelled. A third gains under 2%.
 
 
 class _Track(NamedTuple):
-    """What the earlier blocks say of each user's part of its slot.
+    """The prediction of each user's part of its slot from the earlier blocks.
 
     Attributes:
-        mean: its prediction, ``(..., T, K, N)``.
-        change: the covariance of that prediction's error, once all lags have a past, ``(..., K, N, N)``.
+        mean: ``(..., T, K, N)``.
+        error: the covariance of its error, for a block that has all lags before it, ``(..., K, N, N)``.
     """
 
     mean: Tensor
-    change: Tensor
+    error: Tensor
 
 
 class _Tracker:
-    """Runs the improved filter on what the predictions leave of the slots, and predicts from the result."""
+    """Runs the improved filter on the slots minus their predictions, and predicts again from the result."""
 
     def __init__(self, model: SlotModel, covariances: Covariances, lags: int) -> None:
         self.model, self.lags = model, lags
@@ -46,30 +46,34 @@ class _Tracker:
         self.amplitude = model.relative_power().sqrt()[..., None]
 
     def solved(self, track: _Track, inverses: bool) -> tuple[Tensor, Tensor]:
-        """``C⁻¹ r`` for what is left of each slot ``(..., T, P, N)``, and the mean of ``C⁻¹`` for each user."""
+        """``C⁻¹ r`` for the residual ``r`` ``(..., T, P, N)`` of each slot, and the mean of ``C⁻¹`` for each user."""
         model = self.model
-        left = (model.slots - (model.senders.double().sqrt() + 0j) @ track.mean) * self.usable
-        solution = model.solve(track.change, self.background, inverses, left)
+        residual = (model.slots - (model.senders.double().sqrt() + 0j) @ track.mean) * self.usable
+        solution = model.solve(track.error, self.background, inverses, residual)
         mean = solution.inverses[..., 1:, :, :] / len(model.blocks) if inverses else solution.inverses
-        return solution.vectors.reshape(left.shape), mean
+        return solution.vectors.reshape(residual.shape), mean
 
     def observed(self, track: _Track) -> tuple[Tensor, Tensor]:
         """Unbiased observations ``(..., T, K, N)`` of the users' parts, and the covariance of their white noise."""
         blocks, (solved, mean) = self.model.blocks, self.solved(track, inverses=True)
         absent = (blocks.pilot_index < 0).all(-2)
-        covariance = inverse(mean + scale(absent, inverse(track.change + self.background[..., None, :, :])))
-        # What lasts of other cells reaches every slot alike, on average, and so the other slots show it.
+        covariance = inverse(mean + scale(absent, inverse(track.error + self.background[..., None, :, :])))
+        # The other cells' channels are correlated over time too, and would be predicted as the user's. On average they
+        # reach every slot alike, so their mean over the other slots is subtracted.
         outside = solved @ self.background.mT[..., None, :, :]
         others = blocks.of_users(outside.sum(-2, keepdim=True) - outside) / (blocks.pilots - 1)
         activity = ratio(
             self.amplitude, (self.amplitude.square() * (blocks.pilot_index >= 0)[..., None]).mean(-3, True)
         )
-        news = for_each_user(covariance, blocks.of_users(solved) * self.amplitude) - activity * others
-        noise = covariance - (1 - ROUNDING) * track.change + self.background[..., None, :, :] / (blocks.pilots - 1)
-        return track.mean + news, hermitian(noise)
+        innovation = for_each_user(covariance, blocks.of_users(solved) * self.amplitude) - activity * others
+        noise = covariance - (1 - ROUNDING) * track.error + self.background[..., None, :, :] / (blocks.pilots - 1)
+        return track.mean + innovation, hermitian(noise)
 
     def run(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """The estimates, the final `_Track.change`, and each block's error over the last one's; or ``None``."""
+        """The estimates, the final `_Track.error`, and each block's error over that of the last block.
+
+        It returns ``None`` if no user's channel is correlated over time.
+        """
         blocks = self.model.blocks
         track = _Track(self.own.new_zeros(1, *self.own.shape[-3:-1]), self.own)
         own = self.own
@@ -78,32 +82,31 @@ class _Tracker:
             pencil = Pencil(own, noise)
             variance, vectors = pencil.spectrum.live_values().clamp(min=0), pencil.spectrum.live_vectors()
             modes = pencil.root @ vectors
-            inward = torch.linalg.solve_triangular(pencil.root, vectors.mH, upper=False, left=False)
-            series = observed.transpose(-3, -2) @ inward.mT
-            fading, trust = correlation(series, variance, self.lags)
-            if not number and not trust.is_meta and not trust.any():
+            to_modes = torch.linalg.solve_triangular(pencil.root, vectors.mH, upper=False, left=False)
+            series = observed.transpose(-3, -2) @ to_modes.mT
+            over_time, confidence = correlation(series, variance, self.lags)
+            if not number and not confidence.is_meta and not confidence.any():
                 return None
-            prediction = Prediction.of(series, variance, fading)
-            left = hermitian((modes * prediction.variance[..., -1:, :]) @ modes.mH)
+            prediction = Prediction.of(series, variance, over_time)
+            remaining = hermitian((modes * prediction.variance[..., -1:, :]) @ modes.mH)
             if not number:
-                # A fit on channels that last has seen only some of their directions, and these blocks show more.
-                added = congruence(modes, unseen(series, variance, fading))
-                own, left = own + added, left + added
-            track = _Track((prediction.mean @ modes.mT).transpose(-3, -2), left)
+                # A slow channel shows a fit only some of its directions, and these blocks may show more.
+                added = congruence(modes, unmodelled(series, variance, over_time))
+                own, remaining = own + added, remaining + added
+            track = _Track((prediction.mean @ modes.mT).transpose(-3, -2), remaining)
         solved, _ = self.solved(track, inverses=False)
-        update = for_each_user(track.change, blocks.of_users(solved) * self.amplitude).transpose(-3, -2)
+        update = for_each_user(track.error, blocks.of_users(solved) * self.amplitude).transpose(-3, -2)
         # The first blocks have a shorter past, and so lean more on their own slots.
         gain = prediction.variance / (1 + prediction.variance)
-        early = (update[..., : self.lags, :] @ inward.mT) * ratio(gain - gain[..., -1:, :], gain[..., -1:, :])[
-            ..., :-1, :
-        ]
+        extra_gain = ratio(gain - gain[..., -1:, :], gain[..., -1:, :])[..., :-1, :]
+        early = (update[..., : self.lags, :] @ to_modes.mT) * extra_gain
         update = update + torch.nn.functional.pad(early @ modes.mT, (0, 0, 0, len(blocks) - self.lags))
         error = (gain * squared(modes).sum(-2, keepdim=True)).sum(-1)
         place = torch.arange(len(blocks), device=error.device).clamp(max=self.lags)
         estimate = (track.mean + update.transpose(-3, -2)) * self.amplitude * (blocks.pilot_index >= 0)[..., None]
         return (
             first_order(estimate, estimate),
-            track.change,
+            track.error,
             (1 + ratio(error - error[..., -1:], error[..., -1:]))[..., place].mT,
         )
 
@@ -111,13 +114,13 @@ class _Tracker:
 class TrackingFilter(Filter):
     """The improved filter, for blocks in time order, helped by a prediction from the earlier blocks.
 
-    With hopping pilots the contamination changes from block to block, and a lasting channel does not. Each user's
+    With hopping pilots the contamination changes from block to block, and a slow channel hardly does. Each user's
     correlation over time is measured on all the given blocks, with no model of its spectrum. A Wiener filter then
     predicts each of its spatial modes as ``m``, with the error covariance ``θ'``, and
 
         ĥ = (m + θ' C⁻¹ (z - Σ m)) / √(P p),    C = B + Σ θ'    over the slot's senders.
 
-    For a user whose channel does not last, and with fewer than 8 blocks, this is `ImprovedMMSEFilter`.
+    For a user who fades anew in each block, and with fewer than 8 blocks, this is `ImprovedMMSEFilter`.
 
     ``(Blocks, Covariances) -> (..., T, K, N)``.
 
@@ -142,14 +145,14 @@ class TrackingFilter(Filter):
     def __init__(self, lags: int = 32) -> None:
         super().__init__()
         self.lags = whole("lags", lags, 1)
-        self.memory = BLOCKS_A_LAG * self.lags
+        self.memory = BLOCKS_PER_LAG * self.lags
 
     def extra_repr(self) -> str:
         return f"lags={self.lags}"
 
     def _tracked(self, model: SlotModel, covariances: Covariances) -> tuple[Tensor, Tensor, Tensor] | None:
-        lags = min(self.lags, len(model.blocks) // BLOCKS_A_LAG)
-        # Where the other cells' pilots are fixed, their contamination lasts as long as the channels do.
+        lags = min(self.lags, len(model.blocks) // BLOCKS_PER_LAG)
+        # Where the other cells' pilots are fixed, their contamination is as predictable as the channels.
         return _Tracker(model, covariances, lags).run() if lags and covariances.slot_background is None else None
 
     def forward(self, blocks: Blocks, covariances: Covariances) -> Tensor:
@@ -161,10 +164,12 @@ class TrackingFilter(Filter):
         model, covariances = SlotModel.of(blocks, covariances)
         if (tracked := self._tracked(model, covariances)) is None:
             return ImprovedMMSEFilter().posterior(blocks, covariances)
-        estimate, change, share = tracked
-        change, truth = scale(1 / (blocks.pilots * model.power), change), covariances.expected
-        # What the fit missed is predicted too, about as well as the rest.
-        left = ratio(trace(change), trace(covariances.channel)).clamp(max=1)
-        expected = truth and truth._with(channel=change + scale(left, truth.channel - covariances.channel))
-        error = LinearError(blocks, covariances._with(channel=change, expected=expected), stable_gain).scaled(share)
+        estimate, unpredicted, share = tracked
+        unpredicted, truth = scale(1 / (blocks.pilots * model.power), unpredicted), covariances.expected
+        # The part of the channel that the fit missed is predicted too, about as well as the rest.
+        remaining = ratio(trace(unpredicted), trace(covariances.channel)).clamp(max=1)
+        expected = truth and truth._with(channel=unpredicted + scale(remaining, truth.channel - covariances.channel))
+        error = LinearError(blocks, covariances._with(channel=unpredicted, expected=expected), stable_gain).scaled(
+            share
+        )
         return Estimate(model.channel(estimate), error.compute(blocks.pilot.real.dtype), _error=error)

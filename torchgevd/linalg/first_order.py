@@ -1,4 +1,4 @@
-"""Steering autograd: what it follows, what it keeps, and where a second derivative must raise rather than be wrong."""
+"""Helpers for autograd: saving memory by recomputing, and raising where a second derivative would be wrong."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn

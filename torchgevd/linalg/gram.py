@@ -13,13 +13,13 @@ from .parts import CACHE, part_size
 LANES = 8  # The sum is split this many ways, since threads share a batch of products better than one thin product.
 
 
-def _chunks(samples: Tensor) -> tuple[Tensor, ...]:
+def _parts(samples: Tensor) -> tuple[Tensor, ...]:
     step = part_size(samples[..., :1, :, :].numel(), samples.device, CACHE)
     return samples.split(step - step % LANES if step > LANES else step, dim=-3)
 
 
 class _Gram(torch.autograd.Function):
-    """Keeps only its input for the backward pass, not the converted chunks."""
+    """Keeps only its input for the backward pass, not the parts in double precision."""
 
     generate_vmap_rule = True
 
@@ -33,9 +33,9 @@ class _Gram(torch.autograd.Function):
             samples.new_zeros(lanes * batch.numel(), *shape, dtype=torch.float64)
             for shape in ((cut, cut), (n - cut, n), (n, n))
         )
-        for chunk in _chunks(samples):
-            used = math.gcd(lanes, chunk.shape[-3])
-            spread = chunk.unflatten(-3, (used, chunk.shape[-3] // used)).movedim(-4, 0).transpose(-3, -2)
+        for piece in _parts(samples):
+            used = math.gcd(lanes, piece.shape[-3])
+            spread = piece.unflatten(-3, (used, piece.shape[-3] // used)).movedim(-4, 0).transpose(-3, -2)
             real, imag = (
                 part.to(torch.float64, copy=True, memory_format=torch.contiguous_format).flatten(-2).flatten(0, -3)
                 for part in (spread.real, spread.imag)
@@ -59,11 +59,11 @@ class _Gram(torch.autograd.Function):
         (samples,) = ctx.saved_tensors
         grad = (grad + grad.mH).mT
 
-        def of_chunk(chunk: Tensor) -> Tensor:
-            rows = chunk.mT.to(grad.dtype, memory_format=torch.contiguous_format)
+        def of_part(part: Tensor) -> Tensor:
+            rows = part.mT.to(grad.dtype, memory_format=torch.contiguous_format)
             return (rows.flatten(-3, -2) @ grad).reshape(rows.shape).mT
 
-        parts = map(of_chunk, _chunks(samples))
+        parts = map(of_part, _parts(samples))
         return concatenate(parts, samples.shape[-3], dim=-3, dtype=samples.dtype)
 
     @staticmethod

@@ -165,8 +165,8 @@ class _Solve(torch.autograd.Function):
 
         def of_chunk(chunk: Chunk) -> Tensor:
             weight, counts = groups.take(weights, chunk.first), chunk.counts[..., None, None]
-            real = (chunk.rows < groups.shape.numel())[..., None]
-            rows = groups.take(of_solution, chunk.rows) * real
+            is_row = (chunk.rows < groups.shape.numel())[..., None]
+            rows = groups.take(of_solution, chunk.rows) * is_row
             solved, _, inverse = _solve_chunk(combine(weight, transposed).mT, rows, inverses)
             of_matrices = -solved.mT @ groups.take(solution, chunk.rows).conj()
             if of_sums is not None:
@@ -175,7 +175,7 @@ class _Solve(torch.autograd.Function):
                 of_matrices += counts * of_determinant[..., None, None, None] * inverse
             of_terms.add_(combine(weight.mT, of_matrices))
             if ctx.needs_input_grad[1]:
-                # The first row takes the gradient of its whole group, so only groups of one row get their own.
+                # The first row gets the gradient of its whole group. Use merge=False to get each row's own.
                 change = _inner_products(of_matrices, terms)
                 change = change if of_sums is None else change + _inner_products(counts * inverse, of_sums)
                 of_weights.view(-1, weights.shape[-1]).index_add_(0, chunk.first.flatten(), change.flatten(0, -2))

@@ -77,8 +77,8 @@ def generalized_eigh(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """Solve ``a x = σ b x``, as ``scipy.linalg.eigh(a, b)`` does.
 
     Each eigenvector's largest entry is made real and positive, so that it is a function of the input. At tied
-    eigenvalues single eigenvectors have no derivative: the gradient stays finite and leaves out turns within
-    the tied space. Use `low_rank_difference` for a result that is smooth there.
+    eigenvalues single eigenvectors have no derivative: the gradient stays finite and leaves out rotations
+    within the tied space. Use `low_rank_difference` for a result that is smooth there.
 
     Args:
         a: Hermitian, ``(..., N, N)``.

@@ -72,12 +72,12 @@ class Spectrum:
         return first_order(self.values + diagonal(self.change), self.matrix)
 
     def live_vectors(self) -> Tensor:
-        """`vectors` with their derivative, leaving out turns within a tied eigenspace, which have none."""
+        """`vectors` with their derivative, leaving out rotations within a tied eigenspace, which have none."""
         if self.change is None:
             return self.vectors
         gap, tied = self._gaps()
-        turn = torch.where(tied, 0, -1 / torch.where(tied, 1, gap)) * self.change
-        return first_order(self.vectors + self.vectors @ turn, self.matrix)
+        rotation = torch.where(tied, 0, -1 / torch.where(tied, 1, gap)) * self.change
+        return first_order(self.vectors + self.vectors @ rotation, self.matrix)
 
     def resolution(self) -> Tensor:
         """How far rounding may have moved each eigenvalue, ``(..., n)``."""
@@ -92,15 +92,15 @@ class Spectrum:
         gap, tied = self._gaps()
         step = value[..., :, None] - value[..., None, :]
         mean_slope = _pairs(slope) / 2
-        # Where the slopes explain the step, they are more accurate than a quotient of tiny differences.
-        # Where they do not, f jumps or bends between the two, and the quotient is right however close.
+        # For close eigenvalues the mean slope is more accurate than a quotient of tiny differences. But if it does not
+        # predict the change of f, then f has a jump or a kink between them, and the quotient is right.
         smooth = (step - mean_slope * gap).abs() <= 1e-11 * _pairs(value.abs() + (slope * self.values).abs())
         close = gap.abs() <= 1e-4 * _pairs(self.values.abs())
         return torch.where(tied | (smooth & close), mean_slope, step / torch.where(tied, 1, gap))
 
 
 def with_real_pivots(vectors: Tensor, weight: Tensor | float = 1.0) -> Tensor:
-    """Each column of ``vectors``, turned so that its largest entry, after a ``weight`` for each row, is positive."""
+    """Each column of ``vectors``, times the phase that makes its largest entry positive. Rows have a ``weight``."""
     pivot = vectors.gather(-2, (vectors.detach().abs() * weight).argmax(-2, keepdim=True))
     return vectors * (pivot.abs() / pivot)
 

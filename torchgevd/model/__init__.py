@@ -1,1 +1,1 @@
-"""The values that modules pass to each other, the paper's equations, and the model of a pilot slot."""
+"""The paper's equations (``paper.py``), the narrowband values that modules pass on, and the model of a pilot slot."""

@@ -20,15 +20,15 @@ class Covariances(Value):
     Args:
         channel: ``R`` of each user, without its power, ``(..., K, N, N)``.
         background: ``B``, noise plus other cells, ``(..., N, N)``.
-        interference: all else in a user's slot, on average, ``(..., K, N, N)``. `MMSEFilter` then uses it as it
-            is, at any powers. Leave it out, and the filter works it out from the powers of its blocks.
+        interference: the mean covariance of all else in a user's slot, ``(..., K, N, N)``. `MMSEFilter` then uses it
+            as it is, at any powers. Without it, the filter computes it from the powers of its blocks.
         pilot: the sample ``R_pilot`` ``(..., K, N, N)``, for the printed form of the improved filter.
         total: the sample ``R_all`` ``(..., N, N)``.
         spectrum: the generalised eigenvalues behind the estimate, ascending, ``(..., K, N)``.
         rank: the number of modes that stand out of the noise, ``(..., K)``.
         weights: what `AutoCovariance` chose: each candidate's share ``(..., K)``, by name.
-        expected: the `Covariances` that the truth is expected to have. A fit leaves out what it cannot resolve,
-            and this puts it back. Filters estimate with the fit, and state their error under ``expected``.
+        expected: the best guess of the true `Covariances`: the fit plus the eigenmodes that shrinkage removed.
+            Filters compute their gains from the fit, and their error from ``expected``.
 
     Reference:
         Van Rompaey and Moonen, equation (9).
@@ -136,7 +136,7 @@ class Covariances(Value):
         result = combine(overlap * power, self.channel) + self.background_of(user)
         if self.residual is None or self.power is None:
             return result
-        # R_all was measured at the powers of the fit. At other powers it says less, and the model takes over.
+        # The residual was measured at the powers of the fit, so it is faded out as the powers move away from those.
         nearness = (-(power / self.power[..., None, :]).log().square().sum(-1)).exp()
         return result + scale(nearness.to(result.real.dtype), self.residual[..., None, :, :])
 

@@ -1,4 +1,4 @@
-"""Linear estimates ``G z`` of a user's part of its slot, and their error. The error is derived here alone."""
+"""Linear estimates ``G z`` of a user's part of its slot, and their error."""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
@@ -28,7 +28,7 @@ def error_covariance(gain: Tensor, own: Tensor, rest: Tensor, diagonal: bool = F
 
 
 class Cases(NamedTuple):
-    """``G`` situations that a user can be in. Each field holds weights of the users' ``θ``, ``(..., G, K)``.
+    """``G`` cases, each a user and those who collide with it. The fields weight the users' ``θ``, ``(..., G, K)``.
 
     Attributes:
         user: a row of the identity, which says whose estimate is wanted.
@@ -82,8 +82,8 @@ class Gains:
     def error(self, gain: "Gain", diagonal: bool, dtype: torch.dtype, averaged: bool = False) -> Tensor:
         """The `error_covariance` of each channel estimate ``(..., T, K, N, N)``, or its ``diagonal``.
 
-        It is stated under the covariances that the truth is expected to have, given who shares the pilot. With
-        ``averaged`` the rest of the slot is `interference`, whoever shares it.
+        It is computed from `Covariances.expected` if there is one, given who shares the pilot in each block. With
+        ``averaged``, the rest of the slot is the mean `interference` in every block.
         """
         expected = (self.covariances.expected or self.covariances).to(torch.complex128)
         own, _ = self.model.terms(expected, semidefinite=True)

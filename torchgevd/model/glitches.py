@@ -11,24 +11,24 @@ from .blocks import Blocks
 def levels(blocks: Blocks) -> Tensor:
     """The energies of each block's pilots and data, and then each user's power in it, ``(..., T, 2 + K)``."""
     parts = (blocks.pilot, blocks.pilot if blocks.data is None else blocks.data)
-    # A stray sample may overflow to infinity here, which is as loud as it needs to be.
+    # A stray sample may overflow to infinity here, which still counts as loud.
     norms = [torch.linalg.vector_norm(torch.view_as_real(x.detach().resolve_conj()), dim=(-3, -2, -1)) for x in parts]
     power = torch.maximum(*blocks.powers()).detach() * (blocks.pilot_index >= 0)
     return torch.cat([torch.stack(norms, dim=-1).double().square(), power], dim=-1)
 
 
 def _limit(energy: Tensor, counted: Tensor) -> Tensor:
-    """The level ``(..., 1)`` that fading does not reach, given the ``counted`` ones of some energies ``(..., T)``.
+    """The energy ``(..., 1)`` that fading does not reach, given the ``counted`` ones of some energies ``(..., T)``.
 
-    Fading is deepest for a channel of rank one, whose energy is exponential. It exceeds ``x`` times the median of
-    ``n`` others with a probability below ``(1 + x/n)^(-n/2)``. With many blocks the limit is ``2 · SURPRISE``.
+    Fading varies most for a channel of rank one, whose energy is exponential. It exceeds ``x`` times the median of
+    ``n`` others with a probability below ``(1 + x/n)^(-n/2)``. With many blocks, ``x`` tends to ``2 · SURPRISE``.
     """
     count = counted.sum(-1, keepdim=True).clamp(min=1).double()
     return masked_median(energy, counted) * count * torch.expm1(2 * SURPRISE / count)
 
 
 def too_loud(level: Tensor) -> Tensor:
-    """Which blocks ``(..., T)`` are louder than the others and than their senders' other blocks explain."""
+    """Which blocks ``(..., T)`` are outliers among all blocks, and among those of each of their senders too."""
     energy, power = level[..., :2].mT[..., None, :], level[..., 2:].mT[..., None, :, :]
     heard, sent = energy > 0, power > 0
     by_sender = (_limit(ratio(energy, power), heard & sent) * power).masked_fill(~sent, 0)
@@ -61,7 +61,7 @@ def loud_blocks(blocks: Blocks, earlier: Tensor | None = None, start: int = 0) -
     level = levels(blocks) if earlier is None else torch.cat([earlier, levels(blocks)], dim=-2)
     loud = too_loud(level)[..., -len(blocks) :]
     if not loud.is_meta and loud.any():
-        blocks.check_finite()  # An infinity is an error, and no glitch.
+        blocks.check_finite()  # An infinity in the input is an error, not a glitch.
     return loud if _report(loud, start) else None
 
 
@@ -70,7 +70,7 @@ def without_loud(blocks: Blocks) -> Blocks:
     if (loud := loud_blocks(blocks)) is None:
         return blocks
     energy = levels(blocks)[..., 0].masked_fill(loud, torch.inf)
-    # The stand-ins are spread evenly over the energies, so that they do not depend on the blocks' order.
+    # The replacements are spread evenly over the energies, so that they do not depend on the blocks' order.
     share = (loud.cumsum(-1) - 0.5).clamp(min=0) / loud.sum(-1, keepdim=True).clamp(min=1)
-    stand_in = energy.argsort(-1).gather(-1, (share * (~loud).sum(-1, keepdim=True)).long())
-    return blocks.take(torch.where(loud, stand_in, torch.arange(len(blocks), device=loud.device)))
+    replacement = energy.argsort(-1).gather(-1, (share * (~loud).sum(-1, keepdim=True)).long())
+    return blocks.take(torch.where(loud, replacement, torch.arange(len(blocks), device=loud.device)))

@@ -1,4 +1,4 @@
-"""The first moments of the pilot slots, from which the part of the channels that lasts follows."""
+"""The first moments of the pilot slots, from which the channels' means follow."""
 
 from dataclasses import dataclass
 
@@ -32,19 +32,19 @@ class Moments(Value):
     uses: Tensor
 
     @classmethod
-    def of(cls, blocks: Blocks, slots: Tensor, own: Tensor, root: Tensor, slot_sum: Tensor) -> "Moments":
-        """From all ``slots`` and each user's ``own`` ``(..., K, T, N)``, both times the weights' ``root``."""
+    def of(cls, blocks: Blocks, slots: Tensor, user_slots: Tensor, root: Tensor, slot_sum: Tensor) -> "Moments":
+        """From all ``slots`` and the ``user_slots`` ``(..., K, T, N)``, both times the ``root`` of the weights."""
         senders, design = blocks.senders(), amplitudes(blocks) * root[..., None, None]
         by_user = blocks.of_users(design).transpose(-3, -2)
         everything = torch.stack([design, design * ~senders.any(-1, keepdim=True)], dim=-4).flatten(-3, -2)
-        groups = (everything, slots.flatten(-3, -2)[..., None, :, :]), (by_user, own)
+        groups = (everything, slots.flatten(-3, -2)[..., None, :, :]), (by_user, user_slots)
         first, products = zip(*((_real_times(d.mT, z), d.mT @ d) for d, z in groups), strict=True)
         ordered = (torch.cat([x[..., :1, :, :], y, x[..., 1:, :, :]], dim=-3) for x, y in (first, products))
         return cls(slot_sum, *ordered, (senders * root.square()[..., None, None]).sum(-3).mT)  # type: ignore[call-arg]
 
     @classmethod
     def unknown(cls, slot_sum: Tensor, users: int, pilots: int) -> "Moments":
-        """Those of blocks that were summed without them. Such blocks count as having no mean."""
+        """Zero moments, for blocks that were summed without them. Such blocks count as having no mean."""
         batch, groups = slot_sum.shape[:-2], (users + 2, users + 1)
         first, real = slot_sum.new_zeros(*batch, *groups, slot_sum.shape[-1]), slot_sum.real
         return cls(slot_sum, first, real.new_zeros(*batch, *groups, users + 1), real.new_zeros(*batch, users, pilots))

@@ -42,7 +42,7 @@ def decompose(pilot: Tensor, total: Tensor) -> Pencil:
 def gevd(pencil: Pencil, rank: int | Tensor | Function, pilots: int, activity: Tensor) -> Tensor:
     """Equation (15): ``p R = Σ (σ - 1) q qᴴ / (P - α)`` over the ``rank`` largest ``σ > 1``, returned as ``θ``.
 
-    A function in place of the rank gives the value that stands for each ``σ - 1``.
+    ``rank`` may also be a function, whose values then replace each ``σ - 1``.
     """
     excess = pencil.apply(rank) if callable(rank) else pencil.map(*pencil.excess(rank))
     return scale(pilots / (pilots - activity), excess)

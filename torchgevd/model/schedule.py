@@ -19,7 +19,7 @@ def membership(pilot_index: Tensor, pilots: int) -> Tensor:
     return with_background(senders_of(pilot_index, pilots).flatten(-3, -2))
 
 
-def _products(pilot_index: Tensor, pilots: int) -> Tensor:
+def _design_gram(pilot_index: Tensor, pilots: int) -> Tensor:
     """``Dᴴ D`` for the matrix ``D`` of `membership`, with a 1 on the diagonal for a user who never sends."""
     users = pilot_index.shape[-1]
     products = pilot_index.new_zeros(*pilot_index.shape[:-2], users + 1, users + 1, dtype=torch.float64)
@@ -32,7 +32,7 @@ def _products(pilot_index: Tensor, pilots: int) -> Tensor:
 
 def is_separable(pilot_index: Tensor, pilots: int) -> Tensor:
     """Whether the matrix of `membership` has full column rank, users who never send aside, ``(...)``."""
-    return is_definite(_products(pilot_index, pilots))
+    return is_definite(_design_gram(pilot_index, pilots))
 
 
 def regression_covariance(pilot_index: Tensor, pilots: int) -> Tensor:
@@ -40,4 +40,4 @@ def regression_covariance(pilot_index: Tensor, pilots: int) -> Tensor:
 
     The inverse of its first entry is the number of idle slots that would say as much about the background.
     """
-    return inverse(_products(pilot_index, pilots))
+    return inverse(_design_gram(pilot_index, pilots))

@@ -14,16 +14,15 @@ from ..linalg.basics import diagonal, hermitian, scale
 from ..linalg.checks import broadcast, finite
 from ..linalg.grouped import Groups, Solution
 from ..linalg.pencil import Pencil
-from ..linalg.singular import TOLERANCE, is_definite, null_fill
+from ..linalg.singular import RESOLUTION, TOLERANCE, is_definite, null_fill
 from .blocks import Blocks
 from .covariances import Covariances
 from .paper import with_background
 
-# A singular background gets this share of the signal's diagonal. It is 90 dB down, and still far above rounding.
-LOADING = 1e-9
+LOADING = RESOLUTION  # A singular background gets this share of the signal's diagonal.
 # A negative part of θ smaller than this share of the background changes no slot's covariance by more than 1%.
 NEGLIGIBLE = 1e-2
-# A slot's noise may be a difference of matrices. This share of θ stays in it, so that rounding leaves it definite.
+# Where a slot's noise is computed as C - θ, this share of θ is left in it, so that rounding cannot make it indefinite.
 ROUNDING = 1e-10
 
 

@@ -35,7 +35,7 @@ class Statistics(Value):
         total_count: the number of those samples, ``(...)``.
         block_count: ``T``, ``(...)``.
         pilots: ``P``.
-        moments: the slots' first moments, which show channels that last; ``None`` if they are not known.
+        moments: the slots' first moments, which show whether the channels have means; ``None`` if they are not known.
 
     Reference:
         Van Rompaey and Moonen, equations (9) and (11).
@@ -91,12 +91,12 @@ class Statistics(Value):
         if not total.is_meta and not total.isfinite().all():
             blocks.check_finite()
             finite("the covariance of pilot and data", total)
-        own = blocks.of_users(slots).transpose(-3, -2)
+        user_slots = blocks.of_users(slots).transpose(-3, -2)
         idle = ~blocks.senders().any(-1)
         active = (blocks.pilot_index >= 0) * weight[..., None]
         count = weight.sum(-1).expand(blocks.batch_shape).clone()
         return cls(
-            pilot_sum=gram(own.mT[..., None, :, :]),
+            pilot_sum=gram(user_slots.mT[..., None, :, :]),
             pilot_count=active.sum(-2),
             pilot_count_squares=active.square().sum(-2),
             power_sum=(active * power).sum(-2),
@@ -106,7 +106,7 @@ class Statistics(Value):
             total_count=count * (blocks.pilots + pooled * (0 if data is None else data.shape[-1])),
             block_count=count,
             pilots=blocks.pilots,
-            moments=Moments.of(blocks, slots, own, root, slot_sum),
+            moments=Moments.of(blocks, slots, user_slots, root, slot_sum),
         )
 
     @property
@@ -156,7 +156,7 @@ class Statistics(Value):
         return self._with(moments=moments_of(self))
 
     def _of_slots(self, stations: Tensor, slot_sum: Tensor) -> "Statistics":
-        """With no moments, and at some ``stations`` ``(...)`` with an ``R_all`` of the pilot slots alone."""
+        """A copy without moments, whose ``R_all`` at the ``stations`` ``(...)`` comes from the pilots alone."""
         total_sum = torch.where(stations[..., None, None], slot_sum, self.total_sum)
         total_count = torch.where(stations, self.pilots * self.block_count, self.total_count)
         return self._with(total_sum=total_sum, total_count=total_count, moments=None)

@@ -1,4 +1,4 @@
-"""What a stream keeps of its last blocks, so that a chunk is not judged or filtered alone."""
+"""What a stream keeps of its last blocks, to find loud blocks and to filter across the ends of its chunks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from .blocks import Blocks
 from .glitches import levels, loud_blocks
 from .statistics import Statistics
 
-LEVELS = 64  # A block is compared with this many before it. A lasting rise of the level is accepted after half.
+LEVELS = 64  # A block is compared with this many before it. A rise in level is accepted after half as many.
 
 
 def kept(x: Tensor) -> Tensor:
@@ -27,7 +27,7 @@ class Past:
         self.levels, self.count, self.blocks = levels, count, blocks
 
     def statistics(self, blocks: Blocks, weight: Tensor | None = None) -> Statistics:
-        """Those of the next ``blocks``, without the ones that are far louder than their neighbours."""
+        """The statistics of the next ``blocks``, without the ones that are far louder than their neighbours."""
         fits = self.levels is not None and self.levels.shape == (*blocks.batch_shape, LEVELS, 2 + blocks.users)
         earlier = self.levels.to(blocks.pilot.device) if self.levels is not None and fits else None
         if (loud := loud_blocks(blocks, earlier, self.count)) is not None:

@@ -93,5 +93,5 @@ class Transmission(Value):
 
     def _at(self, stations: slice) -> Self:
         parts = {name: x[stations] for name, x in self._everyone._children().items() if name != "codebook"}
-        mine = {name: getattr(self, name)[stations] for name in ("channels", "users", "serving")}
-        return self._with(_everyone=self._everyone._with(**parts), **mine)
+        chosen = {name: getattr(self, name)[stations] for name in ("channels", "users", "serving")}
+        return self._with(_everyone=self._everyone._with(**parts), **chosen)

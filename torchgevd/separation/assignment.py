@@ -1,4 +1,4 @@
-"""Which source is which user's."""
+"""Assigning the separated sources to the cell's users."""
 
 import math
 from typing import NamedTuple
@@ -9,16 +9,12 @@ from torch.nn.functional import logsigmoid
 
 from ..linalg.basics import ratio, squared
 from .prior import Prior
-from .sources import Sources, shares_of
+from .sources import Sources, slot_coefficients
+from .tuning import SeparationTuning
 
-# `scripts/benchmark symbols-constants` measures what these constants are worth.
-CANDIDATES = 3  # Each user weighs this many sources.
-CLEAN, STEEP = 0.635, 20.0  # Symbols count as clean above this quality, with this slope of the log-odds.
-VARIANCE = 0.2  # A source's share of a slot is 0 or 1, and is measured with this variance.
+STEEPNESS = 20.0  # The log-odds that a source's symbols are correct rise with their quality at this slope.
 ABSENT = math.log(9)  # These are the log-odds against a sender being in a given slot, with ten pilots.
-# The log of a channel's whitened energy is taken as Student's t, with this much more variance for a wrong covariance.
-DEGREES, MISFIT = 4, 0.01
-ODDS = 3.0  # These are the log-odds of a source that passes every test.
+DEGREES = 4  # The log of a channel's whitened energy is modelled as Student's t, with these degrees of freedom.
 SWEEPS = 3  # Belief propagation takes this many steps.
 
 
@@ -27,8 +23,8 @@ class Candidates(NamedTuple):
 
     Attributes:
         source: their indices, ``(..., T, K, C)``.
-        channel: their channels, turned by the power of ``i`` that the user's slot shows, ``(..., T, K, C, N)``.
-        odds: of each against that of none of them, if the user were alone, ``(..., T, K, C)``.
+        channel: their channels, with the 90° ambiguity resolved by the user's pilot, ``(..., T, K, C, N)``.
+        odds: that each is the user's, against none of them, if there were no other users, ``(..., T, K, C)``.
     """
 
     source: Tensor
@@ -42,29 +38,34 @@ def chosen(rows: Tensor, source: Tensor) -> Tensor:
     return rows.gather(-2, index.expand(*index.shape[:-1], rows.shape[-1])).unflatten(-2, source.shape[-2:])
 
 
-def candidates(prior: Prior, sources: Sources, first: Tensor, slots: Tensor) -> Candidates:
-    """Weigh the sources for users with the pilot estimates ``first`` and the ``slots``, both ``(..., T, K, N)``.
+def candidates(
+    prior: Prior, sources: Sources, from_pilots: Tensor, slots: Tensor, tuning: SeparationTuning
+) -> Candidates:
+    """Weigh the sources for users with the pilot estimates ``from_pilots`` and the ``slots``, both ``(..., T, K, N)``.
 
-    A user's source has clean symbols, is in the user's slot exactly once, and fits the user's covariance.
+    A user's source has clean symbols, has a coefficient of 1 in the user's slot, and fits the user's covariance.
     """
-    cleanness = STEEP * (sources.quality[..., 0] - CLEAN)
-    share = shares_of(prior, slots, sources.channel, (-cleanness).exp())
-    turn = torch.where(share.real.abs() > share.imag.abs(), share.real.sign() + 0j, 1j * share.imag.sign()).detach()
-    miss = squared(share - turn) / VARIANCE
-    # A share near 1 has to beat a share of 0, and one far above 1 is unlikely too.
-    score = logsigmoid(squared(share) / VARIANCE - miss - ABSENT) - miss / 8 + logsigmoid(cleanness)[..., None, :]
+    variance = tuning.coefficient_variance
+    cleanness = STEEPNESS * (sources.quality[..., 0] - tuning.clean_quality)
+    coefficient = slot_coefficients(prior, slots, sources.channel, (-cleanness).exp())
+    real, imag = coefficient.real.detach(), coefficient.imag.detach()
+    rotation = torch.where(real.abs() > imag.abs(), real.sign() + 0j, 1j * imag.sign())
+    miss = squared(coefficient - rotation) / variance
+    # The first term tests a coefficient of 1 against one of 0. The second penalises one far from 1 either way.
+    score = logsigmoid(squared(coefficient) / variance - miss - ABSENT) - miss / 8 + logsigmoid(cleanness)[..., None, :]
     with torch.no_grad():
-        alike = ratio(squared(first.conj() @ sources.channel.mT), squared(sources.channel).sum(-1)[..., None, :])
-        source = (alike.log() + score / 4).topk(min(CANDIDATES, score.shape[-1])).indices
-    turn = turn.gather(-1, source)
-    channel = chosen(sources.channel, source) * turn[..., None]
-    misfit, spread = prior.misfit(channel)
-    fit = -(DEGREES + 1) / 2 * (misfit.square() / (spread + MISFIT) / DEGREES).log1p()[..., 0]
-    return Candidates(source, channel, (score.gather(-1, source) + fit + ODDS).exp())
+        energy = squared(sources.channel).sum(-1)[..., None, :]
+        similarity = ratio(squared(from_pilots.conj() @ sources.channel.mT), energy)
+        source = (similarity.log() + score / 4).topk(min(tuning.candidates, score.shape[-1])).indices
+    rotation = rotation.gather(-1, source)
+    channel = chosen(sources.channel, source) * rotation[..., None]
+    log_energy, spread = prior.log_energy(channel)
+    fit = -(DEGREES + 1) / 2 * (log_energy.square() / (spread + tuning.energy_variance) / DEGREES).log1p()[..., 0]
+    return Candidates(source, channel, (score.gather(-1, source) + fit + tuning.log_odds).exp())
 
 
-def chances(source: Tensor, odds: Tensor, sources: int) -> Tensor:
-    """The chance ``(..., T, K, 1 + C)`` of none of the candidates and of each, if no two users have the same.
+def probabilities(source: Tensor, odds: Tensor, sources: int) -> Tensor:
+    """The probability ``(..., T, K, 1 + C)`` of no candidate and of each, given that no two users have one source.
 
     Reference:
         J. Williams and R. Lau, "Approximate evaluation of marginal association probabilities with belief

@@ -12,27 +12,28 @@ from ..linalg.parts import part_size
 from ..model.covariances import Covariances
 from ..model.slots import SlotModel
 from .anchored import anchored, independence
-from .assignment import candidates, chances, chosen
+from .assignment import candidates, chosen, probabilities
 from .detection import combined
 from .prior import Prior, each_user
 from .sources import separate
+from .tuning import SeparationTuning
 from .whitened import Whitened
 
 Result = TypeVar("Result")
 
 
 class Mixture(NamedTuple):
-    """``C`` hypotheses for each user's ``g = √p h``, at the power of the data. The first stays near the pilots.
+    """``C`` hypotheses for each user's ``g = √p h``, at the power of the data. The first is `anchored`.
 
     Attributes:
-        chance: ``(..., T, K, C, 1)``.
+        probability: of each, ``(..., T, K, C, 1)``.
         channel: the estimate under each, ``(..., T, K, C, N)``.
         pilots: the number of pilots that the data are worth under each, ``(..., T, K, C, 1)``.
         amplitude: ``√p`` ``(..., T, K, 1)``, and zero for a silent user.
         data: the blocks' own, ``(..., T, N, U)``.
     """
 
-    chance: Tensor
+    probability: Tensor
     channel: Tensor
     pilots: Tensor
     amplitude: Tensor
@@ -40,7 +41,7 @@ class Mixture(NamedTuple):
 
     def mean(self) -> Tensor:
         """The posterior mean ``(..., T, K, N)``."""
-        return (self.chance * self.channel).sum(-2)
+        return (self.probability * self.channel).sum(-2)
 
 
 class Separation:
@@ -50,25 +51,31 @@ class Separation:
         model, covariances: as `SlotModel.of` returns them.
         constellation: its name, ``"auto"``, or ``"gaussian"`` for no decisions.
         rounds: of decisions, in each of the stages.
-        boldness: the data count this many times their worth in a source's estimate, which then shrinks less.
+        data_weight: the data count this many times their worth in a source's estimate, which is then shrunk less.
     """
 
     def __init__(
-        self, model: SlotModel, covariances: Covariances, constellation: str, rounds: int, boldness: float = 1.0
+        self,
+        model: SlotModel,
+        covariances: Covariances,
+        constellation: str,
+        rounds: int,
+        tuning: SeparationTuning,
+        data_weight: float = 1.0,
     ) -> None:
         self.model, self.covariances, self.prior = model, covariances, Prior(model, covariances)
-        self.constellation, self.rounds, self.boldness = constellation, rounds, boldness
+        self.constellation, self.rounds, self.tuning, self.data_weight = constellation, rounds, tuning, data_weight
 
     def map(self, function: Callable[[Mixture], Result], pilot_estimate: Callable[..., Tensor]) -> Iterator[Result]:
-        """``function`` of the mixture of each chunk. ``pilot_estimate(blocks, covariances)`` is where they start."""
+        """``function`` of the `Mixture` of each part of the blocks, starting from the filter ``pilot_estimate``."""
         blocks, batch = self.model.blocks, self.model.batch_shape
         assert blocks.data is not None
         blocks.check_finite()
 
-        def of_chunk(*chunk: Tensor) -> Result:
+        def of_part(*part: Tensor) -> Result:
             # Mixed precision would round the decisions to a few digits.
             with torch.autocast(blocks.pilot.device.type, enabled=False):
-                return function(self._mixture(*chunk))
+                return function(self._mixture(*part))
 
         rows, device = batch.numel() * blocks.antennas, blocks.pilot.device
         # The pilots' filter takes more blocks at a time, because blocks with the same senders share a factorisation.
@@ -80,33 +87,37 @@ class Separation:
             assert part.data is not None
             power, data_power = (x[..., None] for x in part.powers())
             amplitude = data_power.sqrt() * (part.pilot_index >= 0)[..., None]
-            first = amplitude * pilot_estimate(part._with(pilot=part.pilot.to(torch.complex128)), self.covariances)
+            from_pilots = amplitude * pilot_estimate(
+                part._with(pilot=part.pilot.to(torch.complex128)), self.covariances
+            )
             # Each row picks a user's slot, and brings it to the scale of that user's g.
             picks = amplitude * (blocks.pilots * power).rsqrt() * part.senders().mT
-            inputs = first, part.slots(), picks, part.data, amplitude
-            for chunk in zip(*(x.expand(*batch, -1, -1, -1).split(step, dim=-3) for x in inputs), strict=True):
+            inputs = from_pilots, part.slots(), picks, part.data, amplitude
+            for pieces in zip(*(x.expand(*batch, -1, -1, -1).split(step, dim=-3) for x in inputs), strict=True):
                 # Recomputing in the backward pass saves keeping an N×N matrix for each block.
-                yield recomputed(of_chunk, *chunk)
+                yield recomputed(of_part, *pieces)
 
-    def _mixture(self, first: Tensor, slots: Tensor, picks: Tensor, data: Tensor, amplitude: Tensor) -> Mixture:
+    def _mixture(self, from_pilots: Tensor, slots: Tensor, picks: Tensor, data: Tensor, amplitude: Tensor) -> Mixture:
         prior, name, block = self.prior, self.constellation, Whitened(data, self.prior.total)
-        matched = prior.rest.filters(first)
-        guess, error = combined(matched @ data.to(matched.dtype), matched @ first.mT)
-        trust = independence(guess, error)
-        near = anchored(prior, block, first, guess, trust, name, self.rounds)
+        matched = prior.rest.filters(from_pilots)
+        linear_symbols, error = combined(matched @ data.to(matched.dtype), matched @ from_pilots.mT)
+        reliability = independence(linear_symbols, error)
+        fallback = anchored(prior, block, from_pilots, linear_symbols, reliability, name, self.rounds, self.tuning)
         if name == "gaussian":
-            return Mixture(torch.ones_like(near.pilots), near.channel, near.pilots, amplitude, data)
+            return Mixture(torch.ones_like(fallback.pilots), fallback.channel, fallback.pilots, amplitude, data)
 
-        sources = separate(prior, block, near.channel[..., 0, :], slots, picks.any(-2), name, self.rounds)
-        source, channel, odds = candidates(prior, sources, first, picks.to(slots.dtype) @ slots)
-        # Users with the same pilot estimate cannot tell whose source is whose, and their mean is the best guess.
-        odds = odds * (trust * near.distinct)[..., 0] * (amplitude > 0)
-        chance = chances(source, odds, sources.channel.shape[-2])[..., None]
+        sources = separate(
+            prior, block, fallback.channel[..., 0, :], slots, picks.any(-2), name, self.rounds, self.tuning
+        )
+        source, channel, odds = candidates(prior, sources, from_pilots, picks.to(slots.dtype) @ slots, self.tuning)
+        # Sources cannot be assigned among users with the same pilot estimate, and that estimate is then the best one.
+        odds = odds * (reliability * fallback.distinct)[..., 0] * (amplitude > 0)
+        probability = probabilities(source, odds, sources.channel.shape[-2])[..., None]
         # The pilots' estimates have the error E once the cell's other senders are cancelled from their slots.
-        moved = (chance * (torch.cat([near.channel, channel], dim=-2) - first[..., None, :])).sum(-2)
+        moved = (probability * (torch.cat([fallback.channel, channel], dim=-2) - from_pilots[..., None, :])).sum(-2)
         others = (picks @ reciprocal(picks).mT).to(moved.dtype) @ moved - moved
-        start = first[..., None, :] - each_user(prior.gain, others[..., None, :])
+        start = from_pilots[..., None, :] - each_user(prior.gain, others[..., None, :])
         step = prior.modes(channel - start)
-        count = prior.credible(step, chosen(sources.pilots, source))
-        channel = torch.cat([near.channel, start + prior.update(step, self.boldness * count)], dim=-2)
-        return Mixture(chance, channel, torch.cat([near.pilots, count], dim=-2), amplitude, data)
+        count = prior.consistent_count(step, chosen(sources.pilots, source))
+        channel = torch.cat([fallback.channel, start + prior.update(step, self.data_weight * count)], dim=-2)
+        return Mixture(probability, channel, torch.cat([fallback.pilots, count], dim=-2), amplitude, data)

@@ -9,13 +9,14 @@ from torch import Tensor
 from ..core.constellations import DISCRETE, log_likelihood, soft_decisions
 from ..linalg.basics import ratio, squared
 
-START = 2 / 3  # The share that is assumed at first. It is an SINR of 3 dB, where decisions begin to be of use.
-SHARES = (0.05, 0.9999)
-CHANCE = 3  # As much agreement as this many symbols give comes about by chance.
-STEPS = 3  # A share takes this many steps of expectation maximisation.
-# The mean of o² is s for BPSK, and otherwise noise of variance 1/U. Above this plus three deviations, it is BPSK.
+START = 2 / 3  # The signal share that is assumed at first. It is an SINR of 3 dB, where decisions begin to be of use.
+SHARES = (0.05, 0.9999)  # A fitted signal share is kept in this range.
+CHANCE_SYMBOLS = 3  # Decisions on pure noise seem to be worth this many correct symbols, so that is subtracted.
+STEPS = 3  # The signal share is fitted by this many steps of expectation maximisation.
+# The mean of o² is s for BPSK. For the other constellations it is noise of variance 1/U. An output is taken for BPSK
+# if that mean exceeds this by three standard deviations.
 IMPROPER = 0.2
-# Decisions for QPSK explain about this share of a larger square constellation: 0.8 of 16-QAM and 0.76 of 64-QAM.
+# QPSK decisions explain about this share of a larger square constellation's power: 0.8 of 16-QAM and 0.76 of 64-QAM.
 EXPLAINED = 0.8
 
 
@@ -32,7 +33,7 @@ def unit_power(output: Tensor) -> Tensor:
 
 
 class Decisions(NamedTuple):
-    """What the outputs ``(..., M, U)`` say of their symbols.
+    """The soft decisions on the outputs ``(..., M, U)``.
 
     Attributes:
         symbols: the posterior means.
@@ -51,33 +52,35 @@ class Decisions(NamedTuple):
         fitted = ratio(agreement.square(), energy + variance).clamp(*SHARES)
         return cls(symbols, fitted, variance * share.sqrt() / (1 - share))
 
-    def novel(self, output: Tensor) -> tuple[Tensor, Tensor]:
-        """The symbols less their linear part, and their squared correlation with ``x``, ``(..., M, 1)``.
+    def extrinsic(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        """The extrinsic soft symbols, and their squared correlation with ``x``, ``(..., M, 1)``.
 
-        By Stein's lemma, that rest is uncorrelated with Gaussian interference. So it feeds none of the combiner's
-        errors back, and for Gaussian symbols it is mere noise.
+        They are the posterior means minus ``slope`` times the output. By Stein's lemma that is uncorrelated with
+        Gaussian interference, so it feeds none of the combiner's errors back. For Gaussian symbols it is only noise.
         """
-        rest = torch.addcmul(self.symbols, output, -self.slope)
-        return rest, ratio(inner(output, rest).clamp(min=0).square(), inner(rest, rest) * output.shape[-1])
+        extrinsic = torch.addcmul(self.symbols, output, -self.slope)
+        return extrinsic, ratio(
+            inner(output, extrinsic).clamp(min=0).square(), inner(extrinsic, extrinsic) * output.shape[-1]
+        )
 
 
 def is_real(name: str, output: Tensor) -> Tensor:
     """Whether each output's points lie on a line, ``(..., M, 1)``.
 
-    Any constellation is tested for that, since two such senders could otherwise be taken for one of QPSK.
+    This is tested whatever the constellation's ``name``, since two BPSK senders can look like one QPSK sender.
     """
     moment = (output * output).mean(-1, keepdim=True)
     return (squared(moment) > (IMPROPER + 3 / math.sqrt(output.shape[-1])) ** 2) | (name == "bpsk")
 
 
 def aligned(output: Tensor, real: Tensor) -> Tensor:
-    """``output``, turned so that its points lie as a constellation's do."""
+    """``output`` with its phase corrected by the second-power or fourth-power estimator, up to 180° or 90°."""
     squares = output * output
     moment = torch.where(real, squares.sum(-1, keepdim=True), -(squares * squares).sum(-1, keepdim=True))
     return output * torch.exp(-1j * torch.where(moment == 0, 1, moment).angle() / torch.where(real, 2, 4))
 
 
-def rough(output: Tensor, real: Tensor, share: Tensor | None = None) -> Decisions:
+def sign_decisions(output: Tensor, real: Tensor, share: Tensor | None = None) -> Decisions:
     """Decisions on the signs alone, which separate the senders of any square constellation, and of BPSK."""
     share = torch.full_like(real, START, dtype=output.real.dtype) if share is None else share
     size = ((1 + real.to(share.dtype)) / 2).sqrt()
@@ -88,7 +91,10 @@ def rough(output: Tensor, real: Tensor, share: Tensor | None = None) -> Decision
 
 
 def decide(name: str, output: Tensor, share: Tensor) -> Decisions:
-    """Decisions with the share fitted, from that of `rough` ones. With ``"auto"``, each gets its best constellation."""
+    """Decisions on the full constellation, with the signal share fitted from the ``share`` of `sign_decisions`.
+
+    With ``"auto"``, each output gets the constellation under which it is most likely.
+    """
     if name != "auto":
         share = share if name in ("bpsk", "qpsk") else (share / EXPLAINED).clamp(max=0.99)
         for _ in range(STEPS):

@@ -27,8 +27,8 @@ def _decided(name: str, output: Tensor, error: Tensor) -> Tensor:
 def detect(name: str, channel: Tensor, data: Tensor, rest: Expected) -> Tensor:
     """The posterior means ``(..., T, K, U)`` of the symbols in ``data``, for the ``channel`` ``(..., T, K, N)``.
 
-    All else has the covariance ``rest`` on average. What a first detection leaves of the data
-    shows it for this block, and a second detection suppresses that.
+    The interference has the covariance ``rest`` on average. The residual of a first MMSE detection shows the
+    interference of this block, and a second detection suppresses that.
     """
     dtype, data = data.dtype, data.to(channel.dtype)
     matched = rest.filters(channel)

@@ -1,4 +1,4 @@
-"""A block's data in coordinates where a channel is its own MMSE combiner."""
+"""A block's data after whitening, where the matched filter is the MMSE combiner."""
 
 import torch
 from torch import Tensor
@@ -39,8 +39,8 @@ class Expected:
 class Whitened:
     """``L⁻¹ Y`` for data ``Y`` ``(..., T, N, U)``, with ``L Lᴴ = C + Y Yᴴ/N`` for their ``expected`` covariance ``C``.
 
-    So ``C`` counts as ``N`` samples beside the block's own. It is divided out first, which leaves values of about one
-    size, and lets the work for each block be done in the precision of the signals. Channels are rows,
+    So ``C`` counts as ``N`` samples beside the block's own. The data are first whitened by ``C`` alone. That leaves
+    values of similar size, so the work for each block can be done in the precision of the signals. Channels are rows,
     ``(..., T, M, N)``, and so are symbols, ``(..., T, M, U)``.
     """
 
@@ -49,7 +49,7 @@ class Whitened:
         energy = torch.view_as_real(data.detach()).flatten(-3).norm(dim=-1)
         data = torch.where((energy < HUGE)[..., None, None], data, 0)
         sample = data @ data.mH / expected.antennas
-        # A little more than the rounding keeps the sum definite where a few samples dwarf the rest.
+        # Loading by a few rounding errors keeps the sum definite where a few samples are far larger than the rest.
         self._root = cholesky(sample + scale(1 + 4 * torch.finfo(data.dtype).eps * trace(sample), identity(sample)))
         self.data = torch.linalg.solve_triangular(self._root, data, upper=False)
 

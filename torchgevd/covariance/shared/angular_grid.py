@@ -1,4 +1,4 @@
-"""Covariances as power spectra over a grid of directions, and the antenna phases that bend that grid."""
+"""Covariances as power spectra over a grid of directions, and the calibration of the antennas' phases."""
 
 from itertools import product
 
@@ -10,20 +10,17 @@ from ...core.arrays import Array
 from ...linalg.basics import congruence, hermitian, ratio, squared, trace
 from ...linalg.singular import TOLERANCE
 from ...linalg.spectrum import EPS, Spectrum
+from .tuning import AngularTuning
 
-# A coarse grid blurs a narrow spectrum. A line gets this many points for each antenna.
-LINE_OVERSAMPLING = 16
-# On a panel the two axes multiply, so each gets 8 points for each element, falling to 4 on axes of 16 or more.
-PANEL_OVERSAMPLING, PANEL_POINTS = 8, 64
-# Antenna phases are ignored until their variance is this many times that of their noise, and trusted at twice that.
-PHASE_GATE = 2.5
+PANEL_POINTS = 64  # An axis of a panel gets no more grid points than this, unless that halves its oversampling.
 
 
-def _grid_size(columns: int, rows: int) -> list[int]:
-    """The points across and up."""
+def _grid_size(columns: int, rows: int, tuning: AngularTuning) -> list[int]:
+    """The number of grid points on the horizontal and on the vertical axis."""
     if min(columns, rows) == 1:
-        return [LINE_OVERSAMPLING * n if n > 1 else 1 for n in (columns, rows)]
-    return [min(PANEL_OVERSAMPLING * n, max(PANEL_OVERSAMPLING // 2 * n, PANEL_POINTS)) for n in (columns, rows)]
+        return [tuning.line_oversampling * n if n > 1 else 1 for n in (columns, rows)]
+    factor = tuning.panel_oversampling
+    return [min(factor * n, max(factor // 2 * n, PANEL_POINTS)) for n in (columns, rows)]
 
 
 def _coherencies(polarizations: int, device: torch.device) -> Tensor:
@@ -38,8 +35,8 @@ def _coherencies(polarizations: int, device: torch.device) -> Tensor:
 class AngularGrid:
     """``θ = Σ γ a aᴴ`` over responses ``a`` on an even grid of spatial frequencies, which is a tight frame.
 
-    The grid covers the whole circle of frequencies, so it suits any spacing. Both directions go through the
-    table of lags and an FFT, at ``O(N²)``.
+    The grid covers the whole circle of frequencies, so it suits any spacing. `covariance` and its adjoint
+    `periodogram` both go through the table of antenna lags and an FFT, at ``O(N²)``.
 
     Args:
         phases: each antenna's phase factor ``(..., N)``, if they are not all 1.
@@ -48,29 +45,34 @@ class AngularGrid:
     """
 
     def __init__(
-        self, array: Array, device: torch.device, phases: Tensor | None = None, basis: Tensor | None = None
+        self,
+        array: Array,
+        device: torch.device,
+        tuning: AngularTuning,
+        phases: Tensor | None = None,
+        basis: Tensor | None = None,
     ) -> None:
         polarizations, columns, rows = array.shape
-        across, up = _grid_size(columns, rows)
+        across, up = _grid_size(columns, rows, tuning)
         side, column, row = array.positions(device)
         lag = (column[:, None] - column) % across * up + (row[:, None] - row) % up
         self._index = ((side[:, None] * polarizations + side) * across * up + lag).flatten()
         self._table = (polarizations**2, across, up)
         self._coherency = _coherencies(polarizations, device)
-        self._turn = None if phases is None else (phases[..., :, None] * phases[..., None, :].conj())[..., None, :, :]
+        self._phases = None if phases is None else (phases[..., :, None] * phases[..., None, :].conj())[..., None, :, :]
         self._basis, self._size = basis, array.antennas
 
     def covariance(self, spectrum: Tensor) -> Tensor:
         """``θ`` ``(..., M, N, N)`` from ``γ`` ``(..., M, states, across, up)``."""
         lags = torch.fft.ifft2(torch.einsum("...sxy,sp->...pxy", spectrum + 0j, self._coherency), norm="forward")
         matrices = lags.flatten(-3).index_select(-1, self._index).unflatten(-1, (self._size, self._size))
-        matrices = matrices if self._turn is None else matrices * self._turn
+        matrices = matrices if self._phases is None else matrices * self._phases
         return matrices if self._basis is None else congruence(self._basis.mH, matrices)
 
     def periodogram(self, matrices: Tensor) -> Tensor:
         """``aᴴ X a`` on the grid, for positive semidefinite ``X`` ``(..., M, N, N)``."""
         matrices = matrices if self._basis is None else congruence(self._basis, matrices)
-        matrices = matrices if self._turn is None else matrices * self._turn.conj()
+        matrices = matrices if self._phases is None else matrices * self._phases.conj()
         lags = matrices.new_zeros(*matrices.shape[:-2], *self._table).flatten(-3)
         lags = lags.index_add(-1, self._index, matrices.flatten(-2)).unflatten(-1, self._table)
         power = torch.einsum("...pxy,sp->...sxy", torch.fft.fft2(lags), self._coherency.conj()).real
@@ -78,21 +80,21 @@ class AngularGrid:
         return torch.maximum(power, 64 * EPS * power.amax((-3, -2, -1), keepdim=True))
 
     def spectrum_near(self, matrices: Tensor, sharpness: int) -> Tensor:
-        """A smooth ``γ`` with the trace of ``matrices``, to start from: a power of their periodogram."""
+        """A smooth ``γ`` near ``matrices``: their periodogram to the power ``sharpness``, scaled to their trace."""
         power = self.periodogram(matrices) ** sharpness
         return power * ratio(trace(matrices), trace(self.covariance(power)))[..., None, None, None]
 
 
-def antenna_phases(own: Tensor) -> Tensor:
+def antenna_phases(own: Tensor, tuning: AngularTuning) -> Tensor:
     """The phase factors ``(..., N)`` of a line array, from its users' covariances ``(..., K, N, N)``.
 
-    On an ideal line the first off-diagonal is constant. Phase errors multiply every user's by the same
-    steps, so the users' off-diagonals form a matrix of rank one. Its phases are used only if they vary more
-    than its noise explains. A common slope stays unknown, and only shifts the spectra.
+    On an ideal line the first off-diagonal is constant. Phase errors multiply it by the same phase
+    differences for every user, so the users' off-diagonals form a matrix of rank one. Its phases are used only
+    if they vary more than its noise explains. A linear phase ramp stays unknown, and only shifts the spectra.
     """
     size = own.shape[-1]
-    steps = ratio(own.diagonal(-1, -2, -1), trace(own)[..., None])
-    spectrum = Spectrum(hermitian(steps.mT @ steps.conj()))
+    differences = ratio(own.diagonal(-1, -2, -1), trace(own)[..., None])
+    spectrum = Spectrum(hermitian(differences.mT @ differences.conj()))
     largest = (torch.arange(size - 1, device=own.device) == size - 2).double()
     common = spectrum.map(largest, torch.zeros_like(largest)).sum(-1)
     # Beside a dead antenna there is only rounding, and no phase is found.
@@ -101,8 +103,8 @@ def antenna_phases(own: Tensor) -> Tensor:
 
     values, senders = spectrum.live_values(), (trace(own) > 0).sum(-1)
     from_residual = ratio(values[..., :-1].sum(-1), 2 * (senders - 1) * values[..., -1])
-    size_of = torch.where(found, common, 1).abs() * found
-    from_scatter = ratio(squared(size_of).sum(-1) * found.sum(-1), size_of.sum(-1).square()) - 1
+    magnitude = torch.where(found, common, 1).abs() * found
+    from_scatter = ratio(squared(magnitude).sum(-1) * found.sum(-1), magnitude.sum(-1).square()) - 1
     noise = torch.where(senders > 1, from_residual, from_scatter)
-    gate = (ratio(angle.square().mean(-1), noise + TOLERANCE) / PHASE_GATE - 1).clamp(0, 1)
+    gate = (ratio(angle.square().mean(-1), noise + TOLERANCE) / tuning.phase_gate - 1).clamp(0, 1)
     return torch.exp(1j * pad(gate[..., None] * angle, (1, 0)).cumsum(-1))

@@ -1,4 +1,4 @@
-"""A positive definite background that does not follow the noise of its samples."""
+"""Estimates of the background ``B`` that are positive definite, and less noisy than a sample covariance."""
 
 import torch
 from torch import Tensor
@@ -9,12 +9,11 @@ from ...linalg.spectrum import Spectrum
 from ...model.statistics import Statistics
 from .protection import strong_part, typical_level
 from .shrinkage import true_variance
-
-FLOOR = 0.5  # This is measured in docs/constants.md.
+from .tuning import ProtectionTuning, ShrinkageTuning
 
 
 def at_most(matrices: Tensor, bound: Tensor) -> Tensor:
-    """``matrices``, less what exceeds a positive definite ``bound``."""
+    """``matrices`` with their generalised eigenvalues against a positive definite ``bound`` clipped at 1."""
     pencil = Pencil(matrices, bound)
     return matrices - pencil.map(*pencil.excess(matrices.shape[-1]))
 
@@ -22,33 +21,33 @@ def at_most(matrices: Tensor, bound: Tensor) -> Tensor:
 def idle_bound(statistics: Statistics) -> Tensor:
     """A loose upper bound on ``B``: twice the mean over the idle slots, or ``R_all`` if there are none.
 
-    A mean of few slots misses some directions, so the bound also holds its own power spread over all.
+    A mean of few slots misses some directions, so a white matrix of the same power is added to it.
     """
     idle = 2 * ratio(statistics.idle_sum, statistics.idle_count[..., None, None])
     return idle + isotropic(idle) + scale(trace(idle) <= 0, statistics.total)
 
 
-def stable_background(statistics: Statistics, own: Tensor, protected: bool) -> Tensor:
+def stable_background(statistics: Statistics, own: Tensor, floor: float, protected: bool) -> Tensor:
     """The mean over the idle slots, pulled toward ``R_all - Σ α p R`` with the weight of ``N`` slots.
 
     The idle slots give ``B`` without bias, but may be few. The difference is always there, but may be
-    indefinite, so its eigenvalues against ``R_all`` are raised to at least `FLOOR`. If ``protected``, it is also
+    indefinite, so its eigenvalues against ``R_all`` are raised to at least ``floor``. If ``protected``, it is also
     cut to the `idle_bound`, since that floor would otherwise let in a strong user of the cell.
     """
     total, weight = statistics.total, own.shape[-1]
     pencil = Pencil(total - scale(statistics.activity / statistics.pilots, own).sum(-3), total)
-    difference = pencil.map(pencil.values.clamp(min=FLOOR), (pencil.values > FLOOR).double())
+    difference = pencil.map(pencil.values.clamp(min=floor), (pencil.values > floor).double())
     if protected:
         difference = at_most(difference, idle_bound(statistics))
     return scale(1 / (statistics.idle_count + weight), statistics.idle_sum + weight * difference)
 
 
-def shrunk_background(background: Tensor, samples: Tensor) -> Tensor:
+def shrunk_background(background: Tensor, samples: Tensor, tuning: ShrinkageTuning) -> Tensor:
     """``background`` without the spread that ``samples`` ``(...)`` samples give to its eigenvalues."""
 
     def variance(x: Tensor, spectrum: Tensor) -> Tensor:
         level = typical_level(spectrum)
-        shrunk = level * true_variance(x / level, spectrum / level, samples[..., None])
+        shrunk = level * true_variance(x / level, spectrum / level, samples[..., None], tuning)
         # Sampling lowers an eigenvalue to Marchenko and Pastur's lower edge at most, so a deeper null is real.
         edge = (1 - (spectrum.shape[-1] / samples[..., None]).sqrt()).clamp(min=0).square() / 2
         return torch.where(edge > 0, torch.minimum(shrunk, ratio(x, edge)), shrunk)
@@ -56,7 +55,7 @@ def shrunk_background(background: Tensor, samples: Tensor) -> Tensor:
     return Spectrum(background).apply(variance)
 
 
-def white_background(background: Tensor) -> Tensor:
+def white_background(background: Tensor, tuning: ProtectionTuning) -> Tensor:
     """``background`` with its power spread evenly over all directions, except for that of jammers."""
-    strong = strong_part(background)
+    strong = strong_part(background, tuning)
     return strong + isotropic(background - strong)

@@ -1,8 +1,8 @@
-"""Whether a user's estimate is more than noise.
+"""Detection of the users: whether each one's estimate is more than noise.
 
 Chance collisions with other cells give even an inaudible user an estimate, of up to about ``√(P/T)`` times the
 interference. A filter made from that passes interference, and can be far worse than guessing zero. Two tests regress
-the slots on who sent them. No fit of the user enters, so they hold on the blocks of the fit.
+the slots on who sent them. They do not use the user's estimate, so they need no held-out blocks.
 """
 
 import torch
@@ -12,35 +12,34 @@ from ...linalg.basics import combine, diagonal, identity, inverse_root, ratio, s
 from ...linalg.gram import gram
 from ...model.schedule import membership, regression_covariance
 from ...model.slots import SlotModel
+from .tuning import AutoTuning
 
-PAIRS = 192  # The spread of the second test is measured on the pairs of this many slots.
-# The second test has the longer tail, and so half the weight. For inaudible users the sum has this deviation.
-DIRECTION_WEIGHT, DEVIATION = 0.5, 1.25
-FEW = 4  # From this many blocks or fewer no test has any power, and every positive score counts.
-# A user's share rises from none to all over this many standard deviations. It rises as their square, since an
-# estimate that only just stands out is mostly too large.
+PAIRS = 192  # The variance of the direction test is measured on all pairs of this many slots.
+DEVIATION = 1.25  # For a user who cannot be heard, the weighted sum of the two tests has this standard deviation.
+FEW = 4  # With this many blocks or fewer no test has any power, so every positive score counts.
+# The kept share rises from 0 to 1 over this many standard deviations above the threshold. It rises quadratically,
+# because an estimate that is only just significant is usually too large.
 RAMP = 1.25
-CROWD = 10  # This many doubtful users get half of their joint score each.
-LEVELS = 64  # The share that is kept is rounded to this many steps, so that it is constant under a small change.
+LEVELS = 64  # The kept share is rounded to this many steps, so that it is constant under a small change of the input.
 
 
-def _energy_score(energy: Tensor, design: Tensor, spread: Tensor) -> Tensor:
-    """By how many standard deviations each sender raises the Gaussian scores of the ranks of its slots' energies.
+def _energy_score(energy: Tensor, design: Tensor, design_inverse: Tensor) -> Tensor:
+    """By how many standard deviations each sender raises the energy of its slots, in a rank test with normal scores.
 
     Reference:
         B. L. van der Waerden, "Order tests for the two-sample problem and their power", 1952.
     """
     scores = torch.special.ndtri((energy.argsort(-1).argsort(-1).double() + 0.5) / energy.shape[-1])[..., None]
-    effect = spread @ (design.mT @ scores)
+    effect = design_inverse @ (design.mT @ scores)
     variance = (scores - design @ effect).square().sum(-2) / max(1, design.shape[-2] - design.shape[-1])
-    return ratio(effect[..., 0], (variance * diagonal(spread)).sqrt())
+    return ratio(effect[..., 0], (variance * diagonal(design_inverse)).sqrt())
 
 
-def _direction_score(model: SlotModel, white: Tensor, energy: Tensor, design: Tensor, spread: Tensor) -> Tensor:
-    """By how many standard deviations each sender turns its slots toward directions of its own.
+def _direction_score(model: SlotModel, white: Tensor, energy: Tensor, design: Tensor, design_inverse: Tensor) -> Tensor:
+    """By how many standard deviations each sender's slots differ from the others in their direction.
 
     The outer products of the slots' unit vectors are regressed on who sent them. The squared size of a sender's
-    effect, less what noise adds to it, is zero on average if the sender is not heard.
+    effect, minus what noise adds to it, is zero on average if the sender is not heard.
 
     Reference:
         S. X. Chen and Y.-L. Qin, "A two-sample test for high-dimensional data", 2010.
@@ -49,32 +48,32 @@ def _direction_score(model: SlotModel, white: Tensor, energy: Tensor, design: Te
     unit = ratio(white, energy.sqrt()[..., None])
     own = blocks.of_users(unit.unflatten(-2, (len(blocks), -1))).movedim(-3, -1)
     sums = torch.cat([gram(unit.unflatten(-2, (len(blocks), -1)).mT)[..., None, :, :], gram(own[..., None, :, :])], -3)
-    effect = combine(spread, sums)
+    effect = combine(design_inverse, sums)
     products = (effect.flatten(-2).conj() @ effect.flatten(-2).mT).real
-    left = ((energy > 0).sum(-1) - (effect.conj() * sums).real.sum((-3, -2, -1))) / max(1, count - design.shape[-1])
+    residual = ((energy > 0).sum(-1) - (effect.conj() * sums).real.sum((-3, -2, -1))) / max(1, count - design.shape[-1])
     # The slots are picked by their energy, so that the pick does not depend on their order.
     picked = energy.argsort(-1)[..., :: max(1, count // PAIRS), None]
     unit, design = unit.take_along_dim(picked, -2), design.take_along_dim(picked, -2)
     fitted = design @ ((unit.conj()[..., None, :, :] @ effect) * unit[..., None, :, :]).real.sum(-1)
     pairs = squared(unit.conj() @ unit.mT) - fitted - fitted.mT + design @ products @ design.mT
     deviation = (2 * (pairs * (1 - identity(pairs))).square().mean((-2, -1))).sqrt()
-    return ratio(ratio(diagonal(products), diagonal(spread)) - left[..., None], deviation[..., None])
+    return ratio(ratio(diagonal(products), diagonal(design_inverse)) - residual[..., None], deviation[..., None])
 
 
 @torch.no_grad()
-def kept_share(model: SlotModel, background: Tensor, samples: Tensor) -> Tensor:
-    """How much of each user's estimate to keep ``(..., K)``, from 0 to 1, with ``background`` as the metric."""
+def kept_share(model: SlotModel, background: Tensor, samples: Tensor, tuning: AutoTuning) -> Tensor:
+    """How much of each user's estimate to keep ``(..., K)``, from 0 to 1. The slots are whitened by ``background``."""
     blocks = model.blocks
     design = membership(blocks.pilot_index, blocks.pilots).double()
-    spread = regression_covariance(blocks.pilot_index, blocks.pilots)
+    design_inverse = regression_covariance(blocks.pilot_index, blocks.pilots)
     white = model.slots.flatten(-3, -2) @ inverse_root(background).mT
     energy = squared(white).sum(-1)
-    direction = _direction_score(model, white, energy, design, spread)
-    score = ((_energy_score(energy, design, spread) + DIRECTION_WEIGHT * direction) / DEVIATION)[..., 1:]
-    # An audible user's score grows with the blocks, so the score that favours it does too, as in Schwarz's criterion.
-    least = (2 * (samples / FEW).clamp(min=1).log()).sqrt()
-    # Many doubtful users whose scores are mostly positive are a crowd that masks itself, and not inaudible.
-    doubt = 1 - ((score - least) / RAMP).clamp(0, 1)
-    count = doubt.sum(-1, keepdim=True)
-    crowd = ratio((doubt * score).sum(-1, keepdim=True), count.sqrt()) * count / (count + CROWD)
-    return (LEVELS * ((torch.maximum(score, crowd) - least) / RAMP).clamp(0, 1).square()).round() / LEVELS
+    direction = _direction_score(model, white, energy, design, design_inverse)
+    score = ((_energy_score(energy, design, design_inverse) + tuning.direction_weight * direction) / DEVIATION)[..., 1:]
+    # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion.
+    threshold = (2 * (samples / FEW).clamp(min=1).log()).sqrt()
+    # Weak users hide each other, so they are also tested jointly: mostly positive scores show that they are there.
+    weak = 1 - ((score - threshold) / RAMP).clamp(0, 1)
+    count = weak.sum(-1, keepdim=True)
+    joint = ratio((weak * score).sum(-1, keepdim=True), count.sqrt()) * count / (count + tuning.weak_users)
+    return (LEVELS * ((torch.maximum(score, joint) - threshold) / RAMP).clamp(0, 1).square()).round() / LEVELS

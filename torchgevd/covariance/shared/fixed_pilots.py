@@ -8,22 +8,24 @@ from .background import shrunk_background
 from .observations import Fit, Observations
 
 
-def fit_shared_slots(seen: Observations, **details: object) -> Covariances:
+def fit_shared_slots(observations: Observations, **details: object) -> Covariances:
     """A fit that only takes the noise out of each slot, and shares the rest among the slot's senders.
 
     The noise is put at half the smallest eigenvalue of ``R_all``. A filter that assumes no more interference than
     there is has no more error than least squares, in any direction. The error is stated as if half of each slot came
     from other cells, since the signals do not say.
     """
-    statistics, weights = seen.statistics, seen.model.senders.flatten(-3, -2).double()
+    statistics, weights = observations.statistics, observations.model.senders.flatten(-3, -2).double()
     smallest = Spectrum(statistics.total).live_values()[..., 0]
     noise = scale(smallest / 2, identity(statistics.total))
     sharing = ratio((weights.mT @ (weights != 0).double()).sum(-1), weights.sum(-2))
-    slot = shrunk_background(statistics.pilot, seen.samples)
+    slot = shrunk_background(statistics.pilot, observations.samples, observations.tuning.shrinkage)
     excess = Spectrum(slot - noise[..., None, :, :]).apply(lambda x, _: x.clamp(min=0))
-    # Directions that few blocks have not shown yet may hold the channel too.
-    unseen = scale(excess.shape[-1] / (excess.shape[-1] + seen.samples) / seen.samples, isotropic(excess))
-    own = seen.only_senders(ratio(excess + unseen, sharing[..., None, None]))
+    # With few blocks, the channel may also lie in directions that the samples have not shown.
+    antennas, samples = excess.shape[-1], observations.samples
+    unobserved = scale(antennas / (antennas + samples) / samples, isotropic(excess))
+    own = observations.only_senders(ratio(excess + unobserved, sharing[..., None, None]))
     spectrum = Pencil(slot.detach(), noise.detach()[..., None, :, :]).values
     expected = Fit(own / 2, noise + own.sum(-3) / 2)
-    return seen.covariances(Fit(own, noise), expected, spectrum=spectrum, rank=(spectrum > 4).sum(-1), **details)
+    rank = (spectrum > 4).sum(-1)
+    return observations.covariances(Fit(own, noise), expected, spectrum=spectrum, rank=rank, **details)

@@ -1,7 +1,8 @@
-"""The part of the channels that lasts: that of users who stand still, or of a line of sight that keeps its phase.
+"""The channels' means, which users who stand still have, and so does a line of sight of constant phase.
 
-The fits take the products of different users' channels to average out, and those of their means never do. So the
-slots are regressed on who sent them, the rest is fitted, and each mean ``μ`` returns as the covariance ``μ μᴴ``.
+The fits assume that the products of different users' channels average to zero, which those of their means do not. So
+the means are estimated by regressing the slots on who sent them, the residual is fitted, and each mean ``μ`` is added
+to the result as the covariance ``μ μᴴ``.
 """
 
 import math
@@ -19,12 +20,12 @@ from ...model.statistics import Statistics, group_sums, mean_weight, moments_of
 
 
 class Means(NamedTuple):
-    """The regression of the slots on their `amplitudes`. It is zero at stations whose channels do not last.
+    """The regression of the slots on their `amplitudes`. It is zero at stations whose channels have no means.
 
     Attributes:
         values: the other cells' mean, which all slots hold alike, and each user's ``√P h``, ``(..., 1 + K, N)``.
-        variance: of each, over that of a slot, ``(..., 1 + K)``.
-        share: of the slots that the moments cover, ``(...)``.
+        variance: of each one's error, divided by the variance of a slot, ``(..., 1 + K)``.
+        share: of the slots whose first moments were kept, ``(...)``.
     """
 
     values: Tensor
@@ -43,28 +44,31 @@ class Means(NamedTuple):
         return cls(values, diagonal(spread) * mean_weight(statistics)[..., None], covered)
 
     def removed_from_statistics(self, statistics: Statistics) -> tuple[Statistics, Tensor]:
-        """The statistics of what is left of the users' and the idle slots, and ``Σ z zᴴ`` for all slots."""
+        """The statistics with the means taken out of the users' and the idle slots, and ``Σ z zᴴ`` of all residuals."""
         means, moments = self.values[..., None, :, :], moments_of(statistics)
         fitted = hermitian((2 * moments.first - (moments.design + 0j) @ means).mT @ means.conj())
-        left = group_sums(statistics) - fitted
-        return statistics._with(pilot_sum=left[..., 1:-1, :, :], idle_sum=left[..., -1, :, :]), left[..., 0, :, :]
+        residual = group_sums(statistics) - fitted
+        return statistics._with(pilot_sum=residual[..., 1:-1, :, :], idle_sum=residual[..., -1, :, :]), residual[
+            ..., 0, :, :
+        ]
 
     def removed_from_blocks(self, blocks: Blocks) -> Blocks:
-        """The blocks with only what is left in their pilots, in double precision."""
+        """The blocks with the means taken out of their pilots, in double precision."""
         slots = (amplitudes(blocks) + 0j) @ self.values[..., None, :, :]
         blocks = blocks.to(torch.complex128)
         return blocks._with(pilot=blocks.pilot - slots.mT @ blocks.codebook / math.sqrt(blocks.pilots))
 
     def added_to(self, fit: Covariances, precision: Tensor, size: Tensor, statistics: Statistics) -> Covariances:
-        """``fit`` with ``μ μᴴ`` added, given the ``precision`` of what is left of a slot, in ``size`` dimensions.
+        """``fit`` with ``μ μᴴ`` added, given the ``precision`` of a slot's residual, in ``size`` dimensions.
 
-        Each mean is first shrunk under a white prior of its own power. That takes out what a jammer left in it.
+        Each mean is first replaced by its MMSE estimate under a white prior of its own power, which removes the part
+        of a jammer that the regression left in it.
         """
-        noise = ratio(precision[..., None, :, :], self.variance[..., None, None])
-        excess = (self.values.conj()[..., None, :] @ noise @ self.values[..., None]).real[..., 0, 0]
-        power = ratio((excess - size[..., None]).clamp(min=0), trace(noise))
-        doubt = inverse(identity(noise) + scale(power, noise))
-        means = self.values - (doubt @ self.values[..., None])[..., 0]
+        information = ratio(precision[..., None, :, :], self.variance[..., None, None])
+        excess = (self.values.conj()[..., None, :] @ information @ self.values[..., None]).real[..., 0, 0]
+        power = ratio((excess - size[..., None]).clamp(min=0), trace(information))
+        rejected = inverse(identity(information) + scale(power, information))
+        means = self.values - (rejected @ self.values[..., None])[..., 0]
         pilots, power, activity = statistics.pilots, statistics.power, statistics.activity
         terms = scale(self.share[..., None], outer(means))
         users, others = terms[..., 1:, :, :] / pilots, terms[..., 0, :, :]
@@ -78,9 +82,9 @@ class Means(NamedTuple):
         in_pilot = in_total[..., None, :, :] + scale((pilots - activity) * power, users)
         result = added(fit)._with(pilot=fit.pilot + in_pilot, total=fit.total + in_total)
         if fit.weights is not None and "zero" in fit.weights:
-            # A user whose mean stands out is heard, whatever became of the rest of its channel.
-            clear = (excess > (size + SURPRISE * size.sqrt())[..., None])[..., 1:]
-            lasting = (clear * ratio(squared(means[..., 1:, :]).sum(-1) / pilots, trace(result.channel))).detach()
-            weights = {name: (1 - lasting.float()) * x for name, x in fit.weights.items()}
-            result.weights = weights | {"lasting": lasting.float()}
+            # A user with a significant mean is audible, even if the rest of its channel was set to zero.
+            significant = (excess > (size + SURPRISE * size.sqrt())[..., None])[..., 1:]
+            of_mean = (significant * ratio(squared(means[..., 1:, :]).sum(-1) / pilots, trace(result.channel))).detach()
+            weights = {name: (1 - of_mean.float()) * x for name, x in fit.weights.items()}
+            result.weights = weights | {"lasting": of_mean.float()}
         return result

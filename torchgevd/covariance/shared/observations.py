@@ -14,10 +14,11 @@ from ...model.blocks import Blocks
 from ...model.covariances import Covariances
 from ...model.slots import SlotModel
 from ...model.statistics import Statistics
+from .tuning import DEFAULT_TUNING, Tuning
 
 
 class Fit(NamedTuple):
-    """The terms of a slot's covariance.
+    """The terms of a slot's covariance ``B + Σ θₖ``.
 
     Attributes:
         own: ``θₖ = P pₖ Rₖ``, what each user adds to its slot at its mean power, ``(..., K, N, N)``.
@@ -38,12 +39,13 @@ class Observations:
         basis: ``None`` if the coordinates are the antennas. If some antennas are dead or repeat others, it holds
             the coordinates as orthonormal columns ``(..., N, r)``.
         stations: if these are only some of the stations, their places in the flattened batch.
-        shared: the stations ``(...)`` whose users cannot be told from those who share their fixed pilots, if known.
+        shared: the stations ``(...)`` whose users cannot be told from others who send their fixed pilots, if known.
         floor: the power of the white noise ``(...)`` that was added to the statistics, since they had almost none.
+        tuning: that of the estimator.
 
     Example:
-        >>> seen = tg.covariance.Observations(tg.Statistics.from_blocks(train.blocks), train.blocks)
-        >>> seen.samples.tolist()
+        >>> observations = tg.covariance.Observations(tg.Statistics.from_blocks(train.blocks), train.blocks)
+        >>> observations.samples.tolist()
         [100.0, 100.0, 100.0, 100.0]
     """
 
@@ -53,6 +55,7 @@ class Observations:
     stations: Tensor | None = None
     shared: Tensor | None = None
     floor: Tensor | None = None
+    tuning: Tuning = DEFAULT_TUNING
 
     @cached_property
     def samples(self) -> Tensor:
@@ -76,7 +79,7 @@ class Observations:
             blocks = blocks._with(**{name: chosen(x) for name, x in blocks._children().items() if name != "codebook"})
         places = stations if self.stations is None else self.stations[stations]
         rest = {name: chosen(x) for name in ("basis", "shared", "floor") if (x := getattr(self, name)) is not None}
-        return Observations(tree_map(chosen, self.statistics), blocks, stations=places, **rest)
+        return Observations(tree_map(chosen, self.statistics), blocks, stations=places, tuning=self.tuning, **rest)
 
     def in_basis(self, basis: Tensor) -> "Observations":
         """The same in the coordinates ``basis`` ``(b, N, r)``, for a flat batch of ``b`` stations."""
@@ -99,7 +102,7 @@ class Observations:
         return replace(self, statistics=statistics)
 
     def above_floor(self, measured: Tensor) -> Tensor:
-        """Covariances ``(..., N, N)`` or ``(..., K, N, N)`` of the slots themselves, with the `floor` added."""
+        """Covariances ``(..., N, N)`` or ``(..., K, N, N)`` that were ``measured`` on the slots, plus the `floor`."""
         if self.floor is None:
             return measured
         floor = self.floor if measured.ndim == self.floor.ndim + 2 else self.floor[..., None]

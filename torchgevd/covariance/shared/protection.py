@@ -1,8 +1,8 @@
 """Keeping strong interferers out of the estimates.
 
-An estimate made in whitened space picks up about ``rank / T`` of the interference when it is coloured again.
-Beside a jammer that is far more than the user's own power. Levels here are ratios, so no scale enters.
-The constants are measured in docs/constants.md.
+An estimate made in whitened space picks up about ``rank / T`` of the interference when it is mapped back.
+With a jammer, that is far more than the user's own power. All levels here are ratios, so the scale of the signals
+does not matter.
 """
 
 import torch
@@ -10,12 +10,7 @@ from torch import Tensor
 
 from ...linalg.basics import ratio
 from ...linalg.spectrum import EPS, Spectrum
-
-STRONG = 50.0  # A mode counts as a strong interferer this many times (17 dB) above the typical level.
-MARGIN = 8.0  # The taper sets in this many times (9 dB) above the interference that the user normally meets.
-LEAK = 0.03  # Nor does it set in before the leak reaches this share of the user's power.
-SURE = 3.0  # A user's power in a strong mode is believed if it is this many standard deviations above zero.
-DOUBLINGS = 40  # A user's own power is looked for in modes up to 2⁴⁰ times (120 dB) above `STRONG`.
+from .tuning import ProtectionTuning
 
 
 def _positive(x: Tensor, spectrum: Tensor) -> Tensor:
@@ -27,11 +22,11 @@ def typical_level(spectrum: Tensor) -> Tensor:
     return _positive(spectrum, spectrum).log().mean(-1, keepdim=True).exp()
 
 
-def _quiet_level(spectrum: Tensor) -> Tensor:
-    """`typical_level` with the strong modes cut down to `STRONG`, so that it stops rising with their power."""
+def _quiet_level(spectrum: Tensor, strong: float) -> Tensor:
+    """`typical_level` with the modes clipped at ``strong`` times it, so that it does not rise with their power."""
     level = typical_level(spectrum)
     for _ in range(2):
-        level = typical_level(torch.minimum(spectrum, STRONG * level))
+        level = typical_level(torch.minimum(spectrum, strong * level))
     return level
 
 
@@ -40,19 +35,30 @@ def _below(x: Tensor, level: Tensor) -> Tensor:
     return 1 / (1 + (x / level).square())
 
 
-def strong_part(matrix: Tensor) -> Tensor:
-    """The modes of a positive definite ``matrix`` that are far above its typical level."""
-    return Spectrum(matrix).apply(lambda x, all: x - x * _below(x.square(), (STRONG * typical_level(all)).square()))
+def strong_part(matrix: Tensor, tuning: ProtectionTuning) -> Tensor:
+    """The eigenmodes of a positive definite ``matrix`` that are far above its typical level."""
+
+    def strong(x: Tensor, spectrum: Tensor) -> Tensor:
+        return x - x * _below(x.square(), (tuning.strong * typical_level(spectrum)).square())
+
+    return Spectrum(matrix).apply(strong)
 
 
 def taper(
-    estimate: Tensor, modes: Tensor, sample: Tensor, interference: Tensor, samples: Tensor, pilots: int
+    estimate: Tensor,
+    modes: Tensor,
+    sample: Tensor,
+    interference: Tensor,
+    samples: Tensor,
+    pilots: int,
+    tuning: ProtectionTuning,
 ) -> Tensor:
     """``F = (I + (J/τ)²)⁻¹``, which fades out the strong modes of ``J``. The protected estimate is ``F θ F``.
 
-    ``τ`` lies `MARGIN` above the mean level of ``J`` in the directions where the user has its power, or higher if
-    the leak is harmless there. That power is counted in the ordinary directions, and in strong ones only as far
-    as ``sample`` shows it beyond doubt, so that a strong user is not taken for a leak.
+    ``τ`` lies a margin above the mean level of ``J`` in the directions where the user has its power. It is higher if
+    interference at that level leaks too little to matter. The user's power is counted in all ordinary modes of
+    ``J``, and in its strong modes as far as ``sample`` shows significant power there. So a strong user, who is itself
+    a strong mode of ``J``, is not taken for a leak.
 
     Args:
         estimate: ``θ`` ``(..., K, N, N)``.
@@ -65,24 +71,29 @@ def taper(
     values, vectors = spectrum.values, spectrum.vectors
     with torch.no_grad():
         # A strong interferer is on one slot in P and fades, so the sample is off by √((2P - 1)/T) of the interference.
-        highest = (1 + SURE * ((2 * pilots - 1) / samples[..., None]).sqrt()) * values
-        certain = (vectors.conj() * (sample.detach() @ vectors)).sum(-2).real - highest
-        reaches = STRONG * 2.0 ** torch.arange(DOUBLINGS, dtype=torch.float64, device=values.device)
-        passed = _below(values[..., None, :], reaches[:, None] * _quiet_level(values)[..., None]).square()
-        powers = (passed * certain[..., None, :]).sum(-1)
-        # The first reach within 1% of the best is taken, since rounding would decide among the later ones.
+        highest = (1 + tuning.significance * ((2 * pilots - 1) / samples[..., None]).sqrt()) * values
+        significant = (vectors.conj() * (sample.detach() @ vectors)).sum(-2).real - highest
+        # The modes of J below a cutoff count toward the user's power, and each doubling of the cutoff is tried.
+        cutoffs = tuning.strong * 2.0 ** torch.arange(tuning.doublings, dtype=torch.float64, device=values.device)
+        levels = cutoffs[:, None] * _quiet_level(values, tuning.strong)[..., None]
+        passed = _below(values[..., None, :], levels).square()
+        powers = (passed * significant[..., None, :]).sum(-1)
+        # The lowest cutoff that keeps 99% of the most power is taken. Among higher ones, rounding would decide.
         best = powers.amax(-1, keepdim=True)
-        reach = reaches[(powers >= best - 0.01 * best.abs()).int().argmax(-1, keepdim=True)]
+        cutoff = cutoffs[(powers >= best - 0.01 * best.abs()).int().argmax(-1, keepdim=True)]
 
-    def trusted(x: Tensor, all: Tensor) -> Tensor:
-        return _below(x, reach * _quiet_level(all)).square()
+    def counted(x: Tensor, values: Tensor) -> Tensor:
+        return _below(x, cutoff * _quiet_level(values, tuning.strong)).square()
 
-    def weighed(weight: Tensor) -> Tensor:
+    def power_in(weight: Tensor) -> Tensor:
         return (weight.conj() * estimate).real.sum((-2, -1))
 
-    logarithm = spectrum.apply(lambda x, all: trusted(x, all) * (_positive(x, all) / typical_level(all)).log())
-    power = weighed(spectrum.apply(trusted))
-    usual = typical_level(spectrum.live_values())[..., 0] * ratio(weighed(logarithm), power).exp()
+    def log_level(x: Tensor, values: Tensor) -> Tensor:
+        return counted(x, values) * (_positive(x, values) / typical_level(values)).log()
+
+    logarithm = spectrum.apply(log_level)
+    power = power_in(spectrum.apply(counted))
+    usual = typical_level(spectrum.live_values())[..., 0] * ratio(power_in(logarithm), power).exp()
     leak = ((modes / (1 + modes)).sum(-1) + 1) / samples
-    level = torch.maximum(MARGIN * usual, LEAK * power / leak)
+    level = torch.maximum(tuning.margin * usual, tuning.leak * power / leak)
     return spectrum.apply(lambda x, _: _below(x, level[..., None]))

@@ -22,11 +22,11 @@ def checked_regularizer(regularizer: Regularizer) -> Regularizer:
     return regularizer
 
 
-def data_weight(statistics: Statistics) -> Tensor:
-    """A weight ``(...)``: the share of sampling noise in the off-diagonal part of ``R_pilot - R_all``.
+def auto_weight(statistics: Statistics) -> Tensor:
+    """``ρ`` for ``"auto"``, ``(...)``, from the share of sampling noise in ``R_pilot - R_all`` off its diagonal.
 
-    A Gaussian sample covariance has ``var(Rᵢⱼ) = Rᵢᵢ Rⱼⱼ / T``. The share is one of amplitudes. That of energies
-    would minimise the error of the matrix, but is too little for a matrix that will be inverted.
+    A Gaussian sample covariance has ``var(Rᵢⱼ) = Rᵢᵢ Rⱼⱼ / T``. The share itself would minimise the squared error of
+    the matrix, but regularises too little for a matrix that will be inverted, so its square root is used.
     """
     pilot = statistics.pilot
     power = diagonal(pilot)
@@ -41,7 +41,7 @@ def regularized(statistics: Statistics, regularizer: Regularizer) -> Statistics:
     if checked_regularizer(regularizer) is None:
         return statistics
     if isinstance(regularizer, str):
-        weight = data_weight(statistics)
+        weight = auto_weight(statistics)
     else:
         weight = torch.as_tensor(regularizer, dtype=torch.float64, device=statistics.total_sum.device).reshape(())
 

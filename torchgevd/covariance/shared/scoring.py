@@ -12,10 +12,7 @@ from ...model.gains import error_covariance
 from ...model.paper import mmse_gain
 from ...model.slots import ROUNDING, SlotModel
 from .observations import Fit, Observations
-from .shrinkage import clear_modes
-
-# One step from a consistent start is efficient. The others are for a start into which a strong user has leaked.
-STEPS = 3
+from .shrinkage import significant_modes
 
 
 class JointFit(NamedTuple):
@@ -23,9 +20,9 @@ class JointFit(NamedTuple):
 
     Attributes:
         fit: its terms.
-        missed: what it is expected to miss of each ``θ``, ``(..., K, N, N)``.
-        noise: the noise of each user's last view, ``(..., K, N, N)``.
-        spectrum: the generalised eigenvalues of that view against its noise, ``(..., K, N)``.
+        missed: the part of each true ``θ`` that the fit is expected to lack, ``(..., K, N, N)``.
+        noise: that of the last `ScoringStep`, ``(..., K, N, N)``.
+        spectrum: the generalised eigenvalues of that step's ``sample`` against its ``noise``, ``(..., K, N)``.
     """
 
     fit: Fit
@@ -33,18 +30,17 @@ class JointFit(NamedTuple):
     noise: Tensor
     spectrum: Tensor
 
-    def covariances(self, seen: Observations, **details: Any) -> Covariances:
-        """The result as users get it."""
-        expected, rank = self.fit.own + self.missed, clear_modes(self.spectrum, seen.samples[..., None])
-        return seen.covariances(
-            self.fit, Fit(expected, self.fit.background), spectrum=self.spectrum, rank=rank, **details
-        )
+    def covariances(self, observations: Observations, **details: Any) -> Covariances:
+        """The fit as `Covariances`."""
+        expected = Fit(self.fit.own + self.missed, self.fit.background)
+        rank = significant_modes(self.spectrum, observations.samples[..., None])
+        return observations.covariances(self.fit, expected, spectrum=self.spectrum, rank=rank, **details)
 
 
-class Views(NamedTuple):
-    """Each user's slots with the cell's other senders cancelled, as far as the current fit allows.
+class ScoringStep(NamedTuple):
+    """The sample covariance of each user's slots, with the cell's other senders cancelled as far as a fit allows.
 
-    They act as samples of covariance ``θₖ + noise``. Equating that to ``sample`` is a step of Fisher scoring.
+    ``sample`` has the expectation ``θₖ + noise``, and ``sample - noise`` is ``θₖ`` after a step of Fisher scoring.
 
     Attributes:
         sample, noise: ``(..., K, N, N)``.
@@ -56,11 +52,11 @@ class Views(NamedTuple):
     background: Tensor
 
 
-def views(model: SlotModel, fit: Fit) -> Views:
-    """Look at the slots through ``fit``. This is the costly part of a step.
+def scoring_step(model: SlotModel, fit: Fit) -> ScoringStep:
+    """The step from ``fit``. It inverts one matrix for each set of senders, which is most of a joint fit's cost.
 
     With ``A`` the mean of ``C⁻¹`` and ``X`` the mean of ``C⁻¹ z zᴴ C⁻¹`` over a user's slots, the likelihood is
-    stationary in its ``θ`` where ``X = A``. The view is ``sample = A⁻¹ X A⁻¹`` and ``noise = A⁻¹ - θ``.
+    stationary in its ``θ`` where ``X = A``. That gives ``sample = A⁻¹ X A⁻¹`` and ``noise = A⁻¹ - θ``.
 
     Reference:
         T. W. Anderson, "Asymptotically efficient estimation of covariance matrices with linear structure", 1973.
@@ -69,18 +65,19 @@ def views(model: SlotModel, fit: Fit) -> Views:
     solution, blocks = model.solve(own, background, inverses=True), model.blocks
     counts = (model.weights != 0).sum(-2)[..., None, None]
     solved = solution.vectors.unflatten(-2, (len(blocks), blocks.pilots))
-    mine = (blocks.of_users(solved) * model.relative_power().sqrt()[..., None]).transpose(-3, -2)
-    # A user with no slots gets a view that agrees with the fit.
+    of_users = (blocks.of_users(solved) * model.relative_power().sqrt()[..., None]).transpose(-3, -2)
+    # A user with no slots gets a sample that agrees with the fit.
     absent, empty = counts[..., 1:, :, :] == 0, identity(background)
     covariance = inverse(torch.where(absent, empty, ratio(solution.inverses, counts)[..., 1:, :, :]))
     covariance = torch.where(absent, own + background[..., None, :, :], covariance)
-    sample = congruence(covariance, ratio(gram(mine.mT[..., None, :, :]), counts[..., 1:, :, :])) + absent * covariance
+    products = ratio(gram(of_users.mT[..., None, :, :]), counts[..., 1:, :, :])
+    sample = congruence(covariance, products) + absent * covariance
     gradient = (gram(solved.mT) - solution.inverses[..., 0, :, :]) / counts[..., 0, :, :]
-    return Views(sample, hermitian(covariance - (1 - ROUNDING) * own), background + congruence(background, gradient))
+    noise = hermitian(covariance - (1 - ROUNDING) * own)
+    return ScoringStep(sample, noise, background + congruence(background, gradient))
 
 
 def predicted_nmse(own: Tensor, noise: Tensor) -> Tensor:
-    """The NMSE ``(..., K)`` that the MMSE filter would have in a view, if the fit ``own`` were exact."""
-    return ratio(
-        error_covariance(mmse_gain(own, own + noise, regular=True), own, noise, diagonal=True).sum(-1), trace(own)
-    )
+    """The NMSE ``(..., K)`` that the MMSE filter would have in this ``noise``, if the fit ``own`` were exact."""
+    gain = mmse_gain(own, own + noise, regular=True)
+    return ratio(error_covariance(gain, own, noise, diagonal=True).sum(-1), trace(own))

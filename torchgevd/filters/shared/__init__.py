@@ -1,1 +1,1 @@
-"""What the filters that go beyond one pilot slot are made of."""
+"""Parts of the filters: prediction over time, and a fast path for fixed pilots."""

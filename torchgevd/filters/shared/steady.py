@@ -1,7 +1,7 @@
-"""The improved filter under true statistics and fixed pilots, where all blocks share one factor for each pilot.
+"""A fast path of the improved filter for known statistics and fixed pilots, where every block has the same gains.
 
 With a slot's covariance ``L Lᴴ`` and ``W = √(P p) L⁻¹ R``, the estimate is ``Wᴴ L⁻¹ z`` and its error ``R - Wᴴ W``.
-That takes one product for each user, which counts where a station estimates the users of a whole network.
+That takes one product for each user, which matters where a station estimates the users of a whole network.
 """
 
 import torch
@@ -27,7 +27,7 @@ def is_steady(blocks: Blocks, covariances: Covariances) -> bool:
 
 
 class SteadyError(LinearError):
-    """The error of such an estimate, from ``R`` and ``W``, each ``(..., K, N, N)``."""
+    """The error of such an estimate, from ``channel``, which is ``R``, and ``half``, which is ``W``."""
 
     is_constant = True
 
@@ -52,7 +52,7 @@ class SteadyError(LinearError):
 
 
 def steady_estimate(model: SlotModel, known: Covariances) -> Estimate:
-    """The posterior, for what `SlotModel.of` returns."""
+    """The improved filter's posterior, given the two results of `SlotModel.of`."""
     blocks = model.blocks
     senders, in_slot = blocks[:1].senders()[..., 0, :, :].double(), blocks.pilots * model.power[..., None, :]
     rest = known.background[..., None, :, :]
