@@ -6,6 +6,7 @@
   torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
   torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
   torchgevd evaluate --layout textbook --antennas 32 --runs 2 --sweep reuse=1,2
+  torchgevd evaluate --link cellular --estimators torchgevd ls+idd --sweep snr_db=8,10,12,14
 
 known stands for the true statistics, with any filter: known+mmse. With --channels it has the file's own sample
 covariances.
@@ -14,6 +15,7 @@ covariances.
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from ..sionna import baselines
 from . import specs, wideband
 from .flags import add_run_arguments
 from .modes import MODES
@@ -21,7 +23,7 @@ from .modes.base import COMBINERS, RUNS, Mode, option
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = f"{specs.HELP}\n{wideband.HELP}"
+    parser.epilog = f"{specs.HELP}\n{wideband.HELP}\n{baselines.HELP}"
     parser.add_argument("--estimators", nargs="+", metavar="SPEC", help="see below; default: ls gevd likelihood known")
     parser.add_argument("--sweep", metavar="SETTING=A,B,...", help="blocks, or any setting below")
     parser.add_argument("--blocks", type=int, help="to fit on (default 300, or at most 3/4 of a recording)")
@@ -57,16 +59,17 @@ def _chosen_mode(args: Namespace) -> Mode:
 
 
 def run(args: Namespace) -> None:
-    model, data = _chosen_mode(args).build(args)
+    mode = _chosen_mode(args)
+    model, data = mode.build(args)
     # Imported here, so that the other commands start without Lightning and matplotlib.
     from . import plots
     from .runner import Runner
 
-    name = f"nmse_vs_{data.setting}"
+    name = f"{mode.metric}_vs_{data.setting}"
 
     def figures(results: Any) -> dict[str, Any]:
         drawn = {name.replace("nmse", x): plots.sweep_figure(results, x, args.db) for x in results.metrics}
         return drawn | {f"{x}_distribution": plots.distribution(results, x, args.db) for x in results.metrics}
 
     with Runner(args, "evaluate") as runner:
-        runner.evaluate(model, data, name, figures)
+        runner.evaluate(model, data, name, mode.figures or figures)

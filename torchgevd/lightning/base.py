@@ -1,6 +1,7 @@
 """What every evaluation does around its measurement: collect the records of all processes, and log them."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import torch
@@ -78,9 +79,9 @@ class BaseEvaluation(LightningModule):
             results.values = [x for x in results.values if any(r["value"] == x for r in results.records)]
         if not results.values:
             return
-        for method in results.methods:
-            value = torch.tensor(results.curve(method)[0][-1], dtype=torch.float64, device=self.device)
-            self.log(f"final_nmse/{method}", value, sync_dist=True, reduce_fx="max")
+        for metric, method in product(results.metrics[:1], results.methods):
+            value = torch.tensor(results.curve(method, metric)[0][-1], dtype=torch.float64, device=self.device)
+            self.log(f"final_{metric}/{method}", value, sync_dist=True, reduce_fx="max")
         if self.trainer.is_global_zero:
             self._mailbox.send(results)
             log_to_tensorboard(self.loggers, results)

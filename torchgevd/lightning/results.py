@@ -18,6 +18,7 @@ LABELS = {
     "rate": "Spectral efficiency (bit/s/Hz)",
     "ber": "Bit error rate",
     "downlink": "Downlink rate (bit/s/Hz)",
+    "bler": "Block error rate",
 }
 FIELDS = {"setting": str, "values": list, "methods": list, "records": list, "settings": dict}
 
@@ -98,7 +99,7 @@ class Results:
             if not isinstance(stored.get(name), kind):
                 raise ValueError(f"{path} has {reprlib.repr(stored.get(name))} for {name}; it needs a {kind.__name__}.")
         for index, record in enumerate(stored["records"]):
-            if not _is_record(record):
+            if not _is_record(record, of_link="link" in stored["settings"]):
                 raise ValueError(
                     f"{path} has {reprlib.repr(record)} for record {index}; it needs a whole number run, a value, a "
                     "method, and lists of numbers for nmse and any rate."
@@ -106,8 +107,8 @@ class Results:
         return cls(*(stored[name] for name in FIELDS))
 
 
-def _is_record(record: Any) -> bool:
-    if not isinstance(record, dict) or not {"run", "value", "method", "nmse"} <= set(record):
+def _is_record(record: Any, of_link: bool) -> bool:
+    if not isinstance(record, dict) or not {"run", "value", "method", *["nmse"] * (not of_link)} <= set(record):
         return False
     scores = [record.get(name, []) for name in (*LABELS, "spectrum")]
     return isinstance(record["run"], int) and all(

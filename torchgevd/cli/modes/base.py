@@ -25,6 +25,8 @@ class Mode(NamedTuple):
         takes: the flags, of any mode, that may be given with it. The command refuses the rest.
         build: makes its Lightning module and data module. It imports Lightning only when it is called, and builds
             every scenario and estimator once, so that a mistake shows before any work is done.
+        metric: the first one that it measures, which names its files.
+        figures: draws its results, by the name of each file, in place of the usual figures.
     """
 
     flag: str | None
@@ -32,6 +34,8 @@ class Mode(NamedTuple):
     add_arguments: Callable[[Any], None]
     takes: Callable[[Namespace], Sequence[str]]
     build: Callable[[Namespace], tuple[Any, Any]]
+    metric: str = "nmse"
+    figures: Callable[[Any], dict[str, Any]] | None = None
 
 
 def option(name: str) -> str:

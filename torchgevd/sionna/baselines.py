@@ -1,0 +1,110 @@
+"""The receivers that a link compares, by name."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import ofdm
+from ..ofdm.qam import BITS
+from .decoder import Code, Decoding, Placement, settings
+from .estimator import ChannelEstimator
+from .links import Drop, Link
+from .receiver import ITERATIONS, ROUNDS, PUSCHReceiver
+
+Receive = Callable[[Drop, float], Tensor]
+HELP = """For a link they are receivers:
+  torchgevd   PUSCHReceiver, told the array; torchgevd:4x5 has 4 rounds of 5 LDPC iterations
+  perfect     the true channels and each resource block's true interference, and one linear pass
+  ls, lmmse   Sionna's, with its least squares, or its LMMSE estimator that is told the drop's true covariances;
+              add +kbest, +ep or +idd (iterative MMSE-PIC, with the same rounds as ours) for its other detectors"""
+
+
+def make_receiver(name: str, link: Link, device: torch.device | str = "cpu") -> Receive:
+    """The receiver of `HELP` with this ``name``, as a function ``(drop, no) -> bits``."""
+    transmitter, plain = link.transmitter(0, device), str(name).lower()
+    if found := re.fullmatch(r"torchgevd(?::(\d+)x(\d+))?", plain):
+        options: dict[str, Any] = {"rounds": int(found[1]), "iterations": int(found[2])} if found[1] else {}
+        receiver = PUSCHReceiver(transmitter, link.array, **options)
+        return lambda drop, no: receiver(drop.received(no), no)
+    if plain == "perfect":
+        return _perfect(transmitter)
+    if found := re.fullmatch(r"(ls|lmmse)(?:\+(kbest|ep|idd))?", plain):
+        return _sionnas(transmitter, found[1], found[2])
+    raise ValueError(f"estimator is {name!r}. {HELP}")
+
+
+def decode(code: Code, llr: Tensor, again: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """The bits after Sionna's 20 LDPC iterations, or after our default rounds if it may detect ``again`` with priors.
+
+    It stops on the CRC, which saves time and changes nothing else.
+    """
+    decoding = Decoding(code, len(llr), early_stop=True)
+    for step in range(ROUNDS if again else 20 // ITERATIONS):
+        if not decoding.finished:
+            decoding.iterate(again(decoding.prior()) if again and step else llr, ITERATIONS)
+    return decoding.result()[0]
+
+
+def _perfect(transmitter: Any) -> Receive:
+    like = transmitter.resource_grid.pilot_pattern.pilots
+    code, placement = Code(transmitter._tb_encoder, like), Placement(transmitter, like.device)
+    detector = ofdm.Detector(next(name for name, bits in BITS.items() if bits == placement.bits))
+    adapter = ChannelEstimator(transmitter.resource_grid, one_drop=True)
+
+    def receive(drop: Drop, no: float) -> Tensor:
+        channel, covariance = drop.channel[None], drop.covariance(no)[None]
+        truth = ofdm.Estimate(channel, torch.zeros_like(channel.real), covariance.mean(-4))
+        truth.symbol_interference = covariance
+        llr = placement.coded(detector(adapter.grid(drop.received(no)), truth)[0])
+        return decode(code, llr)
+
+    return receive
+
+
+def _lmmse(transmitter: Any, drop: Drop, options: dict[str, str]) -> Any:
+    """Sionna's estimator with the drop's covariances over time, frequency and space, pooled over the users."""
+    from sionna.phy.nr import PUSCHLMMSEChannelEstimator
+
+    if drop.history is None:
+        raise ValueError("lmmse needs each drop's true covariances, which this link does not give; take ls.")
+    rows = (drop.history.movedim(axis, -1).flatten(0, -2) for axis in (-2, -1, -3))
+    time, frequency, space = (x.mT @ x.conj() / len(x) for x in rows)
+    dmrs = transmitter._dmrs_length, transmitter._dmrs_additional_position, transmitter._num_cdm_groups_without_data
+    grid, time = transmitter.resource_grid, time.expand(drop.signal.shape[-2], drop.signal.shape[-2])
+    return PUSCHLMMSEChannelEstimator(grid, *dmrs, time, frequency, space, "f-s-t", **options)
+
+
+def _sionnas(transmitter: Any, estimator: str, detector: str | None) -> Receive:
+    from sionna.phy import mimo, nr
+    from sionna.phy import ofdm as blocks
+
+    grid, bits = transmitter.resource_grid, int(transmitter._num_bits_per_symbol)
+    options, iterative = settings(grid.pilot_pattern.pilots), detector == "idd"
+    streams = mimo.StreamManagement(np.ones((1, grid.num_tx), int), grid.num_streams_per_tx)
+    qam, count = {"constellation_type": "qam", "num_bits_per_symbol": bits} | options, streams.num_streams_per_rx
+    chosen = {
+        None: lambda: None,
+        "kbest": lambda: blocks.KBestDetector("bit", count, min(64, 2 ** (bits * count)), grid, streams, **qam),
+        "ep": lambda: blocks.EPDetector("bit", grid, streams, bits, **options),
+        "idd": lambda: blocks.MMSEPICDetector("bit", "app", grid, streams, **qam),
+    }[detector]()
+    default = nr.PUSCHReceiver(transmitter, mimo_detector=chosen, **options)
+    code = Code(transmitter._tb_encoder, grid.pilot_pattern.pilots)
+
+    def receive(drop: Drop, no: float) -> Tensor:
+        # Sionna takes all that is foreign as white noise, so it is told the mean power of that.
+        y, total = drop.received(no), drop.covariance(no).diagonal(0, -2, -1).real.mean()
+        estimate = _lmmse(transmitter, drop, options) if estimator == "lmmse" else default._channel_estimator
+        h_hat, err_var = estimate(y, total)
+
+        def detect(prior: Tensor) -> Tensor:
+            layers = prior.unflatten(-1, (-1, grid.num_streams_per_tx, bits)).transpose(2, 3).flatten(3)
+            return default._layer_demapper(default._mimo_detector(y, h_hat, *[layers] * iterative, err_var, total))
+
+        return decode(code, detect(torch.zeros_like(code.sign).expand(len(y), -1, -1)), detect if iterative else None)
+
+    return receive
