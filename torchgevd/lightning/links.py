@@ -101,6 +101,8 @@ class LinkEvaluation(BaseEvaluation):
         [1.0, 0.0]
     """
 
+    _results: Results
+
     def __init__(
         self,
         receivers: Sequence[str] | Mapping[str, str | Callable[[Link, torch.device], Receive]],

@@ -36,7 +36,9 @@ class Symbols:
     def __init__(self, grid: Grid, bits: Sequence[int], data: Tensor) -> None:
         self.pilots, self.bits, self.data = grid.pilots, bits, data
 
-    def _runs(self, output: Tensor, precision: Tensor, prior: Tensor | None) -> Iterator[tuple[Any, ...]]:
+    def _runs(
+        self, output: Tensor, precision: Tensor, prior: Tensor | None
+    ) -> Iterator[tuple[int, Tensor, Tensor, Any]]:
         """The arguments of `qam`'s functions, for each run of users who share a constellation."""
         start = 0
         for bits, run in groupby(self.bits):

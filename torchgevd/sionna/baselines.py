@@ -58,7 +58,7 @@ def _perfect(transmitter: Any) -> Receive:
     def receive(drop: Drop, no: float) -> Tensor:
         channel, covariance = drop.channel[None], drop.covariance(no)[None]
         truth = ofdm.Estimate(channel, torch.zeros_like(channel.real), covariance.mean(-4))
-        truth.symbol_interference = covariance
+        truth = truth._with(symbol_interference=covariance)
         llr = placement.coded(detector(adapter.grid(drop.received(no)), truth)[0])
         return decode(code, llr)
 

@@ -76,6 +76,8 @@ class PUSCHReceiver(nn.Module):
         True
     """
 
+    transmitter: Any
+
     def __init__(
         self,
         transmitter: Any,
@@ -144,10 +146,8 @@ class PUSCHReceiver(nn.Module):
                 f"y has {y.shape[1]} receivers, and stream_management {len(self._served)}; it needs one that says "
                 "which receiver decodes which transmitter."
             )
-        fields = (
-            x.reshape(-1, y.shape[1], *x.shape[len(grid.batch_shape) :])
-            for x in (grid.received, grid.pilots, grid.reserved)
-        )  # type: ignore[union-attr]
+        fields: Any = grid.received, grid.pilots, grid.reserved
+        fields = (x.reshape(-1, y.shape[1], *x.shape[len(grid.batch_shape) :]) for x in fields)
         return [
             [
                 ofdm.Grid(received, pilots, grid.spacing, reserved)
@@ -168,11 +168,9 @@ class PUSCHReceiver(nn.Module):
             code, placement = self._prepared(grids[0].received)
             stations = [_Station(self.channel_estimator.estimator, grid, placement) for grid in grids]
             decoding, prior = Decoding(code, len(grids[0]), self.early_stop), None
-            served = self._served.to(grids[0].received.real)[..., None, None, None]
+            served = self._served.to(grids[0].received.real)[:, None, :, None, None, None]
             for remaining in reversed(range(self.rounds)):
-                llr = placement.coded(
-                    sum(own * station.llr(prior) for own, station in zip(served, stations, strict=True))
-                )
+                llr = placement.coded((served * torch.stack([station.llr(prior) for station in stations])).sum(0))
                 decoding.iterate(llr, self.iterations)
                 if decoding.finished or not remaining:
                     break
@@ -205,7 +203,7 @@ class _Station:
 def _served(stream_management: Any, resource_grid: Any) -> Tensor:
     """Which receiver detects which layer, ``(rx, K)``."""
     layers = (resource_grid.num_tx, resource_grid.num_streams_per_tx)
-    association = (
+    association: Any = (
         np.ones((1, *layers)) if stream_management is None else getattr(stream_management, "stream_association", None)
     )
     if np.shape(association)[1:] != layers:
