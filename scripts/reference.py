@@ -10,7 +10,7 @@ from torchgevd import lightning
 
 PACKAGES = {"": tg} | {
     f"{x.__name__.split('.')[1]}.": x
-    for x in (tg.covariance, tg.filters, tg.io, tg.linalg, tg.network, tg.ofdm, tg.sionna, lightning)
+    for x in (tg.covariance, tg.filters, tg.io, tg.linalg, tg.network, tg.nr, tg.ofdm, tg.sionna, lightning)
 }
 PUBLIC = {
     prefix + name: getattr(package, name)

@@ -1,6 +1,6 @@
 """Differentiable channel covariance and channel estimation for multi-cell massive MIMO."""
 
-from . import _moved, covariance, filters, io, linalg, network, ofdm
+from . import _moved, covariance, filters, io, linalg, network, nr, ofdm
 from . import sionna as sionna  # It is left out of __all__, where it would hide Sionna itself.
 from .analysis.diagnosis import Diagnosis, diagnose
 from .analysis.held_out import negative_log_likelihood
@@ -76,6 +76,7 @@ __all__ = [
     "negative_log_likelihood",
     "network",
     "nmse",
+    "nr",
     "ofdm",
     "spectral_efficiency",
 ]

@@ -8,7 +8,6 @@ from .estimator import ChannelEstimator, OnlineEstimator
 from .filter import MMSEFilter
 from .grid import Grid
 from .least_squares import LeastSquaresFilter
-from .reference_signals import dmrs
 from .sample import Sample, nmse
 
 __all__ = [
@@ -22,6 +21,6 @@ __all__ = [
     "MMSEFilter",
     "OnlineEstimator",
     "Sample",
-    "dmrs",
+    "dmrs",  # It lives in nr, and is set here by the table of aliases.
     "nmse",
 ]

@@ -11,7 +11,8 @@ from torch import Tensor
 from ..core.arguments import complex_dtype, whole
 from ..core.arrays import Array, LinearArray
 from ..core.memory import check_memory
-from ..ofdm import Grid, Sample, dmrs
+from ..nr import dmrs
+from ..ofdm import Grid, Sample
 from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing, symbol_time
 from .geometry import uniform
 from .settings import own_generator
