@@ -1,4 +1,4 @@
-"""What holds for every exported estimator and filter."""
+"""What holds for every exported narrowband estimator and filter. test_protocol.py has what wideband ones share."""
 
 import copy
 import io
@@ -29,11 +29,25 @@ from tests.support import (
     stacked,
 )
 
-each_covariance = pytest.mark.parametrize("covariance", COVARIANCES)
-each_filter = pytest.mark.parametrize("filter", FILTERS)
+# These run several other fits in turn, and cost ten times as much. The default run gives them the main tests only.
+COMPOSITE = ("auto with array", "DataAidedCovariance")
 # The costly tests take every estimator with one filter, and every filter with an estimator of each kind.
-_PAIRS = [*product(COVARIANCES, ["ImprovedMMSEFilter"]), *product(["rank 2", "AutoCovariance"], FILTERS)]
-each_part = pytest.mark.parametrize(("covariance", "filter"), list(dict.fromkeys(_PAIRS)))
+PAIRS = list(dict.fromkeys([*product(COVARIANCES, ["ImprovedMMSEFilter"]), *product(["rank 2"], FILTERS)]))
+MORE_PAIRS = list(dict.fromkeys([*PAIRS, *product(["AutoCovariance"], FILTERS)]))
+
+
+def each(names, values, quick):
+    """Parametrises over `values`, of which those that fail the test `quick` are slow."""
+    rows = [value if isinstance(value, tuple) else (value,) for value in values]
+    marked = [pytest.param(*row, marks=[] if quick(*row) else [pytest.mark.slow]) for row in rows]
+    return pytest.mark.parametrize(names, marked)
+
+
+each_filter = pytest.mark.parametrize("filter", FILTERS)
+each_covariance = each("covariance", COVARIANCES, lambda covariance: covariance not in COMPOSITE)
+each_part = each("covariance, filter", MORE_PAIRS, lambda *pair: pair in PAIRS and pair[0] not in COMPOSITE)
+each_part_in_full = each("covariance, filter", MORE_PAIRS, lambda *pair: pair in PAIRS)
+each_pair = each("covariance, filter", product(COVARIANCES, FILTERS), lambda *pair: pair in PAIRS)
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +59,19 @@ def pair(covariance, filter="ImprovedMMSEFilter", antennas=4):
     return tg.ChannelEstimator(build(covariance, antennas), build(filter))
 
 
+def assert_slope(function, inputs, tolerance):
+    """One backward pass agrees with a central difference, along a random direction of all inputs and outputs."""
+    inputs, generator, step = [x.detach().clone().requires_grad_() for x in inputs], seed(0), 1e-6
+    directions = [normal(*x.shape, generator=generator, dtype=x.dtype) for x in inputs]
+    values = function(*inputs)
+    weights = normal(*values.shape, generator=generator, dtype=values.dtype)
+    gradients = torch.autograd.grad(values, inputs, weights)
+    parts = torch.stack([(g.conj() * d).real.sum() for g, d in zip(gradients, directions, strict=True)])
+    with torch.no_grad():
+        above, below = (function(*(x + s * d for x, d in zip(inputs, directions, strict=True))) for s in (step, -step))
+    assert (parts.sum() - (weights * (above - below)).sum() / (2 * step)).abs() <= tolerance * parts.abs().max()
+
+
 def test_every_exported_module_is_under_contract():
     modules = {
         name for name in tg.__all__ if isinstance(kind := getattr(tg, name), type) and issubclass(kind, torch.nn.Module)
@@ -54,21 +81,32 @@ def test_every_exported_module_is_under_contract():
     assert modules - {*COVARIANCES, *FILTERS, *COMBINERS} == {"ChannelEstimator", "OnlineEstimator"}
 
 
-@each_part
-def test_gradcheck_from_signals_to_nmse(covariance, filter, sample):
+def from_signals_to_nmse(covariance, filter, sample):
+    """A function of all that can be differentiated in a sample, and its inputs."""
     estimator, blocks = pair(covariance, filter), sample.blocks
 
     def loss(pilot, data, codebook, power):
         signals = tg.Blocks(pilot, data, blocks.pilot_index, codebook, power)
         estimate = estimator.posterior(signals[:18], signals[18:])
-        return tg.nmse(estimate, sample.channel[18:]).log(), estimate.error_variance.sum((0, 2)).log()
+        return torch.cat([tg.nmse(estimate, sample.channel[18:]), estimate.error_variance.sum((0, 2))]).log()
 
-    inputs = [x.clone().requires_grad_() for x in (blocks.pilot, blocks.data, blocks.codebook, blocks.power)]
+    return loss, [x.clone().requires_grad_() for x in (blocks.pilot, blocks.data, blocks.codebook, blocks.power)]
+
+
+@each_part_in_full
+def test_the_slope_from_signals_to_nmse(covariance, filter, sample):
+    assert_slope(*from_signals_to_nmse(covariance, filter, sample), 1e-5)
+
+
+@pytest.mark.slow
+@each_part
+def test_gradcheck_from_signals_to_nmse(covariance, filter, sample):
+    loss, inputs = from_signals_to_nmse(covariance, filter, sample)
     assert torch.autograd.gradcheck(loss, inputs, fast_mode=True, atol=1e-7, rtol=1e-5)
 
 
 @each_covariance
-def test_gradcheck_with_fewer_blocks_than_antennas_and_a_jammer(covariance):
+def test_the_slope_with_fewer_blocks_than_antennas_and_a_jammer(covariance):
     scenario = tg.Scenario.paper(antennas=12, users=2, pilots=3, data_samples=5, jammer_db=25.0)
     train, test = draw(scenario, 9), draw(scenario, 4, 1)
     estimator = pair(covariance, antennas=12)
@@ -78,10 +116,10 @@ def test_gradcheck_with_fewer_blocks_than_antennas_and_a_jammer(covariance):
     def loss(pilot):
         return tg.nmse(estimator(changed(train.blocks, pilot=pilot), test.blocks), test.channel).log()
 
-    assert torch.autograd.gradcheck(loss, train.blocks.pilot.requires_grad_(), fast_mode=True, atol=1e-7, rtol=1e-4)
+    assert_slope(loss, [train.blocks.pilot], 1e-4)
 
 
-@each_part
+@each("covariance, filter", MORE_PAIRS, lambda covariance, _: covariance == "rank 2")
 def test_second_derivatives_are_right_or_raise(covariance, filter, sample):
     estimator, direction = pair(covariance, filter), normal(*sample.blocks.pilot.shape, generator=seed(0))
 
@@ -98,16 +136,14 @@ def test_second_derivatives_are_right_or_raise(covariance, filter, sample):
         assert_close(second, (slope(above) - slope(below)) / 2e-5, 1e-5)
 
 
-@each_filter
+@pytest.mark.parametrize("filter", [name for name in FILTERS if build(name).needs_covariances])
 def test_gradients_reach_given_covariances(filter, sample):
     known = awkward(antennas=4).covariances
 
     def loss(channel, background):
         return tg.nmse(build(filter)(sample.blocks, tg.Covariances(channel, background)), sample.channel)
 
-    assert torch.autograd.gradcheck(
-        loss, [x.clone().requires_grad_() for x in (known.channel, known.background)], fast_mode=True
-    )
+    assert_slope(loss, [known.channel, known.background], 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -119,19 +155,19 @@ def test_gradients_reach_the_regularizer(make, sample):
     assert torch.autograd.gradcheck(lambda w: make(w)(sample.blocks).channel, weight, fast_mode=True)
 
 
-@each_covariance
-@each_filter
+@each_pair
 def test_shapes_types_and_silence(covariance, filter, sample):
     blocks = sample.blocks.to(torch.complex64)
-    estimate = pair(covariance, filter)(blocks)
+    estimator = pair(covariance, filter)
+    estimate, fit = estimator(blocks), estimator.covariance(blocks)
     assert estimate.shape == sample.channel.shape and estimate.dtype == torch.complex64
     assert torch.equal(estimate.abs().sum(-1) == 0, blocks.pilot_index < 0)
-    assert pair(covariance, filter)(blocks, blocks[:0]).shape == (0, 3, 4)
-    posterior = pair(covariance, filter).posterior(blocks)
+    assert estimator.filter(blocks[:0], fit).shape == (0, 3, 4)
+    posterior = estimator.filter.posterior(blocks, fit)
     assert torch.equal(posterior.channel, estimate) and posterior.error_variance.dtype == torch.float32
     assert torch.equal(posterior.error_variance.sum(-1) == 0, blocks.pilot_index < 0)
     assert_close(posterior.error_covariance().diagonal(dim1=-2, dim2=-1), posterior.error_variance, 1e-5)
-    assert pair(covariance, filter).posterior(blocks, blocks[:0]).error_covariance().shape == (0, 3, 4, 4)
+    assert estimator.filter.posterior(blocks[:0], fit).error_covariance().shape == (0, 3, 4, 4)
 
 
 @each_covariance
@@ -146,9 +182,11 @@ def test_complex64_gradients_are_close(covariance, sample):
 
 @each_covariance
 def test_modules_survive_casts_autocast_pickling_and_state_dict(covariance, sample):
-    estimator, blocks = pair(covariance, "DataAidedFilter"), sample.blocks.to(torch.complex64)
+    # The data-aided filter is costly, so one estimator tries it.
+    filter = "DataAidedFilter" if covariance == "rank 2" else "ImprovedMMSEFilter"
+    estimator, blocks = pair(covariance, filter), sample.blocks.to(torch.complex64)
     expected = estimator(blocks)
-    stored, restored = io.BytesIO(), pair(covariance, "DataAidedFilter")
+    stored, restored = io.BytesIO(), pair(covariance, filter)
     torch.save(estimator.state_dict(), stored)
     restored.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
     for other in (restored, pickle.loads(pickle.dumps(estimator)), copy.deepcopy(estimator).double().to("cpu")):
@@ -158,7 +196,7 @@ def test_modules_survive_casts_autocast_pickling_and_state_dict(covariance, samp
     assert_close(estimator.to(torch.bfloat16)(blocks), expected, 0.05)
 
 
-@each_part
+@each("covariance, filter", MORE_PAIRS, lambda *pair: pair == ("AutoCovariance", "ImprovedMMSEFilter"))
 def test_no_tensor_is_made_on_the_default_device(covariance, filter, sample):
     estimator, blocks = pair(covariance, filter), sample.blocks
     expected = estimator(blocks)
@@ -177,7 +215,7 @@ def test_no_tensor_is_made_on_the_default_device(covariance, filter, sample):
     assert_close(estimate.channel, expected)
 
 
-@each_covariance
+@each("covariance", COVARIANCES, lambda covariance: covariance in ("GEVDCovariance", "AutoCovariance"))
 def test_host_syncs_grow_with_neither_the_blocks_nor_the_stations(covariance):
     # On a GPU these wait for the device or copy to it. Those that do nothing on the CPU show only as Python calls.
     waiting = ("_local_scalar_dense", "nonzero", "unique", "equal", "eigh", "svd", "check_errors")
@@ -206,7 +244,7 @@ def test_host_syncs_grow_with_neither_the_blocks_nor_the_stations(covariance):
     assert len(counts) == 1 and min(counts.pop()) > 0
 
 
-@each_part
+@each("covariance, filter", MORE_PAIRS, lambda covariance, _: covariance == "rank 2")
 def test_the_backward_pass_keeps_no_matrix_for_each_block(covariance, filter):
     scenario = tg.Scenario.paper(antennas=128, users=2, cells=1, pilots=2, data_samples=2)
     estimator = pair(covariance, filter, 128)

@@ -19,6 +19,16 @@ def small(blocks=400, number=0, **changes):
     return draw(tg.Scenario.paper(**SMALL | changes), blocks, number).blocks
 
 
+def test_the_prediction_on_a_small_scenario():
+    scenario = tg.Scenario.paper(**SMALL)
+    train, test = scenario.sample(400, seed(0)).blocks, scenario.sample(300, seed(1))
+    fit = tg.GEVDCovariance()(train)
+    report = tg.diagnose(train, fit)
+    assert report.predicted_nmse.mean().item() == pytest.approx(error_of(fit, test).mean().item(), rel=0.25)
+    assert report.received_power.tolist() == pytest.approx([10**7.87 / 120**3.76] * 4, rel=0.15)
+
+
+@pytest.mark.slow
 def test_the_prediction_on_the_papers_scenario():
     train, test = paper().sample(900, seed(0)).blocks, paper().sample(300, seed(1))
     for estimator in (
@@ -46,9 +56,9 @@ def test_the_prediction_on_the_papers_scenario():
         {"gain_range_db": 20.0},
     ],
 )
-def test_clean_data_gives_no_warning(changes):
-    for number in range(5):
-        assert not names(small(number=number, **changes), tg.AutoCovariance())
+@pytest.mark.parametrize("number", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in range(1, 5))])
+def test_clean_data_gives_no_warning(changes, number):
+    assert not names(small(number=number, **changes), tg.AutoCovariance())
 
 
 @pytest.mark.parametrize(

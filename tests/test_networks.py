@@ -255,7 +255,9 @@ def test_bad_input(make, message):
 
 @pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
 def test_the_example_scripts():
-    assert script("scripts/cellular.py", "--cells", 4, "--antennas", 4).count("down") == 2
+    lines = script("scripts/cellular.py", "--cells", 4, "--antennas", 4).splitlines()
+    known, learnt = (float(line.partition(": ")[2].split()[0]) for line in lines)
+    assert known > learnt > known / 2
     printed = script("scripts/cell_free.py", "--stations", 12, "--users", 12, "--steps", 8).splitlines()
     before, after = (float(line.split()[-2]) for line in printed if "local" in line)
     assert after > before

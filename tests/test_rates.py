@@ -10,7 +10,10 @@ def rates(combiner, sample, covariances, filter=None):
     return tg.spectral_efficiency(combiner(sample.blocks, covariances, estimate), sample)
 
 
-@pytest.mark.parametrize("changes", [{}, {"schedule": "fixed"}, {"activity": [0.4, 1.0, 0.7]}])
+@pytest.mark.parametrize(
+    "changes",
+    [{"activity": [0.4, 1.0, 0.7]}, *(pytest.param(x, marks=pytest.mark.slow) for x in ({}, {"schedule": "fixed"}))],
+)
 def test_the_simulated_mr_rate_matches_the_closed_form(changes):
     scenario = awkward(placement="ring", data_samples=2, **changes)
     runs = torch.stack([rates(tg.MRCombiner(), draw(scenario, 10_000, i), scenario.covariances) for i in range(16)])

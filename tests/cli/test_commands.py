@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -9,13 +10,16 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 
 import torchgevd as tg
-from tests.support import FILES, awkward, draw, events
-from torchgevd.cli import main, networks, reproduce, specs
+from tests.cli.measuring import measured
+from tests.support import FILES, ROOT, awkward, draw, events
+from torchgevd.cli import main, networks, parser, plots, reproduce, specs
 from torchgevd.cli.paper import paper_points
+from torchgevd.cli.runner import Runner
 from torchgevd.io import read_estimates, write_blocks
-from torchgevd.lightning import Results
+from torchgevd.lightning import Evaluation, EvaluationData, Results
 
 SMALL = "--antennas 6 --users 2 --blocks 30 --test-blocks 20"
 
@@ -36,9 +40,24 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def test_reproduce_writes_both_figures_with_the_papers_columns(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(reproduce, "QUICK", {"blocks": [100, 300], "pilots": [10], "beyond": [30]})
-    assert "GEVD 30 impr" in run("reproduce --quick --runs 1 --test-blocks 100").out
+def parsed(line):
+    return parser().parse_args(line.split())
+
+
+def test_reproduce_writes_a_figure_with_the_papers_columns(tmp_path):
+    reproduce.run(
+        parsed(f"reproduce --figure blocks --quick --runs 1 --test-blocks 10 --out {tmp_path}"), {"blocks": [100]}
+    )
+    (row,) = rows(tmp_path / "nmse_vs_blocks.csv")
+    assert list(row)[1:10] == list(paper_points("blocks")[1]) and (tmp_path / "nmse_vs_blocks.pdf").exists()
+    assert float(row["MMSE fixed"]) < float(row["MMSE random"]) < float(row["GEVD 30"]) < float(row["LS fixed"])
+
+
+@pytest.mark.slow
+def test_reproduce_writes_both_figures_with_the_papers_columns(run, tmp_path, capsys):
+    points = {"blocks": [100, 300], "pilots": [10]}
+    reproduce.run(parsed("reproduce --quick --runs 1 --test-blocks 100"), points)
+    assert "GEVD 30 impr" in capsys.readouterr().out
     (folder,) = (tmp_path / "logs").iterdir()
     for setting in ("blocks", "pilots"):
         name, (values, points) = f"nmse_vs_{setting}", paper_points(setting)
@@ -47,19 +66,25 @@ def test_reproduce_writes_both_figures_with_the_papers_columns(run, tmp_path, mo
         assert float(last["GEVD 30"]) == pytest.approx(points["GEVD 30"][values == int(last[setting])].item(), rel=0.2)
         assert events(folder / name).Tags()["images"] == [f"figures/{name}"]
     assert json.loads((folder / "settings.json").read_text())["seed"] == 0
-    run("reproduce --figure beyond --quick --runs 1 --test-blocks 20 --out beyond")
+    reproduce.run(parsed("reproduce --figure beyond --quick --runs 1 --test-blocks 20 --out beyond"), {"beyond": [30]})
     (row,) = rows(tmp_path / "beyond" / "nmse_beyond.csv")
     assert float(row["Angular"]) < float(row["Likelihood"]) < float(row["GEVD 30"])
 
 
-def test_evaluate_has_every_estimator_and_filter(run, tmp_path):
+def test_evaluate_has_every_estimator_and_filter():
     exported = {getattr(tg, name) for name in tg.__all__ if name.endswith(("Covariance", "Filter"))}
     names = [*specs.COVARIANCES, *(f"gevd:rank=2,regularizer=auto+{name}" for name in specs.FILTERS)]
     made = [specs.estimator_maker()(name, tg.LinearArray(6)) for name in names]
     assert {type(part) for estimator in made for part in estimator.children()} == exported
-    out = run(
-        f"evaluate {SMALL} --runs 2 --sweep spread=2.5,20 --out x --estimators ls known+mmse {' '.join(names)}"
-    ).out
+    results = measured(f"{SMALL} --runs 1 --estimators ls known+mmse {' '.join(names)}")
+    errors = {method: results.curve(method)[0].item() for method in results.methods}
+    baseline = errors.pop("ls")
+    assert errors.pop(names[-1]) == baseline and max(errors.values()) < 0.8 * baseline
+    assert all(results.curve(method, "rate")[0].item() > 0 for method in results.methods)
+
+
+def test_evaluate_writes_each_score_and_its_figures(run, tmp_path):
+    out = run(f"evaluate {SMALL} --runs 2 --sweep spread=2.5,20 --out x --estimators ls known+mmse").out
     assert "Spectral efficiency" in out and [row["spread"] for row in rows(tmp_path / "x/rate_vs_spread.csv")] == [
         "2.5",
         "20",
@@ -71,15 +96,17 @@ def test_evaluate_has_every_estimator_and_filter(run, tmp_path):
 @pytest.mark.parametrize(
     "sweep", ["array=6,2x3,1x3x2", "jammer_db=none,20", "power=[1,2],[2,1]", "users=1,3", "constellation=qpsk,16qam"]
 )
-def test_sweeps_of_any_kind(run, tmp_path, sweep):
-    run(f"evaluate {SMALL} --runs 1 --estimators angular --combiner none --sweep {sweep} --out x")
-    errors = [float(row["angular"]) for row in rows(next(tmp_path.glob("x/nmse_vs_*.csv")))]
+def test_sweeps_of_any_kind(sweep, tmp_path):
+    results = measured(f"{SMALL} --runs 1 --estimators gevd --combiner none --sweep {sweep}")
+    results.write_csv(tmp_path / "x.csv")
+    errors = [float(row["gevd"]) for row in rows(tmp_path / "x.csv")]
     assert len(set(errors)) == len(errors) > 1
+    assert len(plots.sweep_figure(results, "nmse").axes[0].lines[0].get_xdata()) == len(errors)
 
 
 def test_runs_are_repeatable_and_never_overwritten(run, tmp_path):
     for _ in range(2):
-        run(f"evaluate {SMALL} --runs 1")
+        run(f"evaluate {SMALL} --runs 1 --estimators gevd --combiner none")
     first, second = (tmp_path / "logs").iterdir()
     assert rows(first / "nmse_vs_blocks.csv") == rows(second / "nmse_vs_blocks.csv")
     assert "earlier run" in run(f"evaluate {SMALL} --out {first}", 2).err
@@ -89,11 +116,10 @@ def test_replay_and_own_covariances(run, tmp_path):
     scenario = tg.Scenario.paper(antennas=16, users=5)
     np.save("cir.npy", draw(scenario, 200).channel.numpy().T[None, None, :, :, None, None])
     np.savez("own.npz", covariance=scenario.covariances.channel[:2], interference=scenario.covariances.channel[2:])
-    run("evaluate --channels cir.npy --axes sionna-cir --users 2 --snr-db 0 --runs 2 --out a")
-    run("evaluate --covariances own.npz --blocks 150 --runs 2 --out b")
-    replayed, drawn = (rows(tmp_path / name / "nmse_vs_blocks.csv")[0] for name in "ab")
-    assert float(replayed["likelihood"]) < 0.5 * float(replayed["ls"])
-    assert float(replayed["ls"]) == pytest.approx(float(drawn["ls"]), rel=0.3)
+    replayed = measured("--channels cir.npy --axes sionna-cir --users 2 --snr-db 0 --runs 2")
+    drawn = measured("--covariances own.npz --blocks 150 --runs 2 --estimators ls")
+    assert replayed.curve("likelihood")[0] < 0.5 * replayed.curve("ls")[0]
+    assert replayed.curve("ls")[0] == pytest.approx(drawn.curve("ls")[0], rel=0.3)
     assert "overlap" in run("evaluate --channels cir.npy --axes sionna-cir --blocks 190", 2).err
 
 
@@ -142,7 +168,7 @@ def test_estimate_warns_by_name_and_falls_back_on_fixed_pilots(run):
 # Lightning looks for dead workers every five seconds, and kills the first process if it finds one.
 SLOW_DISK = """
 import signal, sys, time
-from torchgevd.cli import networks, main
+from torchgevd.cli import main
 from torchgevd.lightning import Results
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
@@ -152,6 +178,26 @@ sys.exit(main())
 """
 
 
+def test_an_interrupt_in_this_process_keeps_the_finished_runs(tmp_path):
+    class Interrupted(torch.nn.Module):
+        calls = 0
+
+        def forward(self, train, test):
+            self.calls += 1
+            if self.calls > 5:
+                raise KeyboardInterrupt
+            return tg.LeastSquaresFilter()(test)
+
+    data, handler = EvaluationData(awkward(), {"blocks": [8, 9]}, test_blocks=4), signal.getsignal(signal.SIGINT)
+    try:
+        with pytest.raises(KeyboardInterrupt), Runner(parsed(f"evaluate --out {tmp_path}"), "evaluate") as runner:
+            runner.evaluate(Evaluation({"ls": Interrupted()}), data, "nmse_vs_blocks", lambda _: {})
+    finally:
+        signal.signal(signal.SIGINT, handler)  # Lightning ignores Ctrl-C from then on.
+    assert Results.load(tmp_path / "nmse_vs_blocks.json").runs == [0, 1] and not any(tmp_path.glob("unfinished-*"))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("devices", "send"), [(1, "kill"), (2, "killpg")])
 def test_ctrl_c_keeps_the_finished_runs(devices, send, tmp_path):
     script = tmp_path / "command.py"
@@ -176,9 +222,19 @@ def test_ctrl_c_keeps_the_finished_runs(devices, send, tmp_path):
     )
 
 
-def test_the_textbook_figure(run, tmp_path, monkeypatch):
-    monkeypatch.setitem(networks.LAYOUTS, "textbook", partial(tg.Deployment.cellular, cells=4, users=2, antennas=4))
-    run("reproduce --figure textbook --runs 2 --learnt-runs 1 --test-blocks 20 --out x")
+def table_forms(text):
+    """The Markdown tables in a text, with the digits of their figures masked."""
+    tables = re.findall(r"(?:^\|.*\n)+", text, re.M)
+    return [re.sub(r"\d+\.(\d+)", lambda found: "#." + "#" * len(found[1]), table) for table in tables]
+
+
+MANUAL = table_forms((ROOT / "docs" / "networks.md").read_text(encoding="utf-8"))
+
+
+def test_the_textbook_figure(run, tmp_path, capsys):
+    args = parsed("reproduce --figure textbook --runs 2 --learnt-runs 1 --test-blocks 20 --out x")
+    networks.reproduce(args, partial(tg.Deployment.cellular, cells=4, users=2, antennas=4))
+    assert [table in MANUAL for table in table_forms(capsys.readouterr().out)] == [True, True]
     table = rows(tmp_path / "x/sum_rates.csv")
     assert list(table[0]) == ["reuse", "combiner", "statistics", "uplink", "downlink"]
     known = {(row["reuse"], row["combiner"]): float(row["uplink"]) for row in table if row["statistics"] == "known"}
@@ -190,18 +246,30 @@ def test_the_textbook_figure(run, tmp_path, monkeypatch):
     assert "downlink_vs_reuse/MR, known" in events(tmp_path / "x/nmse_textbook_known").Tags()["scalars"]
 
 
-def test_the_cell_free_figure_and_both_layouts_in_evaluate(run, tmp_path, monkeypatch):
+def test_both_layouts_in_evaluate(run):
     small = "--antennas 2 --users 3 --runs 1 --blocks 40 --test-blocks 10"
-    out = run(f"evaluate --layout textbook --cells 4 {small} --tracked 4 --sweep reuse=1,2 --out a").out
-    assert "M-MMSE, auto" in out and len(rows(tmp_path / "a/downlink_vs_reuse.csv")) == 2
-    assert "local MMSE, gevd" in run(f"evaluate --layout cell-free --stations 5 {small} --estimators gevd --out b").out
+    results = measured(f"--layout textbook --cells 4 {small} --tracked 4 --sweep reuse=1,2")
+    assert results.per_user("M-MMSE, auto", 2, "downlink").shape == (1, 12)
+    assert "local MMSE, gevd" in measured(f"--layout cell-free --stations 5 {small} --estimators gevd").methods
     assert "cannot tile" in run("evaluate --layout textbook --antennas 2 --reuse 3", status=2).err
-    assert (
-        "--reuse has no meaning with --layout cell-free" in run("evaluate --layout cell-free --reuse 2", status=2).err
-    )
-    assert "--reuse needs --layout" in run("evaluate --reuse 2", status=2).err
-    monkeypatch.setitem(
-        networks.LAYOUTS, "cell-free", partial(tg.Deployment.cell_free, stations=8, users=4, side=200.0)
-    )
-    run("reproduce --figure cell-free --runs 1 --test-blocks 20 --out c")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--layout cell-free --reuse 2", "--reuse has no meaning with --layout cell-free;"),
+        ("--layout cell-free --wideband", "--wideband has no meaning with --layout cell-free;"),
+        ("--wideband --channels x.npy", "--channels has no meaning with --wideband;"),
+        ("--reuse 2", "--reuse needs --layout."),
+        ("--slots 0", "--slots needs --wideband."),
+    ],
+)
+def test_a_flag_of_another_mode_is_refused(run, flags, message):
+    assert message in run(f"evaluate {flags}", status=2).err
+
+
+def test_the_cell_free_figure(run, tmp_path, capsys):
+    args = parsed("reproduce --figure cell-free --runs 1 --test-blocks 20 --out c")
+    networks.reproduce(args, partial(tg.Deployment.cell_free, stations=8, users=4, side=200.0))
+    assert [table in MANUAL for table in table_forms(capsys.readouterr().out)] == [True]
     assert (tmp_path / "c/uplink_distribution.png").exists() and len(rows(tmp_path / "c/user_rates.csv")) == 7

@@ -12,7 +12,8 @@ import scipy.io
 import torch
 
 import torchgevd as tg
-from tests.support import FILES, assert_close, draw, normal, seed
+from tests.cli.measuring import measured
+from tests.support import FILES, assert_close, draw, normal, seed, warned
 from torchgevd.io import read_blocks, read_channels
 from torchgevd.io.estimates import read_arrays
 from torchgevd.lightning import Results
@@ -77,9 +78,9 @@ def test_one_user_and_sionna_rt(tmp_path):
 def test_matlabs_scalars_and_empty_arrays_and_octaves_ranges(run):
     covariance = tg.Scenario.paper(antennas=4, users=2).covariances.channel.numpy()
     scipy.io.savemat("own.mat", {"covariance": covariance, "noise": 0.5, "interference": np.zeros((0, 0))})
-    run(f"evaluate --covariances own.mat --test-blocks 2000 {QUICK}")
+    results = measured(f"--covariances own.mat --test-blocks 2000 {QUICK}")
     expected = tg.Scenario(covariance, noise=0.5).nmse("ls").mean().item()
-    assert Results.load("out/nmse_vs_blocks.json").curve("ls")[0] == pytest.approx([expected], rel=0.1)
+    assert results.curve("ls")[0] == pytest.approx([expected], rel=0.1)
     with h5py.File("octave.h5", "w") as file:
         file["power/value"] = np.array((1.0, 3.0, 1.0), [(name, float) for name in ("base", "limit", "increment")])
         file["interference/value"] = [0, 0]
@@ -96,27 +97,39 @@ def test_a_field_that_is_not_used_is_named(run):
     assert "unused_field" not in run("estimate x.npz --field power=powers --estimator ls --out out.npz")
 
 
-def test_replayed_channels_are_described_checked_and_have_known_statistics(run):
+def test_replayed_channels_are_described_checked_and_have_known_statistics(run, capsys):
     channels = draw(tg.Scenario.paper(antennas=8, users=4), 400).channel
     np.save("good.npy", channels)
-    printed = run(f"evaluate --channels good.npy --users 2 --snr-db 0 {QUICK}")
-    assert "400 blocks, 4 users and 8 antennas" in printed and "warning" not in printed
-    results = Results.load("out/nmse_vs_blocks.json")
+    results, warnings = warned(measured, f"--channels good.npy --users 2 --snr-db 0 {QUICK}")
+    assert "400 blocks, 4 users and 8 antennas" in capsys.readouterr().out and not warnings
     assert results.curve("known (sample covariances)")[0] < results.curve("ls")[0] / 1.2
-    assert "few_blocks" in run("evaluate --channels good.npy --axes NKT --runs 1 --estimators ls --combiner none")
+    assert (
+        "few_blocks" in warned(measured, "--channels good.npy --axes NKT --runs 1 --estimators ls --combiner none")[1]
+    )
     np.save("still.npy", channels[:1].expand(400, -1, -1))
-    assert "correlated_blocks" in run("evaluate --channels still.npy --runs 1 --estimators ls")
+    assert "correlated_blocks" in warned(measured, "--channels still.npy --runs 1 --estimators ls")[1]
 
 
 def test_users_with_no_channel_count_for_nothing(run):
     channels = draw(tg.Scenario.paper(antennas=4, users=5), 200).channel * torch.tensor([0, 1, 0, 0, 1])[:, None]
     np.save("x.npy", channels)
-    assert "zero_channels: Users [0, 2, 3]" in run(f"evaluate --channels x.npy --sweep snr_db=-10,10 {QUICK}")
-    results = Results.load("out/nmse_vs_snr_db.json")
+    results, warnings = warned(measured, f"--channels x.npy --sweep snr_db=-10,10 {QUICK}")
+    assert "Users [0, 2, 3]" in warnings["zero_channels"]
     low, high = (results.per_user("ls", snr) for snr in (-10, 10))
     assert (
         low.shape == results.per_user("ls", 10, "rate").shape == (1, 2) and (low > 3 * high).all() and (high > 0).all()
     )
+
+
+@pytest.mark.parametrize("command", ["inspect x.mat", "estimate x.mat --estimator ls --out out.npz"])
+def test_a_command_loads_each_array_of_a_v5_file_once(command, run, monkeypatch):
+    scipy.io.savemat("x.mat", ARRAYS)
+    names, load = [], scipy.io.loadmat
+    monkeypatch.setattr(
+        scipy.io, "loadmat", lambda file, **how: names.extend(how["variable_names"]) or load(file, **how)
+    )
+    run(command)
+    assert sorted(names) == sorted(ARRAYS)
 
 
 def test_the_true_cause_is_named(run, tmp_path):

@@ -1,5 +1,6 @@
 """Other people's files survive, and a job that cannot finish ends cleanly or never starts."""
 
+import errno
 import os
 import signal
 import subprocess
@@ -62,6 +63,16 @@ def test_a_signal_whose_exception_is_dropped_still_ends_the_write(number, kind, 
     assert not list(tmp_path.iterdir())
 
 
+def test_a_write_that_fails_gets_one_line_and_leaves_nothing(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="The disk may be full"):
+        tg.io.write_blocks(tmp_path / "x.h5", tg.io.read_blocks(SOURCE))
+    assert not list(tmp_path.iterdir())
+
+
 FULL_DISK = """
 import resource, sys
 from torchgevd.cli import main
@@ -71,6 +82,7 @@ print([main(["estimate", sys.argv[1], "--estimator", "ls", "--out", *name.split(
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_a_full_disk_gets_one_line_and_leaves_nothing(tmp_path):
     names = ["x.npz", "x.pt", "x.h5", "x.mat", "x.mat --mat-version 7.3"]

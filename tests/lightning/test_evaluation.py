@@ -47,6 +47,7 @@ def test_growing_statistics_equal_a_fit_on_all_blocks_and_are_logged(tmp_path):
     assert {"custom_scalars__config__", "settings/blocks/text_summary"} <= set(events(tmp_path).Tags()["tensors"])
 
 
+@pytest.mark.slow
 def test_workers_and_precision_flags_do_not_change_the_results():
     expected = evaluate(sweep())[1].curve("angular")[0]
     for data, flags in (
@@ -56,6 +57,19 @@ def test_workers_and_precision_flags_do_not_change_the_results():
     ):
         assert evaluate(data, **flags)[1].curve("angular")[0] == pytest.approx(expected, rel=1e-5)
     assert evaluate(sweep(seed=1))[1].curve("angular")[0] != pytest.approx(expected, rel=1e-3)
+
+
+def test_a_precision_flag_does_not_change_the_results():
+    first, second = (evaluate(EvaluationData(awkward(), blocks=20, runs=1), precision=x)[1] for x in (32, "bf16-true"))
+    assert first.per_user("angular", 20) == pytest.approx(second.per_user("angular", 20), rel=1e-5)
+
+
+def test_an_estimator_of_the_other_kind_is_refused():
+    wideband = tg.WidebandScenario(antennas=2, users=2, resource_blocks=2)
+    for estimator, scenario in ((tg.ChannelEstimator(), wideband), (tg.ofdm.ChannelEstimator(), awkward())):
+        trainer = pl.Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
+        with pytest.raises(ValueError, match=r"mine estimates from .*, and the scenario gives"):
+            trainer.test(Evaluation({"mine": estimator}), EvaluationData(scenario, blocks=2, test_blocks=2))
 
 
 def test_any_setting_can_be_swept_with_references():

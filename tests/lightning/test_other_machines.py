@@ -2,16 +2,19 @@
 
 import sys
 
+import lightning_fabric.accelerators
 import pytest
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.loggers import TensorBoardLogger
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 import torchgevd as tg
 from tests.support import FILES, awkward, events, python
-from torchgevd.cli import plots, runner, specs
+from torchgevd.cli import plots, specs
 from torchgevd.lightning import Evaluation, EvaluationData, Results, Training, TrainingData
+from torchgevd.lightning.checks import check_trainer
 
 QUIET = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
 SPAWNED = """
@@ -38,6 +41,7 @@ def evaluate(sweep, **flags):
     return scores[0]["final_nmse/gevd"], model.results
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="ddp_notebook needs fork")
 def test_spawned_workers_and_processes_give_the_same_results(tmp_path):
     (tmp_path / "script.py").write_text(SPAWNED)
@@ -77,8 +81,19 @@ def test_a_checkpoint_keeps_lightnings_name(tmp_path):
     assert specs.estimator_maker()(f"learned:{path}+mmse", None).covariance.weights[-1].any()
 
 
-def test_auto_never_picks_mps_and_weights_follow_the_blocks():
-    assert runner._accelerator("auto") == ("cuda" if torch.cuda.is_available() else "cpu")
+def test_on_a_mac_the_command_takes_the_cpu_and_a_trainer_on_mps_is_refused(run, monkeypatch):
+    for accelerator in (MPSAccelerator, lightning_fabric.accelerators.MPSAccelerator):
+        monkeypatch.setattr(accelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(MPSAccelerator, "parse_devices", staticmethod(lambda _: [0]))
+    monkeypatch.setattr(MPSAccelerator, "get_parallel_devices", staticmethod(lambda _: [torch.device("mps", 0)]))
+    with pytest.raises(ValueError, match="Apple's MPS"):
+        check_trainer(pl.Trainer(**QUIET | {"accelerator": "auto"}))  # Left to itself, Lightning takes MPS.
+    flags = "--antennas 4 --users 2 --blocks 20 --test-blocks 9 --runs 1 --estimators ls --combiner none"
+    assert "NMSE, mean over users" in run(f"evaluate {flags} --accelerator auto")
+
+
+def test_weights_follow_the_blocks_to_their_device():
     blocks = tg.io.read_blocks(FILES / "recording.npz").to("meta")
     assert tg.Statistics.from_blocks(blocks, torch.ones(len(blocks))).total.is_meta
 

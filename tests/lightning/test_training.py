@@ -25,6 +25,16 @@ def trainer(epochs, *callbacks):
 
 
 @pytest.mark.parametrize("loss", ["nmse", "likelihood"])
+def test_a_few_steps_lower_the_loss_of_one_episode(loss):
+    fixed = episode(seed(0))
+    model, data = Training(loss=loss), TrainingData(lambda _: fixed, episodes=5, validation_episodes=1)
+    before = trainer(1).validate(model, data, verbose=False)[0]["validation/loss"]
+    trainer(1).fit(model, data)
+    assert trainer(1).validate(model, data, verbose=False)[0]["validation/loss"] < before - 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["nmse", "likelihood"])
 def test_training_beats_the_rank_free_rule(loss):
     draw = episode if loss == "nmse" else recorded_episodes(SCENARIO.sample(2000, seed(0)).blocks, 12)
     model, fit = Training(loss=loss), trainer(1)

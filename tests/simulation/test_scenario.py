@@ -19,7 +19,7 @@ CHANGES = [
 ]
 
 
-@pytest.mark.parametrize("changes", CHANGES)
+@pytest.mark.parametrize("changes", [pytest.param(x, marks=[pytest.mark.slow] * ("users" in x)) for x in CHANGES])
 def test_simulated_nmse_matches_the_closed_form(changes):
     scenario = awkward(**{"placement": "ring", "data_samples": 0} | changes)
     sample = draw(scenario, 40_000)
@@ -79,6 +79,11 @@ def test_drops_fill_the_hexagon():
     neighbours = geometry.stations(7, position.device)[1:]
     assert (position.abs()[:, None] <= (position[:, None] - neighbours).abs()).all()
     assert position.abs().min() >= 35 and position.abs().max() > 147 and position.mean().abs() < 2
+
+
+def test_a_ring_turns_about_its_station():
+    first, turned = (tg.Scenario.paper(antennas=4, users=4, cells=1, ring_rotation=x).covariances for x in (0.0, 90.0))
+    assert_close(turned.channel, first.channel.roll(-1, 0))
 
 
 def test_a_jammer_has_its_power_at_each_antenna():
