@@ -289,8 +289,10 @@ ROWS = {
 }
 # An operation on the simulated device is slow. So the default run leaves out these rows, and most backward passes.
 SLOW = ["DataAidedCovariance: an array", "ofdm.ChannelEstimator: an array", "sionna.ChannelEstimator"]
+SLOW += ["AutoCovariance: fixed pilots", "AutoCovariance: a loud block"]
 QUICK_GRADIENTS = ["GEVDCovariance MMSEFilter", "LikelihoodCovariance", "linalg.low_rank_difference"]
-# These take nothing that is on a device, or are base classes. Sionna and Lightning know no device but their own.
+# These take nothing that is on a device, or are base classes, or hand the work to Sionna, which like Lightning runs
+# only on the devices that it knows.
 WITHOUT_A_ROW = """
 EstimationWarning estimate_file estimate_grid_file covariance.CovarianceEstimator covariance.Observations filters.Filter
 io.Recording io.read_blocks io.read_channels io.read_estimates io.read_grid ofdm.dmrs sionna.Detector
