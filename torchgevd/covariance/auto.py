@@ -42,8 +42,8 @@ def _candidates(observations: Observations, array: AntennaLayout | None) -> list
     return fits if array is None else [*fits, fit_angular(observations, array, start, steps, calibrate=True)]
 
 
-def _mixed(free: Tensor, angular: Tensor, share: Tensor) -> Tensor:
-    return free + scale(share, angular - free)
+def _mixed(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+    return first + scale(share, second - first)
 
 
 def _split(observations: Observations) -> tuple[Observations, Blocks, Tensor]:
@@ -85,18 +85,21 @@ def _best_shares(rest: Observations, held: Blocks, array: AntennaLayout) -> Tens
     All users get one share, because a single user has too few held-out slots to choose its own.
     """
     half = torch.full_like(rest.statistics.block_count, 0.5)
-    (free, *_), (angular, *_) = _candidates(rest, array)
+    (likelihood, *_), (angular, *_) = _candidates(rest, array)
     model = SlotModel(held, rest.statistics.power)
     shares = torch.linspace(0, 1, LEVELS + 1, device=half.device).double()
-    centre = Fit(_mixed(free.own, angular.own, half[..., None]), _mixed(free.background, angular.background, half))
+    own = _mixed(likelihood.own, angular.own, half[..., None])
+    centre = Fit(own, _mixed(likelihood.background, angular.background, half))
+    # The users' share is chosen in one scoring step from the centre, which saves a pass over the slots for each share.
     scored, counts, losses = scoring_step(model, centre), (held.pilot_index >= 0).sum(-2), []
     for share in shares:
-        root = cholesky(_mixed(free.own, angular.own, share) + scored.noise)
+        root = cholesky(_mixed(likelihood.own, angular.own, share) + scored.noise)
         of_slot = 2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, scored.sample))
         losses.append((counts * of_slot).sum(-1))
     users = shares[torch.stack(losses).argmin(0)]
-    own = _mixed(free.own, angular.own, users[..., None])
-    losses = [model.negative_log_likelihood(own, _mixed(free.background, angular.background, x)) for x in shares[::2]]
+    own = _mixed(likelihood.own, angular.own, users[..., None])
+    backgrounds = (_mixed(likelihood.background, angular.background, x) for x in shares[::2])
+    losses = [model.negative_log_likelihood(own, x) for x in backgrounds]
     return torch.stack([users, shares[::2][torch.stack(losses).argmin(0)]])
 
 
@@ -149,9 +152,8 @@ class AutoCovariance(CovarianceEstimator):
         fixed, hopping = (mask.flatten().nonzero()[:, 0] for mask in (shared, ~shared))
         none = seen.samples.new_zeros(len(fixed), seen.samples.shape[-1], dtype=torch.float32)
         names = ("gevd", "white", *["angular"] * (self.array is not None), "zero")
-        parts = [
-            (fixed, fit_shared_slots(seen.select(fixed), weights={"likelihood": 1 + none} | dict.fromkeys(names, none)))
-        ]
+        weights = {"likelihood": 1 + none} | dict.fromkeys(names, none)
+        parts = [(fixed, fit_shared_slots(seen.select(fixed), weights=weights))]
         if len(hopping):
             parts.append((hopping, with_strong_interferers(self._fit, seen.select(hopping))))
         return merged(parts, shared.shape)

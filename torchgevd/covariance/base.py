@@ -119,7 +119,7 @@ class CovarianceEstimator(CovarianceModule, ABC):
     def _fit_in_range(self, observations: Observations, spanned: Tensor) -> Covariances:
         """Fit each station in the range of its ``spanned`` ``(..., N, N)``. Stations of equal rank form one batch."""
         regular, power = is_definite(spanned), trace(observations.statistics.pilot)
-        # The samples show modes 70 dB down badly, and only a weak user would have anything to lose there.
+        # Eigenmodes 70 dB below the mean are poorly estimated, and only a weak user can have its signal in them.
         share = (NOISE_FLOOR * ratio(power.amin(-1), power.amax(-1)).square()).clamp(min=RESOLUTION)
         level = share * trace(spanned) / spanned.shape[-1]
 

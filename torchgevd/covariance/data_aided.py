@@ -151,10 +151,9 @@ class DataAidedCovariance(AutoCovariance):
                 # A single ray is exact in its samples, and the grid would only blur it.
                 from_data = from_data + scale(angular_share * (1 - 1 / rank.clamp(min=1)), smooth - from_data)
             error = ratio(error_covariance(gain, from_data, noise, diagonal=True).sum(-1), trace(from_data))
-            evidence, found = (
-                count * (error / tuning.reference_nmse).square(),
-                ratio(count, statistics.pilot_count) / tuning.found_share,
-            )
+            # The samples count for more the worse the pilots' fit does on them, and for less if they are seldom found.
+            evidence = count * (error / tuning.reference_nmse).square()
+            found = ratio(count, statistics.pilot_count) / tuning.found_share
             share = ratio(evidence, evidence + (rank - 1).clamp(min=0)) * found.clamp(max=1) ** 3 * most
 
             background, slots = recomputed(_background, seen, samples)
