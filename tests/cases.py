@@ -1,17 +1,15 @@
 """Scenarios away from the paper's. The tests take the small ones, and the benchmark all."""
 
-import cmath
-import math
 import random
 from dataclasses import replace
-from unittest.mock import patch
+from itertools import product
 
+import pytest
 import torch
 
 import torchgevd as tg
 from tests.support import changed, error_of, mean_errors, seed
 from torchgevd.core.constellations import draw_symbols
-from torchgevd.simulation import geometry
 
 PANEL = {"array": tg.PlanarArray(4, 4, 2), "antennas": None, "clusters": 3, "spread": 25.0}
 CELL = {"antennas": 32, "users": 5, "data_samples": 40}
@@ -31,7 +29,7 @@ _CHANGES = {
     "line of sight": {"rician_factor": 30.0},
     "one cell, 20 dB stronger, spread 60°": {"cells": 1, "gain_db": 20.0, "spread": 60.0, "users": 2, "pilots": 32},
     "3 clusters on a 4×4×2 panel": PANEL,
-    "the same, users 40 dB apart": PANEL | {"gain_range_db": 40.0},
+    "the panel, users 40 dB apart": PANEL | {"gain_range_db": 40.0},
 }
 GRID = {name: {"antennas": 32, "users": 8} | change for name, change in _CHANGES.items()}
 
@@ -47,6 +45,28 @@ HELD_OUT = {
     "128 antennas, spread 20°": {"antennas": 128, "users": 8, "spread": 20.0},
     "3 clusters on a 4×4×2 panel": PANEL | {"users": 6},
 }
+
+
+def slow(*values):
+    """A parameter set that only `scripts/test --all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def all_but(values, *later):
+    """The `values` as parameters, of which the default run leaves out the `later` ones."""
+    assert set(later) < set(values)
+    return [slow(x) if x in later else x for x in values]
+
+
+def sweep(*axes, shift=0):
+    """Every combination of the `axes`. The default run takes just enough of them to use each value of each axis.
+
+    Tests that give different `shift`s pair the first axis with the others differently.
+    """
+    steps = range(max(map(len, axes)))
+    quick = {tuple((step + shift * (n > 0)) % len(axis) for n, axis in enumerate(axes)) for step in steps}
+    places = product(*(range(len(axis)) for axis in axes))
+    return [(pytest.param if at in quick else slow)(*(x[i] for x, i in zip(axes, at, strict=True))) for at in places]
 
 
 def tuned(module, changes):
@@ -95,9 +115,7 @@ def learned_ratio(settings, blocks_per_antenna, draws):
 
 def without_twins(**settings):
     """The paper's scenario with its ring turned by 9°, so that no user is another's mirror image."""
-    ring = geometry.ring
-    with patch.object(geometry, "ring", lambda *arguments: ring(*arguments) * cmath.rect(1, math.radians(-9))):
-        return tg.Scenario.paper(**settings)
+    return tg.Scenario.paper(ring_rotation=-9.0, **settings)
 
 
 def with_payload(sample, kind):

@@ -12,6 +12,12 @@ ARRAYS = {"line": tg.LinearArray(32), "panel": tg.PlanarArray(4, 4, 2)}
 KINDS = [(model, array, los) for model in ("UMa", "UMi") for array in ARRAYS for los in (False, True)]
 
 
+def name_of(kind):
+    """Such as "UMa line, NLOS"."""
+    model, array, los = kind
+    return f"{model} {array}, {'LOS' if los else 'NLOS'}"
+
+
 def channel_model(model, array, users, drop, los=False, speed=0.0):
     """Sionna's uplink model with one drop of users in a sector, without path loss or shadowing."""
     from sionna.phy import config

@@ -8,11 +8,11 @@ import torch
 import torchgevd as tg
 from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto, random_settings
 from tests.support import error_of, mean_errors, normal, seed
-from tests.three_gpp import KINDS, known_statistics, train_and_test
+from tests.three_gpp import KINDS, known_statistics, name_of, train_and_test
 
+from .tables import header, row, with_worst
 
-def row(*cells: object) -> None:
-    print("| " + " | ".join(f"{x:.3f}" if isinstance(x, float) else str(x) for x in cells) + " |", flush=True)
+DATA_AIDED_BLOCKS = 300  # Beyond this, the data-aided fit takes too long to be run.
 
 
 def targets() -> None:
@@ -30,18 +30,21 @@ def targets() -> None:
         "Auto, given the line with its ports shuffled": miswired_auto,
     }
     ranks = [tg.GEVDCovariance(rank) for rank in (30, 15, 20, 25, 40, 60, 100)]
-    errors = torch.tensor([mean_errors(scenario, [*estimators.values(), *ranks], size, 5, 400) for size in sizes]).T
-    row("Blocks", *sizes)
-    row("GEVD 30", *errors[len(estimators)].tolist())
-    row("GEVD, best fixed rank", *errors[len(estimators) :].amin(0).tolist())
-    for name, values in zip(estimators, errors.tolist(), strict=False):
+    table: dict[str, list[float | str]] = {}
+    for size in sizes:
+        run = {name: x for name, x in estimators.items() if name != "Data-aided" or size <= DATA_AIDED_BLOCKS}
+        errors = mean_errors(scenario, [*run.values(), *ranks], size, 5, 400)
+        column = {"GEVD 30": errors[len(run)], "GEVD, best fixed rank": min(errors[len(run) :])}
+        column |= dict.fromkeys(estimators, "not run") | dict(zip(run, errors, strict=False))
+        for name, value in column.items():
+            table.setdefault(name, []).append(value)
+    header("Blocks", *sizes)
+    for name, values in table.items():
         row(name, *values)
-    bent = tg.Scenario.paper(phase_error=30.0)
-    row(
-        "Angular, phases off by 30° rms",
-        *(mean_errors(bent, [estimators["Angular"]], size, 5, 400)[0] for size in sizes),
-    )
-    row("Known statistics", scenario.nmse("improved").mean().item())
+    uncalibrated = tg.Scenario.paper(phase_error=30.0)
+    errors = [mean_errors(uncalibrated, [estimators["Angular"]], size, 5, 400)[0] for size in sizes]
+    row("Angular, phases off by 30° rms", *errors)
+    row("Known statistics", *[scenario.nmse("improved").mean().item()] * len(sizes))
 
 
 def jammer() -> None:
@@ -55,7 +58,7 @@ def jammer() -> None:
         tg.AutoCovariance(),
         tg.AutoCovariance(array),
     ]
-    row("Jammer (dB)", "GEVD 10", "GEVD 10, protected", "Rank-free", "Likelihood", "Auto", "Auto, array")
+    header("Jammer (dB)", "GEVD 10", "GEVD 10, protected", "Rank-free", "Likelihood", "Auto", "Auto, array")
     signature = normal(32, 1, generator=seed(0))
     cases = {level: {"jammer_db": level} for level in (0, 10, 20, 30, 50, 70)}
     cases["70, random signature"] = {"noise": torch.eye(32) + 1e7 * signature @ signature.mH}
@@ -66,24 +69,30 @@ def jammer() -> None:
 
 
 def grid() -> None:
-    """AutoCovariance away from the paper's scenario, 2 draws"""
-    row("Change", "Blocks", "Least squares", "Auto", "worst user", "Auto, array", "worst user", "Known")
+    """AutoCovariance away from the paper's scenario, from 60 / 300 blocks, 2 draws"""
+    header("Change", "Least squares", "Auto", "Auto, given the array", "Worst user", "Known statistics")
     for name, settings in GRID.items():
-        for size in (60, 300):
-            errors = torch.stack([grid_errors(settings, size, draw) for draw in range(2)], dim=1)
-            means, worst = errors.mean((1, 2)).tolist(), errors.amax((1, 2)).tolist()
-            row(name, size, means[0], means[1], worst[1], means[2], worst[2], means[3])
+        errors = torch.stack([torch.stack([grid_errors(settings, size, x) for x in range(2)]) for size in (60, 300)])
+        plain, free, with_array, known = errors.mean((1, 3)).T.tolist()
+        autos = (" / ".join(f"{x:.3f}" for x in pair) for pair in (free, with_array))
+        row(
+            name,
+            plain[0] if plain[0] < 1 else f"{plain[0]:#.3g}".rstrip("."),
+            *autos,
+            errors[:, :, 1:3].max().item(),
+            known[0],
+        )
     errors = [grid_errors(random_settings(n), (30, 100, 300)[n % 3], n) for n in range(150)]
     above = sum(int((x[1:3].mean(-1) > x[0].mean().clamp(max=1)).sum()) for x in errors)
     users = torch.cat([x[1:3].flatten() for x in errors])
-    print(f"150 random mixes, without and with the array: {above} fits above least squares or zero")
+    print(f"\n150 random mixes, without and with the array: {above} fits above least squares or zero")
     print(f"{(users > 1.05).sum()} of {len(users)} users above 1.05, the worst at {users.max():.2f}")
 
 
 def learned() -> None:
     """the pretrained estimator's NMSE over the rank-free rule's, on scenarios kept out of training, 5 draws"""
     loads = (0.5, 1, 3, 12)
-    row("Scenario", *(f"T = {load} N" for load in loads))
+    header("Scenario", *(f"T = {load} N" for load in loads))
     for name, settings in HELD_OUT.items():
         row(name, *(learned_ratio(settings, load, 5) for load in loads))
     ratios = torch.tensor([[learned_ratio(random_settings(n), load, 5) for load in loads] for n in range(40)])
@@ -93,7 +102,7 @@ def learned() -> None:
 
 def three_gpp() -> None:
     """mean NMSE and that of the worst user on Sionna's channels, from 60 / 300 blocks, 2 drops"""
-    row("Channel", "Rank-free GEVD", "Auto", "Auto, given the array", "Known statistics")
+    header("Channel", "Rank-free GEVD", "Auto", "Auto, given the array", "Known statistics")
     for number, kind in enumerate(KINDS):
         errors = torch.zeros(4, 2, 2, 5)
         for drop, (column, size) in product(range(2), enumerate((60, 300))):
@@ -101,14 +110,14 @@ def three_gpp() -> None:
             fits = [estimator(train) for estimator in (tg.GEVDCovariance(), *map(tg.AutoCovariance, (None, array)))]
             for line, fit in enumerate([*fits, known_statistics(test)]):
                 errors[line, column, drop] = error_of(fit, test)
-        cells = [" / ".join(f"{x.mean():.3f} ({x.max():.2f})" for x in line) for line in errors]
-        row(f"{kind[0]} {kind[1]}, {'LOS' if kind[2] else 'NLOS'}", *cells[:3], cells[3].split(" / ")[0])
+        cells = [" / ".join(map(with_worst, line)) for line in errors]
+        row(name_of(kind), *cells[:3], cells[3].split(" / ")[0])
 
 
 def steps() -> None:
     """the joint fits against their number of steps, 3 draws"""
     counts = (1, 3, 10, 30)
-    row("Fit", "Scenario", *counts)
+    header("Fit", "Scenario", *counts)
     for name, settings, size in (("The paper's", {}, 30), ("The paper's", {}, 100), ("32 antennas", GRID["none"], 60)):
         scenario = tg.Scenario.paper(**settings)
         for label, make in (

@@ -5,12 +5,12 @@ import torch
 import torchgevd as tg
 from tests.cases import GRID
 from tests.support import seed, stated_over_true
-from tests.three_gpp import KINDS, known_statistics, train_and_test
+from tests.three_gpp import KINDS, known_statistics, name_of, train_and_test
 
-from .accuracy import row
+from .tables import header, row
 
+SCENARIOS = {"5 users": {"antennas": 32, "users": 5}, "8 users": GRID["none"]}
 CHANGES = (
-    "none",
     "4 pilots",
     "spread 2°",
     "spread 60°",
@@ -22,26 +22,36 @@ CHANGES = (
 DRAWS = 4
 
 
-def _ratios(array, train, test, known) -> torch.Tensor:
-    """Each user's ratio for each column of the table."""
-    fits = known, *(fit(train) for fit in (tg.AutoCovariance(), tg.AutoCovariance(array), tg.GEVDCovariance()))
-    estimates = [tg.ImprovedMMSEFilter().posterior(test.blocks, fit) for fit in fits]
-    estimates.append(tg.DataAidedFilter().posterior(test.blocks, known))
-    return torch.stack([stated_over_true(estimate, test) for estimate in estimates])
+def _cases():
+    """Each row's name, and for each draw the array, the blocks to fit on, a test sample and the known statistics."""
+    for name, settings in (SCENARIOS | {name: GRID[name] for name in CHANGES}).items():
+        scenario = tg.Scenario.paper(**settings)
+        draws = ((scenario.sample(100, seed(i)).blocks, scenario.sample(1000, seed(100 + i))) for i in range(DRAWS))
+        yield name, ((scenario.array, train, test, scenario.covariances) for train, test in draws)
+    for kind in KINDS[::2] + KINDS[1::4]:
+        drops = (train_and_test(kind, 100, 100 + drop) for drop in range(DRAWS))
+        yield name_of(kind), ((array, train, test, known_statistics(test)) for array, train, test in drops)
 
 
-def _row(name: str, ratios: list[torch.Tensor]) -> None:
-    row(name, *(f"{x.min():.2f} to {x.max():.2f}" for x in torch.stack(ratios).log().mean(0).exp()))
+def _rows(estimates) -> None:
+    """`estimates(array, train, test, known)` gives the `Estimate` of each column."""
+    for name, draws in _cases():
+        ratios = [torch.stack([stated_over_true(x, draw[2]) for x in estimates(*draw)]) for draw in draws]
+        row(name, *(f"{x.min():.2f} to {x.max():.2f}" for x in torch.stack(ratios).log().mean(0).exp()))
 
 
 def stated_over_true_errors() -> None:
     """the lowest and the highest user, with 32 antennas and fits on 100 blocks, as a geometric mean over 4 draws"""
-    row("Scenario", "Known statistics", "Auto", "Auto, given the array", "Rank-free GEVD", "Data-aided, known")
-    for name, settings in ({"5 users": {"antennas": 32, "users": 5}} | {name: GRID[name] for name in CHANGES}).items():
-        scenario = tg.Scenario.paper(**settings)
-        draws = ((scenario.sample(100, seed(i)).blocks, scenario.sample(1000, seed(100 + i))) for i in range(DRAWS))
-        _row(name, [_ratios(scenario.array, train, test, scenario.covariances) for train, test in draws])
-    for kind in KINDS[::2] + KINDS[1::4]:
-        drops = (train_and_test(kind, 100, 100 + drop) for drop in range(DRAWS))
-        name = f"{kind[0]} {kind[1]}, {'LOS' if kind[2] else 'NLOS'}"
-        _row(name, [_ratios(array, train, test, known_statistics(test)) for array, train, test in drops])
+
+    def estimates(array, train, test, known) -> list[tg.Estimate]:
+        fits = known, *(fit(train) for fit in (tg.AutoCovariance(), tg.AutoCovariance(array), tg.GEVDCovariance()))
+        return [tg.ImprovedMMSEFilter().posterior(test.blocks, fit) for fit in fits]
+
+    header("Scenario", "Known statistics", "Auto", "Auto, given the array", "Rank-free GEVD")
+    _rows(estimates)
+
+
+def data_aided() -> None:
+    """stated over true error of the data-aided filter with known statistics, in the cases of `calibration`"""
+    header("Scenario", "`DataAidedFilter`")
+    _rows(lambda array, train, test, known: [tg.DataAidedFilter().posterior(test.blocks, known)])

@@ -1,4 +1,4 @@
-"""What each tuned constant of the covariance estimators is worth: the table of docs/constants.md."""
+"""What each tuned constant of the covariance estimators is worth: see docs/constants.md."""
 
 import warnings
 from functools import cache
@@ -8,9 +8,9 @@ import torch
 import torchgevd as tg
 from tests.cases import GRID, tuned
 from tests.support import error_of, seed
-from tests.three_gpp import KINDS, train_and_test
+from tests.three_gpp import KINDS, name_of, train_and_test
 
-from .accuracy import row
+from .tables import header, row
 
 ESTIMATORS = {
     "GEVD": lambda array: tg.GEVDCovariance(),
@@ -31,7 +31,6 @@ CHANGES = [
     ("protection.strong", 1e30, "Angular"),
     ("bounds.headroom", 1e6, "Likelihood"),
     ("bounds.quiet_share", 1.0, "Likelihood"),
-    ("likelihood.damping", 1.0, "Likelihood"),
     ("likelihood.prior", 0.0, "Likelihood"),
     ("angular.inner_steps", 1, "Angular"),
     ("angular.prior", 0.0, "Angular"),
@@ -41,9 +40,13 @@ CHANGES = [
     ("angular.panel_oversampling", 4, "Angular"),
     ("angular.phase_gate", 1e-9, "Angular"),
     ("auto.steps", 1, "Auto"),
+]
+# These are there for the sake of single users, and so the worst user is printed for them.
+FOR_SINGLE_USERS = [
+    ("likelihood.damping", 1.0, "Likelihood"),
     ("auto.white_share", 0.0, "Auto"),
     ("auto.direction_weight", 0.0, "Auto"),
-    ("auto.weak_users", 0.0, "Auto"),
+    ("auto.weak_users", 1e-9, "Auto"),
     ("interferer_level", 1e30, "Auto"),
 ]
 
@@ -64,7 +67,7 @@ def _cases() -> dict[str, list[tuple]]:
             cases.setdefault(f"{name}, {size} blocks", []).append((scenario.array, train.blocks, test))
         for number, kind in enumerate(KINDS):
             for size in (60, 300):
-                name = f"3GPP {kind[0]} {kind[1]} {'LOS' if kind[2] else 'NLOS'}, {size} blocks"
+                name = f"3GPP {name_of(kind)}, {size} blocks"
                 cases.setdefault(name, []).append(train_and_test(kind, size, 2 * number + draw))
     return cases
 
@@ -78,12 +81,11 @@ def _errors(estimator: str, changes: dict[str, float]) -> dict[str, torch.Tensor
     }
 
 
-def without_each() -> None:
-    """NMSE with a constant's effect taken away, over the NMSE with it"""
+def _table(changes: list[tuple], worst_user: bool) -> None:
     warnings.simplefilter("ignore", tg.EstimationWarning)
-    usual = {name: _errors(name, {}) for name in ESTIMATORS}
-    row("Constant", "Set to", "Estimator", "Grid", "3GPP", "Worst case", "Worst user")
-    for name, value, estimator in CHANGES:
+    usual = {name: _errors(name, {}) for name in {estimator for *_, estimator in changes}}
+    header("Constant", "Set to", "Estimator", "Grid", "3GPP", "Worst case", *["Worst user"] * worst_user)
+    for name, value, estimator in changes:
         errors = _errors(estimator, {name: value})
         ratios = {case: (errors[case].mean() / usual[estimator][case].mean()).item() for case in errors}
         means = (
@@ -91,5 +93,17 @@ def without_each() -> None:
             for real in (False, True)
         )
         worst = max(ratios, key=ratios.__getitem__)
+        size = f"{ratios[worst]:#.3g}".rstrip(".")
         before, after = (max(x.max().item() for x in table.values()) for table in (usual[estimator], errors))
-        row(f"`{name}`", str(value), estimator, *means, f"{ratios[worst]:.2f}: {worst}", f"{before:.2f} → {after:.2f}")
+        users = [f"{before:.2f} → {after:.2f}"] * worst_user
+        row(f"`{name}`", f"{value:g}", estimator, *means, f"{size}: {worst}", *users)
+
+
+def without_each() -> None:
+    """NMSE with a constant's effect taken away, over the NMSE with it"""
+    _table(CHANGES, worst_user=False)
+
+
+def for_single_users() -> None:
+    """the same for the constants that protect single users, with the worst user's NMSE before and after"""
+    _table(FOR_SINGLE_USERS, worst_user=True)

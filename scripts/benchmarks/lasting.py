@@ -1,4 +1,4 @@
-"""Channels of 3GPP TR 38.901 whose users stand or move slowly, so that they last from block to block."""
+"""Channels of 3GPP TR 38.901 whose users stand or move slowly, so that they are correlated over time."""
 
 from itertools import product
 
@@ -8,7 +8,7 @@ import torchgevd as tg
 from tests.support import error_of, seed
 from tests.three_gpp import ARRAYS, CARRIER, channel_model, known_statistics
 
-from .accuracy import row
+from .tables import header, row, with_worst
 
 RATE = 1000.0  # This many blocks come in a second.
 SPEEDS = {"standing": 0.0, "walking": 1.0, "driving": 15.0}
@@ -16,7 +16,7 @@ SPEEDS = {"standing": 0.0, "walking": 1.0, "driving": 15.0}
 
 def three_gpp() -> None:
     """mean NMSE and that of the worst user, fitted on 300 blocks of 1 ms and measured on the next 300, 2 drops"""
-    row("Channel", "Users", "Auto", "Auto, tracking filter", "Known statistics", "Known, tracking filter")
+    header("Channel", "Users", "Auto", "Auto, `TrackingFilter`", "Known statistics", "Known, `TrackingFilter`")
     decibels = torch.cat([torch.linspace(-5, 15, 5), torch.linspace(-15, 0, 15)])
     for model, los, (name, speed) in product(("UMa", "UMi"), (False, True), SPEEDS.items()):
         errors = []
@@ -28,5 +28,5 @@ def three_gpp() -> None:
             train, test = replay.sample(300, seed(drop)).blocks, replay.sample(300, seed(100 + drop), start=300)
             pairs = product((tg.AutoCovariance()(train), known_statistics(test)), (None, tg.TrackingFilter()))
             errors.append(torch.stack([error_of(fit, test, filter) for fit, filter in pairs]))
-        cells = (f"{x.mean():.3f} ({x.max():.2f})" for x in torch.cat(errors, dim=1))
+        cells = map(with_worst, torch.cat(errors, dim=1))
         row(f"{model}, {'LOS' if los else 'NLOS'}", f"{name}, {speed * CARRIER / 3e8 / RATE:.2g}", *cells)

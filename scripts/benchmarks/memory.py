@@ -4,7 +4,6 @@ import contextlib
 import io
 import multiprocessing
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +13,10 @@ import torch
 import torchgevd as tg
 from tests.support import changed, seed
 from torchgevd.cli import main
+
+from .tables import header, row
+
+COLUMNS = ("Memory of", "Peak", "Target")
 
 
 def status(field: str) -> float:
@@ -85,24 +88,26 @@ def _network(name: str) -> float:
 
 def large_peaks() -> None:
     """peak resident memory of the data-aided modules and of the two networks"""
+    header(*COLUMNS)
     for size in (1000, 4000):
-        print(f"  data-aided filter beyond its input and output, {size} blocks: {apart(_data_aided, size):.2f} GB")
-    for size in (500, 2000):
-        print(f"  data-aided fit beyond its input, {size} blocks: {apart(_data_aided_fit, size):.2f} GB")
+        peak = apart(_data_aided, size)
+        row(f"The data-aided filter beyond its input and output, {size:,} blocks", f"{peak:.2f} GB", "none")
+    row("The data-aided fit beyond its input, 2,000 blocks", f"{apart(_data_aided_fit, 2000):.1f} GB", "none")
     for name, limit in (("cellular", 4), ("cell_free", 2)):
-        print(f"  one drop of Deployment.{name}, 100 realisations: {apart(_network, name):.2f} GB (at most {limit})")
+        row(f"One drop of `Deployment.{name}`, 100 realisations", f"{apart(_network, name):.1f} GB", f"at most {limit}")
 
 
 def peaks() -> None:
     """peak resident memory"""
-    for name, flags in {"the paper's two figures": [], "beyond": ["--figure", "beyond"]}.items():
-        with tempfile.TemporaryDirectory() as folder:
-            peak = apart(_command, "reproduce", *flags, "--runs", "3", "--out", folder)
-            print(f"  reproduce, {name}, 3 runs: {peak:.2f} GB (at most 2)")
-    for name in ("likelihood", "angular"):
-        print(f"  {name} fit, 40 users, 300 blocks: {apart(_crowded, name):.2f} GB (at most 2)")
+    header(*COLUMNS)
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        commands = ["--out", first], ["--out", second, "--figure", "beyond"]
+        peak = max(apart(_command, "reproduce", "--runs", "3", *flags) for flags in commands)
+    row("`reproduce`, with or without `--figure beyond`, 3 runs", f"{peak:.1f} GB", "at most 2")
+    peak = max(apart(_crowded, name) for name in ("likelihood", "angular"))
+    row("The likelihood or the angular fit, 40 users, 300 blocks", f"{peak:.1f} GB", "at most 2")
     each = (apart(_kept_for_backward, 1500) - apart(_kept_for_backward, 500)) / 1000 / 16 / 100
-    print(f"  kept for the backward pass beside the data: {each:.0f} vectors a block; an N×N matrix is 100")
+    row("What the backward pass keeps beside the data", f"{each:.0f} vectors a block", "below 100, one `N×N` matrix")
 
 
 def large_file() -> None:
@@ -116,7 +121,7 @@ def large_file() -> None:
                 for name in ("pilot", "data", "pilot_index"):
                     part = getattr(blocks, name).numpy()
                     file.require_dataset(name, (size, *part.shape[1:]), part.dtype)[start : start + step] = part
-        start_time = time.perf_counter()
         peak = apart(_command, "estimate", str(path), "--out", f"{folder}/estimates.h5", "--estimator", "gevd")
-        seconds = time.perf_counter() - start_time
-        print(f"  {path.stat().st_size / 1e9:.1f} GB in {seconds:.0f} s: {peak:.2f} GB (at most 1.5)")
+        header(*COLUMNS)
+        name = f"`estimate --estimator gevd` on a {path.stat().st_size / 1e9:.0f} GB HDF5 recording"
+        row(name, f"{peak:.1f} GB", "at most 1.5")

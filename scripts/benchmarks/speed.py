@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pytorch_lightning as pl
@@ -15,6 +15,10 @@ from tests.support import changed, operations, seed, stacked
 from torchgevd.cli.paper import paper_points
 from torchgevd.cli.reproduce import evaluation
 from torchgevd.lightning import EvaluationData
+
+from .tables import header, row
+
+COLUMNS = ("Time of", "Over that of", "Ratio", "Target")
 
 
 def seconds(function: Callable[[], object], repeats: int = 5) -> float:
@@ -30,6 +34,16 @@ def seconds(function: Callable[[], object], repeats: int = 5) -> float:
 
 def report(name: str, first: float, second: float, goal: str = "") -> None:
     print(f"  {name:52s} {first:8.3f} s / {second:7.3f} s = {first / second:5.1f}  {goal}", flush=True)
+
+
+def _short(x: float) -> str:
+    return f"{x:.{2 if x < 1 else 1 if x < 10 else 0}f}"
+
+
+def compare(first: str, second: str, times: Iterable[float], target: str = "none") -> None:
+    """A row with the ratio of two `times`. A `{}` in a description stands for its time."""
+    a, b = times
+    row(first.format(f"{_short(a)} s"), second.format(f"{_short(b)} s"), _short(a / b), target)
 
 
 def numpy_fit(signals, rank: int | None = 30, moments=None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -62,19 +76,21 @@ def paper() -> None:
     plain_filter = seconds(lambda: oracle.improved(signals, fit.channel.numpy(), fit.background.numpy()), 2)
     plain_fit, our_fit = seconds(lambda: numpy_fit(signals), 3), seconds(lambda: estimator.covariance(blocks))
     our_filter = seconds(lambda: estimator.filter(blocks, fit))
-    report("improved filter", plain_filter, our_filter, "(at least 25)")
-    report("fit", plain_fit, our_fit)
-    report("fit plus improved filter", plain_fit + plain_filter, seconds(lambda: estimator(blocks)), "(at least 10)")
-    report("the default fit over the GEVD fit", seconds(lambda: tg.AutoCovariance()(blocks)), our_fit, "(at most 5)")
+    header(*COLUMNS)
+    compare("NumPy's improved filter", "Ours ({})", (plain_filter, our_filter), "at least 25")
+    compare("NumPy's GEVD fit", "Ours ({})", (plain_fit, our_fit))
+    both = plain_fit + plain_filter, seconds(lambda: estimator(blocks))
+    compare("NumPy's fit and filter", "Ours ({})", both, "at least 10")
+    compare("The default fit", "The GEVD fit", (seconds(lambda: tg.AutoCovariance()(blocks)), our_fit), "at most 5")
     with_error = seconds(lambda: estimator.filter.posterior(blocks, fit), 3)
-    report("the filter's posterior over its channels alone", with_error, our_filter)
+    compare("The improved filter's `posterior`", "Its channels alone", (with_error, our_filter))
     samples = torch.cat([blocks.pilot, blocks.data], -1).transpose(0, 1).flatten(1).to(torch.complex128)
-    report("our fit over its bare complex128 product Y Yᴴ", our_fit, seconds(lambda y=samples: y @ y.mH))
+    compare("The GEVD fit", "Its product `Y Yᴴ` alone, in complex128", (our_fit, seconds(lambda y=samples: y @ y.mH)))
     del samples
 
     long = scenario.sample(3000, seed(0)).blocks
     times = (seconds(lambda size=size: estimator(long[:size]), 3) for size in (3000, 300))
-    report("ours: 3,000 blocks over 300", *times, "(about 10 at most)")
+    compare("Fit and filter on 3,000 blocks", "The same on 300", times, "at most 10")
 
 
 def figure() -> None:
@@ -86,9 +102,9 @@ def figure() -> None:
     data = EvaluationData(scenario, {"blocks": sizes}, test_blocks=1500, runs=1)
     trainer = pl.Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
     ours = seconds(lambda: trainer.test(evaluation("blocks"), data, verbose=False), 1)
-    report(
-        "one run of the blocks figure", seconds(lambda: numpy_figure(scenario, sizes, 1500), 1), ours, "(at least 10)"
-    )
+    plain = seconds(lambda: numpy_figure(scenario, sizes, 1500), 1)
+    header(*COLUMNS)
+    compare("One run of the blocks figure in NumPy", "Ours ({})", (plain, ours), "at least 10")
 
 
 def stations() -> None:
@@ -99,9 +115,20 @@ def stations() -> None:
     broken = stacked([changed(items[0], lambda x: x * (torch.arange(8) > 0)[:, None]), *items[1:]])
     warnings.simplefilter("ignore", tg.EstimationWarning)
     together = seconds(lambda: estimator(batch))
-    report("a loop over one batch", seconds(lambda: [estimator(item) for item in items]), together, "(at least 5)")
-    report("with a dead antenna at one station, over without", seconds(lambda: estimator(broken)), together)
-    print(f"  torch operations: {operations(estimator, batch)}, and {operations(estimator, items[0])} for one station")
+    more = operations(estimator, batch) / operations(estimator, items[0])
+    header(*COLUMNS)
+    times = seconds(lambda: [estimator(item) for item in items]), together
+    compare(
+        "A loop over the stations",
+        f"One batch, with {more:.1f} times the torch operations of one station",
+        times,
+        "at least 5",
+    )
+    compare(
+        "That batch with a dead antenna at one station",
+        "The same without",
+        (seconds(lambda: estimator(broken)), together),
+    )
 
 
 def gradients() -> None:
@@ -115,6 +142,7 @@ def gradients() -> None:
         "angular, improved filter": (tg.AngularCovariance(tg.LinearArray(100)), None, 300),
         "rank-free GEVD, data-aided filter": (tg.GEVDCovariance(), tg.DataAidedFilter(), 300),
     }
+    ratios = {}
     for name, (covariance, filter, size) in cases.items():
         estimator, truth = tg.ChannelEstimator(covariance, filter), sample.channel[:size]
         blocks = changed(sample.blocks[:size], lambda x: x.clone().requires_grad_())
@@ -125,7 +153,11 @@ def gradients() -> None:
         forward = seconds(loss, 3)
         with torch.enable_grad():
             both = seconds(lambda b=blocks: torch.autograd.grad(loss(), [b.pilot, b.data]), 3)
-        report(f"{name}, {size} blocks", both, forward, "(at most 4)")
+        ratios[f"{name}, {size} blocks"] = both / forward
+    header(*COLUMNS)
+    spread = f"{min(ratios.values()):.1f} to {max(ratios.values()):.1f}"
+    row("Forward and backward, for six pairs of modules", "Forward", spread, "at most 4")
+    print("", *(f"- {name}: {ratio:.1f}" for name, ratio in ratios.items()), sep="\n")
 
 
 def joint() -> None:
@@ -134,10 +166,12 @@ def joint() -> None:
     blocks = scenario.sample(300, seed(0)).blocks
     base = seconds(lambda: tg.GEVDCovariance(30)(blocks))
     crowded = tg.Scenario.paper(users=40).sample(800, seed(0)).blocks
+    header(*COLUMNS)
     for name, fit in (("likelihood", tg.LikelihoodCovariance()), ("angular", tg.AngularCovariance(scenario.array))):
-        report(f"{name} over GEVD 30", seconds(lambda fit=fit: fit(blocks), 3), base, "(at most 20)")
+        times = seconds(lambda fit=fit: fit(blocks), 3), base
+        compare(f"The {name} fit, 300 blocks", "The GEVD fit", times, "at most 20")
         times = (seconds(lambda fit=fit, size=size: fit(crowded[:size]), 1) for size in (800, 200))
-        report(f"{name}, 40 users: 800 blocks over 200", *times, "(about 4 at most)")
+        compare(f"The {name} fit, 40 users, 800 blocks", "The same on 200", times, "at most 4")
 
 
 def data_aided() -> None:
@@ -145,9 +179,11 @@ def data_aided() -> None:
     scenario = tg.Scenario.paper()
     blocks, known = scenario.sample(600, seed(0)).blocks, scenario.covariances
     fits = (seconds(lambda fit=fit: fit(blocks[:100]), 3) for fit in (tg.DataAidedCovariance(), tg.AutoCovariance()))
-    report("the fit, 100 blocks", *fits, "(at most 5)")
+    header(*COLUMNS)
+    compare("The data-aided fit, 100 blocks ({})", "The default fit", fits, "at most 5")
     filters = tg.DataAidedFilter(), tg.ImprovedMMSEFilter()
-    report("the filter, 600 blocks", *(seconds(lambda x=x: x(blocks, known), 3) for x in filters), "(at most 36)")
+    times = (seconds(lambda x=x: x(blocks, known), 3) for x in filters)
+    compare("The data-aided filter, 600 blocks ({})", "The improved filter", times, "at most 36")
 
 
 def networks() -> None:
@@ -163,7 +199,8 @@ def networks() -> None:
             drop.channel.numpy(), drop.uplink.assignment.numpy(), 100, 10, 100, np.random.default_rng(0)
         )
 
-    report("cellular: NumPy's loops over ours", seconds(plain, 1), seconds(ours, 2), "(at least 5)")
+    header(*COLUMNS)
+    compare("NumPy's loops over a cellular drop", "Ours ({})", (seconds(plain, 1), seconds(ours, 2)), "at least 5")
     for combiner in (tg.network.CentralMMSECombiner(), tg.network.LocalMMSECombiner()):
         times = []
         for factor in (10, 1):
@@ -175,4 +212,4 @@ def networks() -> None:
 
             times.append(seconds(work, 2))
             del sent, work
-        report(f"{type(combiner).__name__}: 4,000 stations over 400", *times, "(at most 13)")
+        compare(f"`{type(combiner).__name__}`, 4,000 access points", "The same with 400", times, "at most 13")

@@ -10,9 +10,21 @@ from tests.cases import tuned, with_payload, without_twins
 from tests.support import error_of, seed
 from tests.three_gpp import KINDS, known_statistics, train_and_test
 
-from .accuracy import row
+from .tables import header, row
 
 DRAWS = 5
+# Each case has the settings of its scenario, or the name of its payload.
+HOSTILE = {
+    "Gaussian symbols": {"constellation": "gaussian"},
+    "BPSK": {"constellation": "bpsk"},
+    "16-QAM": {"constellation": "16qam"},
+    "10 data samples": {"data_samples": 10},
+    "20 dB less SNR": {"gain_db": -20.0},
+    "One payload from all users": "same",
+    "One constant symbol": "constant",
+    "Half of the block padded with one symbol": "padded",
+    "Half of the block padded with zeros": "zeros",
+}
 # Each line names a field of `Tuning`, and a value that takes most of its effect away. Those of the separation are
 # measured on the filter, and the others on the fit.
 CHANGES = [
@@ -38,29 +50,32 @@ def _each_block(estimate: torch.Tensor, test: tg.Sample) -> torch.Tensor:
 
 def targets() -> None:
     """NMSE at the paper's size, 5 draws of 200 unseen blocks"""
-    twinless, paper = without_twins(), tg.Scenario.paper()
-    row("Known statistics, no twins", "Mean", "Median")
-    tests = [twinless.sample(200, seed(draw)) for draw in range(DRAWS)]
-    for filter in (tg.ImprovedMMSEFilter(), tg.DataAidedFilter(), tg.DataAidedFilter("auto")):
-        estimates = [filter(test.blocks, twinless.covariances) for test in tests]
-        mean = torch.stack([tg.nmse(x, test.channel) for x, test in zip(estimates, tests, strict=True)]).mean()
-        row(filter, f"{mean:.4f}", f"{torch.cat(list(map(_each_block, estimates, tests))).median():.4f}")
-    row("Blocks", "DataAidedCovariance, improved filter", "and DataAidedFilter", "known statistics, DataAidedFilter")
+    rotated, paper = without_twins(), tg.Scenario.paper()
+    filters = tg.ImprovedMMSEFilter(), tg.DataAidedFilter()
+    tests = [paper.sample(200, seed(1000 + draw)) for draw in range(DRAWS)]
+
+    def mean(filter, fits: list[tg.Covariances]) -> float:
+        return torch.stack([error_of(fit, test, filter) for fit, test in zip(fits, tests, strict=True)]).mean().item()
+
+    header("Covariances", "Improved filter", "`DataAidedFilter`")
     for size in (60, 100):
-        errors = torch.zeros(3, dtype=torch.float64)
-        for draw in range(DRAWS):
-            fit, test = (
-                tg.DataAidedCovariance()(paper.sample(size, seed(draw)).blocks),
-                paper.sample(200, seed(1000 + draw)),
-            )
-            aided = (error_of(x, test, tg.DataAidedFilter()) for x in (fit, paper.covariances))
-            errors += torch.stack([error_of(fit, test), *aided]).mean(-1) / DRAWS
-        row(size, *errors.tolist())
+        fits = [tg.DataAidedCovariance()(paper.sample(size, seed(draw)).blocks) for draw in range(DRAWS)]
+        row(f"`DataAidedCovariance()`, {size} blocks", *(mean(filter, fits) for filter in filters))
+    row("Known", paper.nmse("improved").mean().item(), mean(filters[1], [paper.covariances] * DRAWS))
+    tests = [rotated.sample(200, seed(draw)) for draw in range(DRAWS)]
+    means, medians = [], []
+    for filter in filters:
+        pairs = [(filter(test.blocks, rotated.covariances), test) for test in tests]
+        means.append(torch.stack([tg.nmse(x, test.channel) for x, test in pairs]).mean().item())
+        medians.append(f"{torch.cat([_each_block(*pair) for pair in pairs]).median():#.2g}")
+    row("Known, users rotated: mean", *means)
+    row("Known, users rotated: median over blocks and users", *medians)
 
 
 def three_gpp() -> None:
     """mean NMSE on Sionna's channels from 30 blocks, 2 drops of each array"""
-    row("Channel", "Likelihood", "Data-aided fit", "and filter", "Fit over likelihood, by user", "Known statistics")
+    titles = "Likelihood fit", "Data-aided fit", "With `DataAidedFilter`", "Data-aided fit over likelihood, by user"
+    header("Channel", *titles, "Known statistics")
     for model, los in product(("UMa", "UMi"), (False, True)):
         errors = []
         for (number, kind), drop in product(enumerate(KINDS), range(2)):
@@ -83,26 +98,25 @@ def three_gpp() -> None:
 def harm() -> None:
     """the worst user's NMSE over that of the pilot-only counterpart, at the paper's size, 5 draws of 60 blocks each"""
     warnings.simplefilter("ignore", tg.EstimationWarning)
-    cases = {f"{name} sent": {"constellation": name} for name in ("gaussian", "bpsk", "16qam")}
-    cases |= {"10 data samples": {"data_samples": 10}, "20 dB weaker": {"gain_db": -20.0}}
-    row("Assumed: QPSK", "Fit", "Filter")
-    for name, settings in (cases | {kind: {} for kind in ("same", "constant", "padded", "zeros")}).items():
+    header("Sent", "Fit", "Filter")
+    for name, case in HOSTILE.items():
+        settings = {} if isinstance(case, str) else case
         scenario, errors = tg.Scenario.paper(**settings), torch.zeros(4, 10, dtype=torch.float64)
         for draw in range(DRAWS):
             sample = scenario.sample(120, seed(draw))
-            sample = sample if settings else with_payload(sample, name)
+            sample = sample if settings else with_payload(sample, case)
             train, test, known = sample.blocks[:60], sample.at[60:], scenario.covariances
             fits = (error_of(fit(train), test) for fit in (tg.DataAidedCovariance(), tg.AutoCovariance()))
             errors += torch.stack([*fits, error_of(known, test, tg.DataAidedFilter()), error_of(known, test)])
-        row(name, *(errors[::2] / errors[1::2]).amax(-1).tolist())
+        row(name, *(f"{x:.2f}" for x in (errors[::2] / errors[1::2]).amax(-1)))
 
 
 def constants() -> None:
     """NMSE with a constant's effect taken away, over the NMSE with it"""
-    twinless, paper = without_twins(), tg.Scenario.paper()
+    rotated, paper = without_twins(), tg.Scenario.paper()
     drops = [train_and_test(kind, 30, 2 * number)[1:] for number, kind in enumerate(KINDS[:4])]
     trains = [[(paper.sample(30, seed(0)).blocks, paper.sample(200, seed(1)))], drops]
-    tests = [[(twinless.covariances, twinless.sample(200, seed(0)))], [(known_statistics(x), x) for _, x in drops]]
+    tests = [[(rotated.covariances, rotated.sample(200, seed(0)))], [(known_statistics(x), x) for _, x in drops]]
 
     def errors(fit: bool, changes: dict[str, float]) -> list[torch.Tensor]:
         if fit:
@@ -112,9 +126,9 @@ def constants() -> None:
         return [torch.cat([error_of(a, b, filter) for a, b in cases]) for cases in tests]
 
     usual = {fit: errors(fit, {}) for fit in (False, True)}
-    row("Constant", "Set to", "The paper's size", "3GPP", "Worst user")
+    header("Constant", "Set to", "The paper's size", "3GPP", "Worst user")
     for name, value in CHANGES:
         fit = name.startswith("data_aided")
         pairs = list(zip(errors(fit, {name.removeprefix("separation."): value}), usual[fit], strict=True))
         ratios = *((a.mean() / b.mean()).item() for a, b in pairs), max((a / b).max().item() for a, b in pairs)
-        row(f"`{name}`", str(value), *(f"{x:.2f}" for x in ratios))
+        row(f"`{name}`", f"{value:g}", *(f"{x:.2f}" for x in ratios))
