@@ -4,20 +4,22 @@ import pytest
 import torch
 
 import torchgevd as tg
-from tests.cases import CELL, GRID
+from tests.cases import CELL, GRID, slow
 from tests.support import assert_close, changed, draw, error_of, mean_errors, seed, stacked, unitary, warned
-from tests.three_gpp import KINDS, train_and_test
+from tests.three_gpp import KINDS, known_statistics, train_and_test
+from torchgevd.checks.findings import examine
 from torchgevd.simulation import with_fault
 
 SCENARIO = tg.Scenario.paper(**CELL)
 TRAIN, TEST = SCENARIO.sample(300, seed(0)), SCENARIO.sample(200, seed(1))
 FITS = [tg.GEVDCovariance(), tg.AngularCovariance(SCENARIO.array), tg.AutoCovariance()]
-each_fit = pytest.mark.parametrize("fit", FITS, ids=lambda x: type(x).__name__)
+each_fit = pytest.mark.parametrize("fit", [FITS[0], slow(FITS[1]), FITS[2]], ids=lambda x: type(x).__name__)
 
 
 @each_fit
 def test_a_loud_block_or_loud_data_are_named_and_left_out(fit):
     clean = error_of(fit(TRAIN.blocks), TEST).mean()
+    assert clean < 1.5 * error_of(SCENARIO.covariances, TEST).mean()
     for fault, decibels in (("glitch", 40), ("burst", 60), ("spike", 140), ("spike", 760), ("loud-data", 10)):
         result, found = warned(fit, with_fault(TRAIN, fault, decibels, block=17, generator=seed(0)).blocks)
         assert error_of(result, TEST).mean() < 1.05 * clean and len(found) == 1
@@ -31,7 +33,7 @@ def test_a_loud_block_at_one_station_leaves_the_others_alone():
     assert_close(together.channel[0], tg.AutoCovariance()(TRAIN.blocks[:60]).channel)
 
 
-def test_a_stream_names_a_loud_block_in_any_chunks_and_accepts_a_lasting_rise():
+def test_a_stream_names_a_loud_block_in_any_chunks_and_accepts_a_permanent_rise():
     blocks = with_fault(TRAIN.at[:60], "burst", block=41, generator=seed(0)).blocks
     for size in (1, 60):
         online = tg.OnlineEstimator()
@@ -59,14 +61,16 @@ def test_a_strong_user_who_seldom_sends_is_no_glitch():
         ("late", "wrong_window", "one sample late"),
     ],
 )
-def test_a_slip_in_the_description_is_named(fault, name, words):
+def test_a_mistake_in_the_description_is_named(fault, name, words):
     sample = SCENARIO.replace(codebook=10**0.5 * unitary(10, seed(0))).sample(300, seed(0))
-    for faulty in [
-        with_fault(x, fault).blocks for x in (sample, TRAIN)[: 1 + (fault not in ("transposed", "omitted"))]
-    ]:
-        fit, found = warned(tg.AutoCovariance(), faulty)
-        assert list(found) == [name] and words in found[name]
-        assert tg.diagnose(faulty, fit).warnings[name] == warned(tg.OnlineEstimator(), faulty)[1][name] == found[name]
+    faulty = with_fault(sample, fault).blocks
+    fit, found = warned(tg.AutoCovariance(), faulty)
+    assert list(found) == [name] and words in found[name]
+    assert tg.diagnose(faulty, fit).warnings[name] == warned(tg.OnlineEstimator(), faulty)[1][name] == found[name]
+    if fault not in ("transposed", "omitted"):  # Neither is a mistake with the DFT.
+        faulty = with_fault(TRAIN, fault).blocks
+        found = examine(tg.Statistics.from_blocks(faulty), faulty).warnings
+        assert list(found) == [name] and words in found[name].message
 
 
 @pytest.mark.parametrize("pilots", [3, 5, 6, 10])
@@ -121,7 +125,7 @@ def test_nulled_directions(decibels):
     assert error_of(tg.AutoCovariance(scenario.array)(train.blocks), test).mean() < 0.2
 
 
-@pytest.mark.parametrize("number", range(3))
+@pytest.mark.parametrize("number", [0, 1, slow(2)])
 def test_a_user_of_another_cell_23_db_above_ours(number):
     scenario = tg.Scenario.paper(
         **CELL, interferer_db=23.0, placement="random" if number else "ring", generator=seed(number)
@@ -129,6 +133,7 @@ def test_a_user_of_another_cell_23_db_above_ours(number):
     train, test = scenario.sample(300, seed(number)).blocks, scenario.sample(300, seed(9))
     free, told = (error_of(tg.AutoCovariance(array)(train), test) for array in (None, scenario.array))
     assert free.max() <= 1 and (told <= 1.02 * free).all()
+    assert free.mean() < 1.5 * error_of(scenario.covariances, test).mean()
 
 
 @each_fit
@@ -137,19 +142,20 @@ def test_80_db_and_no_noise_are_as_good_as_60_db(fit):
         return warned(mean_errors, tg.Scenario.paper(**CELL | settings), [fit], 300, 1)[0][0]
 
     assert error(power=[1e8, 1, 1, 1, 1]) < 1.2 * error(power=[1e6, 1, 1, 1, 1]) < 0.18
-    assert max(error(cells=1, gain_db=100.0), error(cells=1, noise=0.0)) < 1.2 * error(cells=1, gain_db=60.0)
+    assert max(error(cells=1, gain_db=100.0), error(cells=1, noise=0.0)) < 1.2 * error(cells=1, gain_db=60.0) < 0.1
 
 
-def test_auto_keeps_weak_users_on_3gpp_channels():
-    for number, kind in enumerate(KINDS[::3]):
-        _, train, test = train_and_test(kind, 60, 100 + number)
-        auto, likelihood = (error_of(fit(train), test) for fit in (tg.AutoCovariance(), tg.LikelihoodCovariance()))
-        assert (auto <= 1.05 * likelihood).all()
+# The first drop is also that of test_posterior.py, so that it is drawn once.
+@pytest.mark.parametrize(("kind", "drop"), [(6, 100), slow(0, 100), slow(3, 101), slow(6, 102)])
+def test_auto_keeps_weak_users_on_3gpp_channels(kind, drop):
+    _, train, test = train_and_test(KINDS[kind], 60, drop)
+    auto, likelihood = (error_of(fit(train), test) for fit in (tg.AutoCovariance(), tg.LikelihoodCovariance()))
+    assert (auto <= 1.05 * likelihood).all() and auto.mean() < 1.8 * error_of(known_statistics(test), test).mean()
 
 
 def test_auto_with_six_blocks_and_in_a_crowd():
     auto, likelihood = mean_errors(SCENARIO, [tg.AutoCovariance(), tg.LikelihoodCovariance()], 6, 4)
-    assert auto < 1.05 * likelihood
+    assert auto < 1.05 * likelihood < 0.7
     assert mean_errors(tg.Scenario.paper(**GRID["40 users, 4 pilots, 8 antennas"]), [FITS[-1]], 300, 1)[0] < 0.89
 
 

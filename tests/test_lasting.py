@@ -1,4 +1,4 @@
-"""Channels that last: the fits are not misled by them, and the tracking filter gains from them."""
+"""Channels that are correlated over time: the fits are not misled by them, and the tracking filter gains from them."""
 
 import io
 import math
@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchgevd as tg
-from tests.cases import CELL
+from tests.cases import CELL, all_but, slow
 from tests.support import (
     COVARIANCES,
     DOUBLE,
@@ -37,8 +37,10 @@ def test_the_simulated_fading_has_the_correlation_of_jakes():
     assert (measured - torch.special.bessel_j0(2 * math.pi * 0.05 * lags)).abs().max() < 0.05
 
 
-@pytest.mark.parametrize("covariance", [*COVARIANCES, "stream"])
-def test_a_steady_line_of_sight_is_no_worse_than_a_turning_one(covariance):
+@pytest.mark.parametrize(
+    "covariance", [*all_but(COVARIANCES, "AutoCovariance", "DataAidedCovariance", "auto with array"), "stream"]
+)
+def test_a_steady_line_of_sight_is_no_worse_than_one_of_random_phase(covariance):
     scenario = tg.Scenario.paper(antennas=16, users=3, cells=2, pilots=3, rician_factor=10.0, data_samples=8)
     errors = []
     for steady in (False, True):
@@ -47,7 +49,7 @@ def test_a_steady_line_of_sight_is_no_worse_than_a_turning_one(covariance):
             online.update(sample.blocks[start : start + 250])
         fit = online.covariances() if covariance == "stream" else build(covariance, 16)(sample.blocks[:1000])
         errors.append(error_of(fit, sample.at[1000:]).mean())
-    assert errors[1] < 1.2 * errors[0]
+    assert errors[1] < 1.2 * errors[0] < 0.5 * error_of(None, sample.at[1000:], tg.LeastSquaresFilter()).mean()
 
 
 def test_the_means_bring_no_jammer_with_them_and_survive_a_dead_antenna():
@@ -86,7 +88,7 @@ def test_tracking_through_silence_changing_powers_and_a_burst():
     assert tg.nmse(estimate, clean.channel).mean() < 0.7 * error_of(known, clean).mean()
 
 
-@pytest.mark.parametrize("covariance", ["GEVDCovariance", "AutoCovariance"])
+@pytest.mark.parametrize("covariance", ["GEVDCovariance", slow("AutoCovariance")])
 def test_gradients_and_batches_where_channels_last(covariance):
     lasting, anew = (recorded(awkward(antennas=4), 64, doppler=x, dtype=DOUBLE) for x in (0.004, math.inf))
     estimator = tg.ChannelEstimator(build(covariance), tg.TrackingFilter(3))

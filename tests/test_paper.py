@@ -5,6 +5,7 @@ import torch
 
 import torchgevd as tg
 from tests import oracle
+from tests.cases import slow
 from tests.support import assert_close, awkward, draw, error_of, paper, positions, seed, stacked
 from torchgevd.cli.paper import paper_points
 
@@ -53,13 +54,14 @@ def test_mmse_random_is_within_5_percent_of_the_paper():
         assert paper().replace(pilots=int(count)).nmse().mean() == pytest.approx(float(point), rel=0.05)
 
 
-def test_the_curves_of_the_blocks_figure():
+@pytest.mark.parametrize(("sizes", "runs"), [((300,), 1), slow((300, 900, 1500), 3)])
+def test_the_curves_of_the_blocks_figure(sizes, runs):
     blocks, points = paper_points("blocks")
     published = dict(zip(blocks, points["GEVD 30"], strict=True))
-    sizes, runs = (300, 900, 1500), 3
     errors = torch.zeros(len(sizes), 3, 2)
     for run in range(runs):
-        train, test = paper().sample(1500, seed(run)).blocks, paper().replace(data_samples=0).sample(300, seed(9 + run))
+        train = paper().sample(sizes[-1], seed(run)).blocks
+        test = paper().replace(data_samples=0).sample(300, seed(9 + run))
         for row, size in enumerate(sizes):
             statistics = tg.Statistics.from_blocks(train[:size])
             for column, estimator in enumerate(
@@ -73,4 +75,4 @@ def test_the_curves_of_the_blocks_figure():
     assert plain[:, 0].tolist() == pytest.approx([published[size] for size in sizes], rel=0.15)
     assert (plain.diff(dim=1) > 0).all() and (plain > paper().nmse().mean()).all()
     assert (improved < plain).all()
-    assert improved[0, 0] <= 0.33 and improved[2, 0] <= 0.195
+    assert (improved[:, 0] <= torch.tensor([0.33, 0.22, 0.195])[: len(sizes)]).all()

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchgevd as tg
+from tests.cases import slow, sweep
 from tests.support import (
     COVARIANCES,
     DOUBLE,
@@ -63,14 +64,19 @@ def test_constant_powers_written_for_each_block_change_nothing(covariance):
     assert_close(estimator(written_out), estimator(blocks), 1e-7)
 
 
-@pytest.mark.parametrize("covariance", ["GEVDCovariance", "LikelihoodCovariance", "auto with array"])
-@pytest.mark.parametrize("case", ["for each block", "louder data", "quieter data"])
+@pytest.mark.parametrize(
+    ("covariance", "case"),
+    sweep(
+        ["LikelihoodCovariance", "GEVDCovariance", "auto with array"], ["for each block", "louder data", "quieter data"]
+    ),
+)
 def test_fits_are_as_good_at_such_powers(covariance, case):
     scenario = CELL.replace(data_power={"louder data": [10, 10, 3, 1], "quieter data": 0.1}.get(case))
     train = scenario.sample(1000, seed(0), power=swinging(1000, 4) if case == "for each block" else None)
     test, estimator = CELL.sample(500, seed(1)), build(covariance, 16)
     plain = error_of(estimator(CELL.sample(1000, seed(0)).blocks), test)
     assert (error_of(estimator(train.blocks), test) < 1.15 * plain).all()
+    assert plain.mean() < 1.2 * error_of(CELL.covariances, test).mean()
 
 
 def test_the_data_aided_filter_and_the_rates_use_the_power_of_the_data():
@@ -88,7 +94,7 @@ def test_the_stated_error_holds_at_powers_for_each_block():
     assert ratio.tolist() == pytest.approx([1] * 4, rel=0.1)
 
 
-@pytest.mark.parametrize("filter", ["MMSEFilter", "ImprovedMMSEFilter", "DataAidedFilter"])
+@pytest.mark.parametrize("filter", [slow("MMSEFilter"), "ImprovedMMSEFilter", slow("DataAidedFilter")])
 def test_gradients_reach_the_power_of_each_block(filter):
     scenario, estimator = awkward(antennas=4), tg.ChannelEstimator(filter=build(filter))
 

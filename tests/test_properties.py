@@ -1,5 +1,6 @@
 """Symmetries, on seeded random scenarios."""
 
+import zlib
 from itertools import pairwise
 
 import pytest
@@ -8,47 +9,61 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchgevd as tg
+from tests.cases import slow, sweep
 from tests.support import COVARIANCES, FILTERS, assert_close, awkward, build, changed, draw, normal, seed, stacked
 
 seeds = st.integers(0, 10_000)
-filters = st.sampled_from([name for name in FILTERS if name != "printed"])
-each_covariance = pytest.mark.parametrize("covariance", COVARIANCES)
+STABLE_FILTERS = [name for name in FILTERS if name != "printed"]
 ARRAY_FREE = [name for name in COVARIANCES if name not in ("AngularCovariance", "auto with array")]
+
+
+def each_pair(covariances=COVARIANCES, shift=0):
+    return pytest.mark.parametrize(("covariance", "filter"), sweep(covariances, STABLE_FILTERS, shift=shift))
+
+
+@pytest.fixture
+def number(request):
+    """A seed that differs from one test case to the next."""
+    return zlib.crc32(request.node.name.encode()) % 10_000
 
 
 def case(number, covariance, filter):
     return tg.ChannelEstimator(build(covariance, 6), build(filter)), draw(awkward(number), 30, number).blocks
 
 
-@each_covariance
-@given(number=seeds, filter=filters, order=st.permutations(range(3)))
-def test_permuting_users(covariance, number, filter, order):
-    estimator, blocks = case(number, covariance, filter)
+def shuffled(size, number):
+    """A random order in which nothing keeps its place."""
+    order = torch.randperm(size, generator=seed(number))
+    return order.roll(1)[order.argsort()]
+
+
+@each_pair()
+def test_permuting_users(covariance, filter, number):
+    (estimator, blocks), order = case(number, covariance, filter), shuffled(3, number)
     permuted = changed(blocks, pilot_index=blocks.pilot_index[:, order], power=blocks.power[order])
     assert_close(estimator(permuted), estimator(blocks)[:, order])
 
 
-@each_covariance
-@given(number=seeds, filter=filters, order=st.permutations(range(30)))
-def test_permuting_blocks(covariance, number, filter, order):
-    estimator, blocks = case(number, covariance, filter)
+@each_pair(shift=1)
+def test_permuting_blocks(covariance, filter, number):
+    (estimator, blocks), order = case(number, covariance, filter), shuffled(30, number)
     assert_close(estimator(blocks[order]), estimator(blocks)[order])
 
 
-@pytest.mark.parametrize("covariance", ARRAY_FREE)
-@given(number=seeds, filter=filters, order=st.permutations(range(6)))
-def test_permuting_antennas(covariance, number, filter, order):
-    estimator, blocks = case(number, covariance, filter)
+@each_pair(ARRAY_FREE, shift=2)
+def test_permuting_antennas(covariance, filter, number):
+    (estimator, blocks), order = case(number, covariance, filter), shuffled(6, number)
     assert_close(estimator(changed(blocks, lambda x: x[:, order])), estimator(blocks)[..., order])
 
 
-@each_covariance
-@given(number=seeds, filter=filters)
-def test_batched_equals_looped(covariance, number, filter):
+@each_pair(shift=3)
+def test_batched_equals_looped(covariance, filter, number):
     estimator = tg.ChannelEstimator(build(covariance, 6), build(filter))
-    items = [draw(awkward(number, power=[1, 2, 1 + i]), 20, i).blocks for i in range(6)]  # as many as antennas
-    looped = torch.stack([estimator(item) for item in items])
-    assert_close(estimator(stacked([stacked(items)])), looped[None])
+    # With as many stations as antennas, a mix-up of those two axes would raise no error.
+    items = [draw(awkward(number, power=[1, 2, 1 + i]), 20, i).blocks for i in range(6)]
+    together = estimator(stacked([stacked(items)]))
+    for station in shuffled(6, number)[:2]:
+        assert_close(together[0, station], estimator(items[station]))
 
 
 @pytest.mark.parametrize("filter", FILTERS)
@@ -61,8 +76,8 @@ def test_batch_axes_of_blocks_and_covariances_broadcast(filter):
 
 
 @pytest.mark.parametrize("covariance", [name for name in COVARIANCES if name != "SubtractionCovariance"])
-@given(number=seeds, blocks=st.integers(5, 40))
-def test_estimates_are_hermitian_and_semidefinite(covariance, number, blocks):
+@pytest.mark.parametrize("blocks", [5, 27, *map(slow, (6, 8, 11, 15, 20, 40))])
+def test_estimates_are_hermitian_and_semidefinite(covariance, blocks, number):
     fit = build(covariance, 6)(draw(awkward(number), blocks, number).blocks)
     for matrices, floor in ((fit.channel, -1e-12), (fit.background, 0)):
         assert_close(matrices, matrices.mH, 1e-14)

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchgevd as tg
+from tests.cases import slow
 from tests.support import assert_close, build, changed, draw, operations, stacked
 
 SMALL = tg.Scenario.paper(antennas=8, users=4)
@@ -18,7 +19,7 @@ def without(blocks, *antennas):
     return changed(blocks, lambda x: x.index_fill(-2, torch.tensor(antennas), 0))
 
 
-@pytest.mark.parametrize("covariance", ["AutoCovariance", "auto with array", "GEVDCovariance"])
+@pytest.mark.parametrize("covariance", ["AutoCovariance", slow("auto with array"), slow("GEVDCovariance")])
 def test_32_stations_take_at_most_twice_the_operations_of_one(covariance, items):
     estimator = tg.ChannelEstimator(build(covariance, 8))
     for call in (estimator, estimator.posterior):
@@ -33,7 +34,7 @@ def test_dead_antennas_cost_one_more_fit_however_many_stations_have_one(items):
 
 
 @pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
-@pytest.mark.parametrize("covariance", ["AutoCovariance", "auto with array", "rank 2"])
+@pytest.mark.parametrize("covariance", [slow("AutoCovariance"), "auto with array", "rank 2"])
 def test_each_station_gets_what_it_would_get_alone(covariance, items):
     repeated = changed(items[3], lambda x: x[:, [0, 1, 2, 3, 4, 5, 6, 6]])
     silent = changed(items[4], pilot_index=items[4].pilot_index.index_fill(1, torch.tensor(2), -1))

@@ -1,10 +1,13 @@
 import logging
+from functools import cache
 
 import pytest
 import torch
 
 import torchgevd as tg
-from tests.support import assert_close, awkward, changed, draw, normal, seed
+from scripts.benchmarks import constants, symbols
+from tests.cases import tuned
+from tests.support import assert_close, awkward, changed, draw, normal, seed, stacked
 from torchgevd.covariance.learned import PRETRAINED
 from torchgevd.covariance.shared.angular_grid import AngularGrid
 from torchgevd.covariance.shared.tuning import AngularTuning
@@ -72,6 +75,51 @@ def test_held_out_likelihood_ranks_the_estimators():
     estimators = tg.AngularCovariance(scenario.array), tg.LikelihoodCovariance(), tg.GEVDCovariance(10)
     scores = [tg.negative_log_likelihood(test, fit) for fit in (scenario.covariances, *(e(train) for e in estimators))]
     assert scores == sorted(scores)
+
+
+_MODULES = constants.ESTIMATORS | {
+    "fit": lambda array: tg.DataAidedCovariance(),
+    "panel": lambda array: tg.AngularCovariance(tg.PlanarArray(2, 4)),
+    "interferer": lambda array: tg.AutoCovariance(),
+}
+_SPECIAL = {"angular.panel_oversampling": "panel", "interferer_level": "interferer"}
+
+
+@cache
+def _blocks_that_need_every_constant(interferer):
+    settings = {"antennas": 8, "users": 3, "pilots": 4, "data_samples": 20}
+    hard = {"gain_range_db": 40.0, "gain_db": -15.0, "jammer_db": 30.0, "phase_error": 10.0}
+    cases = [{"interferer_db": 25.0}] if interferer else [{"gain_range_db": 40.0}, hard, {"gain_db": -10.0}, {}]
+    return stacked(draw(tg.Scenario.paper(**settings, **case), 24).blocks for case in cases)
+
+
+@cache
+def _tuned_output(estimator, *changes):
+    blocks, array = _blocks_that_need_every_constant(estimator == "interferer"), tg.LinearArray(8)
+    if estimator == "filter":
+        return tuned(tg.DataAidedFilter(), dict(changes))(blocks, tg.GEVDCovariance()(blocks))
+    fit = tuned(_MODULES[estimator](array), dict(changes))(blocks)
+    return fit.channel + fit.background[:, None]
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "estimator"),
+    [
+        *(
+            (name, value, _SPECIAL.get(name, kind))
+            for name, value, kind in constants.CHANGES + constants.FOR_SINGLE_USERS
+        ),
+        *((name, value, "fit") for name, value in symbols.CHANGES if name.startswith("data_aided")),
+        *(
+            (name.partition(".")[2], value, "filter")
+            for name, value in symbols.CHANGES
+            if name.startswith("separation")
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
+def test_each_setting_that_a_benchmark_varies_reaches_its_estimator(name, value, estimator):
+    assert not torch.equal(_tuned_output(estimator, (name, value)), _tuned_output(estimator))
 
 
 def test_untrained_learned_equals_the_rank_free_rule():

@@ -8,7 +8,7 @@ import torch
 
 import torchgevd as tg
 from tests import oracle, three_gpp
-from tests.cases import with_payload, without_twins
+from tests.cases import slow, with_payload, without_twins
 from tests.support import assert_close, awkward, changed, draw, error_of, paper, seed, stated_over_true, warned
 from torchgevd.linalg.parts import parts_of_at_most
 from torchgevd.separation import assignment
@@ -76,6 +76,16 @@ def test_the_filter_with_known_statistics_and_no_twins():
     assert error.flatten()[least_certain[:150]].sum() > 0.5 * error.sum()
 
 
+def test_the_fit_closes_half_of_the_gap_between_the_pilots_fit_and_known_statistics():
+    known, sample = _signals("qpsk")
+    aided, plain = (
+        error_of(fit(sample.blocks[:30]), sample.at[60:]) for fit in (tg.DataAidedCovariance(), tg.AutoCovariance())
+    )
+    floor = error_of(known, sample.at[60:]).mean()
+    assert aided.mean() - floor < 0.5 * (plain.mean() - floor)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("blocks", "target"), [(30, 0.25), (100, 0.165)])
 def test_the_fit_reaches_its_targets_with_no_array(blocks, target):
     fit, test = tg.DataAidedCovariance()(paper().sample(blocks, seed(0)).blocks), paper().sample(200, seed(1))
@@ -83,6 +93,7 @@ def test_the_fit_reaches_its_targets_with_no_array(blocks, target):
     assert tg.nmse(estimate, test.channel).mean() <= target and 0.8 < stated_over_true(estimate, test).mean() < 1.3
 
 
+@pytest.mark.slow
 def test_the_fit_beats_the_likelihood_fit_on_3gpp_channels():
     drops = [three_gpp.train_and_test(three_gpp.KINDS[number], 30, 2 * number) for number in (0, 1)]
     ours, theirs = (
@@ -111,9 +122,10 @@ def _signals(case):
 
 HOSTILE = [(case, "qpsk") for case in ("gaussian", "bpsk", "16qam", "10 samples", "20 dB weaker", "one cell")]
 HOSTILE += [(case, "qpsk") for case in ("same", "constant", "padded", "zeros")] + [("qpsk", "bpsk"), ("qpsk", "64qam")]
+QUICK = ("gaussian", "20 dB weaker", "same")
 
 
-@pytest.mark.parametrize(("case", "assumed"), HOSTILE)
+@pytest.mark.parametrize(("case", "assumed"), [x if x[0] in QUICK else slow(*x) for x in HOSTILE])
 def test_data_never_hurt_a_user(case, assumed):
     known, sample = _signals(case)
     train, test = sample.blocks[:60], sample.at[60:]
@@ -124,6 +136,7 @@ def test_data_never_hurt_a_user(case, assumed):
     assert (aided <= 1.03 * plain).all()
 
 
+@pytest.mark.slow
 def test_the_fit_leaves_users_that_the_pilots_hardly_show_to_them():
     sample = tg.Scenario.paper(gain_db=-20.0).sample(120, seed(0))
     fits = (warned(fit, sample.blocks[:60])[0] for fit in (tg.DataAidedCovariance(), tg.AutoCovariance()))

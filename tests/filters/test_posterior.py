@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchgevd as tg
+from tests.cases import slow
 from tests.support import FILTERS, assert_close, awkward, build, draw, seed, stated_over_true
 from tests.three_gpp import train_and_test
 
@@ -38,7 +39,9 @@ def test_a_given_interference_is_the_one_in_the_stated_error():
     assert_close(*(tg.MMSEFilter().posterior(test.blocks, x).error_variance for x in (by_hand, known)))
 
 
-@pytest.mark.parametrize("covariance", ["AutoCovariance", "AngularCovariance", "GEVDCovariance", "auto with array"])
+@pytest.mark.parametrize(
+    "covariance", ["AutoCovariance", "AngularCovariance", "GEVDCovariance", slow("auto with array")]
+)
 def test_a_fit_on_100_blocks_states_its_error_within_35_percent(covariance):
     test = CELL.replace(data_samples=0).sample(2000, seed(9))
     estimates = [
@@ -59,7 +62,7 @@ def test_the_error_of_the_fit_is_included_for_weak_users_on_3gpp_channels():
     assert without.min() < 0.65 <= with_it.min() and with_it.max() <= 1.35
 
 
-@pytest.mark.parametrize("constellation", ["qpsk", "16qam"])
+@pytest.mark.parametrize("constellation", ["qpsk", slow("16qam")])
 def test_the_data_aided_filter_states_its_error_within_50_percent_and_finds_the_symbols(constellation):
     scenario = tg.Scenario.paper(antennas=32, users=8, constellation=constellation)
     test = scenario.sample(600, seed(0))
@@ -80,6 +83,19 @@ def test_the_diagnosis_and_the_combiner_use_the_stated_error():
     gains = (estimate.channel * blocks.power.sqrt()[:, None]).mT
     rest = known.background + (blocks.power[:, None, None] * estimate.error_covariance()).sum(1)
     assert_close(tg.MMSECombiner()(blocks, known, estimate), torch.linalg.solve(gains @ gains.mH + rest, gains).mT)
+
+
+@pytest.mark.parametrize("schedule", ["random", "fixed"])
+@pytest.mark.parametrize("power_shape", [(1, 3), (8, 3)])
+def test_the_summed_error_is_that_of_the_error_covariances(schedule, power_shape):
+    scenario = awkward(schedule=schedule)
+    estimate = tg.ImprovedMMSEFilter().posterior(draw(scenario, 8).blocks, scenario.covariances)
+    assert estimate.has_constant_error == (schedule == "fixed")
+    power = torch.rand(power_shape, dtype=torch.float64, generator=seed(0))
+    for x in (estimate, tg.Estimate(estimate.channel, estimate.error_variance)):
+        summed = x.summed_error(power)
+        assert len(summed) == (len(power) if x.has_constant_error else 8)
+        assert_close(summed.expand(8, 6, 6), (power[..., None, None] * x.error_covariance()).sum(1))
 
 
 def test_least_squares_runs_no_fit():

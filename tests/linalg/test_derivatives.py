@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch import func
 
+from tests.cases import slow
 from tests.support import DOUBLE, assert_close, definite, normal, seed, unitary
 from torchgevd.linalg import generalized_eigh, low_rank_difference
 from torchgevd.linalg.basics import hermitian, inverse
@@ -28,8 +29,9 @@ def test_the_known_gradient_at_a_tie():
 
 
 @pytest.mark.parametrize("values", TIES)
-def test_ties_match_central_differences_in_200_of_200_draws(values):
-    for number in range(200):
+@pytest.mark.parametrize("draws", [12, slow(200)])
+def test_ties_match_central_differences_in_every_draw(values, draws):
+    for number in range(draws):
         generator = seed(number)
         q = unitary(4, generator) if number % 2 else torch.linalg.cholesky(definite(n=4, generator=generator))
         a, b = with_spectrum(values, q if number else None)
@@ -89,8 +91,11 @@ def energy(function):
     return lambda a, b: (function(a, b) + 1).abs().square().sum()
 
 
-def test_reverse_and_forward_mode(function, pair):
-    assert torch.autograd.gradcheck(function, [x[0].requires_grad_() for x in pair], check_forward_ad=True)
+@pytest.mark.parametrize("fast", [True, slow(False)])
+def test_reverse_and_forward_mode(function, pair, fast):
+    assert torch.autograd.gradcheck(
+        function, [x[0].requires_grad_() for x in pair], check_forward_ad=True, fast_mode=fast
+    )
 
 
 def test_func_transforms(function, pair):
@@ -103,7 +108,9 @@ def test_func_transforms(function, pair):
     assert_close(tangent, (expected.conj() * pair[1].flip(0)).sum().real)
 
 
-def test_compile_in_one_graph(function, pair):
+@pytest.mark.parametrize("name", ["difference", slow("values"), slow("vectors")])
+def test_compile_in_one_graph(name, pair):
+    function = FUNCTIONS[name]
     compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
     assert_close(gradients(energy(compiled), *pair)[0], gradients(energy(function), *pair)[0])
     with pytest.raises(ValueError, match="a has NaN"):
