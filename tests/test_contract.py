@@ -60,12 +60,18 @@ def pair(covariance, filter="ImprovedMMSEFilter", antennas=4):
 
 
 def assert_slope(function, inputs, tolerance):
-    """One backward pass agrees with a central difference, along a random direction of all inputs and outputs."""
+    """One backward pass agrees with a central difference, along one direction of all inputs and outputs."""
     inputs, generator, step = [x.detach().clone().requires_grad_() for x in inputs], seed(0), 1e-6
-    directions = [normal(*x.shape, generator=generator, dtype=x.dtype) for x in inputs]
     values = function(*inputs)
     weights = normal(*values.shape, generator=generator, dtype=values.dtype)
     gradients = torch.autograd.grad(values, inputs, weights)
+    # Each input moves half along its gradient and half at random, and the further the smaller its gradient is.
+    # That way all inputs weigh alike in the slope, and none hides behind the others.
+    sizes = torch.stack([g.norm() for g in gradients])
+    sizes, directions = sizes.clamp(min=sizes.max() / 100), []
+    for gradient, size in zip(gradients, sizes, strict=True):
+        random = normal(*gradient.shape, generator=generator, dtype=gradient.dtype)
+        directions.append((gradient / size + random / random.norm()) * sizes.max() / size)
     parts = torch.stack([(g.conj() * d).real.sum() for g, d in zip(gradients, directions, strict=True)])
     with torch.no_grad():
         above, below = (function(*(x + s * d for x, d in zip(inputs, directions, strict=True))) for s in (step, -step))

@@ -29,6 +29,9 @@ from ..model.gains import error_covariance
 from ..model.sample import Sample
 from ..model.slots import SlotModel
 
+# Each part of the blocks repeats some work on the error covariances, so these parts are larger than usual.
+ERROR_BUDGET = 2**23
+
 
 def _channel(estimate: Tensor | Estimate) -> Tensor:
     return estimate.channel if isinstance(estimate, Estimate) else estimate
@@ -174,7 +177,7 @@ class MMSECombiner(nn.Module):
             return mmse_vectors(gains[..., at, :, :], rest)
 
         constant = estimate.has_constant_error and power.shape[-2] == 1
-        step = part_size((background if constant else own).numel(), own.device)
+        step = part_size((background if constant else own).numel(), own.device, ERROR_BUDGET)
         parts = (recomputed(of_span, slice(start, start + step)) for start in range(0, len(blocks), step))
         return concatenate(parts, len(blocks), dim=-3, dtype=estimate.channel.dtype)
 

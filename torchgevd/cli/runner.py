@@ -75,7 +75,7 @@ class _Workers(pl.Callback):
         self.watched = getattr(trainer.strategy.launcher, "procs", None) or self.watched
 
     def on_exception(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        self.setup(trainer)  # Ctrl-C may come while the workers still start, before Lightning calls it
+        self.setup(trainer)  # Ctrl-C may come while the workers start, before Lightning has called setup.
         workers, self.watched[:] = self.watched[:], []
         for worker in workers:
             worker.kill()
@@ -139,7 +139,8 @@ class Runner:
         try:
             trainer.test(model, datamodule=data, verbose=False)
         except BaseException as error:
-            failure = KeyboardInterrupt() if isinstance(error, SystemExit) else error  # Lightning exits on Ctrl-C
+            # Lightning turns Ctrl-C into SystemExit.
+            failure = KeyboardInterrupt() if isinstance(error, SystemExit) else error
         if journal.bar is not None:
             journal.bar.close()
         if self.first and self.folder:
@@ -180,7 +181,7 @@ class Runner:
 
 
 def _accelerator(name: str) -> str:
-    """Lightning's own choice may be Apple's MPS, which lacks double precision."""
+    """The accelerator for ``--accelerator``. Lightning's own ``auto`` may pick MPS, which lacks double precision."""
     return {"auto": "cuda" if torch.cuda.is_available() else "cpu", "gpu": "cuda"}.get(name, name)
 
 

@@ -22,6 +22,8 @@ class BaseEvaluation(LightningModule):
         methods: the names of the curves.
     """
 
+    _results: Results
+
     def __init__(self, methods: Sequence[str]) -> None:
         super().__init__()
         self.results, self._mailbox = Results("", [], list(methods)), Mailbox()

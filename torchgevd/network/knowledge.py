@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..analysis.rates import at_data_power, disturbance_covariance
+from ..analysis.rates import ERROR_BUDGET, at_data_power, disturbance_covariance
 from ..core.arguments import check_type
 from ..linalg.basics import concatenate, hermitian
 from ..linalg.first_order import recomputed
@@ -36,7 +36,7 @@ class Knowledge(NamedTuple):
         background = background + null_fill(background)
         if estimate.has_constant_error:
             return cls(gains, disturbance_covariance(background, blocks.powers()[1], estimate))
-        step = part_size(gains[..., 0, :, :].numel() * blocks.antennas, gains.device)
+        step = part_size(gains[..., 0, :, :].numel() * blocks.antennas, gains.device, ERROR_BUDGET)
         spans = (slice(start, start + step) for start in range(0, len(blocks), step))
         parts = (recomputed(disturbance_covariance, background, blocks[at].powers()[1], estimate[at]) for at in spans)
         return cls(gains, concatenate(parts, len(blocks), dim=-3))
