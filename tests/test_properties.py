@@ -1,7 +1,7 @@
 """Symmetries, on seeded random scenarios."""
 
 import zlib
-from itertools import pairwise
+from itertools import count, pairwise
 
 import pytest
 import torch
@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import torchgevd as tg
 from tests.cases import slow, sweep
 from tests.support import COVARIANCES, FILTERS, assert_close, awkward, build, changed, draw, normal, seed, stacked
+from torchgevd.model.schedule import is_separable
 
 seeds = st.integers(0, 10_000)
 STABLE_FILTERS = [name for name in FILTERS if name != "printed"]
@@ -78,7 +79,9 @@ def test_batch_axes_of_blocks_and_covariances_broadcast(filter):
 @pytest.mark.parametrize("covariance", [name for name in COVARIANCES if name != "SubtractionCovariance"])
 @pytest.mark.parametrize("blocks", [5, 27, *map(slow, (6, 8, 11, 15, 20, 40))])
 def test_estimates_are_hermitian_and_semidefinite(covariance, blocks, number):
-    fit = build(covariance, 6)(draw(awkward(number), blocks, number).blocks)
+    draws = (draw(awkward(number), blocks, x).blocks for x in count(number))
+    # A short random schedule may fail to tell the users apart, and the joint fits rightly refuse that.
+    fit = build(covariance, 6)(next(x for x in draws if is_separable(x.pilot_index, x.pilots)))
     for matrices, floor in ((fit.channel, -1e-12), (fit.background, 0)):
         assert_close(matrices, matrices.mH, 1e-14)
         assert torch.linalg.eigvalsh(matrices).min() > floor * matrices.abs().max()
