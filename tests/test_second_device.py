@@ -282,6 +282,9 @@ ROWS = {
         fit.delay_profile,
     ),
     "ofdm.OnlineEstimator": streamed(lambda: tg.ofdm.OnlineEstimator(forgetting=0.9), "grid"),
+    "nr.find_neighbors nr.Neighbors nr.Cell nr.NeighborSearch": lambda on: tg.nr.NeighborSearch()(
+        on(tg.WidebandScenario(8, resource_blocks=6).sample(2, on.generator(CPU), **DOUBLE).grid)
+    ),
     "ofdm.Detector": lambda on: on(tg.ofdm.Detector("16qam"))(on.grid, on.wideband_estimate),
     "io.write_blocks": through_a_file(tg.io.write_blocks, tg.io.read_blocks, "blocks", "npz"),
     "io.write_grid": through_a_file(tg.io.write_grid, tg.io.read_grid, "grid", "mat"),

@@ -6,6 +6,7 @@ from typing import Any
 VERSIONS = {
     "statistics": 2,
     "online": 2,
+    "neighbors": 1,
     "estimates": 1,
     "weights": 1,
     "results": 1,
