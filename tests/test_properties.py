@@ -38,23 +38,29 @@ def shuffled(size, number):
     return order.roll(1)[order.argsort()]
 
 
+def assert_same(actual, expected):
+    """Zeros have every symmetry, so they do not count."""
+    assert expected.any()
+    assert_close(actual, expected)
+
+
 @each_pair()
 def test_permuting_users(covariance, filter, number):
     (estimator, blocks), order = case(number, covariance, filter), shuffled(3, number)
     permuted = changed(blocks, pilot_index=blocks.pilot_index[:, order], power=blocks.power[order])
-    assert_close(estimator(permuted), estimator(blocks)[:, order])
+    assert_same(estimator(permuted), estimator(blocks)[:, order])
 
 
 @each_pair(shift=1)
 def test_permuting_blocks(covariance, filter, number):
     (estimator, blocks), order = case(number, covariance, filter), shuffled(30, number)
-    assert_close(estimator(blocks[order]), estimator(blocks)[order])
+    assert_same(estimator(blocks[order]), estimator(blocks)[order])
 
 
 @each_pair(ARRAY_FREE, shift=2)
 def test_permuting_antennas(covariance, filter, number):
     (estimator, blocks), order = case(number, covariance, filter), shuffled(6, number)
-    assert_close(estimator(changed(blocks, lambda x: x[:, order])), estimator(blocks)[..., order])
+    assert_same(estimator(changed(blocks, lambda x: x[:, order])), estimator(blocks)[..., order])
 
 
 @each_pair(shift=3)
@@ -64,16 +70,16 @@ def test_batched_equals_looped(covariance, filter, number):
     items = [draw(awkward(number, power=[1, 2, 1 + i]), 20, i).blocks for i in range(6)]
     together = estimator(stacked([stacked(items)]))
     for station in shuffled(6, number)[:2]:
-        assert_close(together[0, station], estimator(items[station]))
+        assert_same(together[0, station], estimator(items[station]))
 
 
 @pytest.mark.parametrize("filter", FILTERS)
 def test_batch_axes_of_blocks_and_covariances_broadcast(filter):
     items = [draw(awkward(), 20, i).blocks for i in range(2)]
     fits, apply = [tg.GEVDCovariance(2)(item) for item in items], build(filter)
-    assert_close(apply(stacked(items), fits[0])[1], apply(items[1], fits[0]))
+    assert_same(apply(stacked(items), fits[0])[1], apply(items[1], fits[0]))
     if filter != "LeastSquaresFilter":
-        assert_close(apply(items[0], tg.GEVDCovariance(2)(stacked(items)))[1], apply(items[0], fits[1]))
+        assert_same(apply(items[0], tg.GEVDCovariance(2)(stacked(items)))[1], apply(items[0], fits[1]))
 
 
 @pytest.mark.parametrize("covariance", [name for name in COVARIANCES if name != "SubtractionCovariance"])
@@ -92,8 +98,8 @@ def test_the_gevd_follows_any_mixing_of_the_antennas(number, rank):
     blocks, mixing = draw(awkward(number), 30).blocks, normal(6, 6, generator=seed(number))
     estimator = tg.GEVDCovariance(rank, protect=False)
     fit, mixed = estimator(blocks), estimator(changed(blocks, lambda x: mixing @ x))
-    assert_close(mixed.channel, mixing @ fit.channel @ mixing.mH)
-    assert_close(mixed.background, mixing @ fit.background @ mixing.mH)
+    assert_same(mixed.channel, mixing @ fit.channel @ mixing.mH)
+    assert_same(mixed.background, mixing @ fit.background @ mixing.mH)
 
 
 @given(number=seeds, cuts=st.lists(st.integers(0, 30), max_size=3))

@@ -43,6 +43,7 @@ def test_each_station_gets_what_it_would_get_alone(covariance, items):
     together = estimator.posterior(stacked([stacked(mixed[:3]), stacked(mixed[3:])]))
     for station, item in enumerate(mixed):
         alone = estimator.posterior(item)
+        assert alone.channel.any()
         assert_close(together.channel[divmod(station, 3)], alone.channel, 1e-7)
         assert_close(together.error_variance[divmod(station, 3)], alone.error_variance, 1e-7)
 
