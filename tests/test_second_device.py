@@ -285,6 +285,15 @@ ROWS = {
     "nr.find_neighbors nr.Neighbors nr.Cell nr.NeighborSearch": lambda on: tg.nr.NeighborSearch()(
         on(tg.WidebandScenario(8, resource_blocks=6).sample(2, on.generator(CPU), **DOUBLE).grid)
     ),
+    "nr.modulate nr.demodulate": lambda on: with_gradient(
+        on, lambda y: tg.nr.demodulate(tg.nr.modulate(y, 3.84e6, 30e3), 3.84e6, 30e3, 1), on.grid.received
+    ),
+    "nr.synchronize nr.Timing": lambda on: torch.tensor(
+        tg.nr.synchronize(
+            tg.nr.modulate(pilots := on(tg.nr.dmrs(0, 8, range(3))), 3.84e6, 30e3)[:, 99:], 3.84e6, 30e3, pilots
+        ).start,
+        device=on.device,
+    ),
     "ofdm.Detector": lambda on: on(tg.ofdm.Detector("16qam"))(on.grid, on.wideband_estimate),
     "io.write_blocks": through_a_file(tg.io.write_blocks, tg.io.read_blocks, "blocks", "npz"),
     "io.write_grid": through_a_file(tg.io.write_grid, tg.io.read_grid, "grid", "mat"),

@@ -14,6 +14,7 @@ from .identities import by_group
 
 # A port is tried with each of these coherences between its neighbouring elements, and the likeliest is kept.
 COHERENCES = np.linspace(0.1, 0.9, 9)
+FADE = 1 / 4  # A channel may fade to this share of its power.
 
 
 def port_products(signal: Tensor, sequence: Tensor, groups: int, bursts: list[list[int]]) -> Tensor:
@@ -43,8 +44,10 @@ def blocks_in_use(products: Tensor, false_alarm: float) -> np.ndarray:
 
     A block's statistic is the sum of its products over their norm, in the port's best window of delays. It has zero
     mean and unit variance where the port is idle, and does not follow the fading where it is sent. The likeliest mask
-    is taken, with a prior that charges ``log blocks`` for each edge of an allocation. The cell is known to be there, so
-    a port also counts if it has half the coherence of the best one, which is a quarter of its evidence.
+    is taken, with a prior that charges ``log blocks`` for each edge of an allocation.
+
+    What is wrongly left out costs an estimator far more than what is wrongly taken in. So a port that is not
+    significant is left out only if it is surely weaker than the best port's fades, and so is a gap in an allocation.
     """
     windows = delay_windows(products)
     best = (products.sum((1, 2, 3, 4)) @ windows).real.argmax(-1)
@@ -59,27 +62,22 @@ def blocks_in_use(products: Tensor, false_alarm: float) -> np.ndarray:
     mask[everywhere >= in_part] = True
     evidence = np.maximum(in_part, everywhere)
     mask, evidence = mask[evidence.argmax(0), np.arange(len(products))], evidence.max(0)
-    heard = evidence >= min(math.log(windows.shape[1] / false_alarm), evidence.max() / 4, evidence.max())
-    searched = heard[:, None, None, None] & terms.any(-1, keepdims=True)
-    for port in np.flatnonzero(heard):
-        _close_doubtful_gaps(mask[port], products[port].cpu().numpy())
-    return mask & searched
+    values, significant = products.cpu().numpy(), evidence > math.log(windows.shape[1] / false_alarm)
+    ports = np.broadcast_to(np.arange(len(values))[:, None, None, None], mask.shape)
+    power, most = _power(values, ports)
+    mask[~significant] = (most >= FADE * power.max())[~significant, None, None, None]
+    for sent, port in zip(mask, values, strict=True):
+        gaps = ndimage.label(~sent, np.pad([[[1, 1, 1]]], [(1, 1), (1, 1), (0, 0)]))[0]
+        power, most = _power(port, gaps)
+        sent |= sent.any() & (most >= FADE * power[0])[gaps]
+    return mask & terms.any(-1, keepdims=True)
 
 
-def _close_doubtful_gaps(mask: np.ndarray, products: np.ndarray) -> None:
-    """Set each gap in a port's ``mask`` ``(T, bursts, blocks)`` that could be a fade.
-
-    A block that is wrongly left out costs an estimator far more than one that is wrongly taken in. So a gap stays only
-    if its power, plus two standard errors, is below a quarter of that of the port's blocks.
-    """
-    if not mask.any():
-        return
-    gaps, count = ndimage.label(~mask, np.pad([[[1, 1, 1]]], [(1, 1), (1, 1), (0, 0)]))
-    size, total, energy = (
-        np.bincount(gaps.flatten(), x.sum(-1).flatten(), count + 1)
-        for x in (products != 0, products.real, abs(products) ** 2)
-    )
-    mask |= (total + 2 * np.sqrt(energy / 2) >= size * total[0] / size[0] / 4)[gaps]
+def _power(products: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the ``products`` of the blocks with each label, and that mean plus two standard errors."""
+    parts = (products != 0, products.real, abs(products) ** 2)
+    size, total, energy = (np.bincount(labels.flatten(), x.sum(-1).flatten()) for x in parts)
+    return total / size.clip(1), (total + 2 * np.sqrt(energy / 2)) / size.clip(1)
 
 
 def _likeliest_runs(gain: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
