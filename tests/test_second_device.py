@@ -309,7 +309,7 @@ WITHOUT_A_ROW = """
 EstimationWarning estimate_file estimate_grid_file covariance.CovarianceEstimator covariance.Observations filters.Filter
 io.Recording io.read_blocks io.read_channels io.read_estimates io.read_grid ofdm.dmrs sionna.Detector
 sionna.PUSCHReceiver sionna.Reception sionna.CellularLink sionna.NeuralRxLink
-nr.dmrs nr.low_papr_sequence nr.srs
+nr.dmrs nr.low_papr_sequence nr.srs nr.Schedule io.read_samples estimate_samples_file
 """
 
 

@@ -21,7 +21,7 @@ from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
 from .filters.mmse import MMSEFilter
 from .filters.tracking import TrackingFilter
-from .grid_pipeline import estimate_grid_file
+from .grid_pipeline import estimate_grid_file, estimate_samples_file
 from .model.blocks import Blocks
 from .model.covariances import Covariances
 from .model.estimate import Estimate
@@ -70,6 +70,7 @@ __all__ = [
     "diagnose",
     "estimate_file",
     "estimate_grid_file",
+    "estimate_samples_file",
     "filters",
     "io",
     "linalg",

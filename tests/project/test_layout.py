@@ -26,6 +26,7 @@ LAYERS = [
     "estimator online",
     "analysis",
     "simulation io",
+    "radio",
     "pipeline grid_pipeline _moved",
     "network sionna",
     "__init__",

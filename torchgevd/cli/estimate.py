@@ -2,13 +2,16 @@
 
 OUT gets channel (T, K, N), covariance (K, N, N), background (N, N), and each user's received_power, rank and
 predicted_nmse. For a wideband grid it gets channel and error_variance (T, K, N, S, F), interference (T, G, N, N),
-and the report's values. Users and antennas are numbered from 0 in the report.
+and the report's values. For a radio's samples it also gets the demodulated grid. Users and antennas are numbered
+from 0 in the report.
+
+  torchgevd estimate rec.sigmf-meta --spacing 30e3 --resource-blocks 51 --dmrs ports=0,1 n_id=500 --out out.h5
 """
 
 from argparse import ArgumentParser, Namespace
 
 from ..pipeline import estimate_file
-from . import reading, specs, wideband
+from . import radio, reading, specs, wideband
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,14 +24,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--mat-version", choices=("5", "7.3"), help="of a .mat output; default: that of the input, or 5"
     )
+    wideband.add_arguments(parser)
 
 
 def run(args: Namespace) -> None:
+    if radio.is_samples(args):
+        return wideband.estimate_samples(args)
     with reading.opened(args) as args:
         (wideband.estimate if reading.is_wideband(args) else _narrowband)(args)
 
 
 def _narrowband(args: Namespace) -> None:
+    radio.refuse(args, (*wideband.FLAGS, "first_slot"), "a narrowband recording")
     array = None if args.array is None else specs.parse_array(args.array)
     spec = args.estimator or (array and "auto-array")
     estimator = specs.estimator_maker()(spec, array) if spec else None

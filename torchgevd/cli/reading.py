@@ -7,14 +7,17 @@ from typing import Any
 
 from ..io.containers import Container
 from ..io.grids import holds_grid
+from . import radio
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "file",
         help="a .npz, .mat, HDF5 or .pt file with pilot, pilot_index and optionally data, codebook, power, "
-        "data_power; or a wideband grid with received, pilots, spacing and optionally reserved",
+        "data_power; or a wideband grid with received, pilots, spacing and optionally reserved; "
+        "or a radio's samples, as SigMF, raw I and Q or an array",
     )
+    parser.add_argument("more", nargs="*", metavar="file", help="the samples of further antennas")
     parser.add_argument(
         "--field",
         action="append",
@@ -35,6 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--spacing", type=float, metavar="HZ", help="of the subcarriers of a grid, in place of the file's"
     )
+    radio.add_arguments(parser)
 
 
 @contextmanager
@@ -46,7 +50,7 @@ def opened(args: Namespace) -> Iterator[Namespace]:
 
 def is_wideband(args: Namespace) -> bool:
     """Whether the file is to be read as a grid."""
-    return args.spacing is not None or holds_grid(args.file, how(args)["fields"])
+    return args.spacing is not None or bool(args.dmrs or args.srs) or holds_grid(args.file, how(args)["fields"])
 
 
 def how(args: Namespace, first: str = "pilot") -> dict[str, Any]:

@@ -1,20 +1,25 @@
 """What the commands do differently for wideband grids."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from .. import ofdm
 from ..core.arguments import one_of
 from ..core.arrays import Array
-from ..grid_pipeline import estimate_grid_file
+from ..grid_pipeline import estimate_grid_file, estimate_samples_file
 from ..simulation import WidebandScenario
-from . import reading, specs
+from . import radio, reading, specs
 
 SETTINGS = tuple(field.name for field in fields(WidebandScenario) if not field.name.startswith("_"))
 ESTIMATORS = ("ls", "likelihood", "angular")
+FLAGS = ("neighbors", "plot")
 # The narrowband names of the default estimators mean the same here.
 SAME = {"auto": "likelihood", "auto-array": "angular"}
 HELP = "For wideband grids they are ls (interpolated), likelihood (no array) and angular (told the array)."
@@ -39,27 +44,82 @@ def make_estimator(spec: str, array: Array | None) -> ofdm.ChannelEstimator:
     return ofdm.ChannelEstimator(array if name == "angular" else None)
 
 
+def add_arguments(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("wideband grids and samples")
+    group.add_argument("--neighbors", action="store_true", help="find other cells' DMRS, and estimate with them")
+    group.add_argument(
+        "--plot", nargs="?", const=True, metavar="FILE", help="draw the first slot; default: OUT with the ending .png"
+    )
+
+
+def _names(args: Namespace, first: str) -> dict[str, Any]:
+    radio.refuse(args, ["index_base"], "a wideband grid" if first == "received" else "a radio's samples")
+    return reading.how(args, first=first)
+
+
 def how(args: Namespace) -> dict[str, Any]:
-    """The arguments of `read_grid`."""
-    if args.index_base is not None:
-        raise ValueError(
-            f"--index-base is for narrowband recordings, and {args.file} is a wideband grid; leave it out."
-        )
-    given = reading.how(args, first="received")
-    return {"fields": given["fields"], "axes": given["axes"], "spacing": args.spacing}
+    """The arguments of `estimate_grid_file` that say how the grid is read."""
+    given = _names(args, "received")
+    pilots = radio.pilot_settings(args) | {"first_slot": args.first_slot}
+    return {"fields": given["fields"], "axes": given["axes"], "spacing": args.spacing} | pilots
+
+
+def sample_format(args: Namespace) -> dict[str, Any]:
+    """The arguments of `read_samples`."""
+    given = _names(args, "samples")
+    for name in (*given["fields"], *given["axes"]):
+        one_of("A field of a file of samples", name, ["samples"])
+    names = {"field": given["fields"].get("samples"), "axes": given["axes"].get("samples")}
+    return names | {"number_format": args.format, "antennas": args.antennas}
 
 
 def estimate(args: Namespace) -> None:
-    """The ``estimate`` command."""
+    """The ``estimate`` command, for a grid."""
+    _estimate(args, partial(estimate_grid_file, args.file, **how(args)))
+
+
+def estimate_samples(args: Namespace) -> None:
+    """The ``estimate`` command, for a radio's samples."""
+    settings = sample_format(args) | radio.settings(args)
+    _estimate(args, partial(estimate_samples_file, [args.file, *args.more], tell=print, **settings))
+
+
+def _estimate(args: Namespace, run: Callable[..., dict[str, Tensor]]) -> None:
     array = None if args.array is None else specs.parse_array(args.array)
     spec = args.estimator or ("likelihood" if array is None else "angular")
-    estimator = make_estimator(spec, array)
-    report = estimate_grid_file(
-        args.file, args.out, estimator, mat_version=args.mat_version, progress=True, force=args.force, **how(args)
-    )
+    estimator, first = make_estimator(spec, array), []
+    plot = None if args.plot is None else Path(args.out).with_suffix(".png") if args.plot is True else Path(args.plot)
+    if plot is not None:
+        from . import slot_plots  # Only this flag needs matplotlib.
+
+        slot_plots.check_path(plot, args.force)
+
+    def keep_first(grid: ofdm.Grid, estimate: Any) -> None:
+        if plot is not None and not first and grid.pilots.any():
+            first.append((grid, estimate))
+
+    options = {"mat_version": args.mat_version, "progress": True, "force": args.force, "neighbors": args.neighbors}
+    report = run(args.out, estimator, each_slot=keep_first, **options)
     print(f"Used the wideband estimator {spec}")
-    print("".join(f"{title:>16}" for title in ("user", *(COLUMNS[name][0] for name in report))))
+    columns = {name: value for name, value in report.items() if name in COLUMNS}
+    print("".join(f"{title:>16}" for title in ("user", *(COLUMNS[name][0] for name in columns))))
     for index in np.ndindex(*report["received_power"].shape):
-        values = (f"{value[index] * COLUMNS[name][1]:16.3g}" for name, value in report.items())
+        values = (f"{value[index] * COLUMNS[name][1]:16.3g}" for name, value in columns.items())
         print(f"{', '.join(map(str, index)):>16}{''.join(values)}")
+    if args.neighbors:
+        _print_neighbors(report)
     print(f"Wrote {args.out}")
+    if plot is not None:
+        slot_plots.save(slot_plots.slot_figure(*first[0], array), plot)
+        print(f"Wrote {plot}")
+
+
+def _print_neighbors(report: dict[str, Tensor]) -> None:
+    if "neighbor_n_id" not in report:
+        return print("No other cell was heard.")
+    print("".join(f"{title:>16}" for title in ("other cell", "power", "over ours (dB)")))
+    for index in np.ndindex(*report["neighbor_power"].shape):
+        if power := report["neighbor_power"][index]:
+            level = 10 * (power / report["received_power"][index[:-1]].sum()).log10()
+            name = "".join(f"{station}, " for station in index[:-1]) + f"n_id {report['neighbor_n_id'][index]}"
+            print(f"{name:>16}{power:16.3g}{level:16.1f}")

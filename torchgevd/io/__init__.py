@@ -4,5 +4,15 @@ from .channels import read_channels
 from .estimates import read_estimates
 from .grids import read_grid, write_grid
 from .recording import Recording, read_blocks, write_blocks
+from .samples import read_samples
 
-__all__ = ["Recording", "read_blocks", "read_channels", "read_estimates", "read_grid", "write_blocks", "write_grid"]
+__all__ = [
+    "Recording",
+    "read_blocks",
+    "read_channels",
+    "read_estimates",
+    "read_grid",
+    "read_samples",
+    "write_blocks",
+    "write_grid",
+]

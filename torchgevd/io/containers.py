@@ -29,7 +29,7 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SUPPORTED = ".npz, .npy, .mat (v5 to v7.3), HDF5 or .pt"
 # The libraries raise any of these for a damaged file.
 _DAMAGE = (
-    *(OSError, EOFError, ValueError, TypeError, KeyError, IndexError, RuntimeError, MemoryError, SyntaxError),
+    *(OSError, EOFError, ValueError, TypeError, KeyError, IndexError, RuntimeError, SyntaxError),
     *(zipfile.BadZipFile, zlib.error, struct.error, scipy.io.matlab.MatReadError),
 )
 _MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
@@ -87,6 +87,8 @@ class Container:
             raise_if_interrupted()
         except FileError:
             raise
+        except MemoryError:
+            raise FileError(f"{self.path} is too large for the memory that is free, by its header. Split it.") from None
         except _DAMAGE as error:
             if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
                 raise FileError(

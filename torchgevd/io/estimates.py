@@ -17,8 +17,12 @@ PER_USER = ("received_power", "rank", "predicted_nmse")
 VERSION_FIELD = "torchgevd_version"
 WIDEBAND_FIELD = "torchgevd_wideband"  # A wideband output has its version here, in place of `VERSION_FIELD`.
 WIDEBAND_PER_USER = ("received_power", "predicted_nmse", "mean_delay", "delay_spread", "offset", "doppler")
+NEIGHBORS = ("neighbor_n_id", "neighbor_power")
+# The estimates of a file of samples come with the grid that they were made from, and with each slot's place.
+PER_SLOT = ("first_sample", "slot", "time")
+DEMODULATED = (*PER_SLOT, "received", "pilots", "reserved", "spacing", "frequency_offset")
 NARROWBAND = (VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
-WIDEBAND = (WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER)
+WIDEBAND = (WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER, *NEIGHBORS)
 
 
 def read_arrays(path: FilePath, *names: str) -> dict[str, Tensor]:
@@ -48,7 +52,8 @@ def holds_estimates(path: FilePath) -> bool:
             names = {entry.name for entry in container.entries}
     except ValueError:
         return False
-    return any(fields[0] in names and names <= set(fields) for fields in (NARROWBAND, WIDEBAND))
+    wideband = WIDEBAND + DEMODULATED * (DEMODULATED[0] in names)
+    return any(fields[0] in names and names <= set(fields) for fields in (NARROWBAND, wideband))
 
 
 def check_output(source: Path, out: FilePath, mat_version: str | None, force: bool) -> None:
@@ -71,7 +76,7 @@ def check_output(source: Path, out: FilePath, mat_version: str | None, force: bo
 def read_estimates(path: FilePath) -> dict[str, Tensor]:
     """``channel``, ``covariance``, ``background`` and the values for each user, as ``estimate`` wrote them.
 
-    For a wideband grid, it returns the fields that `estimate_grid_file` lists.
+    For a wideband grid, it returns the fields that `estimate_grid_file` and `estimate_samples_file` list.
 
     Example:
         >>> tg.io.write_blocks("signals.npz", train.blocks)
@@ -81,11 +86,15 @@ def read_estimates(path: FilePath) -> dict[str, Tensor]:
     """
     with Container(path) as container:
         wideband = Field.find(container, WIDEBAND_FIELD) is not None
-        arrays = _arrays(container, WIDEBAND if wideband else NARROWBAND)
+        arrays = _arrays(container, WIDEBAND + DEMODULATED if wideband else NARROWBAND)
     if wideband:
         version = int(arrays.pop(WIDEBAND_FIELD))
         check_stamp("wideband_estimates", stamp("wideband_estimates") | {"version": version}, str(path))
         users = (*arrays["channel"].shape[:-5], -1)
-        return arrays | {name: arrays[name].reshape(users) for name in WIDEBAND_PER_USER if name in arrays}
+        shapes = dict.fromkeys((*WIDEBAND_PER_USER, *NEIGHBORS, *PER_SLOT), users) | {
+            "spacing": (),
+            "frequency_offset": (),
+        }
+        return arrays | {name: arrays[name].reshape(shape) for name, shape in shapes.items() if name in arrays}
     check_stamp("estimates", stamp("estimates") | {"version": int(arrays.pop(VERSION_FIELD))}, str(path))
     return arrays | {name: arrays[name].reshape(arrays["covariance"].shape[:-2]) for name in PER_USER}

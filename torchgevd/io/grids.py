@@ -1,17 +1,23 @@
 """A file of received OFDM slots, as an `ofdm.Grid`."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
+from ..core import memory
 from ..core.arguments import one_of
 from ..ofdm import Grid
 from .containers import Container, FilePath
-from .fields import Field, report_unused
-from .limits import check_axes, check_size
+from .fields import Field, checked_axes, report_unused
+from .limits import GIB, check_axes, check_size
 from .writing import writing
 
-AXES = {"received": "TNSF", "pilots": "TKSF", "reserved": "TSF", "spacing": ""}
+ARRAYS = {"received": "TNSF", "pilots": "TKSF", "reserved": "TSF"}
+AXES = ARRAYS | {"spacing": ""}
+COPIES = 3  # Reading a grid and checking it holds about this many copies of its arrays.
+PilotMaker = Callable[[np.ndarray, float], dict[str, Any]]
 
 
 def holds_grid(path: FilePath, fields: Mapping[str, str] | None = None) -> bool:
@@ -22,19 +28,6 @@ def holds_grid(path: FilePath, fields: Mapping[str, str] | None = None) -> bool:
         return not Field.find(container, "pilot_index") and any(
             Field.find(container, x) for x in ("received", "pilots")
         )
-
-
-def _checked_axes(axes: str | Mapping[str, str] | None) -> dict[str, str]:
-    given = {"received": axes} if isinstance(axes, str) else dict(axes or {})
-    for role, letters in given.items():
-        needed = AXES[one_of("A field in axes", role, list(AXES)[:3])]
-        given[role] = letters = letters.upper().replace(",", "").replace(" ", "")
-        if sorted(letters.replace("B", "").replace("C", "", 1).replace("T", "", 1)) != sorted(needed[1:]):
-            raise ValueError(
-                f"axes for {role} is {letters}; it needs the letters {needed} once each, in the file's order, with B "
-                "for a batch axis and C for real and imaginary parts. T may be left out."
-            )
-    return given
 
 
 def _labelled(field: Field, given: Mapping[str, str]) -> Field:
@@ -52,8 +45,21 @@ def _labelled(field: Field, given: Mapping[str, str]) -> Field:
     return field.labelled(axes)
 
 
+def _check_room(container: Container, fields: list[Field]) -> None:
+    """Raise, from the headers alone, if the ``fields`` cannot be read whole."""
+    for field in fields:
+        check_size(f"{container.path}: {field.role}", field.stored_shape)
+    # Each real part takes at least 4 bytes once it is read.
+    size = sum(math.prod(x.shape) * max(np.dtype(x.dtype).itemsize, 4) for field in fields for x in field.parts)
+    if COPIES * size > memory.available():
+        raise ValueError(
+            f"{container.path} is too large for memory: a grid is read whole, which takes about "
+            f"{COPIES * size / GIB:,.0f} GiB here, and the machine has {memory.available() / GIB:,.0f} GiB. Split it "
+            "by slots, or give the samples that it came from, which are streamed."
+        )
+
+
 def _read(field: Field) -> np.ndarray:
-    check_size(f"{field.container.path}: {field.role}", field.stored_shape)
     array = np.array(field.read("B" + AXES[field.role]))
     return array if "T" in field.axes else np.expand_dims(array, -len(AXES[field.role]))
 
@@ -63,14 +69,23 @@ def describe_grid(
     fields: Mapping[str, str] | None = None,
     axes: str | Mapping[str, str] | None = None,
     spacing: float | None = None,
+    make_pilots: PilotMaker | None = None,
 ) -> tuple[Grid, str]:
-    """`read_grid`, and in words how the file was read."""
+    """`read_grid`, and in words how the file was read.
+
+    ``make_pilots`` takes the received slots and the spacing, and gives the fields ``pilots`` and ``reserved``.
+    """
     names = {one_of("A key of fields", role, AXES): name for role, name in (fields or {}).items()}
-    given = _checked_axes(axes)
+    given = checked_axes(axes, ARRAYS, ARRAYS)
     with Container(path) as container:
-        found = {
-            role: _labelled(Field.require(container, role, names.get(role)), given) for role in ("received", "pilots")
-        }
+        found = {"received": _labelled(Field.require(container, "received", names.get("received")), given)}
+        if make_pilots is None:
+            if Field.find(container, "pilots", names.get("pilots")) is None:
+                raise ValueError(
+                    f"{container.path} has no field pilots; found {container.listing()}. Name it with --field "
+                    "pilots=NAME, or give the pilots' settings with --dmrs or --srs."
+                )
+            found["pilots"] = _labelled(Field.require(container, "pilots", names.get("pilots")), given)
         found["received"].require_complex()
         reserved, stored = (Field.find(container, role, names.get(role)) for role in ("reserved", "spacing"))
         if reserved is not None and 0 not in reserved.stored_shape:
@@ -82,10 +97,15 @@ def describe_grid(
                     "subcarrier spacing in Hz, as in --spacing 30e3."
                 )
             spacing = float(stored.read_at((slice(None),) * len(stored.stored_shape)).item())
-        check_axes(str(path), N=found["received"].sizes("N")[0], K=found["pilots"].sizes("K")[0])
-        unused = report_unused(container, [*found.values(), *filter(None, [stored])], set(AXES) - {*found, "spacing"})
+        check_axes(
+            str(path), N=found["received"].sizes("N")[0], K=found["pilots"].sizes("K")[0] if "pilots" in found else 1
+        )
+        _check_room(container, list(found.values()))
+        unused = report_unused(container, [*found.values(), *filter(None, [stored])], {"reserved"} - set(found))
         arrays = {role: _read(field) for role, field in found.items()}
     lines = [f"{role}: {field}" for role, field in found.items()]
+    if make_pilots is not None:
+        arrays = make_pilots(arrays["received"], spacing) | arrays
     try:
         grid = Grid(spacing=spacing, **arrays)
     except ValueError as error:

@@ -183,3 +183,15 @@ def _named_failure(path: Path) -> Iterator[None]:
             f"The output could not be written in {path.resolve().parent} ({reason}), and no file was changed. The disk "
             "may be full, or the size of a file limited. Make room, or choose another folder."
         ) from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A place to write to, which becomes ``path`` once the writing has ended well."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with _named_failure(path):
+            yield partial
+            partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

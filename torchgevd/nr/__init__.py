@@ -3,6 +3,7 @@
 from .modulation import demodulate, modulate
 from .neighbors import Cell, Neighbors, find_neighbors
 from .pusch import dmrs
+from .schedule import Schedule
 from .search import NeighborSearch
 from .sequences import low_papr_sequence
 from .sounding import srs
@@ -12,6 +13,7 @@ __all__ = [
     "Cell",
     "NeighborSearch",
     "Neighbors",
+    "Schedule",
     "Timing",
     "demodulate",
     "dmrs",

@@ -75,17 +75,17 @@ def find_prefixes(samples: Tensor, sampling: Sampling) -> Prefixes:
     """
     size, period, pad = sampling.size, sampling.start(sampling.half), torch.nn.functional.pad
     products = torch.linalg.vecdot(samples[:, :-size], samples[:, size:], dim=0).cdouble()
-    # A tone or a DC offset correlates everywhere alike, and only the prefixes stand out from that.
-    products = pad(products - products.mean(), (0, -len(products) % period + period + sampling.prefix))
-    total = pad(products, (1, 0)).cumsum(0)
+    total = pad(products, (1, -len(products) % period + period + sampling.prefix)).cumsum(0)
     sums = (total[sampling.prefix :] - total[: -sampling.prefix])[:-1].unflatten(0, (-1, period))
     folded, places = sums.sum(0), (sampling.body(np.arange(sampling.half)) - sampling.prefix).tolist()
     match = torch.stack([folded.roll(-place) for place in places]).sum(0)
-    start = int(match.abs().argmax())
+    # A tone correlates everywhere alike, and only the prefixes stand out from that.
+    peaks = squared(match - match.mean())
+    start = int(peaks.argmax())
     terms = torch.stack([sums[:, (start + place) % period] for place in places]) * match[start].sgn().conj()
     error = float(terms.imag.square().sum().sqrt() * reciprocal(terms.real.sum())) * sampling.spacing / (2 * math.pi)
     # Most starts lie far from any prefix, so their median gives the level of an exponential law.
-    score = squared(match[start]) * reciprocal(squared(match).median() / math.log(2) * SURPRISE)
+    score = peaks[start] * reciprocal(peaks.median() / math.log(2) * SURPRISE)
     return Prefixes(start, float(match[start].angle()) * sampling.spacing / (2 * math.pi), error, float(score.sqrt()))
 
 

@@ -1,0 +1,87 @@
+"""The flags for a radio's samples, and for pilots that are given by their settings."""
+
+import re
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..io.samples import RAW, is_sigmf
+from ..nr import dmrs, srs
+from ..nr.schedule import setting_names
+from . import specs
+
+# Any of these says that the file holds samples. Each is the argument of `estimate_samples_file` beside it.
+SAMPLE_FLAGS = {
+    "sample_rate": "sample_rate",
+    "resource_blocks": "resource_blocks",
+    "carrier": "carrier_frequency",
+    "swap_iq": "swap_iq",
+    "start": "start",
+    "frequency_offset": "frequency_offset",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "pilots by their settings, for samples or a grid",
+        "Each takes NAME=VALUE words, with lists as in ports=0,1 or allocation=4-11 (both ends\n"
+        "included), and is repeated for users with other settings.",
+    )
+    for function in (dmrs, srs):
+        name, names = function.__name__, ", ".join(setting_names(function))
+        group.add_argument(f"--{name}", nargs="*", action="append", metavar="NAME=VALUE", help=f"of nr.{name}: {names}")
+    group.add_argument("--first-slot", type=int, metavar="N", help="its number; default: the pilots tell it")
+    group = parser.add_argument_group("a radio's samples; these also need --spacing, and --dmrs or --srs")
+    group.add_argument("--resource-blocks", type=int, metavar="N", help="the width of the grid, centred on DC")
+    group.add_argument("--sample-rate", type=float, metavar="HZ", help="default: the file's")
+    group.add_argument("--carrier", type=float, metavar="HZ", help="the sender's frequency; default: the file's, or 0")
+    group.add_argument("--format", help=f"of raw I and Q: {', '.join(RAW)} (default float32)")
+    group.add_argument("--antennas", type=int, metavar="N", help="in all raw files, interleaved (default 1 a file)")
+    group.add_argument("--swap-iq", action="store_true", help="for a file that has Q before I")
+    group.add_argument("--start", type=int, metavar="SAMPLE", help="where --first-slot begins; skips search and checks")
+    group.add_argument("--frequency-offset", type=float, metavar="HZ", help="with --start: to take out")
+
+
+def _given(args: Namespace, names: Sequence[str]) -> list[str]:
+    return [name for name in names if getattr(args, name) is not None and getattr(args, name) is not False]
+
+
+def refuse(args: Namespace, names: Sequence[str], kind: str) -> None:
+    """Raise if any of these flags is given."""
+    for name in _given(args, names):
+        raise ValueError(f"--{name.replace('_', '-')} has no meaning for {args.file}, which is {kind}; leave it out.")
+
+
+def is_samples(args: Namespace) -> bool:
+    """Whether the file is to be read as a radio's samples."""
+    return bool(args.more or _given(args, [*SAMPLE_FLAGS, "format", "antennas"])) or is_sigmf(Path(args.file))
+
+
+def _value(text: str) -> Any:
+    if not re.fullmatch(r"\d+(-\d+)?(,\d+(-\d+)?)*", text) or text.isdigit():
+        return specs.parse_value(text)
+    spans = ([int(end) for end in span.split("-")] for span in text.split(","))
+    return [number for span in spans for number in range(span[0], min(span[-1], 2**16) + 1)]
+
+
+def _settings(flag: str, words: list[str]) -> dict[str, Any]:
+    settings = {}
+    # A comma before a name starts a new setting, so that the words may also be joined by commas.
+    for word in re.split(r"[\s,]+(?=[A-Za-z][\w-]*=)", " ".join(words).strip()) if words else ():
+        name, _, text = word.partition("=")
+        if not text or " " in text.replace(", ", ""):
+            raise ValueError(f"--{flag} has {word!r}; it needs NAME=VALUE words, as in n_id=500. Put the files first.")
+        settings[name.lower().replace("-", "_")] = _value(text)
+    return settings
+
+
+def pilot_settings(args: Namespace) -> dict[str, Any]:
+    """The ``dmrs`` and ``srs`` of a `Schedule`."""
+    return {flag: [_settings(flag, words) for words in getattr(args, flag) or ()] for flag in ("dmrs", "srs")}
+
+
+def settings(args: Namespace) -> dict[str, Any]:
+    """The arguments of `estimate_samples_file` that say what the samples hold."""
+    named = {argument: getattr(args, flag) for flag, argument in SAMPLE_FLAGS.items()}
+    return named | pilot_settings(args) | {"spacing": args.spacing, "first_slot": args.first_slot}

@@ -1,0 +1,41 @@
+"""A test of the carrier frequency that a grid was demodulated with."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from ..core.notices import SURPRISE
+from ..linalg.basics import squared
+from ..ofdm.grid import BLOCK, symbol_time
+
+TOLERANCE = 0.01  # The users' own offsets and Doppler shifts may hide this share of the spacing from the prefixes.
+
+
+def unexplained_turn(received: Tensor, pilots: Tensor, spacing: float, offset_error: float) -> float:
+    """The frequency, in Hz, by which slots ``(T, N, 14, F)`` turn from symbol to symbol; 0 if it is not significant.
+
+    A true offset shows in the prefixes too, and was taken out with a standard error of ``offset_error``. A wrong
+    carrier turns each symbol as a whole, so it does not. It shows between the bursts of the ``pilots``
+    ``(T, K, 14, F)``, and in the fourth power of QAM data, which is the same for all four quadrants.
+    """
+    received, bursts = (
+        received / (float(received.abs().max()) or 1.0),
+        pilots.any((0, 1, 3)).nonzero().flatten().tolist(),
+    )
+    bursts = [symbol for symbol in bursts if symbol - 1 not in bursts]
+    tests = []
+    for first, second in pairwise(bursts):
+        heard, sent = (torch.linalg.vecdot(x[:, :, first], x[:, :, second], dim=1) for x in (received, pilots))
+        tests.append(((heard * sent.conj()).unflatten(-1, (-1, BLOCK // 2)).sum(-1), second - first))
+    fourth = (received.sgn().square().square() * ~pilots.any(1, keepdim=True)).unflatten(-1, (-1, BLOCK)).sum(-1)
+    tests.append((torch.linalg.vecdot(fourth[:, :, :-1], fourth[:, :, 1:], dim=1), 4))
+    for terms, symbols in tests:
+        total, radians = terms.sum(), 2 * math.pi * symbols * symbol_time(spacing)
+        if squared(total) > SURPRISE / 2 * squared(terms).sum():
+            error = float((terms * total.sgn().conj()).imag.norm() / total.abs()) / radians
+            turn = float(total.angle()) / radians
+            if abs(turn) > TOLERANCE * spacing + math.sqrt(SURPRISE) * math.hypot(error, offset_error):
+                return turn
+    return 0.0

@@ -1,0 +1,124 @@
+"""Estimating grids one after the other into one file, and summing up their users."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import nr, ofdm
+from ..core.notices import EstimationWarning
+from ..core.protocol import needs_covariances, posterior_of, states_error
+from ..core.versions import VERSIONS
+from ..io.estimates import WIDEBAND_FIELD
+from ..io.writing import Writer
+from ..linalg.basics import ratio, squared
+
+SlotHook = Callable[[ofdm.Grid, Any], Any]
+
+
+class EstimateWriter:
+    """Takes grids in the order of their slots. ``bar`` is a progress bar that knows the number of all slots."""
+
+    def __init__(
+        self,
+        writer: Writer,
+        estimator: ofdm.ChannelEstimator | None,
+        search: nr.NeighborSearch | None,
+        bar: Any,
+        each_slot: SlotHook | None,
+    ) -> None:
+        self.writer, self.estimator = writer, estimator or ofdm.ChannelEstimator()
+        self.search, self.bar, self.each_slot, self.done = search, bar, each_slot, 0
+        self.sums: dict[str, Any] = defaultdict(float)
+        self.cells: dict[int, Any] = defaultdict(float)  # Each identity's power at each station, summed over slots.
+
+    def put_slots(self, arrays: Mapping[str, Any], axis: int = 0) -> None:
+        """Write the next slots of these arrays, whose slots lie along ``axis``."""
+        for name, part in arrays.items():
+            shape, index = list(part.shape), [slice(None)] * part.ndim
+            shape[axis], index[axis] = self.bar.total, slice(self.done, self.done + shape[axis])
+            self.writer.put_part(name, part, tuple(shape), tuple(index))
+
+    def add(self, grid: ofdm.Grid, slots: np.ndarray | None) -> None:
+        """Learn from ``grid``, and write the channels of its slots, whose numbers are ``slots`` if they are known."""
+        known, filter, users = self._with_neighbors(grid, slots), self.estimator.filter, grid.users
+        with warnings.catch_warnings():
+            if known.users > users:
+                # Whether another cell's user is weak, or idle in a slot, says nothing about the file.
+                warnings.filterwarnings(
+                    "ignore",
+                    rf"(weak|silent)_users\D*\[({'|'.join(map(str, range(users, known.users)))})[,\]]",
+                    EstimationWarning,
+                )
+            fit = self.estimator.covariance(known) if states_error(filter) or needs_covariances(filter) else None
+        power: Any = 0
+        for t in range(len(grid)):
+            if states_error(filter):
+                result = _of_own_users(posterior_of(filter)(known[t], fit), users)
+                parts = {name: getattr(result, name) for name in ("channel", "error_variance", "interference")}
+                self.sums["error"] += result.error_variance.mean((-5, -3, -2, -1), dtype=torch.float64)
+            else:
+                parts = {"channel": (result := filter(known[t], fit)[..., :users, :, :, :])}
+            power = power + squared(parts["channel"].cdouble()).mean((-5, -3, -2, -1))
+            self.put_slots(parts, len(grid.batch_shape))
+            if self.each_slot is not None:
+                self.each_slot(grid[t], result)
+            self.done += 1
+            self.bar.update()
+        self.sums["power"] += power
+        if states_error(filter) and isinstance(fit, ofdm.Covariances):
+            share = ratio(fit.delay_profile, fit.delay_profile.sum(-1, keepdim=True))
+            mean = (share * fit.delays).sum(-1)
+            spread = (share * (fit.delays - mean[..., None]).square()).sum(-1).sqrt()
+            for name, value in {
+                "mean_delay": mean,
+                "delay_spread": spread,
+                "offset": fit.offset,
+                "doppler": fit.doppler,
+            }.items():
+                self.sums[name] += power * value[..., :users]
+
+    def _with_neighbors(self, grid: ofdm.Grid, slots: np.ndarray | None) -> ofdm.Grid:
+        if self.search is None:
+            return grid
+        pilots = self.search(grid, slots)
+        for station, found in enumerate(self.search.found):
+            active = iter(found.pilots.any((2, 3)).sum(0).tolist())
+            for cell in found.cells:
+                level = torch.zeros(len(self.search.found), dtype=torch.float64)
+                level[station] = sum(power * next(active) for power in cell.power)
+                self.cells[cell.n_id] += level.reshape(grid.batch_shape)
+        return grid._with(pilots=torch.cat([grid.pilots, pilots], -3))
+
+    def finish(self) -> dict[str, Tensor]:
+        """Write and return the report. Over several grids, a user's values are weighted by its power in each."""
+        sums = dict(self.sums)
+        power, error = sums.pop("power"), sums.pop("error", None)
+        report = {"received_power": power / self.done}
+        if sums:
+            report = {"received_power": (power + error) / self.done, "predicted_nmse": ratio(error, power + error)}
+            report |= {name: ratio(value, power) for name, value in sums.items()}
+        if n_id := sorted(self.cells):
+            levels = torch.stack([self.cells[x] for x in n_id], -1) / self.done
+            report |= {"neighbor_n_id": torch.tensor(n_id).expand(levels.shape), "neighbor_power": levels}
+        for name, value in report.items():
+            self.writer.put(name, value)
+        self.writer.put(WIDEBAND_FIELD, VERSIONS["wideband_estimates"])
+        return report
+
+
+def _of_own_users(estimate: ofdm.Estimate, users: int) -> ofdm.Estimate:
+    """The first ``users`` of an estimate. The others, taken to send data of unit power, join the interference."""
+    if estimate.channel.shape[-4] == users:
+        return estimate
+    (channel, others), (error, unknown) = (
+        x.tensor_split([users], -4) for x in (estimate.channel, estimate.error_variance)
+    )
+    blocks = estimate.interference.shape[-3]
+    others, unknown = (x.unflatten(-1, (blocks, -1)) for x in (others, unknown))
+    added = torch.einsum("...knsgf,...kmsgf->...gnm", others, others.conj()) / (others.shape[-3] * others.shape[-1])
+    return ofdm.Estimate(channel, error, estimate.interference + added + unknown.mean((-3, -1)).sum(-3).mT.diag_embed())
