@@ -10,7 +10,7 @@ VERSIONS = {
     "estimates": 1,
     "weights": 1,
     "results": 1,
-    "wideband": 1,
+    "wideband": 2,
     "wideband_estimates": 1,
 }
 

@@ -1,35 +1,78 @@
 """Solving a large system that is known only by its product with a vector."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .first_order import first_order, is_tracked
+
+Product = Callable[[Tensor], Tensor]
+
+
+class Solution(NamedTuple):
+    """The ``value`` that a solver found, whether each system ``converged``, and the ``steps`` that it took."""
+
+    value: Tensor
+    converged: Tensor
+    steps: int
+
 
 def conjugate_gradients(
-    product: Callable[[Tensor], Tensor], right: Tensor, preconditioner: Tensor, steps: int, axes: int
-) -> Tensor:
-    """``A⁻¹ right`` for a positive definite ``A``, after a fixed number of steps, so with no host-device sync.
+    product: Product, right: Tensor, preconditioner: Tensor, tolerance: Tensor, most_steps: int
+) -> Solution:
+    """``A⁻¹ right`` for a positive definite ``A``, with a diagonal ``preconditioner`` ``M``.
 
-    The last ``axes`` of the complex ``right`` form one vector, and those before it are independent systems. The
-    ``preconditioner`` is diagonal. Entries where it is zero stay zero.
+    The leading axes of ``right`` that ``tolerance`` has are independent systems, and the others form one vector.
+    Each system stops on its own, once its residual has ``rᴴ M r ≤ tolerance``.
+
+    Reference:
+        M. R. Hestenes and E. Stiefel, "Methods of conjugate gradients for solving linear systems", 1952.
     """
+    spread = (..., *[None] * (right.ndim - tolerance.ndim))
+    preconditioner = preconditioner.to(right.dtype)
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
-        a, b = (torch.view_as_real(x).flatten(-axes - 1) for x in (a, b))
-        return torch.linalg.vecdot(a, b)[(..., *[None] * axes)]
+        return torch.linalg.vecdot(*(torch.view_as_real(x).flatten(tolerance.ndim) for x in (a, b)))
 
-    solution, residual = torch.zeros_like(right), right
-    direction = preconditioner * residual
-    size = inner(residual, direction)
-    # Once a system has converged, its quotients would be rounding over rounding. With this they go to zero.
-    limits = torch.finfo(size.dtype)
-    floor = limits.eps**1.5 * size + limits.tiny**0.5
-    for _ in range(steps):
+    solution, residual, direction = torch.zeros_like(right), right, preconditioner * right
+    size, steps = inner(residual, direction), 0
+    while (active := size > tolerance).any() and steps < most_steps:
         image = product(direction)
-        length = (size / (inner(direction, image).clamp(min=0) + floor)).to(right.dtype)
+        length = torch.where(active, size / inner(direction, image), 0).to(right.dtype)[spread]
         solution, residual = torch.addcmul(solution, length, direction), torch.addcmul(residual, -length, image)
         scaled = preconditioner * residual
-        last, size = size, inner(residual, scaled)
-        direction = torch.addcmul(scaled, (size / (last + floor)).to(right.dtype), direction)
-    return solution
+        last, size, steps = size, inner(residual, scaled), steps + 1
+        direction = torch.addcmul(scaled, torch.where(active, size / last, 0).to(right.dtype)[spread], direction)
+    return Solution(solution, size <= tolerance, steps)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(residual: Tensor, solve: Product) -> Tensor:
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.solve = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        with torch.no_grad():
+            return ctx.solve(grad.resolve_conj()), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return ctx.solve(tangent)
+
+
+def with_implicit_gradient(solution: Tensor, residual: Tensor, solve: Product) -> Tensor:
+    """``solution`` of the Hermitian system ``A x = b``, with the derivative ``dx = A⁻¹ d(b - A x)``.
+
+    ``residual`` is ``b - A solution`` with its history, and ``solve`` applies ``A⁻¹``. The backward pass is one more
+    solve, and no step of the first is kept.
+    """
+    if not is_tracked(residual):
+        return solution
+    return first_order(solution + _Implicit.apply(residual, solve), residual)

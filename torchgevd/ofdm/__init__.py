@@ -8,6 +8,7 @@ from .estimator import ChannelEstimator, OnlineEstimator
 from .filter import MMSEFilter
 from .grid import Grid
 from .least_squares import LeastSquaresFilter
+from .posterior import Posterior
 from .sample import Sample, nmse
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "LikelihoodCovariance",
     "MMSEFilter",
     "OnlineEstimator",
+    "Posterior",
     "Sample",
     "dmrs",  # It lives in nr, and is set here by the table of aliases.
     "nmse",

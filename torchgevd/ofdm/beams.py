@@ -1,13 +1,15 @@
 """The directions in space over which a user's power is spread."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.arrays import AntennaLayout, FrontEnd
-from ..linalg.basics import congruence, double, identity, inverse_root, scale, trace
-from ..linalg.spectrum import Spectrum, with_real_pivots
+from ..linalg.basics import double, inverse_root, scale, trace
+from ..linalg.spectrum import Spectrum
+from .tuning import FLOOR
 
 OVERSAMPLING = 2  # Each axis of an array gets this many beams for each element.
 
@@ -29,7 +31,7 @@ def array_beams(array: AntennaLayout, covariance: Tensor) -> Tensor:
         beams = matrix[..., None, None, :, :] @ beams
     if sides == 2:
         between = torch.einsum("...pna,...qna->...pq", beams.conj(), double(covariance)[..., None, :, :] @ beams)
-        beams = torch.einsum("...pna,...pq->...qna", beams, _eigenvectors(between))
+        beams = torch.einsum("...pna,...pq->...qna", beams, eigh(between)[1])
     return beams.transpose(-3, -2).flatten(-2).expand(*covariance.shape[:-1], -1).to(covariance.dtype)
 
 
@@ -41,26 +43,34 @@ def beam_count(array: AntennaLayout | None, antennas: int) -> int:
     return sides * math.prod(OVERSAMPLING * size for size in axes if size > 1)
 
 
-def _eigenvectors(matrix: Tensor) -> Tensor:
-    """With their largest entries real, so that they are a function of the matrix."""
-    # The tilt breaks the ties between entries of equal size.
-    tilt = torch.linspace(1, 0.9, matrix.shape[-1], device=matrix.device)[:, None]
-    return with_real_pivots(Spectrum(matrix).live_vectors(), tilt)
-
-
 def _steering(position: Tensor, count: int) -> Tensor:
     size = OVERSAMPLING * count if count > 1 else 1
     return torch.exp(2j * math.pi * position[:, None] * torch.arange(size, device=position.device).double() / size)
 
 
-def pencil_beams(covariance: Tensor, information: Tensor) -> Tensor:
-    """The beams ``(..., N, N)`` that make a user's covariance and the interference's precision both diagonal.
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues and the eigenvectors of positive semidefinite matrices, with finite gradients at ties."""
+    spectrum = Spectrum(matrix)
+    return spectrum.live_values().clamp(min=0), spectrum.live_vectors()
 
-    They are the generalised eigenvectors of the narrowband method.
+
+class Pencil(NamedTuple):
+    """The generalised eigenvalue decomposition of a user's covariance ``R`` and the interference's precision ``W``.
+
+    It is that of the narrowband method: ``R = vectors diag(values) vectorsᴴ`` and ``vectorsᴴ W vectors = I``.
+
+    Attributes:
+        values: ``(..., N)``, rising.
+        vectors, duals: ``(..., N, N)``, with ``duals = W vectors``.
     """
-    information = double(information)
-    size = trace(information)
-    loading = torch.where(size > 0, size * torch.finfo(covariance.real.dtype).eps, 1)
-    information = information + scale(loading, identity(information))
-    root = inverse_root(information)
-    return (root.mH @ _eigenvectors(congruence(root @ information, double(covariance)))).to(covariance.dtype)
+
+    values: Tensor
+    vectors: Tensor
+    duals: Tensor
+
+    @classmethod
+    def of(cls, covariance: Tensor, precision: Tensor) -> "Pencil":
+        inverse = inverse_root(precision)
+        root = precision @ inverse.mH
+        values, vectors = eigh(root.mH @ covariance @ root)
+        return cls(values + FLOOR**2 * values[..., -1:], inverse.mH @ vectors, root @ vectors)

@@ -1,6 +1,6 @@
 """What has been learnt about the users and the interference of a wideband station."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,37 +9,41 @@ from torch import Tensor
 from ..core.protocol import CallableValue
 from ..core.versions import check_stamp, stamp
 from ..linalg.basics import squared
-from . import delays
 
-TENSORS = ("beams", "power", "count", "offset", "doppler", "background", "weights", "samples")
+# Each field has this many axes after those of the batch.
+TENSORS = {"beams": 3, "power": 3, "count": 3, "offset": 1, "doppler": 1, "background": 3, "weights": 1, "samples": 1}
 
 
 class Covariances(CallableValue):
     """Each user's power over beams, delays and Doppler, and the interference. `LikelihoodCovariance` makes one.
 
     A user's channel is a sum of independent paths, one for each of ``A`` beams and ``D`` delays. The values are in
-    double precision, and in the units of the signals.
+    double precision, in the units of the signals, and in seconds and hertz. So they serve a grid of any width and
+    spacing, and `select` makes them serve other users.
 
     Attributes:
-        beams: ``(..., K, N, A)``: steering vectors, or with no array the generalised eigenvectors.
+        beams: ``(..., K, N, A)``: steering vectors, or with no array the eigenvectors of the user's covariance.
         power: ``(..., K, A, D)``, of each path.
-        count: the number of observations ``(..., K, A, D)`` that each power rests on.
+        count: the number of slots ``(..., K, A, D)`` that each power rests on.
         offset: each user's frequency offset ``(..., K)`` in Hz. It is 0 if the pilots lie on one symbol.
         doppler: its rms Doppler spread ``(..., K)`` in Hz. It is 0 if the pilots lie in one burst.
         background: the covariance ``(..., 24, N, N)`` of all else that is received, on every 24th subcarrier.
-        weights: how the interference of one slot follows from its residuals and the background.
+        weights: the shares ``(..., 3)`` that the interference of a subcarrier took from the residuals near it, from
+            those of the whole band, and from white noise.
         samples: the number of elements ``(..., 24)`` that the background rests on.
 
     Example:
         >>> fit = tg.ofdm.LikelihoodCovariance()(slots.grid)
         >>> fit.channel.shape, fit.delay_profile.shape == (4, len(fit.delays))
         (torch.Size([4, 8, 8]), True)
-        >>> tg.ofdm.Covariances.from_state_dict(fit.state_dict())
-        Covariances(batch=(), K=4, N=8, F=72, beams=8, delays=36)
+        >>> tg.ofdm.Covariances.from_state_dict(fit.state_dict()).select([2, 0, None])
+        Covariances(batch=(), K=3, N=8, F=72, beams=8, delays=144)
     """
 
-    def __init__(self, spacing: float, subcarriers: int, **tensors: Tensor) -> None:
-        self.spacing, self.subcarriers = spacing, subcarriers
+    _whole_symbol = False  # The delays of format 1 span a quarter of an OFDM symbol.
+
+    def __init__(self, spacing: float, subcarriers: int, *, whole_symbol: bool = False, **tensors: Tensor) -> None:
+        self.spacing, self.subcarriers, self._whole_symbol = spacing, subcarriers, whole_symbol
         self.beams, self.power, self.count = tensors["beams"], tensors["power"], tensors["count"]
         self.offset, self.doppler = tensors["offset"], tensors["doppler"]
         self.background, self.weights, self.samples = tensors["background"], tensors["weights"], tensors["samples"]
@@ -56,19 +60,36 @@ class Covariances(CallableValue):
 
     @property
     def delays(self) -> Tensor:
-        """The delays ``(D,)`` in seconds."""
-        steps = delays.steps(self.subcarriers, self.power.device)
-        return steps.to(torch.float64) / (delays.SPAN * len(steps) * self.spacing)
+        """The delays ``(D,)`` in seconds, rising in equal steps."""
+        count = self.power.shape[-1]
+        early, span = (count // 2, count) if self._whole_symbol else (count // 4, 4 * count)
+        return (torch.arange(count, dtype=torch.float64, device=self.power.device) - early) / (span * self.spacing)
 
     @property
     def delay_profile(self) -> Tensor:
         """Each user's power at each delay, as a mean over the antennas, ``(..., K, D)``."""
-        return (self.power * squared(self.beams).mean(-2)[..., None]).sum(-2)
+        return (squared(self.beams).mean(-2, keepdim=True) @ self.power)[..., 0, :]
+
+    def select(self, users: Sequence[int | None]) -> "Covariances":
+        """The same for these ``users``, in this order. ``None`` is a new user, who is learnt from its first slot."""
+        known = self.beams.shape[-3]
+        if not users or any(user is not None and user not in range(known) for user in users):
+            raise ValueError(f"users is {list(users)}; it needs some of 0 to {known - 1}, or None for a new user.")
+        index = [0 if user is None else int(user) for user in users]
+        old = self.offset.new_tensor([user is not None for user in users])
+        paths = {name: getattr(self, name)[..., index, :, :] * old[:, None, None] for name in ("power", "count")}
+        motion = {name: getattr(self, name)[..., index] * old for name in ("offset", "doppler")}
+        return self._with(beams=self.beams[..., index, :, :], **paths, **motion)
+
+    def map_fields(self, function: Callable[[Tensor, int], Tensor]) -> "Covariances":
+        """The same with ``function(field, its first negative axis after the batch)`` for each field."""
+        return self._with(**{name: function(getattr(self, name), -axes) for name, axes in TENSORS.items()})
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and numbers for ``torch.save``, with the version of their format."""
         tensors = {name: getattr(self, name).detach().clone() for name in TENSORS}
-        return stamp("wideband") | {"spacing": self.spacing, "subcarriers": self.subcarriers} | tensors
+        sizes = {"spacing": self.spacing, "subcarriers": self.subcarriers, "whole_symbol": self._whole_symbol}
+        return stamp("wideband") | sizes | tensors
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> "Covariances":
@@ -76,4 +97,5 @@ class Covariances(CallableValue):
         check_stamp("wideband", state)
         if missing := [name for name in ("spacing", "subcarriers", *TENSORS) if name not in state]:
             raise ValueError(f"state lacks {', '.join(missing)}; it needs all that state_dict gave.")
-        return cls(state["spacing"], state["subcarriers"], **{name: state[name] for name in TENSORS})
+        tensors = {name: state[name] for name in TENSORS}
+        return cls(state["spacing"], state["subcarriers"], whole_symbol=state.get("whole_symbol", False), **tensors)

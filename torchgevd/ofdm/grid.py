@@ -1,19 +1,23 @@
 """What a station receives in OFDM slots, and the pilots that it knows to be in them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..core.arguments import as_tensor, complex_dtype
 from ..core.values import Value
+from ..linalg.basics import ratio, safe_sqrt, squared
 from ..linalg.checks import finite
+from .tuning import FLOOR
 
 SYMBOLS = 14  # A slot of 5G NR or LTE has this many OFDM symbols.
-ORTHOGONAL = 1e-5  # A correlation below this is rounding.
 BLOCK = 12  # A resource block has this many subcarriers.
+# This is the axis of the slots in each field of a grid.
+_SLOT_AXES = {"received": -4, "pilots": -4, "neighbors": -4, "reserved": -3, "time": -1, "noise": -1}
 
 
 def symbol_time(spacing: float) -> float:
@@ -33,7 +37,7 @@ class Grid(Value):
     """``T`` slots of ``S`` OFDM symbols and ``F`` subcarriers: ``y = Σₖ hₖ xₖ + all else`` on each element.
 
     An element where any user has a pilot holds no data of these users. A stream with its own pilots counts as a
-    user, and so does a user of another cell whose pilots are known. ``grid[a:b]`` slices along ``T``.
+    user. Each slot may have its own pattern. ``grid[a:b]`` slices along ``T``.
 
     Args:
         received: ``(..., T, N, S, F)``. The subcarriers are evenly spaced, and in rising order.
@@ -42,6 +46,11 @@ class Grid(Value):
         spacing: of the subcarriers, in Hz.
         reserved: boolean ``(..., T, S, F)`` or ``(S, F)``: further elements that hold no data of these users,
             such as an unused comb of the DMRS. They show the interferers that use only those elements.
+        time: ``(..., T)``, the start of each slot in seconds, for slots whose phase is continuous.
+        noise: the power of the thermal noise, as a number or ``(..., T)``, if it is known. The interference is still
+            learnt, and is never taken to be weaker than this.
+        neighbors: the pilots ``(..., T, J, S, F)`` of users of other cells. Their channels are estimated along with
+            the others, which helps more than anything else, but are not returned: they stay in the interference.
 
     Example:
         >>> pilots = tg.ofdm.dmrs(ports=range(4), resource_blocks=6, slots=range(2))
@@ -49,9 +58,22 @@ class Grid(Value):
         Grid(batch=(), T=2, N=8, K=4, S=14, F=72, spacing=30000)
     """
 
-    _signals = ("received", "pilots")
+    _signals = ("received", "pilots", "neighbors")
+    time: Tensor | None = None
+    noise: Tensor | None = None
+    neighbors: Tensor | None = None
 
-    def __init__(self, received: Any, pilots: Any, spacing: float, reserved: Any = None) -> None:
+    def __init__(
+        self,
+        received: Any,
+        pilots: Any,
+        spacing: float,
+        reserved: Any = None,
+        time: Any = None,
+        *,
+        noise: Any = None,
+        neighbors: Any = None,
+    ) -> None:
         received = as_tensor("received", received)
         pilots = as_tensor("pilots", pilots, received.device)
         shapes = f"received has shape {tuple(received.shape)} and pilots {tuple(pilots.shape)}"
@@ -74,8 +96,12 @@ class Grid(Value):
                     "or (..., T, S, F) as in received."
                 )
             self.reserved = (reserved != 0).expand(*slots, -1, -1)
+        self.time, self.noise = (_for_each_slot(name, x, received) for name, x in (("time", time), ("noise", noise)))
+        if self.noise is not None and not received.is_meta and (self.noise < 0).any():
+            raise ValueError("noise is negative; it needs the noise's power in the units of received, and not in dB.")
+        self.neighbors = self.with_neighbors(neighbors).neighbors
         if not pilots.is_meta:
-            _check_pattern((pilots != 0).flatten(0, -3).any(0), f"{shapes}; {needed}")
+            _check_pattern(pilots.flatten(0, -3).any(0), f"{shapes}; {needed}")
             if len(self) == self.users > 1 and _slots_look_like_users(self.pilots.detach()):
                 raise ValueError(
                     f"{shapes}; {needed}. The slots' pilots are orthogonal and the users' are not, so T and K of "
@@ -112,8 +138,23 @@ class Grid(Value):
 
     def __getitem__(self, index: Any) -> "Grid":
         index = [range(len(self))[index]] if isinstance(index, int) else index
-        reserved = None if self.reserved is None else self.reserved[..., index, :, :]
-        return self._with(**{x: vars(self)[x][..., index, :, :, :] for x in self._signals}, reserved=reserved)
+        return self.map_fields(lambda x, axis: x[(..., index, *[slice(None)] * (-1 - axis))])
+
+    def map_fields(self, function: Callable[[Tensor, int], Tensor]) -> "Grid":
+        """The grid with ``function(field, its negative axis T)`` for each field that has slots. Nothing is checked."""
+        fields = {name: (getattr(self, name), axis) for name, axis in _SLOT_AXES.items()}
+        return self._with(**{name: function(x, axis) for name, (x, axis) in fields.items() if x is not None})
+
+    def with_neighbors(self, pilots: Any) -> "Grid":
+        """The same grid with these ``neighbors``. ``None``, or pilots of no user, leave it without."""
+        if pilots is None or 0 in (pilots := as_tensor("neighbors", pilots, self.received.device)).shape:
+            return self._with(neighbors=None)
+        slots = self.received.shape[:-3]
+        if pilots.ndim < 3 or pilots.shape[-2:] != self.received.shape[-2:] or not fits(pilots.shape[:-3], slots):
+            raise ValueError(
+                f"neighbors has shape {tuple(pilots.shape)}; it needs (..., T, J, S, F), with the T, S and F of {self}."
+            )
+        return self._with(neighbors=finite("neighbors", pilots.to(self.received.dtype)).expand(*slots, -1, -1, -1))
 
     def __repr__(self) -> str:
         sizes = f"T={len(self)}, N={self.antennas}, K={self.users}, S={self.symbols}, F={self.subcarriers}"
@@ -122,14 +163,30 @@ class Grid(Value):
     @staticmethod
     def cat(parts: Sequence["Grid"]) -> "Grid":
         """The slots of several grids, one after the other."""
-        kinds = {(x.batch_shape, x.antennas, x.pilots.shape[-3:], x.spacing, x.reserved is None) for x in parts}
+        fields = [{name: x for name in _SLOT_AXES if (x := getattr(part, name)) is not None} for part in parts]
+        kinds = {
+            (part.spacing, *((name, x.movedim(_SLOT_AXES[name], 0).shape[1:]) for name, x in found.items()))
+            for part, found in zip(parts, fields, strict=True)
+        }
         if len(kinds) != 1:
             raise ValueError(
-                f"parts is {list(parts)}; it needs grids that differ only in T, all or none with reserved."
+                f"parts is {list(parts)}; it needs grids that differ only in T, all or none with reserved, time, noise "
+                "or neighbors."
             )
-        signals = {name: torch.cat([vars(part)[name] for part in parts], -4) for name in Grid._signals}
-        reserved = [part.reserved for part in parts if part.reserved is not None]
-        return parts[0]._with(**signals, reserved=torch.cat(reserved, -3) if reserved else None)
+        return parts[0]._with(**{name: torch.cat([x[name] for x in fields], _SLOT_AXES[name]) for name in fields[0]})
+
+
+def _for_each_slot(name: str, value: Any, received: Tensor) -> Tensor | None:
+    """Real numbers as ``(..., T)`` in double precision, which a time of seconds needs beside a symbol's microseconds."""
+    if value is None:
+        return None
+    value = torch.as_tensor(value, dtype=None if hasattr(value, "dtype") else torch.float64, device=received.device)
+    if value.is_complex() or not fits(value.shape, received.shape[:-3]):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)} and type {value.dtype}; it needs a real number for each slot, "
+            f"(..., T) = {tuple(received.shape[:-3])}."
+        )
+    return finite(name, value.double()).expand(received.shape[:-3])
 
 
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
@@ -137,18 +194,19 @@ def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
 
 
-def _slots_look_like_users(pilots: torch.Tensor) -> bool:
+def _slots_look_like_users(pilots: Tensor) -> bool:
     """Whether cover codes make the slots orthogonal, as they do ports, while the users are not."""
 
-    def overlap(x: torch.Tensor) -> torch.Tensor:
-        unit = torch.nn.functional.normalize(x.flatten(-2), dim=-1, eps=1e-30)
-        return (unit @ unit.mH).triu(1).abs().max()
+    def overlap(x: Tensor) -> Tensor:
+        x = x.flatten(-2)
+        unit = ratio(x, safe_sqrt(squared(x).sum(-1, keepdim=True)))
+        return squared((unit @ unit.mH).triu(1)).max()
 
     slots = pilots.transpose(-4, -3)
-    return bool(overlap(slots) < ORTHOGONAL < overlap(pilots) and overlap(slots.abs()) > ORTHOGONAL)
+    return bool(overlap(slots) < FLOOR < overlap(pilots) and overlap(slots.abs()) > FLOOR)
 
 
-def _check_pattern(used: torch.Tensor, axes: str) -> None:
+def _check_pattern(used: Tensor, axes: str) -> None:
     """Refuse a pattern ``(S, F)`` that is empty, or that lies along time as pilots lie along frequency."""
     symbols, subcarriers = int(used.any(1).sum()), int(used.any(0).sum())
     if not symbols:

@@ -1,147 +1,204 @@
-"""The covariance of all that is received beside the known pilots, on each subcarrier of each slot.
+"""The covariance ``Q`` of all that is received beside the known users, learnt from the residuals ``r`` of a slot.
 
-An interferer fills many dimensions over the band, but only one on any subcarrier, and its direction there is seen
-on the subcarriers around it. So the covariance on subcarrier ``f`` is a mixture
+An interferer fills many dimensions over the band, but only one on any subcarrier, and its direction there is seen on
+the subcarriers around it. So `local` takes the covariance on subcarrier ``f`` as a mixture
 
-    Q_f = Σ_Δ w_Δ r_{f+Δ} r_{f+Δ}ᴴ + Σ_c v_c B_{(f+c) mod 24} + σ² I
+    Q_f = a Σ_Δ w_Δ r_{f+Δ} r_{f+Δ}ᴴ + b mean_{g ≠ f} r_g r_gᴴ + c σ² I.
 
-of the residuals ``r`` nearby, of the long-term background ``B`` of every 24th subcarrier, and of white noise. No
-term holds the residual of ``f`` itself. The weights can therefore be fitted by the likelihood of that residual,
-which finds the coherence bandwidth and the pattern of the interferers' ports with no knowledge of either.
+No term holds the residual of ``f`` itself, so ``a``, ``b`` and ``c`` can be fitted by the likelihood of that residual.
+`pooled` has one matrix for the whole band. In both, an element with an outlying residual counts less.
+
+Signals are rows here, so a matrix ``Σ rowᴴ row`` is the conjugate of the covariance.
 """
 
-from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg.basics import combine, concatenate, hermitian, identity, inverse, ratio, reciprocal, scale, trace
+from ..linalg.basics import (
+    cholesky,
+    combine,
+    double,
+    hermitian,
+    identity,
+    inverse,
+    inverse_root,
+    masked_median,
+    ratio,
+    reciprocal,
+    safe_sqrt,
+    scale,
+    squared,
+    trace,
+)
+from ..linalg.spectrum import Spectrum
 from .grid import BLOCK
-
-# The ports of 5G NR repeat within a resource block. With a period of two blocks, each subcarrier has a background
-# with its own pattern of ports and without its own residual.
-PERIOD = 2 * BLOCK
-REACH = 36  # Residuals count up to this many subcarriers away.
-NEAR = 2 * REACH + 1
-WHITE = NEAR + PERIOD  # The weights are those of the residuals, then those of the background, then this one.
-STRIDE = 3 * PERIOD  # This many subcarriers are handled at a time.
-LOADING = 8  # This many roundings of a covariance's trace are added to it, which keeps it definite.
-ABOVE = 3.0  # A direction counts as half interference at about this many times the white noise.
-FLOOR = 1e-5  # No weight falls below this share of its start, so that it can grow again in another slot.
+from .observation import Observation
+from .tuning import FLOOR, Tuning
 
 
-def start_weights(like: Tensor) -> Tensor:
-    """Weights ``(WHITE + 1,)`` that give the residuals, the background and white noise each a fair share."""
-    distance = torch.arange(-REACH, REACH + 1, device=like.device).abs()
-    near = ((REACH + 1 - distance) ** 2 * (distance > 0)).to(like.real.dtype)
-    far = (torch.arange(PERIOD, device=like.device) > 0).to(near.dtype)
-    return torch.cat([2 * near / near.sum(), 2 * far / far.sum(), near.new_ones(1)]) / 5
+class Precision(Protocol):
+    """``W = Q⁻¹`` on each element."""
+
+    @property
+    def weight(self) -> Tensor:
+        """The factor ``(B, T, F, L)`` by which each element counts. It is zero on those that are not seen."""
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        """``W y`` for signals ``(B, T, F, L, any, N)`` or ``(B, T, F, L, N)``."""
+
+    def summed(self, energy: Tensor) -> Tensor:
+        """``Σ energy W`` ``(B, T, K, N, N)`` over each slot's elements, for an ``energy`` ``(B, T, K, F, L)``."""
 
 
-def without_residuals(weights: Tensor) -> Tensor:
-    """The weights of the mixture's long-term mean, in which each residual gives way to its background."""
-    place = torch.arange(-REACH, REACH + 1, device=weights.device) % PERIOD
-    far = weights[..., NEAR:WHITE].index_add(-1, place, weights[..., :NEAR])
-    return torch.cat([torch.zeros_like(weights[..., :NEAR]), far, weights[..., WHITE:]], -1)
+class Interference(NamedTuple):
+    """The `Precision` of the pilots.
+
+    The matrices of the subcarriers are those of signals that the pooled covariance has whitened. They are therefore
+    well conditioned, and single precision serves beside an interferer of any strength.
+
+    Attributes:
+        weight: as in `Precision`.
+        whitener: ``(B, T, N, N)``, which multiplies rows from the right.
+        white: the power ``(B, T)`` of the white part of the noise.
+        covariance, precision: ``(B, T, F, N, N)``, whitened. Without them the whole band has the identity.
+        shares: the ``(a, b, c)`` ``(B, T, 3)`` that these were made with, and ``next_shares`` better ones.
+    """
+
+    weight: Tensor
+    whitener: Tensor
+    white: Tensor
+    covariance: Tensor | None = None
+    precision: Tensor | None = None
+    shares: Tensor | None = None
+    next_shares: Tensor | None = None
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        rows = signal.flatten(2, -2) @ self.whitener
+        if self.precision is not None:
+            rows = (rows.unflatten(2, (signal.shape[2], -1)) @ self.precision).flatten(2, 3)
+        return (rows @ self.whitener.mH).view(signal.shape) * self.weight[(..., *[None] * (signal.ndim - 4))]
+
+    def summed(self, energy: Tensor) -> Tensor:
+        energy, whitener = (energy * self.weight[:, :, None]).sum(-1), double(self.whitener)[:, :, None]
+        if self.precision is None:
+            return scale(double(energy.sum(-1)), whitener @ whitener.mH).conj()
+        return hermitian((whitener @ double(combine(energy, self.precision)) @ whitener.mH).conj())
+
+    def in_blocks(self, observed: Observation) -> Tensor:
+        """The mean of ``Q`` ``(B, T, G, N, N)`` over each resource block. Where nothing is seen, it is the band's."""
+        count, loudness = (fold(x.sum(-1)).to(self.weight.dtype) for x in (observed.seen, reciprocal(self.weight)))
+        colour = torch.linalg.inv(double(self.whitener))[:, :, None]
+        seen = count.sum(-1)
+        mean = scale(torch.where(seen > 0, ratio(loudness.sum(-1), seen), 1), identity(self.whitener))
+        if self.covariance is not None and self.shares is not None:
+            blocks = pad(self.covariance, (0, 0, 0, 0, 0, -self.covariance.shape[2] % BLOCK)).unflatten(2, (-1, BLOCK))
+            found = combine(ratio(loudness, seen[..., None])[..., None, :], blocks)[..., 0, :, :]
+            # The shares are a compromise over all dimensions, and a + b is below 1. Directions that stand well above
+            # the white part are interference for certain, and get back their full power.
+            white = scale(self.white * self.shares[..., 2], self.whitener.mH @ self.whitener)[:, :, None]
+            strong = (found - white) @ torch.linalg.solve(found + 3 * white + FLOOR * identity(found), found - white)
+            found = found + scale(reciprocal(self.shares[..., :2].sum(-1, keepdim=True)).clamp(min=1) - 1, strong)
+            mean = torch.where((seen > 0)[..., None, None], found, mean)
+        covariance = hermitian(colour.mH @ double(mean) @ colour).conj()
+        return covariance if observed.noise is None else _at_least(covariance, observed.noise[..., None])
 
 
-def fold(x: Tensor, period: int = PERIOD) -> Tensor:
+def fold(x: Tensor, period: int = BLOCK) -> Tensor:
     """The last axis ``F`` as two, ``(⌈F / period⌉, period)``, filled up with zeros."""
     return pad(x, (0, -x.shape[-1] % period)).unflatten(-1, (-1, period))
 
 
-def background_sums(residual: Tensor) -> Tensor:
-    """``Σ r rᴴ`` ``(..., PERIOD, N, N)`` over all slots, for residuals ``(T, ..., L, N, F)``."""
-    samples = fold(residual).movedim((-1, -3, 0), (-5, -4, -3)).flatten(-3)
-    return samples @ samples.mH
+def _at_least(covariance: Tensor, noise: Tensor) -> Tensor:
+    """``covariance`` with no eigenvalue below ``noise``."""
+    return Spectrum(covariance).apply(lambda x, _: x.maximum(noise[..., None]))
 
 
-class Mixture:
-    """``Q_f`` of some slots, built a few subcarriers at a time.
+def pooled(residual: Tensor, observed: Observation, last: Interference | None, tuning: Tuning) -> Interference:
+    """One covariance for each slot. Outliers are judged after the ``last`` one has whitened them."""
+    seen, antennas = observed.seen, residual.shape[-1]
+    rows = residual.flatten(2, 3)
+    power = squared(rows if last is None else rows @ last.whitener).sum(-1)
+    usual = masked_median(power, seen.flatten(2) > 0).nan_to_num(posinf=0)
+    weight = seen / ratio(power, tuning.outlier * usual).clamp(min=1).view(seen.shape)
+    rows, count = double(rows * safe_sqrt(weight).flatten(2)[..., None]), double(seen.sum((2, 3))).clamp(min=1)
+    sample = scale(1 / count, rows.mH @ rows)
+    # White noise counts as two samples for each antenna. Its level is the one of the greatest likelihood, which
+    # follows the weak directions, so that a strong interferer does not raise it.
+    loading, white = 2 * antennas / count, trace(sample) / antennas + FLOOR
+    # But at first the residual is all that was received, and whitening it fully would hide the users themselves.
+    for _ in range(0 if last is None else 2):
+        precision = inverse(sample + scale(loading * white + FLOOR, identity(sample)))
+        white = _inner(precision, sample) / trace(precision) + FLOOR
+    covariance = scale(1 / (1 + loading), sample + scale(loading * white + FLOOR, identity(sample)))
+    if observed.noise is not None:
+        covariance, white = _at_least(covariance, observed.noise), white.maximum(observed.noise)
+    return Interference(weight, inverse_root(covariance).mH.to(residual.dtype), white.to(seen.dtype))
 
-    Args:
-        residual: ``(T, ..., L, N, F)``, zero where ``seen`` ``(T, ..., L, F)`` is.
-        background: ``(..., PERIOD, N, N)``, zero where nothing was seen.
-        floor: the power ``(T, ...)`` of white noise that is added.
+
+def local(residual: Tensor, observed: Observation, last: Interference, tuning: Tuning) -> Interference:
+    """A covariance for each subcarrier, with the shares that the ``last`` one found."""
+    weight, whitener, white, *_ = pooled(residual, observed, last, tuning)
+    rows = ((residual * safe_sqrt(weight)[..., None]).flatten(2, 3) @ whitener).view(residual.shape)
+    count, likeness = observed.seen.sum(-1), _likeness(rows, observed.seen)
+    total = count.sum(-1).clamp(min=1)
+    if (shares := last.next_shares) is None:
+        # As in a Wiener filter, the neighbours count as far as they are alike beside the noise of a single sample.
+        alike = (count[..., None, :] @ _toeplitz(likeness) @ count[..., None])[..., 0, 0] / total
+        shares = torch.stack([2 * alike, torch.ones_like(alike), torch.ones_like(alike)], -1)
+        shares = shares / shares.sum(-1, keepdim=True)
+    near = _toeplitz(ratio(likeness, likeness.amax(-1, keepdim=True)) ** 3)  # This favours the most alike lags.
+    near = near * (shares[..., :1, None] * reciprocal(near @ count[..., None]))
+    kernel = near + (1 - identity(near)) * (shares[..., 1:2] * reciprocal(total[..., None] - count))[..., None]
+    outer, noise = rows.mH @ rows, scale(white, whitener.mH @ whitener)
+    floor = scale(shares[..., 2], noise) + tuning.negligible * identity(noise)
+    covariance = combine(kernel, outer) + floor[:, :, None]
+    precision = torch.cholesky_inverse(cholesky(covariance))
+
+    # Each share is multiplied by Σ rᴴ W C W r / Σ tr(W C) for its term C, which raises the likelihood. The sums of the
+    # first term are what the other two leave of those of the whole Q.
+    solved = rows @ precision
+    distance = (solved * rows.conj()).real.sum(-1).flatten(2)
+    scatter, mean = (x.flatten(2, 3).mH @ x.flatten(2, 3) for x in (solved, rows))
+    mean, summed = scale(1 / total, mean), combine(count[..., None, :], precision)[:, :, 0]
+    sums = []
+    for whole, matrix, own in (
+        (distance.sum(-1), scatter, distance.square().sum(-1)),
+        (rows.shape[-1] * total, summed, distance.sum(-1)),
+    ):
+        far = shares[..., 1] * (_inner(matrix, mean) - own / total)
+        sums.append(torch.stack([whole - far - _inner(matrix, floor), far, _inner(matrix, noise)], -1))
+    factor = ratio(*sums).clamp(min=tuning.negligible)
+    # Residuals that no matrix has seen also show the right scale of W.
+    excess = (distance.sum(-1) / (rows.shape[-1] * total)).clamp(min=tuning.negligible)
+    better = shares * factor
+    return Interference(weight / excess[..., None, None], whitener, white, covariance, precision, shares, better)
+
+
+def _likeness(rows: Tensor, seen: Tensor) -> Tensor:
+    """How far the squared cosine of residuals stands above chance, at each lag ``(B, T, F)`` in frequency.
+
+    It finds the coherence bandwidth of the interferers and the period of their cover codes, knowing neither.
     """
+    unit = (rows * safe_sqrt(reciprocal(squared(rows).sum(-1)))[..., None]).transpose(2, 3)
+    sums, pairs = (_lag_sums(x)[..., 1:] for x in (squared(unit @ unit.mH).sum(2), seen @ seen.mT))
+    chance = masked_median(pad(ratio(sums, pairs), (1, 0)), pad(pairs > 0, (1, 0))).nan_to_num(posinf=0)
+    return pad(ratio(sums - chance * pairs, seen.sum((2, 3))[..., None]).clamp(min=0), (1, 0))
 
-    def __init__(self, residual: Tensor, seen: Tensor, background: Tensor, floor: Tensor) -> None:
-        self.floor = floor[..., None]
-        self.count = seen.sum(-2)
-        self.samples = residual.transpose(-3, -1)
-        self.nearby = pad(self.samples * self.count.clamp(min=1).rsqrt()[..., None, None], (0, 0, 0, 0, REACH, REACH))
-        self.there = pad(self.count.clamp(max=1), (REACH, REACH))
-        power = trace(background)
-        # Signals have unit power, so this floor lies where their own rounding does.
-        self.rounding = LOADING * torch.finfo(power.dtype).eps
-        level = ratio(power.sum(-1), (power > 0).sum(-1)) / background.shape[-1] + self.rounding**2
-        lasting = torch.cat([background, scale(level[..., None], identity(background))], -3)
-        self.lasting = lasting.expand(*self.count.shape[:-1], -1, -1, -1)
-        self.known = pad((power > 0).to(power.dtype), (0, 1), value=1).expand(*self.count.shape[:-1], -1)
 
-    def _strides(self, weights: Tensor) -> Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]:
-        """For each stride: its place, its terms, each term's weight's index and factor, and ``Q_f``."""
-        subcarriers = self.count.shape[-1]
-        for start in range(0, subcarriers, STRIDE):
-            size = min(STRIDE, subcarriers - start)
-            around = slice(start, start + size + 2 * REACH)
-            samples = self.nearby[..., around, :, :]
-            terms = torch.cat([samples @ samples.mH, self.lasting], -3)
-            row, column = (torch.arange(n, device=terms.device) for n in (size, size + 2 * REACH))
-            near, far = column - row[:, None], (column[:PERIOD] - row[:, None]) % PERIOD
-            index = torch.cat([near.clamp(0, NEAR - 1), NEAR + far, torch.full_like(far[:, :1], WHITE)], -1)
-            there = self.there[..., None, around] * ((near >= 0) & (near < NEAR))
-            # At the edge of the band or of an allocation, the residuals that exist stand in for those that do not.
-            present = (weights[..., index[:, : len(column)]] * there).sum(-1, keepdim=True)
-            total = weights[..., None, :NEAR].sum(-1, keepdim=True)
-            factor = torch.cat(
-                [there * ratio(total, present), self.known[..., None, :].expand(*there.shape[:-1], -1)], -1
-            )
-            covariance = combine(weights[..., index] * factor, terms)
-            covariance = covariance + scale(
-                self.rounding * (trace(covariance) + self.rounding) + self.floor, identity(covariance)
-            )
-            yield slice(start, start + size), terms, index, factor, covariance
+def _lag_sums(matrix: Tensor) -> Tensor:
+    """``Σᵢ matrix[i, i + lag]`` for each lag from zero up."""
+    size = matrix.shape[-1]
+    return pad(pad(matrix, (0, size)).flatten(-2), (0, size)).unflatten(-1, (size, -1))[..., :size].sum(-2)
 
-    def precision(self, weights: Tensor) -> Tensor:
-        """``Q_f⁻¹`` ``(T, ..., F, N, N)``."""
-        return concatenate((inverse(x[-1]) for x in self._strides(weights)), self.count.shape[-1], -3)
 
-    def refit(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """`precision`, and the weights after one multiplicative step up the likelihood of the residuals.
+def _toeplitz(values: Tensor) -> Tensor:
+    """The symmetric matrix with ``values[|i - j|]``."""
+    return torch.cat([values[..., 1:].flip(-1), values], -1).unfold(-1, values.shape[-1], 1).flip(-2)
 
-        The step is ``w ← w Σ rᴴ Q⁻¹ C Q⁻¹ r / Σ tr(Q⁻¹ C)`` for the term ``C`` that ``w`` weighs.
-        """
-        sums = [weights.new_zeros(2, *weights.shape)]
 
-        def precisions() -> Iterator[Tensor]:
-            for place, terms, index, factor, covariance in self._strides(weights):
-                precision = inverse(covariance)
-                solved = precision @ self.samples[..., place, :, :]
-                sides = torch.stack([solved @ solved.mH, scale(self.count[..., place], precision)])
-                products = torch.view_as_real(sides).flatten(-3) @ torch.view_as_real(terms).flatten(-3).mT
-                sums[0] = sums[0].index_add(-1, index.flatten(), (products.clamp(min=0) * factor).flatten(-2))
-                yield precision
-
-        precision = concatenate(precisions(), self.count.shape[-1], -3)
-        found, expected = sums[0]
-        return precision, torch.maximum(weights * ratio(found, expected), FLOOR * start_weights(weights))
-
-    def in_groups(self, weights: Tensor) -> Tensor:
-        """The mean of ``Q_f`` ``(T, ..., ⌈F / 12⌉, N, N)`` over the elements seen in each resource block."""
-        parts = []
-        for place, *_, covariance in self._strides(weights):
-            count = fold(self.count[..., place], BLOCK)
-            grouped = pad(covariance, (0, 0, 0, 0, 0, -covariance.shape[-3] % BLOCK)).unflatten(-3, (-1, BLOCK))
-            parts.append(combine(ratio(count, count.sum(-1, keepdim=True))[..., None, :], grouped)[..., 0, :, :])
-        # The weights are a compromise over all dimensions, and those of the residuals and the background need not
-        # add up to 1. Directions that stand well above the white noise get back their full power.
-        mean, total = torch.cat(parts, -3), weights[..., None, :WHITE].sum(-1)
-        white = scale(weights[..., WHITE:], self.lasting[..., -1:, :, :])
-        strong = (mean - white) @ torch.linalg.solve_ex(mean + ABOVE * white, mean - white).result
-        mean = mean + scale(reciprocal(total) - 1, hermitian(strong))
-        # A resource block in which nothing was seen gets the long-term mean.
-        usual = scale(reciprocal(self.known[..., :-1].sum(-1)), self.lasting[..., :-1, :, :].sum(-3))
-        seen = fold(self.count, BLOCK).sum(-1) > 0
-        return torch.where(seen[..., None, None], mean, usual[..., None, :, :])
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """``tr(a b)`` for Hermitian matrices."""
+    return (a * b.conj()).real.sum((-2, -1))

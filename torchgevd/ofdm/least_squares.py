@@ -9,8 +9,17 @@ from ..core.arguments import check_type
 from ..core.protocol import FilterModule
 from ..linalg.basics import ratio, reciprocal, squared
 from .grid import Grid
-from .motion import Timing
-from .slots import pilot_symbols
+from .observation import pilot_symbols
+
+
+def _bursts(symbols: Tensor, sends: Tensor) -> Tensor:
+    """One-hot ``(..., L, bursts)``: the burst of each pilot symbol. Two neighbouring symbols may be one cover code."""
+    starts, follows = [sends[..., 0]], symbols.diff() == 1
+    for index in range(1, len(symbols)):
+        starts.append(sends[..., index] & ~(starts[-1] & follows[index - 1]))
+    number = torch.stack(starts, -1).cumsum(-1)
+    most = len(symbols) if symbols.is_meta else max(1, int(number.max()))
+    return (number[..., None] == torch.arange(1, most + 1, device=symbols.device)) & sends[..., None]
 
 
 def _interpolated(values: Tensor, places: Tensor, valid: Tensor, size: int) -> Tensor:
@@ -50,8 +59,8 @@ class LeastSquaresFilter(FilterModule):
     def forward(self, grid: Grid, covariances: Any = None) -> Tensor:
         check_type("grid", grid, Grid)
         sends = (grid.pilots != 0).any(-1)
-        symbols = pilot_symbols(sends)[0]
-        burst = Timing(symbols, sends[..., symbols]).burst.to(grid.pilots.real.dtype)
+        symbols = pilot_symbols(sends)
+        burst = _bursts(symbols, sends[..., symbols]).to(grid.pilots.real.dtype)
         pilots = burst.mT[..., None] * grid.pilots[..., None, symbols, :]
         matched = torch.einsum("...kblf,...nlf->...kbnf", pilots.conj(), grid.received[..., symbols, :])
         energy = squared(pilots).sum(-2)

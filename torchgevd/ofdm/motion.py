@@ -1,92 +1,65 @@
-"""How a channel changes within a slot: a frequency offset, and a Doppler spread around it.
+"""How a channel changes with time: a frequency offset, and a Doppler spread around it.
 
-The correlation over ``Δ`` symbols is ``exp(i turn Δ - spread Δ² / 2)``, which is Jakes's up to the second order.
-On its pilot symbols, a user's channel is a sum of orthogonal polynomials in time, called modes. Pilots on
-neighbouring symbols may be one cover code, so each such burst supports only one mode.
+The correlation over ``Δ`` symbols is ``exp(i offset Δ - spread Δ² / 2)``, which is Jakes's up to the second order.
+A channel is expanded in the eigenfunctions of that correlation on the user's own pilot symbols, called modes.
 """
 
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
-from ..linalg.basics import identity, inverse_root, ratio
-
-MODES = 4  # A slot of 5G NR has at most this many bursts of pilots.
-START_SPREAD = 0.03**2  # Until it is measured, the spread is that of 60 km/h at 3.5 GHz and a spacing of 30 kHz.
-LEAST_SHARE = 1e-6  # No mode has less of the power, so that it can grow again and its gradient stays in range.
-JITTER = 1e-7  # This is added to a correlation matrix, which is singular for a user who stands still.
-
-
-class Motion(NamedTuple):
-    """Each user's ``turn`` in radians a symbol, and ``spread`` in the square of that unit, both ``(..., K)``."""
-
-    turn: Tensor
-    spread: Tensor
+from ..linalg.basics import double, ratio, reciprocal, safe_sqrt
+from .beams import eigh
+from .observation import Observation
+from .plan import Plan
+from .tuning import FLOOR, Tuning
 
 
-class Timing:
-    """When the users send their pilots.
+def modes(observed: Observation, offset: Tensor, spread: Tensor, times: Tensor | None = None) -> Tensor:
+    """Each mode's value ``(B, T, K, n, L)`` at the ``times`` ``(n,)`` or ``(T, 1, n)``. The strongest is the first.
 
-    Args:
-        symbols: the indices ``(L,)`` of the symbols that hold pilots.
-        sends: whether each user has any there, ``(..., K, L)``.
+    The default times are those of the pilots, where the modes' powers add up to 1. Elsewhere they add up to less,
+    and the rest is what the pilots cannot show. ``offset`` and ``spread`` are ``(B, K)``.
 
-    Attributes:
-        burst: one-hot ``(..., K, L, bursts)``, the burst of each of a user's pilot symbols.
-        polynomials: ``(..., K, L, M)``, of unit power over a user's pilot symbols, and zero past its last mode.
+    Reference:
+        C. Williams and M. Seeger, "Using the Nyström method to speed up kernel machines", 2001.
     """
+    energy, times = double(observed.energy.sum(-2)), observed.symbols if times is None else times
+    root = safe_sqrt(ratio(energy, energy.sum(-1, keepdim=True)))
 
-    def __init__(self, symbols: Tensor, sends: Tensor) -> None:
-        self.symbols, self.sends = symbols.double(), sends.double()
-        starts, follows = [sends[..., 0]], symbols.diff() == 1
-        for index in range(1, len(symbols)):
-            starts.append(sends[..., index] & ~(starts[-1] & follows[index - 1]))
-        number = torch.stack(starts, -1).cumsum(-1)
-        self.bursts = number[..., -1]
-        most = len(symbols) if symbols.is_meta else max(1, int(self.bursts.max()))
-        order = torch.arange(most, device=symbols.device)
-        self.burst = (number[..., None] == order + 1) * self.sends[..., None]
-        self.weight = ratio(self.sends, self.sends.sum(-1, keepdim=True))
-        # Times count from the middle of each user's pilots, where its offset turns the channel by nothing.
-        self.middle = (self.weight * self.symbols).sum(-1, keepdim=True)
-        self.time = self.symbols - self.middle
-        used = order[:MODES] < self.bursts[..., None]
-        powers = self.time[..., None] ** order[:MODES] * used[..., None, :] * self.sends[..., None]
-        gram = powers.mT @ (self.weight[..., None] * powers)
-        self.polynomials = powers @ inverse_root(gram + torch.diag_embed(~used)).mT
+    def correlation(rows: Tensor) -> Tensor:
+        lag = rows[..., None] - observed.symbols
+        return torch.exp(-spread[:, None, :, None, None] * lag.square() / 2) * root[..., None, :]
 
-    def usable(self, motion: Motion) -> Motion:
-        """``motion``, with `START_SPREAD` for the users whose spread these pilots show, if none is known."""
-        start = START_SPREAD * (self.bursts > 1).double()
-        return Motion(motion.turn, torch.where(motion.spread > 0, motion.spread, start))
-
-    def modes(self, motion: Motion) -> Tensor:
-        """Each mode's value on the pilot symbols, ``(..., K, L, M)``."""
-        return self.polynomials * torch.exp(1j * motion.turn[..., None] * self.time)[..., None]
-
-    def shares(self, motion: Motion) -> Tensor:
-        """Each mode's share ``(..., K, M)`` of the channel's power."""
-        weighted = self.polynomials * self.weight[..., None]
-        shares = (weighted * (_correlation(motion, self.symbols, self.symbols) @ weighted)).sum(-2)
-        return shares.clamp(min=LEAST_SHARE) * (weighted != 0).any(-2)
-
-    def interpolation(self, motion: Motion, symbols: int) -> tuple[Tensor, Tensor]:
-        """The modes' values ``(..., K, S, M)`` on all symbols, and the share ``(..., K, S)`` that they leave out."""
-        every = torch.arange(symbols, dtype=torch.float64, device=self.symbols.device)
-        known = _correlation(motion, self.symbols, self.symbols) * self.sends[..., None] * self.sends[..., None, :]
-        root = inverse_root(known + JITTER * identity(known))
-        cross = (_correlation(motion, every, self.symbols) * self.sends[..., None, :]) @ root.mT
-        turns = torch.exp(1j * motion.turn[..., None] * (every - self.middle))
-        return cross @ root @ self.polynomials * turns[..., None], (1 - cross.square().sum(-1)).clamp(min=0)
-
-    def turn(self, products: Tensor) -> Tensor:
-        """The turn ``(..., K)`` that fits the correlations ``(..., K, bursts - 1)`` of each burst with the last."""
-        middle = ratio((self.burst * self.symbols[:, None]).sum(-2), self.burst.sum(-2))
-        gap = middle.diff(dim=-1).clamp(min=0)
-        angle = torch.where((gap > 0) & (products != 0), products, 1).angle()
-        return ratio(angle.sum(-1), gap.sum(-1))
+    values, vectors = eigh(root[..., None] * correlation(observed.symbols))
+    shapes = correlation(times) @ (vectors * safe_sqrt(reciprocal(values * (values > FLOOR)))[..., None, :])
+    return shapes.flip(-1) * torch.exp(1j * offset[:, None, :, None] * times)[..., None]
 
 
-def _correlation(motion: Motion, rows: Tensor, columns: Tensor) -> Tensor:
-    return torch.exp(-motion.spread[..., None, None] * (rows[:, None] - columns).square() / 2)
+def first_spread(gap: Tensor, tuning: Tuning) -> Tensor:
+    """The spread to start from, for pilots that lie ``gap`` apart. Neighbouring symbols alone do not show one."""
+    return (gap > 1) * (tuning.spread / gap.clamp(min=1)).square()
+
+
+def most_spread(plan: Plan) -> Tensor:
+    """The spread at which the channels on consecutive pilot symbols are independent, for all that they can show."""
+    return (math.pi / plan.gap.clamp(min=1)).square()
+
+
+def learn_offset(
+    correlation: Tensor, observed: Observation, plan: Plan, offset: Tensor, usual: Tensor | float, tuning: Tuning
+) -> Tensor:
+    """The offset ``(B, K)`` after one step of Gauss and Newton.
+
+    ``correlation`` ``(B, T, K, L)`` is that of the signal on each symbol with the first mode, in units of the noise.
+    The slope of its phase is what ``offset`` has missed. The change from the ``usual`` offset is shrunk by its SNR.
+    """
+    products = correlation.conj()[..., None] * correlation[..., None, :]
+    phase = torch.where(plan.follows & (products != 0), products, 1).angle().sum(-2).cumsum(-1)
+    weight = 2 * correlation.abs()
+    time = observed.symbols - ratio((weight * observed.symbols).sum(-1, keepdim=True), weight.sum(-1, keepdim=True))
+    information = (weight * time.square()).sum((1, 3)) * (plan.gap > 0)
+    change = offset - usual + ratio((weight * time * phase).sum((1, 3)), information)
+    snr = information * change.square().clamp(max=tuning.offset**2)
+    return usual + change * snr / (snr + 2)

@@ -1,167 +1,156 @@
-"""The linear model of the pilots in a slot, and its Gaussian posterior.
+"""The linear model of the observed elements, and its Gaussian posterior.
 
-A user's channel is a sum of paths ``g``, one for each mode in time ``m``, beam ``a`` and delay ``d``:
+A user's channel is a sum of paths, one for each mode in time ``m`` and delay ``d``, each a vector over the antennas:
 
-    h[l, f] = Σ modes[l, m] beams[:, a] exp(-2πi f Δf τ_d) g[m, a, d],    g[m, a, d] ~ CN(0, power[m, a, d]).
+    h[f, l] = Σ modes[l, m] exp(-2πi f d / D) g[m, d],    g[m, d] ~ CN(0, profile[d] R).
 
-With ``y = A g + noise`` of precision ``W``, the posterior mean solves ``(diag(1 / power) + Aᴴ W A) g = Aᴴ W y``.
+Two eigendecompositions make one user's posterior diagonal: that of the paths' Gram matrix, and the `Pencil` of ``R``
+and the mean precision. In those coordinates ``z ~ CN(0, I)``, and with ``y = A z + noise`` the posterior mean solves
+
+    (I + Aᴴ W A) z = Aᴴ W y.
+
+The diagonal leaves out only how users overlap and how ``W`` differs from its mean. So it gives the posterior variance,
+and as the preconditioner it lets conjugate gradients finish in a few steps, on any pattern and at any SNR.
 """
+
+import math
 
 import torch
 from torch import Tensor
 
-from ..linalg.basics import combine, ratio, reciprocal, squared
-from ..linalg.iterative import conjugate_gradients
-from .delays import smear, to_delay, to_frequency
-from .slots import Slots
+from ..linalg.basics import double, identity, reciprocal, safe_sqrt, scale, squared
+from ..linalg.first_order import is_tracked
+from ..linalg.iterative import Solution, conjugate_gradients, with_implicit_gradient
+from . import motion
+from .beams import Pencil, eigh
+from .interference import Precision
+from .observation import Observation
+from .plan import Plan
+from .prior import Prior
+from .tiles import positions
+from .tuning import Tuning
 
-ROUNDS = 6  # The degrees of freedom take this many steps to their fixed point.
-# Scrambled interference is spread evenly over the delays. What is this many times above the median is a user's own.
-PEAK = 8.0
+
+def mean_precision(observed: Observation, precision: Precision) -> tuple[Tensor, Tensor]:
+    """Each user's weighted energy ``(B, T, K, F, L)``, and the mean ``(B, T, K, N, N)`` of ``W`` over it."""
+    energy = observed.energy
+    summed, energy = precision.summed(energy), energy * precision.weight[:, :, None]
+    total = double(energy.sum((3, 4)))
+    return energy, scale(reciprocal(total), summed) + scale(total == 0, identity(summed))
 
 
-class Blur:
-    """The sum of a value ``(..., A, D)`` over the paths around each path, weighted by their squared coherence.
+def responses(coefficients: Tensor, mode: Tensor, cycles: Tensor, frequencies: Tensor) -> Tensor:
+    """Sums over paths, for each mode, at the ``frequencies`` ``(n,)`` or ``(T, 1, n)``: ``(B, T, K, n, M, any)``.
 
-    Args:
-        beams, information: ``(..., N, A)``, and ``Σ |x|² W`` ``(..., N, N)``.
-        coherence: that of the delays, from `delays.coupling`.
-
-    Attributes:
-        norm: ``(..., A)``, the SNR that a path of unit power would have alone.
+    The paths have ``coefficients`` ``(B, T, K, J, any)``, a one-hot ``mode`` ``(B, T, K, J, M)``, and a delay of
+    ``cycles`` ``(B, T, K, J)`` for each subcarrier.
     """
+    angle = (-2 * math.pi * (frequencies[..., None] * cycles[..., None, :]).frac()).to(coefficients.real.dtype)
+    each = coefficients[..., None, :] * mode[..., None]
+    return (torch.complex(angle.cos(), angle.sin()) @ each.flatten(-2)).unflatten(-1, each.shape[-2:])
 
-    def __init__(self, beams: Tensor, information: Tensor, coherence: Tensor) -> None:
-        self.matched = information @ beams
-        self.norm = (beams.conj() * self.matched).sum(-2).real.clamp(min=0)
-        unit = reciprocal(self.norm)
-        self.beams = squared(beams.mH @ self.matched) * unit[..., None] * unit[..., None, :]
-        self.delays = coherence[..., None, :]
 
-    def __call__(self, value: Tensor) -> Tensor:
-        return (self.beams @ smear(value, self.delays)).clamp(min=0)
+def in_time(modes: Tensor, values: Tensor) -> Tensor:
+    """``values`` ``(B, T, K, F, M, any)`` of the ``modes`` ``(B, T, K, L, M)``, summed as ``(B, T, K, F, L, any)``."""
+    if modes.shape[-1] == 1:
+        return modes[..., None, :, :] * values  # This is far faster than a product over one term.
+    return torch.einsum("btklm,btkfmn->btkfln", modes, values)
 
 
 class System:
-    """``A`` and ``W`` of some slots.
+    """``A`` and ``W`` for the ``J`` paths of each user that matter. Coordinates ``z`` are ``(B, T, K, J, N)``.
 
-    Args:
-        beams: ``(..., K, N, A)``.
-        modes: ``(..., K, L, M)``.
-        precision: ``W`` ``(T, ..., F, N, N)``.
+    Attributes:
+        delay, mode, power: each path's index ``(B, T, K, J)`` among the ``D`` delays, its one-hot mode, and its power.
+        vectors: the eigenvectors ``(B, T, K, J, J)`` of the paths' Gram matrix.
+        snr: that of each coordinate.
+        basis: each coordinate's response ``(B, T, K, F, M, J)`` over the band.
+        space: the response ``(B, T, K, N, N)`` at the antennas.
     """
 
-    def __init__(self, slots: Slots, beams: Tensor, modes: Tensor, precision: Tensor) -> None:
-        self.slots, self.beams, self.modes, self.precision = slots, beams[..., None, :, :], modes, precision
-        self.information = combine(squared(slots.pilots).sum(-2), precision)
-        self.blur = Blur(self.beams, self.information[..., None, :, :], slots.coherence[..., None, :])
-        self._adjoint_beams = self.beams.mH.resolve_conj()
+    def __init__(self, observed: Observation, plan: Plan, prior: Prior, precision: Precision, tuning: Tuning) -> None:
+        self.observed, self.precision, self.tuning = observed, precision, tuning
+        dtype, count = observed.received.dtype, prior.profile.shape[-1]
+        self.energy, mean = mean_precision(observed, precision)
+        self.pencil = pencil = Pencil.of(prior.covariance[:, None], mean)
+        energy, modes = double(self.energy), motion.modes(observed, prior.offset, prior.spread)
 
-    def channel(self, paths: Tensor) -> Tensor:
-        """The channel of each mode ``(T, ..., K, M, N, F)``, without `delays.ramp`."""
-        return to_frequency(self.beams @ paths, self.slots.pilots.shape[-1])
+        gain = (energy.sum(-2)[..., None] * squared(modes)).sum(-2)
+        snr = ((gain * pencil.values[..., -1:])[..., None] * (prior.profile * plan.width)[:, None, :, None]).flatten(-2)
+        snr, index = snr.detach().topk(max(1, int((snr > tuning.negligible).sum(-1).max())))
+        kept = snr > tuning.negligible
+        mode, self.delay = index // count * kept, index % count
+        size = int(mode.max()) + 1
+        modes, self.mode = modes[..., :size], mode[..., None] == torch.arange(size, device=mode.device)
+        self.power = prior.profile[:, None].take_along_dim(self.delay, -1) * kept
 
-    def forward(self, paths: Tensor) -> Tensor:
-        """``A g`` ``(T, ..., L, N, F)``."""
-        return _send(self.slots, self.modes, self.channel(paths))
-
-    def weigh(self, signal: Tensor) -> Tensor:
-        """``W y``."""
-        return (signal.movedim(-1, -3).contiguous() @ self.precision.mT).movedim(-3, -1).contiguous()
-
-    def match(self, signal: Tensor) -> Tensor:
-        """``Aᴴ W y`` ``(T, ..., K, M, A, D)``."""
-        return self._adjoint_beams @ to_delay(_despread(self.slots, self.modes, self.weigh(signal)))
-
-    def solve(self, received: Tensor, power: Tensor, start: Tensor, steps: int) -> Tensor:
-        """The posterior mean of the paths, after ``steps`` of conjugate gradients from ``start``."""
-        prior = reciprocal(power).to(start.dtype)
-        diagonal = (power / (1 + power * self.blur.norm[..., None])).to(start.dtype)
-        start = start * (power > 0)
-        residual = self.match(received - self.forward(start)) - prior * start
-        return start + conjugate_gradients(
-            lambda x: torch.addcmul(self.match(self.forward(x)), prior, x), residual, diagonal, steps, axes=4
+        # The product of two paths depends only on their modes and on their lag, so one transform gives them all.
+        pairs = (modes.conj()[..., None] * modes[..., None, :]).flatten(-2)
+        products = torch.fft.ifft(pairs.mT @ energy.mT.to(pairs.dtype), count, norm="forward").flatten(-2)
+        lag = (self.delay[..., None] - self.delay[..., None, :]) % count
+        place, root = (mode[..., None] * size + mode[..., None, :]) * count + lag, safe_sqrt(self.power)
+        values, vectors = eigh(
+            products.gather(-1, place.flatten(-2)).view(lag.shape) * root[..., None] * root[..., None, :]
         )
 
-    def freedom(self, power: Tensor, error: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each path's degree of freedom ``δ``, the share of its power left as error, and ``E`` ``(T, ..., K, N, N)``.
+        self.vectors, self.modes = vectors.to(dtype), modes.to(dtype)
+        self.snr = (values[..., None] * pencil.values[..., None, :]).to(dtype.to_real())
+        self.cycles = torch.fft.fftfreq(count, dtype=torch.float64, device=root.device)[self.delay]
+        self.paths = (root[..., None] * vectors).to(dtype)
+        self.basis = responses(self.paths, self.mode, self.cycles, positions(energy.shape[-2], root.device))
+        self.space = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :]).mT.to(dtype)
 
-        ``E`` is the error covariance on one element. The exact ``δ = power aᴴ Σ⁻¹ a`` would need the inverse
-        of the whole system. A path with the SNR ``s`` gets what the paths around it leave,
-        ``δ = s (1 - blur(δ))``, which is exact for paths that are orthogonal or identical. Where pilots are not
-        orthogonal, the other users' last ``error`` adds to the noise.
-        """
-        leaked = combine(self.slots.leak, error)[..., None, :, :]
-        matched, norm = self.blur.matched, self.blur.norm
-        norm = norm / (1 + ratio((matched.conj() * (leaked @ matched)).sum(-2).real.clamp(min=0), norm))
-        snr = power * norm[..., None]
-        left = least = 1 / (1 + self.blur(snr))  # By Jensen's inequality, no path gets less than this share.
-        for _ in range(ROUNDS):
-            left = torch.maximum(left / (left + self.blur(snr * left)), least)
-        variance = (power * left).sum((-3, -1))
-        beams = self.beams[..., 0, :, :]
-        return snr * left, left, (beams * variance[..., None, :]) @ beams.mH
+    def channel(self, z: Tensor) -> Tensor:
+        """Each user's channel ``(B, T, K, F, L, N)`` on the observed symbols."""
+        return in_time(self.modes, (self.basis.flatten(3, 4) @ (z @ self.space)).unflatten(3, self.basis.shape[3:5]))
 
-    def unseen(self, residual: Tensor, error: Tensor) -> Tensor:
-        """What each element would leave if the fit had not seen it: ``r + Σ |x|² E W r``, to the first order.
+    def _match(self, signal: Tensor) -> Tensor:
+        """The adjoint of `channel`, but for `space`."""
+        return self.basis.flatten(3, 4).mH @ in_time(self.modes.mH, signal).flatten(3, 4)
 
-        The plain ``residual`` is too small along the users' own directions, so their noise would seem to fall with
-        every step.
-        """
-        lost = error[..., None, :, :] @ self.weigh(residual)[..., None, :, :, :]
-        return residual + (squared(self.slots.pilots)[..., None, :] * lost).sum(-4)
+    def _product(self, z: Tensor, received: Tensor | None = None) -> Tensor:
+        """``(I + Aᴴ W A) z``, less ``Aᴴ W received`` if that is given."""
+        return z - self._match(score(self.observed, self.precision, self.channel(z), received)) @ self.space.mH
 
-    def turning(self, paths: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope and the curvature ``(T, ..., K)`` of the log-likelihood in each user's `Motion.turn`.
+    def solve(self, start: Tensor | None) -> Solution:
+        """The posterior mean of ``z``, from a ``start`` like the results of `channel`."""
+        left = 1 / (1 + self.snr.detach())
+        # Double precision asks for a solution so exact that finite differences agree with the implicit gradient.
+        share = self.tuning.negligible ** (6 if left.dtype == torch.float64 else 1) / 2
 
-        ``time`` ``(..., K, L)`` is that of the pilot symbols, with zero where a user has none.
-        """
-        if time.shape[-1] == 1:  # One symbol shows no turn.
-            nothing = time.new_zeros(paths.shape[:-3])
-            return nothing, nothing
-        channel = self.channel(paths)
-        residual = self.weigh(self.slots.received - _send(self.slots, self.modes, channel))
-        change = _despread(self.slots, 1j * time[..., None] * self.modes, residual)
-        energy = squared(self.slots.pilots)
-        share = ratio(energy.sum(-2), energy.sum((-2, -1))[..., None])[..., None, None, :]
-        snr = (channel.conj() * (self.information[..., None, :, :] @ channel)).real * share
-        duration = ratio((energy.sum(-1) * time.square()).sum(-1), energy.sum((-2, -1)))
-        # A turn looks like the user who has the other cover code in time, if there is one, and then cannot be measured.
-        pilots = self.slots.pilots
-        alike = squared((pilots * time[..., None]).flatten(-2) @ pilots.flatten(-2).mH).amax(-1)
-        free = 2 * (2 * alike < duration * energy.sum((-2, -1)).square())
-        return free * (channel.conj() * change).real.sum((-3, -2, -1)), free * duration * snr.sum((-3, -2, -1))
+        def solved(right: Tensor, scale: Tensor) -> Solution:
+            return conjugate_gradients(self._product, right, left, share * scale, self.tuning.most_steps)
+
+        with torch.no_grad():
+            z = torch.zeros_like(left, dtype=self.basis.dtype)
+            if start is not None:
+                whiten = (self.pencil.duals.conj() * self.pencil.values.sqrt()[..., None, :]).to(z.dtype)
+                z = left * (self._match(start * self.energy[..., None]) @ whiten)
+            # The posterior's own error, in the norm of the system, is its number of degrees of freedom.
+            solution = solved(-self._product(z, self.observed.received), (1 - left).sum((2, 3, 4)) + 1)
+        z = z + solution.value
+        if is_tracked(self.basis) or is_tracked(self.observed.received):
+
+            def inverse(right: Tensor) -> Tensor:
+                size = right.abs().amax((2, 3, 4), keepdim=True).clamp(min=torch.finfo(left.dtype).tiny)
+                return size * solved(right / size, share * (left * squared(right / size)).sum((2, 3, 4))).value
+
+            z = with_implicit_gradient(z, -self._product(z, self.observed.received), inverse)
+        return solution._replace(value=z)
 
 
-def without_own(residual: Tensor, slots: Slots, modes: Tensor) -> Tensor:
-    """``residual`` ``(T, ..., L, N, F)``, less what stands out at single delays after despreading.
+def residual_of(observed: Observation, channel: Tensor, received: Tensor | None) -> Tensor:
+    """``y - Σ h x`` ``(B, T, F, L, N)``, where ``None`` stands for ``y = 0``."""
+    signal = (channel * observed.sent[..., None]).sum(2)
+    return -signal if received is None else received - signal
 
-    That is a part of the users' own signals which the fit has yet to find. Taken for interference, it would be
-    nulled, and at a high SNR the fit would then never find it. The second round takes the sidelobes of the first.
+
+def score(observed: Observation, precision: Precision, channel: Tensor, received: Tensor | None) -> Tensor:
+    """The log-likelihood's gradient in each user's ``channel`` ``(B, T, K, F, L, N)``.
+
+    It is ``x* W (y - Σ h x) - v W h`` for symbols with the mean ``x`` and the variance ``v``, as in the EM algorithm.
     """
-    energy, coherence = squared(slots.pilots).sum((-2, -1))[..., None], slots.coherence
-    for _ in range(2):
-        taps = to_delay(_despread(slots, modes, residual))
-        power = squared(taps).sum((-3, -2))
-        height = ratio(power, PEAK * power.median(-1, keepdim=True).values).clamp(max=100)
-        gain = 1 - 1 / (1 + height**6)  # This is a step at a height of 1, made smooth for the gradient.
-        taps = taps * ratio(gain / smear(gain, coherence).clamp(min=1), energy)[..., None, None, :]
-        residual = residual - _send(slots, modes, to_frequency(taps, residual.shape[-1]))
-    return residual
-
-
-def _send(slots: Slots, modes: Tensor, channel: Tensor) -> Tensor:
-    """What is received ``(T, ..., L, N, F)`` through the ``channel`` of each mode ``(T, ..., K, M, N, F)``."""
-    return (_mixed(modes, channel) * slots.pilots[..., None, :]).sum(-4)
-
-
-def _despread(slots: Slots, modes: Tensor, signal: Tensor) -> Tensor:
-    """The adjoint of `_send`."""
-    return _mixed(modes.mH, signal[..., None, :, :, :] * slots.pilots[..., None, :].conj())
-
-
-def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
-    """``matrix`` ``(..., i, j)`` applied to the first axis of ``x`` ``(..., j, N, F)``."""
-    if matrix.shape[-2:] == (1, 1):
-        return matrix[..., None] * x  # This is far faster than a product of 1×1 matrices.
-    return (matrix @ x.flatten(-2)).unflatten(-1, x.shape[-2:])
+    gradient = precision(residual_of(observed, channel, received))[:, :, None] * observed.sent.conj()[..., None]
+    if observed.variance is None:
+        return gradient
+    return gradient - observed.variance[..., None] * precision(channel.movedim(2, -2)).movedim(-2, 2)

@@ -1,6 +1,6 @@
 """The wideband estimator in the layouts of Sionna's receivers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from .. import ofdm
 from ..core.arguments import as_tensor
 from ..core.arrays import AntennaLayout
-
-DROPS = 2**21  # On the CPU, drops are taken together until their matrices, one a subcarrier, have this many entries.
+from ..ofdm.grid import fits
 
 
 def _pilots(resource_grid: Any) -> tuple[Tensor, Tensor]:
@@ -33,8 +32,8 @@ class ChannelEstimator(nn.Module):
     """`torchgevd.ofdm.ChannelEstimator` in Sionna's layouts: ``(y, no) -> (h_hat, err_var)``.
 
     ``y`` is ``[batch, rx, rx_ant, symbol, fft_size]``, and both results are
-    ``[batch, rx, rx_ant, tx, stream, symbol, effective subcarrier]``. ``no`` is not used, since the noise is learnt
-    with the interference. Each receiver learns on its own.
+    ``[batch, rx, rx_ant, tx, stream, symbol, effective subcarrier]``. The noise is learnt with the
+    interference. Each receiver learns on its own.
 
     Args:
         resource_grid: Sionna's ``ResourceGrid``, such as a ``PUSCHTransmitter``'s. Or a list with one for each
@@ -44,8 +43,12 @@ class ChannelEstimator(nn.Module):
         one_drop: whether the batch holds the slots of one drop, so that it learns from all of them together.
             Otherwise each item is its own drop.
         forgetting: if given, each call goes on from the last, as `torchgevd.ofdm.OnlineEstimator` does.
+        fast, neighbors: as for `torchgevd.ofdm.ChannelEstimator`.
+        noise_floor: whether ``no`` is the thermal noise alone, below which the interference cannot lie. By default
+            ``no`` is not read, since for Sionna's own estimators it has to include the interference.
 
     Attributes:
+        resource_grid: the first grid. Assign another, or a list, when the next slot has other pilots.
         interference: that of the last call, ``[batch, rx, group of 12 subcarriers, rx_ant, rx_ant]``. The groups
             count from the first effective subcarrier, and include a null at DC.
 
@@ -58,6 +61,8 @@ class ChannelEstimator(nn.Module):
         torch.Size([3, 1, 4, 1, 1, 14, 48])
     """
 
+    noise_floor = False
+
     def __init__(
         self,
         resource_grid: Any,
@@ -65,20 +70,17 @@ class ChannelEstimator(nn.Module):
         *,
         one_drop: bool = False,
         forgetting: float | None = None,
+        fast: bool = False,
+        noise_floor: bool = False,
+        neighbors: Callable[[ofdm.Grid], Any] | None = None,
     ) -> None:
         super().__init__()
-        grids = list(resource_grid) if isinstance(resource_grid, Sequence) else [resource_grid]
-        parts = [_pilots(grid) for grid in grids]
-        if len({pilots.shape for pilots, _ in parts}) != 1:
-            raise ValueError("resource_grid needs one grid, or several with the same streams, symbols and subcarriers.")
-        self.one_drop = one_drop
-        effective = torch.as_tensor(np.asarray(grids[0].effective_subcarrier_ind), dtype=torch.long)
-        # A null at DC stays in the grid, so that the subcarriers are evenly spaced.
-        self.band = slice(int(effective[0]), int(effective[-1]) + 1)
-        self.effective, self._grids = effective - effective[0], grids
+        self.resource_grid, self.one_drop, self.noise_floor = resource_grid, one_drop, noise_floor
         self.online = forgetting is not None
         self.estimator: Any = (
-            ofdm.ChannelEstimator(array) if forgetting is None else ofdm.OnlineEstimator(array, forgetting)
+            ofdm.ChannelEstimator(array, fast=fast, neighbors=neighbors)
+            if forgetting is None
+            else ofdm.OnlineEstimator(array, forgetting, fast=fast, neighbors=neighbors)
         )
         self.interference: Tensor | None = None
 
@@ -86,6 +88,20 @@ class ChannelEstimator(nn.Module):
     def resource_grid(self) -> Any:
         """The first grid. It is no submodule, since ``.to(torch.float32)`` would then drop half of its pilots."""
         return self._grids[0]
+
+    @resource_grid.setter
+    def resource_grid(self, resource_grid: Any) -> None:
+        grids = list(resource_grid) if isinstance(resource_grid, Sequence) else [resource_grid]
+        if len({_pilots(grid)[0].shape for grid in grids}) != 1:
+            raise ValueError("resource_grid needs one grid, or several with the same streams, symbols and subcarriers.")
+        effective = torch.as_tensor(np.asarray(grids[0].effective_subcarrier_ind), dtype=torch.long)
+        # A null at DC stays in the grid, so that the subcarriers are evenly spaced.
+        self.band = slice(int(effective[0]), int(effective[-1]) + 1)
+        self.effective, self._grids = effective - effective[0], grids
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # nn.Module would register a grid as a submodule, and never call the setter.
+        (object.__setattr__ if name == "resource_grid" else nn.Module.__setattr__)(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"interference": None}  # It may hold the graph of the last call.
@@ -95,7 +111,7 @@ class ChannelEstimator(nn.Module):
         spread = stacked.new_zeros(*stacked.shape[:-1], self.band.stop - self.band.start)
         return spread.index_copy(-1, self.effective.to(stacked.device), stacked)
 
-    def grid(self, y: Tensor) -> ofdm.Grid:
+    def grid(self, y: Tensor, no: Any = None) -> ofdm.Grid:
         """``y`` as a `Grid` with the batch axes ``(rx,)`` for one drop, and else ``(batch, rx)``."""
         y, sizes = as_tensor("y", y), (self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
         if y.ndim != 5 or y.shape[-2:] != sizes or len(self._grids) not in (1, len(y)):
@@ -106,26 +122,36 @@ class ChannelEstimator(nn.Module):
             )
         # The pilots are read anew in each call, since they may be trained.
         y, (pilots, reserved) = y[..., self.band], map(self._on_band, zip(*map(_pilots, self._grids), strict=True))
+        spacing, noise = self.resource_grid.subcarrier_spacing, _thermal_noise(no, y) if self.noise_floor else None
         if self.one_drop:
-            return ofdm.Grid(y.transpose(0, 1), pilots, self.resource_grid.subcarrier_spacing, reserved)
-        return ofdm.Grid(
-            y[:, :, None], pilots[:, None, None], self.resource_grid.subcarrier_spacing, reserved[:, None, None]
-        )
+            return ofdm.Grid(y.transpose(0, 1), pilots, spacing, reserved, noise=None if noise is None else noise.T)
+        noise = None if noise is None else noise[..., None]
+        return ofdm.Grid(y[:, :, None], pilots[:, None, None], spacing, reserved[:, None, None], noise=noise)
 
     def forward(self, y: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
-        grid = self.grid(y)
-        whole_batch = self.online or not grid.received.is_cpu
-        entries = grid.batch_shape[1:].numel() * grid.subcarriers * grid.antennas**2
-        step = len(grid.received) if whole_batch else max(1, DROPS // entries)
-        parts = zip(*(x.split(step) for x in (grid.received, grid.pilots, grid.reserved)), strict=True)  # type: ignore[union-attr]
-        estimates = [
-            self.estimator.posterior(ofdm.Grid(y, pilots, grid.spacing, reserved)) for y, pilots, reserved in parts
-        ]
+        # The sizes inside depend on the signals, which torch.compile cannot trace.
+        run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
+        return run(y, no)
+
+    def _run(self, y: Tensor, no: Any) -> tuple[Tensor, Tensor]:
+        estimate = self.estimator.posterior(self.grid(y, no))
         channel, variance, self.interference = (
             x.transpose(0, 1) if self.one_drop else x[:, :, 0]
-            for name in ("channel", "error_variance", "interference")
-            for x in [torch.cat([getattr(estimate, name) for estimate in estimates])]
+            for x in (estimate.channel, estimate.error_variance, estimate.interference)
         )
-        streams, effective = (self.resource_grid.num_tx, -1), self.effective.to(channel.device)
-        h_hat, err_var = (x.transpose(2, 3).unflatten(3, streams)[..., effective] for x in (channel, variance))
-        return h_hat, err_var
+        h_hat, err_var = (x.transpose(2, 3).unflatten(3, (self.resource_grid.num_tx, -1)) for x in (channel, variance))
+        if len(self.effective) == h_hat.shape[-1]:
+            return h_hat, err_var
+        return h_hat[..., self.effective.to(y.device)], err_var[..., self.effective.to(y.device)]
+
+
+def _thermal_noise(no: Any, y: Tensor) -> Tensor:
+    """Sionna's ``no``, a number or the first axes of ``[batch, rx, rx_ant]``, at the quietest antenna."""
+    if no is None:
+        raise ValueError("no is None; with noise_floor=True it needs the power of the thermal noise.")
+    no = torch.as_tensor(no, device=y.device)
+    if no.ndim > 3 or not fits(no.shape, y.shape[: no.ndim]):
+        raise ValueError(
+            f"no has shape {tuple(no.shape)}; it needs a number, or the first axes of {tuple(y.shape[:3])}."
+        )
+    return no[(..., *[None] * (3 - no.ndim))].amin(-1).expand(y.shape[:2])

@@ -1,0 +1,139 @@
+"""The rounds that find the channels, the prior and the interference of some slots together."""
+
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from ..core.arrays import AntennaLayout
+from ..linalg.basics import ratio, squared
+from . import interference, learning, motion
+from .interference import Interference, Precision
+from .observation import Observation
+from .plan import Plan
+from .prior import Prior
+from .system import System, in_time, residual_of, score
+from .tuning import Tuning
+
+Tree = TypeVar("Tree")
+
+
+class Problem(NamedTuple):
+    """What all rounds share.
+
+    Attributes:
+        memory: the prior that earlier slots gave, or an empty one.
+        earlier, slots: the number ``(B, K)`` of those slots, and of the present ones, that hold each user.
+    """
+
+    observed: Observation
+    plan: Plan
+    memory: Prior
+    earlier: Tensor
+    slots: Tensor
+    tuning: Tuning
+
+    @property
+    def share(self) -> Tensor:
+        """How much the present slots count ``(B, K)``. It is kept high enough for a changed channel to show."""
+        return ratio(self.slots, self.slots + self.earlier.clamp(max=self.tuning.memory))
+
+
+class Round(NamedTuple):
+    """The posterior under one ``prior``: its ``system``, the mean ``z``, and the ``channel`` that follows from it."""
+
+    prior: Prior
+    system: System
+    z: Tensor
+    channel: Tensor
+    converged: Tensor
+
+
+def solve(problem: Problem, prior: Prior, precision: Precision, start: Tensor | None) -> Round:
+    """The posterior, found from the channel ``start``."""
+    system = System(problem.observed, problem.plan, prior, precision, problem.tuning)
+    solution = system.solve(start)
+    return Round(prior, system, solution.value, system.channel(solution.value), solution.converged)
+
+
+def find_peaks(problem: Problem, prior: Prior, precision: Precision, channel: Tensor | None) -> learning.Peaks:
+    """What the ``channel`` has left unexplained."""
+    observed = problem.observed
+    if channel is None:
+        gradient = precision(observed.received)[:, :, None] * observed.sent.conj()[..., None]
+    else:
+        gradient = score(observed, precision, channel, observed.received)
+    return learning.find_peaks(gradient, observed, problem.plan, prior, precision, problem.tuning)
+
+
+def learn(problem: Problem, last: Round, share: Tensor) -> Prior:
+    """A better prior, in which the present slots have the ``share`` ``(B, K)`` and the memory has the rest."""
+    observed, memory, system = problem.observed, problem.memory, last.system
+    prior = learning.learn(system, last.z, problem.plan, last.prior, share, problem.tuning)
+    if len(observed.symbols) > 1:
+        gradient = score(observed, system.precision, last.channel, observed.received)
+        phase = learning.phase_of_symbols(system, last.z, last.channel, gradient)
+        offset = motion.learn_offset(phase, observed, problem.plan, prior.offset, memory.offset, problem.tuning)
+        prior = prior._replace(offset=offset)
+    if not problem.earlier.any():
+        return prior
+    # An offset is measured so well that the memory should not hold it back, unless it is to be kept for later slots.
+    return prior.towards(memory, 1 - share)._replace(offset=prior.offset)
+
+
+def studentised(observed: Observation, last: Round) -> Tensor:
+    """The residual ``(B, T, F, L, N)``, raised by the noise that the estimate took up.
+
+    Along a user's own directions the plain residual is too small by ``√(1 - leverage)``. The noise there would seem
+    to fall with every round.
+    """
+    system, residual = last.system, residual_of(observed, last.channel, observed.received)
+    values, vectors = system.pencil.values.to(system.snr.dtype), system.pencil.vectors.to(residual.dtype)
+    design = squared(in_time(system.modes, system.basis)).flatten(3, 4)
+    variance = design @ (values[..., None, :] / (1 + system.snr))
+    root = (1 - variance * system.energy.flatten(3)[..., None]).clamp(min=system.tuning.negligible).sqrt()
+    factor = variance * observed.energy.flatten(3)[..., None] / (root * (1 + root))
+    taken = (system.precision(residual).flatten(2, 3)[:, :, None] @ vectors.conj() * factor) @ vectors.mT
+    return residual + taken.sum(2).view(residual.shape)
+
+
+def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Round, Interference]:
+    """The last round, and its interference.
+
+    The first rounds take one covariance for the whole band, and repeat until the users' own signals have left the
+    residual. Then ``steps`` rounds take one for each subcarrier. With no steps, one more pooled round ends the work.
+    """
+    observed, tuning = problem.observed, problem.tuning
+    spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.gap, tuning))
+    prior, residual, channel = problem.memory._replace(spread=spread), observed.received, None
+    noise = interference.pooled(residual, observed, None, tuning)
+    active = torch.ones(len(residual), dtype=torch.bool, device=residual.device)
+
+    def advance(noise: Interference, array: AntennaLayout | None = None) -> tuple[Prior, Tensor, Tensor]:
+        found = learning.with_peaks(prior, find_peaks(problem, prior, noise, channel), array)
+        last = solve(problem, found, noise, channel)
+        return learn(problem, last, problem.share), studentised(observed, last), last.channel
+
+    for _ in range(tuning.most_rounds):
+        state = advance(noise, array if channel is None else None)
+        later = interference.pooled(state[1], observed, noise, tuning)
+        fall = squared(torch.linalg.solve(noise.whitener, later.whitener).detach()).sum(-1).mean((1, 2))
+        if channel is not None:
+            # A problem that has settled keeps its state, so that it does not depend on the others of its batch.
+            state, later = _where(active, (state, later), ((prior, residual, channel), noise))
+        (prior, residual, channel), noise, active = state, later, active & (fall > tuning.settled)
+        if not active.any():
+            break
+    for step in range(steps):
+        noise = interference.local(residual, observed, noise, tuning)
+        if step < steps - 1:
+            prior, residual, channel = advance(noise)
+    return solve(problem, prior, noise, channel), noise
+
+
+def _where(mask: Tensor, new: Tree, old: Tree) -> Tree:
+    def chosen(a: Tensor | None, b: Tensor) -> Tensor | None:
+        return None if a is None else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return pytree.tree_map(chosen, new, old)

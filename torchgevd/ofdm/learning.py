@@ -1,0 +1,161 @@
+"""Learning the prior from the signals: finding new paths, and moving the powers up their likelihood.
+
+Reference:
+    M. E. Tipping, "Sparse Bayesian learning and the relevance vector machine", 2001.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.arrays import AntennaLayout
+from ..linalg.basics import (
+    double,
+    identity,
+    inverse_root,
+    isotropic,
+    ratio,
+    reciprocal,
+    safe_sqrt,
+    scale,
+    squared,
+    trace,
+)
+from . import motion
+from .beams import array_beams
+from .interference import Precision
+from .observation import Observation
+from .plan import Plan
+from .prior import Prior
+from .system import System, in_time, mean_precision
+from .tuning import Tuning
+
+
+class Peaks(NamedTuple):
+    """What stands out at single delays once a residual is despread. Scrambled interference is spread over them all.
+
+    Attributes:
+        profile: the peaks' power ``(B, K, D)``.
+        covariance: theirs over the antennas, ``(B, K, N, N)``.
+        evidence: the log-odds ``(B, K)`` of each user's highest peak.
+        noise: the power ``(B, K)`` that the residual has at any one delay, at one antenna.
+    """
+
+    profile: Tensor
+    covariance: Tensor
+    evidence: Tensor
+    noise: Tensor
+
+
+def find_peaks(
+    score: Tensor, observed: Observation, plan: Plan, prior: Prior, precision: Precision, tuning: Tuning
+) -> Peaks:
+    """The `Peaks` of the residual whose `system.score` is given."""
+    count, antennas = prior.profile.shape[-1], score.shape[-1]
+    energy, mean = mean_precision(observed, precision)
+    modes, root = motion.modes(observed, prior.offset, prior.spread), inverse_root(mean)
+    gain = (double(energy.sum(-2))[..., None] * squared(modes)).sum(-2)
+    # A mode that has a negligible share of the first one's gain would only cost a transform.
+    used = gain > tuning.negligible**2 * gain[..., :1]
+    size = max(1, int(used.sum(-1).max()))
+    modes, gain = (modes * used[..., None, :])[..., :size].to(score.dtype), gain * used
+    whitened = root.to(score.dtype)[:, :, :, None] @ in_time(modes.mH, score).movedim(3, -1)
+    taps = torch.fft.ifft(whitened, count, norm="forward")
+    power = torch.view_as_real(taps).square().sum((1, 3, 4)).sum(-1).double()
+    height = ratio(power, power.mean(-1, keepdim=True)).clamp(min=1)
+    # This is the likelihood ratio of a raised variance in that many Gaussian samples, against the prior odds. Far from
+    # zero those stop falling, at the number of delays that are tried.
+    samples = antennas * ratio(gain.sum((1, 3)).square(), gain.square().sum((1, 3)))
+    evidence = samples[..., None] * (height - 1 - height.log()) - plan.surprise.clamp(max=math.log(count)) - tuning.odds
+    # A user with pilots must have some path, so the odds against a new one do not hold for the first.
+    accepted = (evidence + tuning.odds * ~prior.profile.any(-1, keepdim=True)).clamp(0, 1) * plan.claim
+    # The power is that of the plain taps, and so errs upwards where the interference is strong. A power that is too
+    # high falls in one step of `learn`, but one that is too low rises slowly.
+    shrunk = (accepted * (1 - 1 / height) ** 3).to(score.real.dtype)[:, None, :, None, None]
+    unit = reciprocal(gain.square().sum((1, 3)))
+    covariance = scale(unit / plan.width[..., 0], (root.mH @ double(((taps * shrunk) @ taps.mH).sum(3)) @ root).sum(1))
+    shape = accepted * (height - 1)
+    profile = ratio(shape, shape.sum(-1, keepdim=True)) * trace(covariance)[..., None] / antennas
+    noise = ratio((squared(root).sum((-2, -1)) / antennas * gain.sum(-1)).sum(1), gain.sum(-1).square().sum(1))
+    return Peaks(profile, covariance, (evidence * plan.claim).amax(-1), noise)
+
+
+def with_peaks(prior: Prior, peaks: Peaks, array: AntennaLayout | None = None) -> Prior:
+    """``prior`` with the ``peaks`` as further paths. Given an ``array``, an empty prior takes its beams."""
+    if array is not None:
+        beams = array_beams(array, peaks.covariance)
+        prior = prior._replace(beams=beams, spectrum=beams.real.new_zeros(beams[..., 0, :].shape))
+    old, new = prior.profile.sum(-1), peaks.profile.sum(-1)
+    if prior.has_array:
+        shape = prior.with_spectrum((prior.beams.conj() * (peaks.covariance @ prior.beams)).sum(-2).real.clamp(min=0))
+        mixed = prior.with_spectrum(old[..., None] * prior.spectrum + new[..., None] * shape[0].spectrum)[0]
+    else:
+        # With no array to smooth them, the directions of a few taps are mostly those of their noise.
+        mixed = prior._replace(spectrum=ratio(old[..., None] * prior.spectrum + new[..., None], (old + new)[..., None]))
+    return mixed._replace(profile=prior.profile + peaks.profile)
+
+
+def learn(system: System, z: Tensor, plan: Plan, prior: Prior, share: Tensor, tuning: Tuning) -> Prior:
+    """The powers and the Doppler spread after one of MacKay's steps: each is its energy over its degrees of freedom.
+
+    The degrees of freedom are raised by the noise's standard deviation, which is a prior for sparsity. That noise is
+    smaller where these slots have only the ``share`` ``(B, K)`` of all the evidence.
+    """
+    freedom = system.snr / (1 + system.snr)
+    noise, sparsity = freedom / (1 + system.snr), tuning.sparsity * safe_sqrt(share)[..., None]
+    mixing = squared(system.vectors)
+    shown, expected = squared(system.vectors @ z).sum(-1), (mixing @ freedom).sum(-1)
+    per_path = torch.stack([shown, expected, (mixing @ noise).square().sum(-1)]) * (system.power > 0)
+    empty = per_path.new_zeros(*per_path.shape[:-1], prior.profile.shape[-1])
+    energy, count, variance = double(empty.scatter_add(-1, system.delay.expand_as(per_path), per_path).sum(2))
+    profile = prior.profile * ratio(energy, count + sparsity * safe_sqrt(variance))
+
+    per_mode = double((per_path[:2, ..., None] * system.mode).sum((2, 4)))
+    still, moving = (ratio(*per_mode[..., part].sum(-1)) for part in (slice(1), slice(1, None)))
+    factor = ratio(moving, still)
+    spread = (prior.spread * torch.where(factor > 0, factor, 1)).minimum(motion.most_spread(plan))
+
+    learnt, gain = _learn_directions(system, z, freedom, noise, prior, sparsity, share)
+    # Both steps have corrected the user's total power, so one of the two corrections is taken out again.
+    gain = ratio(gain * count.sum(-1), energy.sum(-1))
+    return learnt._replace(profile=profile * gain[..., None], spread=spread)
+
+
+def _learn_directions(
+    system: System, z: Tensor, freedom: Tensor, noise: Tensor, prior: Prior, sparsity: Tensor, share: Tensor
+) -> tuple[Prior, Tensor]:
+    pencil, scatter = system.pencil, double(z.mT @ z.conj())
+    count, mean, variance = (double(x.sum(3)) for x in (freedom, noise, noise.square()))
+    slots = count.any(-1).sum(1, keepdim=True).clamp(min=1)[..., None]
+    deviation = sparsity[:, None] * safe_sqrt(variance / slots)
+    if prior.has_array:
+        beams = (pencil.duals * safe_sqrt(reciprocal(pencil.values))[..., None, :]).mH @ prior.beams[:, None]
+        energy = (beams.conj() * (scatter @ beams)).sum((1, 3)).real.clamp(min=0)
+        count = ((count + deviation / 2)[..., None, :] @ squared(beams)).sum((1, 3))
+        return prior.with_spectrum(prior.spectrum * ratio(energy, count))
+    # A free direction can follow the noise in every dimension, which raises its peak by the root of their number.
+    dimensions = ratio(mean.sum(-1, keepdim=True).square(), mean.square().sum(-1, keepdim=True))
+    vectors = pencil.vectors * safe_sqrt(ratio(pencil.values, count + deviation * safe_sqrt(dimensions)))[..., None, :]
+    samples, total = count.amax(-1).sum(1), count.sum(-1)
+    covariance = scale(ratio(total, total.sum(1, keepdim=True)), vectors @ scatter @ vectors.mH).sum(1)
+    # Few samples leave out directions that the user has. Each one in use adds a sample of equal power in all of them.
+    rank = ratio(total.sum(1), samples) * share
+    return prior.with_covariance(covariance + scale(ratio(rank, samples + rank), isotropic(covariance) - covariance))
+
+
+def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) -> Tensor:
+    """The correlation ``(B, T, K, L)`` of each symbol's signal with the user's first mode, for `motion.learn_offset`."""
+    first = system.basis[..., 0, :] @ (z @ system.space)
+    mean = (system.pencil.duals @ system.pencil.duals.mH).to(z.dtype)
+    own = torch.einsum("btkfn,btkfln->btkfl", (first @ mean.mT).conj(), channel) * system.energy
+    return double((own.sum(3) + torch.einsum("btkfn,btkfln->btkl", first.conj(), score)) * system.modes[..., 0].conj())
+
+
+def empty_prior(observed: Observation) -> Prior:
+    """The prior of users who have not been heard."""
+    problems, _, users, subcarriers, _ = observed.sent.shape
+    zeros = observed.symbols.new_zeros(problems, users, 2 * subcarriers)
+    beams = identity(double(observed.received)).expand(problems, users, -1, -1)
+    return Prior(zeros, beams, torch.zeros_like(beams[..., 0].real), zeros[..., 0], zeros[..., 0])

@@ -1,0 +1,106 @@
+"""The posterior of some slots in a compact form, from which the channel follows at any time and frequency."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import ratio, safe_sqrt, squared
+from . import motion
+from .inference import Problem, Round
+from .learning import Peaks
+from .observation import Layout, Observation
+from .prior import Prior
+from .system import in_time, responses
+
+
+class Paths(NamedTuple):
+    """The ``J`` paths of each user, for ``B`` slots of ``T`` tiles.
+
+    Attributes:
+        observed, prior: what they were found from.
+        gains: the posterior mean ``(B, T, K, J, N)``.
+        error: a root ``(B, T, K, J, J)`` of the gains' error covariance, as a mean over the antennas.
+        mode, cycles, power: as in `System`.
+        missed: the power ``(B, K)`` of paths that are not among these.
+        antennas: each antenna's share ``(B, K, N)`` of the error, with a mean of 1.
+        at_pilots: the mean error variance ``(B, K)`` on a user's own pilots.
+    """
+
+    observed: Observation
+    prior: Prior
+    gains: Tensor
+    error: Tensor
+    mode: Tensor
+    cycles: Tensor
+    power: Tensor
+    missed: Tensor
+    antennas: Tensor
+    at_pilots: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, last: Round, peaks: Peaks) -> "Paths":
+        """The paths of the ``last`` round, which has left these ``peaks`` in its residual."""
+        system, pencil = last.system, last.system.pencil
+        directions = (squared(pencil.vectors) * pencil.values[..., None, :]).to(system.snr.dtype)
+        left = 1 / (1 + system.snr)
+        # The posterior takes its prior for the truth. But the prior has been fitted to the same noise, and by Stein's
+        # argument each power that is learnt adds to the error as further degrees of freedom do.
+        freedom = 1 - left
+        per_path = (squared(system.vectors) @ freedom).sum(-1).mean(1)
+        learnt = per_path.clamp(max=1).sum(-1) + freedom.sum(-2).mean(1).clamp(max=1).sum(-1)
+        share = ratio(problem.slots, problem.slots + problem.earlier) / freedom.shape[1]
+        factor = 1 + problem.tuning.overfit * share * ratio(learnt, per_path.sum(-1))
+        variance = (left * directions.mean(-2)[..., None, :]).sum(-1) * factor.to(left.dtype)[:, None, :, None]
+        # The peaks were missed for certain, and a path as weak as the noise at one delay would not have been noticed.
+        missed = peaks.profile.sum(-1) + share * peaks.noise
+        seen = (squared(in_time(system.modes, system.basis)).flatten(3, 4) @ variance[..., None])[..., 0]
+        energy = system.energy.flatten(3)
+        at_pilots = ratio((seen * energy).sum((1, 3)), energy.sum((1, 3)))
+        antennas = (directions @ (left * freedom.sum(-1, keepdim=True).clamp(max=1)).sum(3)[..., None]).sum((1, 4))
+        antennas = torch.where(antennas.any(-1, keepdim=True), antennas, 1)
+        DEBUG[:] = [factor, share, peaks.profile.sum(-1), peaks.noise, at_pilots, per_path.sum(-1)]
+        return cls(
+            problem.observed,
+            last.prior,
+            system.paths @ (last.z @ system.space),
+            system.paths * safe_sqrt(variance)[..., None, :],
+            system.mode,
+            system.cycles,
+            system.power,
+            missed,
+            antennas / antennas.mean(-1, keepdim=True),
+            at_pilots,
+        )
+
+    def at(self, layout: Layout, times: Tensor, frequencies: Tensor, users: int, with_error: bool) -> list[Tensor]:
+        """The channels ``(B, K, N, S', F')`` of the first ``users``, and their error variance if it is wanted.
+
+        ``times`` ``(S',)`` are in symbols, and ``frequencies`` ``(F',)`` in subcarriers.
+        """
+        (times, rows), (frequencies, columns) = layout.in_time.locate(times), layout.in_frequency.locate(frequencies)
+        times = times.repeat_interleave(layout.in_frequency.count, 0)[:, None]
+        frequencies = frequencies.repeat(layout.in_time.count, 1)[:, None]
+
+        def joined(x: Tensor) -> Tensor:
+            return layout.in_time.join(layout.in_frequency.join(x, -1, columns), -2, rows)[:, 0]
+
+        own, dtype = (slice(None), slice(None), slice(users)), self.gains.dtype
+        mode, cycles, gain = self.mode[own], self.cycles[own], layout.gain[:, None, :users, None, None]
+        modes = motion.modes(self.observed, self.prior.offset, self.prior.spread, times)[own][..., : mode.shape[-1]]
+        values = responses(self.gains[own], mode, cycles, frequencies).transpose(-3, -1).contiguous()
+        scaled = (modes * gain.sqrt()).to(dtype)[..., None, :, :]
+        channel = joined(scaled * values if mode.shape[-1] == 1 else scaled @ values)
+        if not with_error:
+            return [channel]
+        roots = responses(self.error[own], mode, cycles, frequencies)
+        pairs = (modes[..., None] * modes.conj()[..., None, :]).flatten(-2).to(dtype)
+        variance = (pairs @ (roots @ roots.mH).flatten(-2).mT).real.clamp(min=0)
+        # What the paths and their modes leave of the user's power is not estimated at all.
+        covered = squared(modes) @ (self.power[own][..., None] * mode).sum(-2)[..., None]
+        total, missed = (x[:, None, :users, None, None] for x in (self.prior.profile.sum(-1), self.missed))
+        variance = (gain * (variance + (total - covered).clamp(min=0) + missed)).to(variance.dtype)
+        return [channel, joined(variance)[:, :, None] * self.antennas[:, :users, :, None, None]]
+
+
+DEBUG: list = []

@@ -1,0 +1,63 @@
+"""What follows from a pattern of pilots alone: how well it tells delays apart, and how far apart it lies in time.
+
+The ``D = 2 F`` delays span a whole OFDM symbol, in the order of the FFT, twice as densely as the band resolves.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.basics import double, ratio, squared
+from .observation import Observation
+from .tuning import FLOOR, Tuning
+
+
+class Plan(NamedTuple):
+    """What all rounds on one pattern share.
+
+    Attributes:
+        surprise: minus the logarithm of each delay's prior probability, over that of zero, ``(D,)``.
+        claim: ``(B, K, D)``, from 0 to 1: how far a peak at this delay is this user's. The pilots cannot tell it from
+            its aliases on a comb, nor from the users with other cover codes or cyclic shifts, so the prior does.
+        width: ``(B, K, 1)``, the number of neighbouring delays on which one path shows.
+        overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
+        follows: ``(B, T, K, L, L)``, whether a user's next pilots after the row's symbol are on the column's.
+        gap: ``(B, K)``, the longest time between a user's consecutive pilot symbols.
+    """
+
+    surprise: Tensor
+    claim: Tensor
+    width: Tensor
+    overlap: Tensor
+    follows: Tensor
+    gap: Tensor
+
+
+def plan(observed: Observation, tuning: Tuning) -> Plan:
+    """The `Plan` of the ``observed`` pilots."""
+    pilots, count = double(observed.sent), 2 * observed.sent.shape[-2]
+    energy = squared(pilots).sum((-2, -1))
+    # This is the ambiguity function: the squared coherence of user k's pilots with user j's, at each lag.
+    coherence = squared(torch.fft.fft(torch.einsum("btkfl,btjfl->btkjf", pilots.conj(), pilots), count))
+    coherence = ratio(coherence, (energy[..., None] * energy[..., None, :])[..., None])
+    sends = (energy > 0)[..., None]
+    overlap = torch.where(sends | sends.mT, coherence[..., 0], 1).amin(1) * (sends & sends.mT).any(1)
+    coherence = ratio(coherence.sum(1), sends.sum(1)[..., None].double())
+
+    delay = torch.fft.fftfreq(count, dtype=torch.float64, device=pilots.device) / tuning.decay
+    surprise, near = torch.where(delay < 0, -2 * delay, delay), delay.abs() <= 2
+    prior, own = (-surprise).exp() + FLOOR**2 * count, coherence.diagonal(0, 1, 2).mT
+    # The high power keeps the true aliases, and drops sidelobes and the faint likeness of scrambled pilots.
+    aliases = coherence**16
+    rivals = torch.fft.irfft(torch.fft.rfft(aliases.sum(2)).conj() * torch.fft.rfft(prior), count)
+    claim = (prior * (own**16 * near).sum(-1, keepdim=True) / rivals.maximum(prior)).clamp(max=1).square()
+    return Plan(surprise, claim, (own * near).sum(-1, keepdim=True).clamp(min=1), overlap.detach(), *timing(observed))
+
+
+def timing(observed: Observation) -> tuple[Tensor, Tensor]:
+    """`Plan.follows` and `Plan.gap`."""
+    sends = (observed.energy > 0).any(-2)
+    rank = sends.cumsum(-1)
+    follows = sends[..., None] & sends[..., None, :] & (rank[..., None] + 1 == rank[..., None, :])
+    return follows, (follows * (observed.symbols - observed.symbols[:, None])).amax((1, 3, 4))

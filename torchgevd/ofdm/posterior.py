@@ -1,0 +1,178 @@
+"""All that is known of the channels of some slots, kept so that it can be asked for any time and frequency."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.arguments import as_tensor
+from ..linalg.basics import double
+from ..linalg.checks import finite
+from . import inference, motion, soft_symbols
+from .estimate import Estimate
+from .grid import BLOCK, Grid, fits, symbol_time
+from .inference import Problem
+from .observation import Layout, Observation
+from .paths import Paths
+from .prior import Prior
+from .system import in_time, responses
+from .tiles import positions
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch autocast off. It would round the real products inside to three digits, and an interferer has more."""
+    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    with torch.autocast(device.type, enabled=False) if active else nullcontext():
+        yield
+
+
+class Part(NamedTuple):
+    """The posterior of ``B`` slots that were solved together.
+
+    Attributes:
+        problem, residual, shares: those of the pilots, from which their interference can be made again.
+        prior: the one to start the next round from.
+        interference: ``(B, G, N, N)``, in the units of the signals.
+    """
+
+    layout: Layout
+    paths: Paths
+    problem: Problem
+    residual: Tensor
+    shares: Tensor | None
+    prior: Prior
+    interference: Tensor
+
+
+class Posterior:
+    """What ``solve`` returns: the paths of each user in each slot, with their error.
+
+    It is far smaller than an `Estimate`, and gives one for the grid's own elements or for any others.
+
+    Example:
+        >>> posterior = tg.ofdm.ChannelEstimator().solve(slots.grid)
+        >>> posterior.estimate()
+        Estimate(batch=(), T=4, K=4, N=8, S=14, F=72, dtype=torch.complex64)
+        >>> posterior.estimate(time=[1e-4], frequency=[0.0, 45e3]).channel.shape
+        torch.Size([4, 4, 8, 1, 2])
+    """
+
+    def __init__(self, grid: Grid, parts: list[Part]) -> None:
+        self._grid, self._parts = grid, parts
+
+    def channel(self, time: Any = None, frequency: Any = None) -> Tensor:
+        """The posterior mean ``(..., T, K, N, S', F')``.
+
+        Args:
+            time: ``(S',)`` in seconds after each slot's first symbol. Default: the grid's symbols.
+            frequency: ``(F',)`` in Hz above the grid's first subcarrier. Default: the grid's subcarriers.
+        """
+        return self._at(time, frequency, with_error=False)[0]
+
+    def estimate(self, time: Any = None, frequency: Any = None) -> Estimate:
+        """`channel` with its error variance, and the interference of the grid's own resource blocks."""
+        channel, variance = self._at(time, frequency, with_error=True)
+        grid = self._grid
+        if grid.received.is_meta:
+            blocks = (-(-grid.subcarriers // BLOCK), grid.antennas, grid.antennas)
+            return Estimate(channel, variance, channel.new_empty(*channel.shape[:-4], *blocks))
+        interference = torch.cat([part.interference for part in self._parts])
+        return Estimate(channel, variance, interference.unflatten(0, channel.shape[:-4]))
+
+    def _at(self, time: Any, frequency: Any, with_error: bool) -> list[Tensor]:
+        grid, device = self._grid, self._grid.received.device
+        times = _places("time", time, symbol_time(grid.spacing), grid.symbols, device)
+        frequencies = _places("frequency", frequency, grid.spacing, grid.subcarriers, device)
+        slots = grid.received.shape[:-3]
+        if grid.received.is_meta:
+            channel = grid.received.new_empty(*slots, grid.users, grid.antennas, len(times), len(frequencies))
+            return [channel, channel.real]
+        with full_precision(device):
+            each = (part.paths.at(part.layout, times, frequencies, grid.users, with_error) for part in self._parts)
+            return [x.unflatten(0, slots) for x in _joined(each, slots.numel())]
+
+    def refine(self, grid: Grid, mean: Any, variance: Any, interference: Any) -> "Posterior":
+        """The posterior after one more round, in which the data symbols count too.
+
+        That is a step of expectation maximisation. It also goes on learning the users' delays, angles and motion.
+
+        Args:
+            grid: the one that was solved.
+            mean, variance: the posterior ``(..., T, K, S, F)`` of each user's symbols, with their power. Both are zero
+                where a user sends nothing, and neither is read on the pilots' elements.
+            interference: the covariance ``(..., T, S or 1, G, N, N)`` of all else on the data of each resource block.
+        """
+        if (shape := grid.pilots.shape) != self._grid.pilots.shape or grid.antennas != self._grid.antennas:
+            raise ValueError(f"grid is {grid}; it needs the one that was solved, {self._grid}.")
+        blocks = (*shape[:-3], grid.symbols, -(-grid.subcarriers // BLOCK), grid.antennas, grid.antennas)
+        given = []
+        for name, x, wanted in (
+            ("mean", mean, shape),
+            ("variance", variance, shape),
+            ("interference", interference, blocks),
+        ):
+            x = finite(name, as_tensor(name, x, grid.received.device))
+            if x.ndim < 4 or not fits(x.shape, wanted):
+                raise ValueError(f"{name} has shape {tuple(x.shape)}; it needs {tuple(wanted)}.")
+            inner = x.shape[-4:] if name == "interference" else shape[-3:]
+            given.append(x.expand(*shape[:-3], *inner).reshape(-1, 1, *inner))
+        received, sizes = (
+            grid.received.reshape(-1, 1, *grid.received.shape[-3:]),
+            [len(x.residual) for x in self._parts],
+        )
+        with full_precision(received.device):
+            each = zip(self._parts, *(x.split(sizes) for x in (received, *given)), strict=True)
+            return Posterior(self._grid, [_refined(*arguments) for arguments in each])
+
+
+def _refined(part: Part, received: Tensor, mean: Tensor, variance: Tensor, interference: Tensor) -> Part:
+    layout, paths, pilots = part.layout, part.paths, part.problem.observed
+    inside = layout.cut(torch.ones_like(received[:, :, 0].real)).mT
+    symbols = pilots.symbols.long()
+    data = inside.index_add(3, symbols, -pilots.seen)[:, :, None]
+
+    def on_data(x: Tensor, order: int) -> Tensor:
+        neighbors = x.new_zeros(*x.shape[:2], pilots.sent.shape[2] - x.shape[2], *x.shape[3:])
+        return layout.sent(layout.cut(torch.cat([x, neighbors], 2)), order) * data
+
+    sent = on_data(mean.to(received.dtype), 1).index_add(4, symbols, pilots.sent)
+    times, frequencies = (positions(size, received.device) for size in (inside.shape[3], inside.shape[2]))
+    observed = Observation(
+        layout.received(layout.cut(received)), sent, inside, times, on_data(variance.to(data.dtype), 2)
+    )
+    covariance = double(interference.to(received.dtype)) / layout.level.view(-1, 1, 1, 1, 1, 1)
+    if layout.in_time.count > 1:
+        covariance = layout.in_time.cut(covariance.expand(-1, -1, received.shape[-2], -1, -1, -1), -4)
+    covariance = layout.in_frequency.scaled(BLOCK).cut(covariance, -3).transpose(2, 3)
+    modes = motion.modes(paths.observed, paths.prior.offset, paths.prior.spread, times)[..., : paths.mode.shape[-1]]
+    channel = in_time(modes.to(received.dtype), responses(paths.gains, paths.mode, paths.cycles, frequencies))
+    noise = soft_symbols.pilot_noise(part.problem, part.residual, part.shares)
+    problem, last, prior = soft_symbols.refine(part.problem, observed, part.prior, noise, channel, covariance)
+    peaks = inference.find_peaks(problem, last.prior, last.system.precision, last.channel)
+    return part._replace(paths=Paths.of(problem, last, peaks), prior=prior)
+
+
+def _places(name: str, given: Any, unit: float, size: int, device: torch.device) -> Tensor:
+    if given is None:
+        return positions(size, device)
+    places = torch.as_tensor(given, dtype=torch.float64, device=device)
+    if places.ndim != 1 or not len(places):
+        raise ValueError(f"{name} has shape {tuple(places.shape)}; it needs one axis, with at least one value.")
+    return finite(name, places) / unit
+
+
+def _joined(parts: Iterator[list[Tensor]], length: int) -> list[Tensor]:
+    """Each of the parts' results, joined along the first axis."""
+    first = next(parts)
+    if len(first[0]) == length or first[0].requires_grad:
+        return [x[0] if len(x) == 1 else torch.cat(x) for x in zip(first, *parts, strict=True)]
+    # The results are the largest tensors of all, so only one part of them is held twice.
+    whole, start = [x.new_empty(length, *x.shape[1:]) for x in first], 0
+    while first is not None:
+        for target, x in zip(whole, first, strict=True):
+            target[start : start + len(x)] = x
+        start, first = start + len(x), next(parts, None)
+    return whole

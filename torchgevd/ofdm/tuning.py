@@ -1,0 +1,44 @@
+"""The chosen numbers of the wideband estimator. docs/wideband.md says what each is worth."""
+
+from dataclasses import dataclass
+
+# Signals are scaled to unit power, and no noise is taken to be weaker than this. It is single precision's rounding.
+FLOOR = 1e-7
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The attribute ``tuning`` of `LikelihoodCovariance` and `MMSEFilter`. It may change between releases.
+
+    Attributes:
+        decay: a path's prior probability falls by the factor ``e`` for this share of an OFDM symbol of delay, and
+            twice as fast before zero. That is 0.52 µs at 30 kHz, and it decides between delays that the pilots
+            cannot tell apart.
+        odds: the log-odds against a new path at zero delay.
+        sparsity: a power shrinks unless its energy stands this many standard deviations above the noise.
+        negligible: a path with a lower SNR is left out of the system, the solver stops once it would change the
+            error by a smaller share, and no interference is taken to be further below its mean over the band.
+        outlier: an element counts less once its residual has this many times the median power.
+        settled: the first rounds repeat while the residual falls by more than this factor, up to ``most_rounds``.
+        most_steps: the solver reports failure after this many steps.
+        memory: while a slot is filtered, earlier slots count as at most this many.
+        spread: until it is measured, the rms Doppler spread rotates the paths by this many radians between pilots.
+        offset: the standard deviation of a frequency offset, in radians a symbol. It is the 0.1 ppm that 3GPP
+            TS 38.101 allows a handset, at 3.5 GHz and 30 kHz.
+        overfit: the error grows by this many degrees of freedom for each power that is learnt from the same slot.
+        widest: a grid with more resource blocks is cut into overlapping tiles, which bounds the size of the system.
+    """
+
+    decay: float = 1 / 64
+    odds: float = 2.5
+    sparsity: float = 2.0
+    negligible: float = 0.03
+    outlier: float = 4.0
+    settled: float = 1.5
+    most_rounds: int = 8
+    most_steps: int = 200
+    memory: float = 3.0
+    spread: float = 0.3
+    offset: float = 0.08
+    overfit: float = 2.0
+    widest: int = 52
