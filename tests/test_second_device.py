@@ -294,6 +294,7 @@ ROWS = {
         ).start,
         device=on.device,
     ),
+    "WidebandReplay": lambda on: tg.WidebandReplay(on.slots.channel[..., 0, :], 30e3, 1).sample(2, on.generator(CPU)),
     "ofdm.Detector": lambda on: on(tg.ofdm.Detector("16qam"))(on.grid, on.wideband_estimate),
     "io.write_blocks": through_a_file(tg.io.write_blocks, tg.io.read_blocks, "blocks", "npz"),
     "io.write_grid": through_a_file(tg.io.write_grid, tg.io.read_grid, "grid", "mat"),
@@ -309,7 +310,7 @@ WITHOUT_A_ROW = """
 EstimationWarning estimate_file estimate_grid_file covariance.CovarianceEstimator covariance.Observations filters.Filter
 io.Recording io.read_blocks io.read_channels io.read_estimates io.read_grid ofdm.dmrs sionna.Detector
 sionna.PUSCHReceiver sionna.Reception sionna.CellularLink sionna.NeuralRxLink
-nr.dmrs nr.low_papr_sequence nr.srs nr.Schedule io.read_samples estimate_samples_file
+nr.dmrs nr.low_papr_sequence nr.srs nr.Schedule io.read_samples io.read_responses estimate_samples_file
 """
 
 

@@ -30,7 +30,7 @@ from .model.statistics import Statistics
 from .network import Deployment
 from .online import OnlineEstimator
 from .pipeline import estimate_file
-from .simulation import Replay, Scenario, ScenarioDataset, WidebandScenario
+from .simulation import Replay, Scenario, ScenarioDataset, WidebandReplay, WidebandScenario
 
 __all__ = [
     "AngularCovariance",
@@ -64,6 +64,7 @@ __all__ = [
     "Statistics",
     "SubtractionCovariance",
     "TrackingFilter",
+    "WidebandReplay",
     "WidebandScenario",
     "bit_error_rate",
     "covariance",

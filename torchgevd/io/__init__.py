@@ -4,6 +4,7 @@ from .channels import read_channels
 from .estimates import read_estimates
 from .grids import read_grid, write_grid
 from .recording import Recording, read_blocks, write_blocks
+from .responses import read_responses
 from .samples import read_samples
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "read_channels",
     "read_estimates",
     "read_grid",
+    "read_responses",
     "read_samples",
     "write_blocks",
     "write_grid",

@@ -26,7 +26,8 @@ def candidates(container: Container) -> list[Entry]:
     return [entry for entry in arrays if len(entry.shape) >= 3] or arrays
 
 
-def _find(container: Container, name: str | None) -> Field:
+def find_channels(container: Container, name: str | None) -> Field:
+    """The array of this ``name``, or else the one that seems to hold channels."""
     for guess in NAMES:
         if field := Field.find(container, guess, name, flag="--field NAME"):
             return field
@@ -62,35 +63,43 @@ def read_channels(
             f"axes is {axes}; it needs {' or '.join(PRESETS)}, or letters T and N with any of K, S, C and _."
         )
     with Container(path) as container:
-        found = _find(container, field)
+        found = find_channels(container, field)
         if axes is None and found.parts[0].cells:
             letters = "KTN"
-        elif (axes or "").lower() in PRESETS and len(found.stored_shape) == len(letters) - 1 and found.is_complex:
-            # Sionna RT has no batch axis. MATLAB's files may instead have lost a last axis of length 1.
-            letters = letters if container.matlab else letters[1:]
-        found = found.labelled(letters)
-        if "B" in found.axes:
-            raise ValueError(
-                f"{found.parts[0]} has more axes than {letters}. Name them with --axes: {', '.join(PRESETS)}, or a "
-                "letter for each (T blocks, K users, N antennas, S to sum, _ to pick one)."
-            )
-        found.require_complex()
-        choices = found.sizes("_")
-        chosen = list(pick) if pick is not None else [0] * len(choices) if math.prod(choices) == 1 else None
-        if (
-            chosen is None
-            or len(chosen) != len(choices)
-            or not all(0 <= i < n for i, n in zip(chosen, choices, strict=True))
-        ):
-            raise ValueError(
-                f"{found.parts[0]} read as {letters} has {choices} to choose from, each with its own covariances. "
-                f"Choose with --pick {' '.join('0' * len(choices))}, or put T for an axis of more blocks in --axes."
-            )
-        blocks, users, antennas = (math.prod(found.sizes(letter)) for letter in "TKN")
-        check_axes(str(path), N=antennas, K=users)
-        check_size(f"{path}: channel", found.sizes("TKNS") if container.streams else found.stored_shape)
-        picks = iter(slice(i, i + 1) for i in chosen)
-        array = found.read_at(tuple(next(picks) if letter == "_" else slice(None) for letter in found.axes))
-        order = np.argsort(["TKNS_".index(letter) for letter in found.axes.replace("C", "")], kind="stable")
-        paths = math.prod(found.sizes("S"))
-        return as_tensor("channel", array.transpose(order).reshape(blocks, users, antennas, paths).sum(-1))
+        found = with_axes(found, letters, (axes or "").lower() in PRESETS, "T blocks, K users, N antennas, S to sum")
+        return as_tensor("channel", picked(found.require_complex(), pick, "TKNS").sum(-1))
+
+
+def with_axes(found: Field, letters: str, preset: bool, meanings: str) -> Field:
+    """``found`` with a letter for each axis. ``meanings`` explains the letters, should there be too few."""
+    if preset and len(found.stored_shape) == len(letters) - 1 and found.is_complex:
+        # Sionna RT has no batch axis. MATLAB's files may instead have lost a last axis of length 1.
+        letters = letters if found.container.matlab else letters[1:]
+    found = found.labelled(letters)
+    if "B" in found.axes:
+        raise ValueError(
+            f"{found.parts[0]} has more axes than {letters}. Name them with --axes: {', '.join(PRESETS)}, or a "
+            f"letter for each ({meanings}, _ to pick one)."
+        )
+    return found
+
+
+def picked(found: Field, pick: Sequence[int] | None, order: str) -> np.ndarray:
+    """The array at the ``pick`` of its ``_`` axes, with one axis for each letter of ``order``, which merges its own."""
+    choices, container = found.sizes("_"), found.container
+    chosen = list(pick) if pick is not None else [0] * len(choices) if math.prod(choices) == 1 else None
+    if (
+        chosen is None
+        or len(chosen) != len(choices)
+        or not all(0 <= i < n for i, n in zip(chosen, choices, strict=True))
+    ):
+        raise ValueError(
+            f"{found.parts[0]} read as {found.axes} has {choices} to choose from, each with its own covariances. "
+            f"Choose with --pick {' '.join('0' * len(choices))}, or put T for an axis of more blocks in --axes."
+        )
+    check_axes(str(container), N=math.prod(found.sizes("N")), K=math.prod(found.sizes("K")))
+    check_size(f"{container}: {found.role}", found.sizes(order) if container.streams else found.stored_shape)
+    picks = iter(slice(i, i + 1) for i in chosen)
+    array = found.read_at(tuple(next(picks) if letter == "_" else slice(None) for letter in found.axes))
+    places = np.argsort([f"{order}_".index(letter) for letter in found.axes.replace("C", "")], kind="stable")
+    return array.transpose(places).reshape([math.prod(found.sizes(letter)) for letter in order])

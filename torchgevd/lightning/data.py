@@ -12,11 +12,12 @@ from .. import ofdm
 from ..core.arguments import whole
 from ..core.memory import check_memory
 from ..model.sample import Sample
-from ..simulation import Replay, Scenario, WidebandScenario
+from ..simulation import Replay, Scenario, WidebandReplay, WidebandScenario
 from ..simulation.dataset import seeded
 from .sampler import NOTHING, RunSampler
 
-Source = Scenario | Replay | WidebandScenario
+WIDEBAND = (WidebandScenario, WidebandReplay)
+Source = Scenario | Replay | WidebandScenario | WidebandReplay
 SLOTS = 4  # A wideband trial has this many slots to fit on, and as many to measure on, unless told otherwise.
 RECORD = 64  # One method's record of a trial takes at least as much memory as this many complex numbers.
 LAYOUT, TRAIN, TEST, FADING = range(4)  # These number the random streams of a run.
@@ -46,7 +47,7 @@ class EvaluationData(LightningDataModule):
     sweep of ``blocks`` the training blocks grow, and the test blocks stay.
 
     Args:
-        scenario: a `Scenario`, a `Replay`, a `WidebandScenario`, or a function ``(generator=, **settings)`` that
+        scenario: a `Scenario`, a `Replay`, their wideband twins, or a function ``(generator=, **settings)`` that
             makes one for each run, such as the default, `Scenario.paper`, or the class `WidebandScenario`. A
             replay is tested on its last blocks.
         sweep: one setting and its values, such as ``{"pilots": [5, 10]}``: ``"blocks"``, or any that
@@ -74,7 +75,7 @@ class EvaluationData(LightningDataModule):
         workers: int = 0,
     ) -> None:
         super().__init__()
-        wideband = isinstance(scenario, WidebandScenario) or getattr(scenario, "func", scenario) is WidebandScenario
+        wideband = isinstance(scenario, WIDEBAND) or getattr(scenario, "func", scenario) in WIDEBAND
         blocks = (SLOTS if wideband else 300) if blocks is None else blocks
         test_blocks = (SLOTS if wideband else 500) if test_blocks is None else test_blocks
         sweep = sweep or {"slots" if wideband else "blocks": [blocks]}
@@ -112,12 +113,12 @@ class EvaluationData(LightningDataModule):
             if not isinstance(source, Scenario):
                 raise ValueError("block_doppler is given for channels that have their own fading; it needs a Scenario.")
             source = source.record(blocks + self.test_blocks, seeded(self.seed, run, FADING), doppler=doppler)
-        if isinstance(source, Replay) and blocks + self.test_blocks > len(source):
+        if isinstance(source, Replay | WidebandReplay) and blocks + self.test_blocks > len(source):
             raise ValueError(
                 f"blocks = {blocks} and test_blocks = {self.test_blocks} overlap; together they need to fit "
                 f"in the {len(source)} recorded blocks."
             )
-        if not isinstance(source, WidebandScenario):
+        if not isinstance(source, WIDEBAND):
             source.uplink.check_size(blocks + self.test_blocks)
         return source
 
@@ -157,6 +158,6 @@ class Trials(Dataset[Trial | None]):
 
 
 def _draw(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample | ofdm.Sample:
-    if isinstance(source, Replay):
+    if isinstance(source, Replay | WidebandReplay):
         return source.sample(blocks, generator, start=start % len(source))
     return source.sample(blocks, generator)

@@ -12,7 +12,7 @@ from ..filters.base import Filter
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.sample import Sample
-from ..simulation import Replay
+from ..simulation import Replay, WidebandReplay
 
 Scores = dict[str, list[float]]
 
@@ -29,9 +29,11 @@ class WidebandScorer:
 
     def __init__(self, test: ofdm.Sample, source: Any, combiner: nn.Module | None) -> None:
         self.signals, self.test = test.grid, test
+        # A recording has no truth in its gaps, so they are not scored.
+        self.measured = test.channel.any(-3, keepdim=True) if isinstance(source, WidebandReplay) else True
 
     def of_channels(self, estimate: Any) -> Scores:
-        return {"nmse": ofdm.nmse(estimate, self.test.channel).tolist()}
+        return {"nmse": ofdm.nmse(estimate * self.measured, self.test.channel).tolist()}
 
 
 class NarrowbandScorer:

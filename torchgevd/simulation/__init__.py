@@ -6,5 +6,14 @@ from .faults import with_fault
 from .replay import Replay
 from .scenario import Scenario
 from .wideband import WidebandScenario
+from .wideband_replay import WidebandReplay
 
-__all__ = ["HexagonalCells", "Replay", "Scenario", "ScenarioDataset", "WidebandScenario", "with_fault"]
+__all__ = [
+    "HexagonalCells",
+    "Replay",
+    "Scenario",
+    "ScenarioDataset",
+    "WidebandReplay",
+    "WidebandScenario",
+    "with_fault",
+]

@@ -20,6 +20,18 @@ BLOCKS = 1000  # `check_fading` looks at this many blocks.
 CORRELATED = 0.3  # At this correlation, neighbouring blocks count for a fifth less than independent ones.
 
 
+def own_users_first(users: Any, count: int) -> tuple[list[int], list[int]]:
+    """The cell's own among ``count`` recorded users, and all of them with those first."""
+    everyone = range(count)
+    if not isinstance(users, list | tuple):
+        own = list(everyone if users is None else range(whole("users", users, 1)))
+    else:
+        own = [whole("users", user, 0) for user in users]
+    if not own or max(own) >= len(everyone) or len(set(own)) < len(own):
+        raise ValueError(f"users is {users}; it needs some of the {len(everyone)} recorded users, each once.")
+    return own, own + [user for user in everyone if user not in own]
+
+
 class Replay:
     """Sends pilots, data and noise through recorded channels.
 
@@ -54,16 +66,9 @@ class Replay:
         channels = finite("channels", as_tensor("channels", channels))
         if channels.ndim != 3 or not channels.numel():
             raise ValueError(f"channels has shape {tuple(channels.shape)}; it needs (T, users, N).")
-        everyone = range(channels.shape[1])
-        if not isinstance(users, list | tuple):
-            own = list(everyone if users is None else range(whole("users", users, 1)))
-        else:
-            own = [whole("users", user, 0) for user in users]
-        if not own or max(own) >= len(everyone) or len(set(own)) < len(own):
-            raise ValueError(f"users is {users}; it needs some of the {len(everyone)} recorded users, each once.")
-        order = own + [user for user in everyone if user not in own]
+        own, order = own_users_first(users, channels.shape[1])
         channels = channels.to(complex_dtype(channels.dtype))
-        self.channels = channels if order == list(everyone) else channels[:, order]
+        self.channels = channels if order == sorted(order) else channels[:, order]
         self.users, self.antennas, self.array = len(own), channels.shape[-1], array
         self._settings: dict[str, Any] = uplink | {"users": self.users, "array": array, "snr_db": snr_db}
         self.audible = self.channels[:, : self.users].any(2).any(0)

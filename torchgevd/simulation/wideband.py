@@ -1,6 +1,7 @@
 """A light wideband uplink: clusters of rays, 5G NR pilots, and users of other cells."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -12,6 +13,7 @@ from ..core.arguments import complex_dtype, whole
 from ..core.arrays import Array, LinearArray
 from ..core.memory import check_memory
 from ..nr import dmrs
+from ..nr.numerology import SPACINGS, slots_per_frame
 from ..ofdm import Grid, Sample
 from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing, symbol_time
 from .geometry import uniform
@@ -20,7 +22,27 @@ from .settings import own_generator
 RAYS = 10  # Each cluster has this many rays.
 CLUSTER_WIDTH = 0.2  # The rays of a cluster spread over this share of the clusters' own spread.
 SECTOR = math.radians(60)  # Users lie up to this far from broadside.
-FRAME = 20  # The slots' numbers repeat after this many, as at a spacing of 30 kHz.
+FRAME = 20  # The slots' numbers repeat after this many at 30 kHz, and here at a spacing that 5G NR does not have.
+
+
+def cell_pilots(cell: int, users: int, resource_blocks: int, slots: list[int], additional_position: int) -> Tensor:
+    """The DMRS of a cell whose users take the ports in order. Past 4 it has two symbols, and past 8 it is of type 2."""
+    if whole("users", users, 1) > 12:
+        raise ValueError(f"users is {users}; the DMRS of 5G NR has ports for 12 at most.")
+    kind = 1 + (users > 8)
+    layout: dict[str, Any] = {"config_type": kind, "length": 1 + (users > 4), "cdm_groups_without_data": kind + 1}
+    return dmrs(range(users), resource_blocks, slots, n_id=cell + 1, additional_position=additional_position, **layout)
+
+
+def slot_numbers(counts: Iterable[int], spacing: float) -> list[int]:
+    """The numbers within their frames of slots with these counts."""
+    return [count % (slots_per_frame(spacing) if spacing in SPACINGS else FRAME) for count in counts]
+
+
+def with_data(pilots: Tensor, generator: torch.Generator) -> Tensor:
+    """``pilots`` with QPSK on all other symbols."""
+    quarters = torch.randint(4, pilots.shape, generator=generator, device=generator.device).to(pilots.device)
+    return torch.where((pilots != 0).any(-1, keepdim=True), pilots, torch.exp(0.5j * math.pi * (quarters + 0.5)))
 
 
 @dataclass(frozen=True)
@@ -80,8 +102,7 @@ class WidebandScenario:
         vars(self).update(array=array, antennas=array.antennas)
         if generator is not None:
             vars(self).update(_seed=int(torch.randint(2**62, (), generator=generator, device=generator.device)))
-        if whole("users", self.users, 1) > 12:
-            raise ValueError(f"users is {self.users}; the DMRS of 5G NR has ports for 12 at most.")
+        whole("users", self.users, 1)
         whole("cells", self.cells, 1), whole("clusters", self.clusters, 1), checked_spacing(self.subcarrier_spacing)
         for name in (
             "snr_db",
@@ -112,14 +133,12 @@ class WidebandScenario:
         generator = own_generator(generator)
         draw: dict[str, Any] = {"generator": generator, "device": generator.device}
         first, dtype = int(torch.randint(FRAME, (), **draw)), complex_dtype(dtype)
-        numbers = [(first + slot) % FRAME for slot in range(slots)]
+        numbers = slot_numbers(range(first, first + slots), self.subcarrier_spacing)
         shape = (slots, self.antennas, SYMBOLS, BLOCK * self.resource_blocks)
         received = torch.randn(shape, dtype=dtype, **draw).cpu() * 10 ** (-self.snr_db / 20)
         own = []
         for cell in range(self.cells):
-            pilots = self._pilots(cell, numbers).to(dtype)
-            data = torch.exp(0.5j * math.pi * (torch.randint(4, pilots.shape, **draw).cpu() + 0.5))
-            sent = torch.where((pilots != 0).any(-1, keepdim=True), pilots, data)
+            sent = with_data(self._pilots(cell, numbers).to(dtype), generator)
             for user in range(self.users):
                 channel = self._channel(cell, user, slots, generator, dtype)
                 received += channel * sent[:, user, None] * 10 ** (self.interference_db / 20 if cell else 0)
@@ -134,10 +153,7 @@ class WidebandScenario:
         check_memory(slots * elements * self.antennas * (self.users + 2), slots=slots, **sizes)
 
     def _pilots(self, cell: int, slots: list[int]) -> Tensor:
-        kind = 1 + (self.users > 8)
-        layout = {"config_type": kind, "length": 1 + (self.users > 4), "cdm_groups_without_data": kind + 1}
-        settings: dict[str, Any] = layout | {"n_id": cell + 1, "additional_position": self.additional_position}
-        return dmrs(range(self.users), self.resource_blocks, slots, **settings)
+        return cell_pilots(cell, self.users, self.resource_blocks, slots, self.additional_position)
 
     def _channel(self, cell: int, user: int, slots: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
         """One user's channel ``(T, N, S, F)``."""

@@ -4,13 +4,19 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from typing import Any
 
-from ...simulation import WidebandScenario
+from torch import Tensor
+
+from ...io import read_responses
+from ...simulation import WidebandReplay, WidebandScenario
+from .. import specs
 from ..flags import given
 from ..wideband import ESTIMATORS, SETTINGS, make_estimator
 from . import narrowband
 from .base import Mode, data_options, documented, make_source, option, parse_sweep
 
 OWN_SETTINGS = tuple(name for name in SETTINGS if name not in narrowband.SETTINGS)
+REPLAY_SETTINGS = ("users", "snr_db", "array", "additional_position")
+REPLAY_FLAGS = ("channels", "field", "axes", "pick", "delays", "dc_left_out", "subcarrier_spacing", "resource_blocks")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,21 +26,49 @@ def add_arguments(parser: ArgumentParser) -> None:
     grids.add_argument("--slots", type=int, help="to fit on (default 4); --test-blocks counts slots too (default 4)")
     for name in OWN_SETTINGS:
         grids.add_argument(option(name), metavar="X", help=documented(name, WidebandScenario))
+    files = parser.add_argument_group(
+        "--wideband --channels, with --subcarrier-spacing",
+        "--axes has F for tones (default TKNF), or S for paths, which also need --resource-blocks.\n"
+        "Null tones and NaN are gaps: they carry no pilot, and are not scored.",
+    )
+    files.add_argument("--delays", metavar="NAME", help="the paths' delays in the file, in seconds (default tau)")
+    files.add_argument("--dc-left-out", action="store_true", help="the file has no entry for the middle tone")
 
 
 def build(args: Namespace) -> tuple[Any, Any]:
     from ...lightning import Evaluation
     from ...lightning.data import SLOTS, EvaluationData
 
-    slots, test_slots = given(args.slots, given(args.blocks, SLOTS)), given(args.test_blocks, SLOTS)
-    sweep = parse_sweep(args.sweep, ("slots", "blocks", *SETTINGS)) or {"slots": [slots]}
-    scenario = partial(make_source, WidebandScenario, True)
-    data = EvaluationData(scenario, sweep, blocks=slots, test_blocks=test_slots, **data_options(args, SETTINGS))
+    scenario, settings, recorded = partial(make_source, WidebandScenario, True), SETTINGS, 2 * SLOTS
+    if args.channels:
+        channels, spacing = _recorded(args)
+        scenario = partial(make_source, partial(WidebandReplay, channels, spacing), False)
+        settings, recorded = REPLAY_SETTINGS, len(channels)
+    test_slots = given(args.test_blocks, max(1, min(SLOTS, recorded // 2)))
+    slots = given(args.slots, given(args.blocks, max(1, min(SLOTS, recorded - test_slots)) if args.channels else SLOTS))
+    sweep = parse_sweep(args.sweep, ("slots", "blocks", *settings)) or {"slots": [slots]}
+    data = EvaluationData(scenario, sweep, blocks=slots, test_blocks=test_slots, **data_options(args, settings))
     arrays = [data.source(0, value).array for value in data.values]
-    methods = {spec: partial(make_estimator, spec) for spec in args.estimators or ESTIMATORS}
+    usual = [spec for spec in ESTIMATORS if spec != "angular" or arrays[0] is not None]
+    methods = {spec: partial(make_estimator, spec) for spec in args.estimators or usual}
     for make in methods.values():
         make(arrays[0])
     return Evaluation(methods), data
 
 
-MODE = Mode("wideband", ("slots", *OWN_SETTINGS), add_arguments, lambda _: ("slots", *SETTINGS), build)
+def _recorded(args: Namespace) -> tuple[Tensor, Any]:
+    """The responses of ``--channels``, and their spacing."""
+    spacing, blocks = (x and specs.parse_value(x) for x in (args.subcarrier_spacing, args.resource_blocks))
+    if spacing is None:
+        raise ValueError("--wideband --channels needs the tones' spacing in Hz, as in --subcarrier-spacing 30e3.")
+    paths = {"delays": args.delays, "spacing": spacing, "resource_blocks": blocks}
+    channels = read_responses(args.channels, args.field, args.axes, args.pick, dc_left_out=args.dc_left_out, **paths)
+    print("Read {} slots, {} users, {} antennas and {} tones from {}".format(*channels.shape, args.channels))
+    return channels, spacing
+
+
+def takes(args: Namespace) -> tuple[str, ...]:
+    return ("slots", *((*REPLAY_FLAGS, *REPLAY_SETTINGS) if args.channels else SETTINGS))
+
+
+MODE = Mode("wideband", ("slots", "delays", "dc_left_out", *OWN_SETTINGS), add_arguments, takes, build)
