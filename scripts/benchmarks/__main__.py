@@ -1,11 +1,12 @@
 """Speed, memory and accuracy. Every time is compared with another from the same run."""
 
 import argparse
+from pathlib import Path
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import accuracy, calibration, constants, lasting, memory, speed, symbols, wideband
+from . import accuracy, calibration, constants, lasting, memory, radio, speed, symbols, wideband
 
 PARTS = {
     "paper": speed.paper,
@@ -37,6 +38,11 @@ PARTS = {
     "wideband-limits": wideband.limits,
     "wideband-constants": wideband.constants,
     "wideband-speed": wideband.speed,
+    "neighbors": radio.neighbors,
+    "false-alarms": radio.false_alarms,
+    "radio-speed": radio.speed,
+    "radio-file": radio.long_recording,
+    "recordings": radio.recordings,
 }
 
 
@@ -44,6 +50,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: the first nine")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for torch and NumPy alike")
+    parser.add_argument("--recordings", type=Path, metavar="FOLDER", help="for the part recordings")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
@@ -52,7 +59,7 @@ def main() -> None:
     with threadpool_limits(args.threads, "blas"), torch.no_grad():
         for name in args.parts or list(PARTS)[:9]:
             print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
-            PARTS[name]()
+            PARTS[name](*[args.recordings] * (name == "recordings"))
 
 
 main()
