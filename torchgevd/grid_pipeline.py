@@ -48,10 +48,8 @@ def scheduled_grid(
     return grid, description + f"\nthe first slot is number {first_slot}" * (first_slot is not None), first_slot
 
 
-def _search(neighbors: Any, dmrs: Any) -> nr.NeighborSearch | None:
-    """The search that ``neighbors`` asks for. By default it counts resource blocks as the first DMRS does."""
-    if isinstance(neighbors, nr.NeighborSearch):
-        return neighbors
+def _search(neighbors: bool, dmrs: Any) -> nr.NeighborSearch | None:
+    """The search that ``neighbors`` asks for. It counts resource blocks as the first DMRS does."""
     first = dmrs if isinstance(dmrs, dict) else next(iter(dmrs), {})
     return nr.NeighborSearch(first_resource_block=first.get("first_resource_block", 0)) if neighbors else None
 
@@ -66,7 +64,7 @@ def estimate_grid_file(
     mat_version: str | None = None,
     progress: bool = False,
     force: bool = False,
-    neighbors: bool | nr.NeighborSearch = False,
+    neighbors: bool = False,
     each_slot: SlotHook | None = None,
     **how: Any,
 ) -> dict[str, Tensor]:
@@ -78,7 +76,8 @@ def estimate_grid_file(
     Args:
         estimator: default: ``ofdm.ChannelEstimator()``.
         mat_version, progress, force: as for `estimate_file`.
-        neighbors: whether to find other cells and estimate with their pilots, or the `nr.NeighborSearch` to use.
+        neighbors: whether to find other cells and estimate with their pilots. Else the estimator's own search, if
+            it has one, is used.
         each_slot: is called with each slot's `ofdm.Grid` and its `ofdm.Estimate`, or its channel for least squares.
         **how: ``fields``, ``axes`` and ``spacing``, as for `torchgevd.io.read_grid`. ``dmrs`` and ``srs``, as for
             `nr.Schedule`, take the place of the file's pilots. ``first_slot`` is by default found from the pilots.
@@ -138,7 +137,7 @@ def estimate_samples_file(
     mat_version: str | None = None,
     progress: bool = False,
     force: bool = False,
-    neighbors: bool | nr.NeighborSearch = False,
+    neighbors: bool = False,
     each_slot: SlotHook | None = None,
     tell: Callable[[str], Any] | None = None,
     **how: Any,

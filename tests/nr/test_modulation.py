@@ -6,6 +6,7 @@ import torch
 
 from tests.support import seed
 from torchgevd import nr
+from torchgevd.linalg.parts import parts_of_at_most
 from torchgevd.nr.modulation import Sampling
 
 TC = 1 / (480e3 * 4096)  # This is the standard's unit of time.
@@ -33,6 +34,8 @@ def test_modulation_is_the_standards_and_demodulation_undoes_it(mu, first_slot, 
     np.testing.assert_allclose(samples[1, 0], expected, atol=1e-7)
     for setback in (0, 0.5, 1):
         torch.testing.assert_close(nr.demodulate(samples, size * spacing, spacing, 3, setback=setback, **how), grid)
+    with parts_of_at_most(3):
+        torch.testing.assert_close(nr.demodulate(samples, size * spacing, spacing, 3, **how), grid)
     assert nr.demodulate(samples[..., :-1], size * spacing, spacing, 3, **how).shape[1] == 2
 
 

@@ -202,7 +202,7 @@ def test_the_docs_recording_with_its_neighbour_and_its_picture(run):
     assert "no earlier picture" in run(f"{line} --plot --out out.mat", 2) and Path("out.png").read_text() == "mine"
     Path("x.h5").symlink_to("uplink.sigmf-data")
     assert "which is the input" in run(f"{line} --force --out x.h5", 2)
-    printed = run(f"{line} --array 4 --neighbors --plot --force --out out.mat")
+    printed = run(f"{line} --array 4 --fast --neighbors --plot --force --out out.mat")
     out = tg.io.read_estimates("out.mat")
     assert "n_id 2" in printed and "warning" not in printed and out["neighbor_n_id"].tolist() == [2]
     assert out["channel"].shape == (2, 2, 4, 14, 192) and Path("out.png").read_bytes()[1:4] == b"PNG"

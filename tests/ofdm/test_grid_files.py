@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import scipy.io
+import scipy.special
 import torch
 
 import torchgevd as tg
@@ -80,3 +81,42 @@ def test_lightning_takes_the_scenario():
     assert data.blocks == data.test_blocks == 4 and 1 > low > high
     with pytest.raises(ValueError, match=r"needs ofdm\.ChannelEstimator"):
         trainer.test(Evaluation({"narrow": tg.ChannelEstimator()}), data, verbose=False)
+
+
+def test_continuous_channels_go_on_from_slot_to_slot_and_from_call_to_call():
+    scenario = SCENARIO.replace(continuous=True, doppler=0.0, frequency_offset=200.0, slot_interval=5)
+    grid, channel = scenario.sample(4, seed(0), start=2)
+    assert grid.time.tolist() == pytest.approx([5e-3, 7.5e-3, 10e-3, 12.5e-3])
+    assert torch.equal(grid.pilots, tg.nr.dmrs([0, 1], 3, [10, 15, 0, 5]))
+    # Five slots turn the channel as far as 70 symbols do.
+    by_symbol = (channel[0, :, 0, 13, 0] / channel[0, :, 0, 0, 0]).angle() / 13
+    turn = torch.exp(70j * by_symbol)[:, None, None, None]
+    torch.testing.assert_close(channel[1:], channel[:-1] * turn, atol=1e-3, rtol=0)
+    torch.testing.assert_close(scenario.sample(1, seed(1), start=5).channel[0], channel[3])
+    assert GRID.time is None
+
+
+def test_continuous_channels_fade_as_bessels_function_says():
+    scenario = tg.WidebandScenario(2, users=12, cells=1, resource_blocks=1, clusters=30, continuous=True, doppler=100.0)
+    channel = scenario.sample(60, seed(0)).channel[:, :, :, 0, 0]
+    for lag in (2, 5, 8):
+        correlation = (channel[lag:] * channel[:-lag].conj()).mean().real / channel.abs().square().mean()
+        assert float(correlation) == pytest.approx(scipy.special.j0(2 * np.pi * 100 * 0.5e-3 * lag), abs=0.1)
+
+
+@pytest.mark.parametrize("ending", ["npz", "mat"])
+def test_a_file_keeps_the_time_and_another_meaning_of_that_name_is_left_alone(tmp_path, ending):
+    grid = SCENARIO.replace(continuous=True).sample(3, seed(0)).grid
+    tg.io.write_grid(tmp_path / f"x.{ending}", grid)
+    assert torch.equal(tg.io.read_grid(tmp_path / f"x.{ending}").time, grid.time)
+    np.savez(tmp_path / "y.npz", received=GRID.received, pilots=GRID.pilots, spacing=30e3, time=np.arange(42.0))
+    assert tg.io.read_grid(tmp_path / "y.npz").time is None
+
+
+def test_evaluate_takes_the_estimators_options(run):
+    line = "evaluate --wideband --antennas 8 --resource-blocks 8 --snr-db 10 --slots 2 --test-blocks 2 --runs 1 --fast"
+    errors = []
+    for name, flags in (("alone", ""), ("found", "--neighbors")):
+        run(f"{line} --continuous true --estimators angular {flags} --out {name}")
+        errors.append(Results.load(f"{name}/nmse_vs_slots.json").curve("angular")[0][0])
+    assert errors[1] < 0.7 * errors[0]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .. import ofdm
+from .. import nr, ofdm
 from ..core.arguments import one_of
 from ..core.arrays import Array
 from ..grid_pipeline import estimate_grid_file, estimate_samples_file
@@ -19,7 +19,11 @@ from . import radio, reading, specs
 
 SETTINGS = tuple(field.name for field in fields(WidebandScenario) if not field.name.startswith("_"))
 ESTIMATORS = ("ls", "likelihood", "angular")
-FLAGS = ("neighbors", "plot")
+OPTIONS = {
+    "fast": "give up some accuracy for several times the speed",
+    "neighbors": "find other cells' DMRS, and estimate with them",
+}
+FLAGS = (*OPTIONS, "plot")
 # The narrowband names of the default estimators mean the same here.
 SAME = {"auto": "likelihood", "auto-array": "angular"}
 HELP = "For wideband grids they are ls (interpolated), likelihood (no array) and angular (told the array)."
@@ -34,19 +38,24 @@ COLUMNS = {
 }
 
 
-def make_estimator(spec: str, array: Array | None) -> ofdm.ChannelEstimator:
-    """The wideband estimator that ``spec`` names."""
+def make_estimator(
+    spec: str, array: Array | None, fast: bool = False, neighbors: bool = False
+) -> ofdm.ChannelEstimator:
+    """The wideband estimator that ``spec`` names. Least squares takes neither option."""
     name = one_of("estimator, for a wideband grid,", SAME.get(spec.lower(), spec.lower()), ESTIMATORS)
     if name == "angular" and array is None:
         raise ValueError(f"estimator {spec} needs the array; give it with --array.")
     if name == "ls":
         return ofdm.ChannelEstimator(filter=ofdm.LeastSquaresFilter())
-    return ofdm.ChannelEstimator(array if name == "angular" else None)
+    return ofdm.ChannelEstimator(
+        array if name == "angular" else None, fast=fast, neighbors=nr.NeighborSearch(memory=0) if neighbors else None
+    )
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("wideband grids and samples")
-    group.add_argument("--neighbors", action="store_true", help="find other cells' DMRS, and estimate with them")
+    for name, text in OPTIONS.items():
+        group.add_argument(f"--{name}", action="store_true", help=text)
     group.add_argument(
         "--plot", nargs="?", const=True, metavar="FILE", help="draw the first slot; default: OUT with the ending .png"
     )
@@ -87,7 +96,7 @@ def estimate_samples(args: Namespace) -> None:
 def _estimate(args: Namespace, run: Callable[..., dict[str, Tensor]]) -> None:
     array = None if args.array is None else specs.parse_array(args.array)
     spec = args.estimator or ("likelihood" if array is None else "angular")
-    estimator, first = make_estimator(spec, array), []
+    estimator, first = make_estimator(spec, array, args.fast), []
     plot = None if args.plot is None else Path(args.out).with_suffix(".png") if args.plot is True else Path(args.plot)
     if plot is not None:
         from . import slot_plots  # Only this flag needs matplotlib.

@@ -15,7 +15,7 @@ from .limits import GIB, check_axes, check_size
 from .writing import writing
 
 ARRAYS = {"received": "TNSF", "pilots": "TKSF", "reserved": "TSF"}
-AXES = ARRAYS | {"spacing": ""}
+AXES = ARRAYS | {"spacing": "", "time": "T"}
 COPIES = 3  # Reading a grid and checking it holds about this many copies of its arrays.
 PilotMaker = Callable[[np.ndarray, float], dict[str, Any]]
 
@@ -57,6 +57,14 @@ def _check_room(container: Container, fields: list[Field]) -> None:
             f"{COPIES * size / GIB:,.0f} GiB here, and the machine has {memory.available() / GIB:,.0f} GiB. Split it "
             "by slots, or give the samples that it came from, which are streamed."
         )
+
+
+def _time(container: Container, name: str | None, slots: tuple[int, ...]) -> Field | None:
+    """The field ``time``. Unless it was named, one that is no number for each slot means something else."""
+    fitting = [x for x in container.entries if x.dtype is not None and x.dtype.kind == "f" and x.name == "time"]
+    if name is None and not (fitting and fitting[0].shape in (slots, slots[-1:], (1, *slots[-1:]), (*slots[-1:], 1))):
+        return None
+    return Field.find(container, "time", name or "time")
 
 
 def _read(field: Field) -> np.ndarray:
@@ -101,8 +109,12 @@ def describe_grid(
             str(path), N=found["received"].sizes("N")[0], K=found["pilots"].sizes("K")[0] if "pilots" in found else 1
         )
         _check_room(container, list(found.values()))
-        unused = report_unused(container, [*found.values(), *filter(None, [stored])], {"reserved"} - set(found))
+        time = _time(container, names.get("time"), found["received"].sizes("BT"))
+        unused = report_unused(container, [*found.values(), *filter(None, [stored, time])], {"reserved"} - set(found))
         arrays = {role: _read(field) for role, field in found.items()}
+        if time is not None:
+            times = np.array(time.read_at((slice(None),) * len(time.stored_shape)))
+            arrays["time"] = times.flatten() if times.size == arrays["received"].shape[-4] else times
     lines = [f"{role}: {field}" for role, field in found.items()]
     if make_pilots is not None:
         arrays = make_pilots(arrays["received"], spacing) | arrays
@@ -121,7 +133,7 @@ def read_grid(
     axes: str | Mapping[str, str] | None = None,
     spacing: float | None = None,
 ) -> Grid:
-    """The fields ``received``, ``pilots``, ``spacing`` and, if it is there, ``reserved`` of a file, as a grid.
+    """The fields ``received``, ``pilots``, ``spacing`` and, if they are there, ``reserved`` and ``time`` of a file.
 
     Formats, names and complex values are as for `Recording`.
 
@@ -140,7 +152,7 @@ def read_grid(
 
 
 def write_grid(path: FilePath, grid: Grid, mat_version: str | None = None) -> None:
-    """Write the fields of ``grid`` in the format that the ending of ``path`` names.
+    """Write the fields of ``grid`` that `read_grid` reads, in the format that the ending of ``path`` names.
 
     Example:
         >>> tg.io.write_grid("slots.h5", slots.grid)
@@ -150,3 +162,5 @@ def write_grid(path: FilePath, grid: Grid, mat_version: str | None = None) -> No
             writer.put(role, getattr(grid, role))
         if grid.reserved is not None:
             writer.put("reserved", grid.reserved.byte())
+        if grid.time is not None:
+            writer.put("time", grid.time)

@@ -160,4 +160,8 @@ class Trials(Dataset[Trial | None]):
 def _draw(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample | ofdm.Sample:
     if isinstance(source, Replay | WidebandReplay):
         return source.sample(blocks, generator, start=start % len(source))
+    if isinstance(source, WidebandScenario):
+        return source.sample(
+            blocks, generator, start=start
+        )  # The test slots of continuous channels come before time 0.
     return source.sample(blocks, generator)

@@ -1,7 +1,9 @@
 """Between samples and the resource grid, after 3GPP TS 38.211, clauses 5.3.1 and 5.4."""
 
 import math
+from itertools import groupby
 from numbers import Real
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -98,10 +100,11 @@ def spectra(
     """
     size, first, turns = sampling.size, bodies - early, offset / sampling.rate
     # Between two long prefixes the windows are evenly spaced, so each such run is one view of the samples.
-    step = size + sampling.prefix
-    runs = np.split(first, np.flatnonzero(np.diff(first) != step) + 1)
-    edges = [0, *(int(edge) for run in runs for edge in (run[0], run[-1] + size)), samples.shape[-1]]
-    windows = [run.unfold(-1, size, step) for run in samples.split(np.diff(edges).tolist(), -1)[1::2]]
+    # The runs also end with each part of the symbols, which is small enough to stay in the cache.
+    step, count = size + sampling.prefix, part_size(samples[..., :size].numel(), samples.device, CACHE)
+    begins = np.flatnonzero((np.diff(first, prepend=0) != step) | (np.arange(len(first)) % count == 0))
+    edges = np.stack([first[begins], first[np.append(begins[1:], 0) - 1] + size], -1).flatten()
+    runs = samples.split(np.diff(edges, prepend=0, append=samples.shape[-1]).tolist(), -1)[1::2]
     # One ramp takes out the offset and moves the lowest subcarrier to the FFT's first bin.
     ramp, by_symbol, by_bin = (
         torch.from_numpy(x).to(samples.device, samples.dtype)
@@ -111,12 +114,14 @@ def spectra(
             np.exp(2j * np.pi * early / size * (np.arange(width) - width // 2)),
         )
     )
-    count, parts, done = part_size(windows[len(windows) // 2].numel(), samples.device, CACHE), [], 0
-    for start in range(0, len(windows), count):
-        part = torch.fft.fft(torch.cat(windows[start : start + count], -2).mul_(ramp))
-        parts.append(part[..., :width].mul_(by_symbol[done : done + part.shape[-2], None] * by_bin))
-        done += part.shape[-2]
-    return torch.cat(parts, -2)
+    # Writing each part in its place saves a copy, but would cost a copy for each part in the backward pass.
+    grid, parts = None if samples.requires_grad else samples.new_empty(*samples.shape[:-1], len(first), width), []
+    for n, group in groupby(zip(runs, (begins // count).tolist(), strict=True), itemgetter(1)):
+        windows, place = [run.unfold(-1, size, step) for run, _ in group], slice(n * count, (n + 1) * count)
+        part = torch.fft.fft(torch.cat(windows, -2).mul_(ramp) if len(windows) > 1 else windows[0] * ramp)
+        out = None if grid is None else grid[..., place, :]
+        parts.append(torch.mul(part[..., :width], by_symbol[place, None] * by_bin, out=out))
+    return torch.cat(parts, -2) if grid is None else grid
 
 
 def demodulate(

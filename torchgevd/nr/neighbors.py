@@ -101,7 +101,7 @@ def find_neighbors(
         >>> found = tg.nr.find_neighbors(slots.grid)
         >>> found.n_id
         [2, 3]
-        >>> known = tg.ofdm.Grid(slots.grid.received, torch.cat([slots.grid.pilots, found.pilots], 1), 30e3)
+        >>> channel = tg.ofdm.ChannelEstimator()(slots.grid.with_neighbors(found.pilots))
     """
     check_searchable(grid)
     if grid.batch_shape:

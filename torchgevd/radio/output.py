@@ -1,6 +1,5 @@
 """Estimating grids one after the other into one file, and summing up their users."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .. import nr, ofdm
-from ..core.notices import EstimationWarning
 from ..core.protocol import needs_covariances, posterior_of, states_error
 from ..core.versions import VERSIONS
 from ..io.estimates import WIDEBAND_FIELD
@@ -32,7 +30,8 @@ class EstimateWriter:
         each_slot: SlotHook | None,
     ) -> None:
         self.writer, self.estimator = writer, estimator or ofdm.ChannelEstimator()
-        self.search, self.bar, self.each_slot, self.done = search, bar, each_slot, 0
+        self.search = search or getattr(self.estimator, "neighbors", None)
+        self.bar, self.each_slot, self.done = bar, each_slot, 0
         self.sums: dict[str, Any] = defaultdict(float)
         self.cells: dict[int, Any] = defaultdict(float)  # Each identity's power at each station, summed over slots.
 
@@ -45,24 +44,16 @@ class EstimateWriter:
 
     def add(self, grid: ofdm.Grid, slots: np.ndarray | None) -> None:
         """Learn from ``grid``, and write the channels of its slots, whose numbers are ``slots`` if they are known."""
-        known, filter, users = self._with_neighbors(grid, slots), self.estimator.filter, grid.users
-        with warnings.catch_warnings():
-            if known.users > users:
-                # Whether another cell's user is weak, or idle in a slot, says nothing about the file.
-                warnings.filterwarnings(
-                    "ignore",
-                    rf"(weak|silent)_users\D*\[({'|'.join(map(str, range(users, known.users)))})[,\]]",
-                    EstimationWarning,
-                )
-            fit = self.estimator.covariance(known) if states_error(filter) or needs_covariances(filter) else None
+        grid, filter = self._with_neighbors(grid, slots), self.estimator.filter
+        fit = self.estimator.covariance(grid) if states_error(filter) or needs_covariances(filter) else None
         power: Any = 0
         for t in range(len(grid)):
             if states_error(filter):
-                result = _of_own_users(posterior_of(filter)(known[t], fit), users)
+                result = posterior_of(filter)(grid[t], fit)
                 parts = {name: getattr(result, name) for name in ("channel", "error_variance", "interference")}
                 self.sums["error"] += result.error_variance.mean((-5, -3, -2, -1), dtype=torch.float64)
             else:
-                parts = {"channel": (result := filter(known[t], fit)[..., :users, :, :, :])}
+                parts = {"channel": (result := filter(grid[t], fit))}
             power = power + squared(parts["channel"].cdouble()).mean((-5, -3, -2, -1))
             self.put_slots(parts, len(grid.batch_shape))
             if self.each_slot is not None:
@@ -80,11 +71,12 @@ class EstimateWriter:
                 "offset": fit.offset,
                 "doppler": fit.doppler,
             }.items():
-                self.sums[name] += power * value[..., :users]
+                self.sums[name] += power * value[..., : grid.users]
 
     def _with_neighbors(self, grid: ofdm.Grid, slots: np.ndarray | None) -> ofdm.Grid:
-        if self.search is None:
-            return grid
+        if not isinstance(self.search, nr.NeighborSearch):
+            found = None if self.search is None else self.search(grid)
+            return grid if found is None else grid.with_neighbors(getattr(found, "pilots", found))
         pilots = self.search(grid, slots)
         for station, found in enumerate(self.search.found):
             active = iter(found.pilots.any((2, 3)).sum(0).tolist())
@@ -92,7 +84,7 @@ class EstimateWriter:
                 level = torch.zeros(len(self.search.found), dtype=torch.float64)
                 level[station] = sum(power * next(active) for power in cell.power)
                 self.cells[cell.n_id] += level.reshape(grid.batch_shape)
-        return grid._with(pilots=torch.cat([grid.pilots, pilots], -3))
+        return grid.with_neighbors(pilots)
 
     def finish(self) -> dict[str, Tensor]:
         """Write and return the report. Over several grids, a user's values are weighted by its power in each."""
@@ -109,16 +101,3 @@ class EstimateWriter:
             self.writer.put(name, value)
         self.writer.put(WIDEBAND_FIELD, VERSIONS["wideband_estimates"])
         return report
-
-
-def _of_own_users(estimate: ofdm.Estimate, users: int) -> ofdm.Estimate:
-    """The first ``users`` of an estimate. The others, taken to send data of unit power, join the interference."""
-    if estimate.channel.shape[-4] == users:
-        return estimate
-    (channel, others), (error, unknown) = (
-        x.tensor_split([users], -4) for x in (estimate.channel, estimate.error_variance)
-    )
-    blocks = estimate.interference.shape[-3]
-    others, unknown = (x.unflatten(-1, (blocks, -1)) for x in (others, unknown))
-    added = torch.einsum("...knsgf,...kmsgf->...gnm", others, others.conj()) / (others.shape[-3] * others.shape[-1])
-    return ofdm.Estimate(channel, error, estimate.interference + added + unknown.mean((-3, -1)).sum(-3).mT.diag_embed())

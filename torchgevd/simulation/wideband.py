@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.arguments import complex_dtype, whole
+from ..core.arguments import complex_dtype, one_of, whole
 from ..core.arrays import Array, LinearArray
 from ..core.memory import check_memory
 from ..nr import dmrs
@@ -49,9 +49,9 @@ def with_data(pilots: Tensor, generator: torch.Generator) -> Tensor:
 class WidebandScenario:
     """One station's OFDM uplink. Each user has clusters of rays, with their own delays, angles and Doppler shifts.
 
-    The clusters stay for the scenario's life, and the rays' phases are drawn anew for each slot. The users of every
-    cell take the DMRS ports in order, with their cell's scrambling, and send QPSK on all other symbols. Each
-    channel has unit power. For channels of 3GPP, use Sionna with `torchgevd.sionna`.
+    The clusters stay for the scenario's life, and the rays' phases are drawn anew for each slot unless it is
+    ``continuous``. The users of every cell take the DMRS ports in order, with their cell's scrambling, and send QPSK
+    on all other symbols. Each channel has unit power. For channels of 3GPP, use Sionna with `torchgevd.sionna`.
 
     Args:
         antennas: on a line, if no array is given.
@@ -69,6 +69,8 @@ class WidebandScenario:
         doppler: the largest Doppler shift, in Hz.
         timing_offset: the largest of the users' timing offsets, in seconds.
         frequency_offset: the largest of the users' frequency offsets, in Hz.
+        continuous: the rays keep turning from slot to slot, and the grid has its ``time``.
+        slot_interval: with continuous channels, every this-many-th slot is received.
         generator: draws the clusters. Default: a fixed draw.
 
     Example:
@@ -92,6 +94,8 @@ class WidebandScenario:
     doppler: float = 0.0
     timing_offset: float = 0.0
     frequency_offset: float = 0.0
+    continuous: bool = False
+    slot_interval: int = 1
     generator: InitVar[torch.Generator | None] = None
     _seed: int = field(default=0, repr=False)
 
@@ -102,7 +106,9 @@ class WidebandScenario:
         vars(self).update(array=array, antennas=array.antennas)
         if generator is not None:
             vars(self).update(_seed=int(torch.randint(2**62, (), generator=generator, device=generator.device)))
-        whole("users", self.users, 1)
+        whole("users", self.users, 1), one_of("continuous", self.continuous, (False, True))
+        if whole("slot_interval", self.slot_interval, 1) > 1 and not self.continuous:
+            raise ValueError(f"slot_interval is {self.slot_interval}, which needs continuous=True.")
         whole("cells", self.cells, 1), whole("clusters", self.clusters, 1), checked_spacing(self.subcarrier_spacing)
         for name in (
             "snr_db",
@@ -126,26 +132,39 @@ class WidebandScenario:
         return replace(self, **settings)
 
     def sample(
-        self, slots: int, generator: torch.Generator | None = None, *, dtype: torch.dtype = torch.complex64
+        self,
+        slots: int,
+        generator: torch.Generator | None = None,
+        *,
+        start: int = 0,
+        dtype: torch.dtype = torch.complex64,
     ) -> Sample:
-        """The signals and the true channels of ``slots`` slots, on the CPU. The generator may be on any device."""
+        """The signals and the true channels of ``slots`` slots, on the CPU. The generator may be on any device.
+
+        Continuous channels belong to the scenario, and the generator draws only data and noise. Sampled slot number
+        ``start + t`` then begins ``(start + t) slot_interval`` slots after the time 0, so a later call can go on.
+        """
         self._check_size(whole("slots", slots, 1))
         generator = own_generator(generator)
         draw: dict[str, Any] = {"generator": generator, "device": generator.device}
         first, dtype = int(torch.randint(FRAME, (), **draw)), complex_dtype(dtype)
-        numbers = slot_numbers(range(first, first + slots), self.subcarrier_spacing)
+        counts, time = range(first, first + slots), None
+        if self.continuous:
+            counts = range(start * self.slot_interval, (start + slots) * self.slot_interval, self.slot_interval)
+            time = torch.tensor(counts, dtype=torch.float64) * SYMBOLS * symbol_time(self.subcarrier_spacing)
+        numbers = slot_numbers(counts, self.subcarrier_spacing)
         shape = (slots, self.antennas, SYMBOLS, BLOCK * self.resource_blocks)
         received = torch.randn(shape, dtype=dtype, **draw).cpu() * 10 ** (-self.snr_db / 20)
         own = []
         for cell in range(self.cells):
             sent = with_data(self._pilots(cell, numbers).to(dtype), generator)
             for user in range(self.users):
-                channel = self._channel(cell, user, slots, generator, dtype)
+                channel = self._channel(cell, user, slots, time, generator, dtype)
                 received += channel * sent[:, user, None] * 10 ** (self.interference_db / 20 if cell else 0)
                 own += [] if cell else [channel]
         pilots = self._pilots(0, numbers)
         reserved = (pilots != 0).any(-1, keepdim=True).any(1).expand(-1, -1, shape[-1])
-        return Sample(Grid(received, pilots, self.subcarrier_spacing, reserved), torch.stack(own, 1))
+        return Sample(Grid(received, pilots, self.subcarrier_spacing, reserved, time), torch.stack(own, 1))
 
     def _check_size(self, slots: int) -> None:
         elements = SYMBOLS * (BLOCK * whole("resource_blocks", self.resource_blocks, 1) + RAYS * self.clusters)
@@ -155,8 +174,10 @@ class WidebandScenario:
     def _pilots(self, cell: int, slots: list[int]) -> Tensor:
         return cell_pilots(cell, self.users, self.resource_blocks, slots, self.additional_position)
 
-    def _channel(self, cell: int, user: int, slots: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
-        """One user's channel ``(T, N, S, F)``."""
+    def _channel(
+        self, cell: int, user: int, slots: int, starts: Tensor | None, generator: torch.Generator, dtype: torch.dtype
+    ) -> Tensor:
+        """One user's channel ``(T, N, S, F)``, in slots that begin at the times ``starts`` or else are independent."""
         layout = torch.Generator().manual_seed(self._seed + 12 * cell + user)
         direction, timing, offset = 2 * torch.rand(3, dtype=torch.float64, generator=layout) - 1
         delay = -torch.rand(self.clusters, dtype=torch.float64, generator=layout).log()
@@ -173,9 +194,12 @@ class WidebandScenario:
         response = response * (self.antennas / response.abs().square().sum()).sqrt()
         heading = 2 * math.pi * torch.rand(self.clusters, RAYS, 1, dtype=torch.float64, generator=layout)
         time = symbol_time(self.subcarrier_spacing) * torch.arange(SYMBOLS)
-        turns = (self.doppler * heading.cos() + self.frequency_offset * offset) * time
-        phases = uniform((slots, self.clusters, RAYS, 1), generator).cpu()
-        taps = torch.einsum("crn,tcrs->tnsc", response, torch.exp(2j * math.pi * (phases + turns)))
+        shift = self.doppler * heading.cos() + self.frequency_offset * offset
+        if starts is None:
+            phases = uniform((slots, self.clusters, RAYS, 1), generator).cpu()
+        else:
+            phases = uniform((self.clusters, RAYS, 1), layout) + shift * starts[:, None, None, None]
+        taps = torch.einsum("crn,tcrs->tnsc", response, torch.exp(2j * math.pi * (phases + shift * time)))
         frequency = self.subcarrier_spacing * torch.arange(BLOCK * self.resource_blocks, dtype=torch.float64)
         delay = self.delay_spread * delay + self.timing_offset * timing
         return taps.to(dtype) @ torch.exp(-2j * math.pi * delay[:, None] * frequency).to(dtype)

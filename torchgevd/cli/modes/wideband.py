@@ -10,7 +10,7 @@ from ...io import read_responses
 from ...simulation import WidebandReplay, WidebandScenario
 from .. import specs
 from ..flags import given
-from ..wideband import ESTIMATORS, SETTINGS, make_estimator
+from ..wideband import ESTIMATORS, OPTIONS, SETTINGS, make_estimator
 from . import narrowband
 from .base import Mode, data_options, documented, make_source, option, parse_sweep
 
@@ -24,6 +24,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     grids = parser.add_argument_group(f"OFDM slots with 5G NR pilots (these also take the settings {shared})")
     grids.add_argument("--wideband", action="store_true", help="use them in place of coherence blocks")
     grids.add_argument("--slots", type=int, help="to fit on (default 4); --test-blocks counts slots too (default 4)")
+    for name, text in OPTIONS.items():
+        grids.add_argument(option(name), action="store_true", help=text)
     for name in OWN_SETTINGS:
         grids.add_argument(option(name), metavar="X", help=documented(name, WidebandScenario))
     files = parser.add_argument_group(
@@ -50,7 +52,10 @@ def build(args: Namespace) -> tuple[Any, Any]:
     data = EvaluationData(scenario, sweep, blocks=slots, test_blocks=test_slots, **data_options(args, settings))
     arrays = [data.source(0, value).array for value in data.values]
     usual = [spec for spec in ESTIMATORS if spec != "angular" or arrays[0] is not None]
-    methods = {spec: partial(make_estimator, spec) for spec in args.estimators or usual}
+    methods = {
+        spec: partial(make_estimator, spec, fast=args.fast, neighbors=args.neighbors)
+        for spec in args.estimators or usual
+    }
     for make in methods.values():
         make(arrays[0])
     return Evaluation(methods), data
@@ -68,7 +73,7 @@ def _recorded(args: Namespace) -> tuple[Tensor, Any]:
 
 
 def takes(args: Namespace) -> tuple[str, ...]:
-    return ("slots", *((*REPLAY_FLAGS, *REPLAY_SETTINGS) if args.channels else SETTINGS))
+    return ("slots", *OPTIONS, *((*REPLAY_FLAGS, *REPLAY_SETTINGS) if args.channels else SETTINGS))
 
 
-MODE = Mode("wideband", ("slots", "delays", "dc_left_out", *OWN_SETTINGS), add_arguments, takes, build)
+MODE = Mode("wideband", ("slots", "delays", "dc_left_out", *OPTIONS, *OWN_SETTINGS), add_arguments, takes, build)
