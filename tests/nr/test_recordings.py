@@ -49,6 +49,7 @@ def test_one_command_gives_a_channel_that_equalises_the_data(run):
     save_raw("radio.dat", SAMPLES)
     printed = run(f"estimate radio.dat {RADIO} {DMRS} {CELL} --estimator likelihood")
     assert f"slot 18 begins at sample {SLOT - 1000}" in printed and "warning" not in printed
+    assert "not confirmed" not in printed
     out = tg.io.read_estimates("out.npz")
     assert out["slot"].tolist() == [18, 19, 0, 1] and out["frequency_offset"] == pytest.approx(5e3, abs=50)
     assert out["time"].tolist() == pytest.approx([(t * SLOT - 1000) / RATE for t in range(1, 5)])
@@ -145,6 +146,12 @@ def test_the_data_show_a_wrong_carrier_when_there_is_one_burst(run):
     assert "carrier frequency seems not" in run(f"estimate radio.dat {RADIO} --dmrs {CELL} --carrier 0", 2)
     run(f"estimate radio.dat {RADIO} --dmrs {CELL}")
     run(f"estimate radio.dat {RADIO} --dmrs {CELL} --carrier 0 --start 2840 --first-slot 18")
+
+
+def test_a_carrier_that_the_signals_cannot_confirm_is_doubted(run):
+    save_raw("radio.dat", record(nr.Schedule(12, 30e3, {}), data=False)[0])
+    printed = run(f"estimate radio.dat --sample-rate 7.68e6 --antennas 2 --dmrs {CELL}")
+    assert "unknown_carrier" in printed and "not confirmed" in printed
 
 
 def test_a_cut_end_and_a_shorter_file_are_reported(run):

@@ -134,7 +134,8 @@ def recognise(path: Path) -> str:
     if head.startswith((b"# Created by Octave", b"Octave-1-")):
         raise FileError(f"{path} is in Octave's own format; it needs MATLAB's. Save it with: save -v7")
     found = "a pickle, which is never loaded" if head[:1] == b"\x80" else f"a file that starts with {head[:16]!r}"
-    raise FileError(f"{path} is not a {SUPPORTED} file: found {found if head else 'an empty file'}.")
+    hint = " For raw I and Q, give estimate --sample-rate." * (bool(head) and head[:1] != b"\x80")
+    raise FileError(f"{path} is not a {SUPPORTED} file: found {found if head else 'an empty file'}.{hint}")
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype | None]:

@@ -86,6 +86,11 @@ def describe_grid(
     names = {one_of("A key of fields", role, AXES): name for role, name in (fields or {}).items()}
     given = checked_axes(axes, ARRAYS, ARRAYS)
     with Container(path) as container:
+        if make_pilots is not None and Field.find(container, "received", names.get("received")) is None:
+            raise ValueError(
+                f"{container.path} has no field received; found {container.listing()}. Name a grid with --field "
+                "received=NAME. For a radio's samples, give --resource-blocks."
+            )
         found = {"received": _labelled(Field.require(container, "received", names.get("received")), given)}
         if make_pilots is None:
             if Field.find(container, "pilots", names.get("pilots")) is None:

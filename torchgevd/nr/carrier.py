@@ -13,8 +13,10 @@ from ..ofdm.grid import BLOCK, symbol_time
 TOLERANCE = 0.01  # The users' own offsets and Doppler shifts may hide this share of the spacing from the prefixes.
 
 
-def unexplained_turn(received: Tensor, pilots: Tensor, spacing: float, offset_error: float) -> float:
-    """The frequency, in Hz, by which slots ``(T, N, 14, F)`` turn from symbol to symbol; 0 if it is not significant.
+def unexplained_turn(received: Tensor, pilots: Tensor, spacing: float, offset_error: float) -> float | None:
+    """The frequency, in Hz, by which slots ``(T, N, 14, F)`` turn from symbol to symbol.
+
+    It is 0 if the slots show that there is no such turn, and ``None`` if they show too little to tell.
 
     A true offset shows in the prefixes too, and was taken out with a standard error of ``offset_error``. A wrong
     carrier turns each symbol as a whole, so it does not. It shows between the bursts of the ``pilots``
@@ -31,6 +33,7 @@ def unexplained_turn(received: Tensor, pilots: Tensor, spacing: float, offset_er
         tests.append(((heard * sent.conj()).unflatten(-1, (-1, BLOCK // 2)).sum(-1), second - first))
     fourth = (received.sgn().square().square() * ~pilots.any(1, keepdim=True)).unflatten(-1, (-1, BLOCK)).sum(-1)
     tests.append((torch.linalg.vecdot(fourth[:, :, :-1], fourth[:, :, 1:], dim=1), 4))
+    passed = set()
     for terms, symbols in tests:
         total, radians = terms.sum(), 2 * math.pi * symbols * symbol_time(spacing)
         if squared(total) > SURPRISE / 2 * squared(terms).sum():
@@ -38,4 +41,6 @@ def unexplained_turn(received: Tensor, pilots: Tensor, spacing: float, offset_er
             turn = float(total.angle()) / radians
             if abs(turn) > TOLERANCE * spacing + math.sqrt(SURPRISE) * math.hypot(error, offset_error):
                 return turn
-    return 0.0
+            passed.add(symbols)
+    # A turn of whole cycles between two bursts is not seen, so bursts that lie far apart prove little.
+    return 0.0 if passed and min(passed) <= 4 else None

@@ -80,7 +80,7 @@ def _thresholds(bands: Tensor, chances: np.ndarray) -> np.ndarray:
         for b in range(1, LAGS + 1 - a)
     )
     scale = 6 * float(triangles) / variance
-    if scale <= 0:
+    if scale <= torch.finfo(torch.float32).eps * variance**0.5:  # With so little skew the gamma law would only round.
         return -ndtri(chances) * variance**0.5
     return scale * gammainccinv(variance / scale**2, chances) - variance / scale
 

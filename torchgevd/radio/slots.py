@@ -20,7 +20,7 @@ from ..ofdm.grid import BLOCK
 from .acquisition import acquire
 
 # A grid has as many slots as keep its users' channels within this many entries, from one slot up to `MOST_SLOTS`.
-ENTRIES, MOST_SLOTS = 2**22, 20
+ENTRIES, MOST_SLOTS = 2**19, 20
 
 
 class RecordedSlots:
@@ -28,6 +28,7 @@ class RecordedSlots:
 
     Attributes:
         slots: each one's count from the start of the cycle of pilots in which the recording begins.
+        confirmed: whether the signals show that the carrier frequency is right.
     """
 
     def __init__(
@@ -59,8 +60,15 @@ class RecordedSlots:
         self.slots, self._drift = self._whole_slots(), 0
         pilots = schedule([0])
         self.size = min(max(ENTRIES // (pilots.numel() * source.antennas), 1), MOST_SLOTS)
+        self.confirmed = False
         if start is None:
             self._check_carrier(self.slots[self._first_samples(self.slots) >= found - self.sampling.prefix])
+        if not self.confirmed and carrier_frequency is None and source.carrier_frequency is None and schedule.dmrs:
+            notify(
+                "unknown_carrier",
+                f"{source.paths[0]} does not say its carrier frequency, and its signals cannot confirm 0. If that is "
+                "wrong, the channels have the wrong phase on all symbols but the pilots'. Give --carrier.",
+            )
 
     def _whole_slots(self) -> np.ndarray:
         first, name, slack = self.timing.slot, self.source.paths[0], self.sampling.prefix
@@ -96,17 +104,18 @@ class RecordedSlots:
     def _check_carrier(self, slots: np.ndarray) -> None:
         slots = slots[: self.size] if len(slots) else self.slots[-1:]
 
-        def turn(carrier: float) -> float:
+        def turn(carrier: float) -> float | None:
             received, spacing = self._received(slots, carrier), self.sampling.spacing
             return unexplained_turn(received, self.schedule(slots), spacing, self.timing.offset_error)
 
         if hertz := turn(self.carrier):
-            fits = "It fits 0, as from a simulator that leaves the carrier's phase out. " * (not turn(0))
+            fits = "It fits 0, as from a simulator that leaves the carrier's phase out. " * (turn(0) == 0)
             raise ValueError(
                 f"The carrier frequency seems not to be {self.carrier:.10g} Hz: the symbols of {self.source.paths[0]} "
                 f"turn by {hertz:.0f} Hz more than their prefixes do. {fits}Give the sender's with --carrier, to the "
                 "Hz, or give --start to go on with no checks."
             )
+        self.confirmed = hertz is not None
 
     def __iter__(self) -> Iterator[tuple[Grid, np.ndarray, np.ndarray]]:
         """Each grid, with its slots' counts and first samples. The timing follows the drift of the radio's clock."""
@@ -132,8 +141,9 @@ class RecordedSlots:
     def __str__(self) -> str:
         source, timing = self.source, self.timing
         found = f" ± {timing.offset_error:.0f}" * bool(timing.score)
+        doubt = " (not confirmed: if it is wrong, so are the phases between the pilots)" * (not self.confirmed)
         return (
             f"{source} at {self.sampling.rate / 1e6:g} MHz, "
-            f"carrier {self.carrier / 1e6:.10g} MHz\nslot {timing.slot} begins at sample {timing.start}; frequency "
+            f"carrier {self.carrier / 1e6:.10g} MHz{doubt}\nslot {timing.slot} begins at sample {timing.start}; frequency "
             f"offset {timing.frequency_offset:.0f}{found} Hz; whole slots with pilots: {len(self.slots)}"
         )
