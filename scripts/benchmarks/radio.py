@@ -18,7 +18,7 @@ from torchgevd import nr, ofdm
 from .memory import _command, apart
 from .tables import header, row
 
-DROPS, DRAWS, QUIET_SLOTS = 5, 10, 2000
+DROPS, DRAWS, QUIET_SLOTS = 5, 10, 1000
 # Each of srsRAN's recordings has its slot, its resource blocks and its levels on each axis.
 SRSRAN = {"srsran_rnti0x100.dat": (1, range(1, 49), 4), "srsran_rar.dat": (5, range(13, 17), 2)}
 # Each file of measured channels has its axes, its spacing, and whether its middle tone is left out.
@@ -92,7 +92,6 @@ def speed() -> None:
         ours = _best(lambda: nr.demodulate(samples, 30e3 * size, 30e3, blocks, carrier_frequency=3.5e9))  # noqa: B023
         bare = _best(lambda: torch.fft.fft(symbols))  # noqa: B023
         row(f"{antennas}, {slots}, {blocks}, {size}", f"{ours:.1f} ms", f"{bare:.1f} ms", f"{ours / bare:.1f}")
-    print()
     header("Other cells, beside 4 users on 32 antennas and 24 resource blocks", "`find_neighbors` on one slot")
     for cells in (0, 2):
         grid = tg.WidebandScenario(cells=cells + 1).sample(1, seed(0)).grid
@@ -123,7 +122,8 @@ def recordings(folder: Path | None) -> None:
     """Other people's vectors, recordings and measured channels, from the folder --recordings"""
     if folder is None:
         raise SystemExit("This part needs --recordings FOLDER, with the files that docs/radio.md lists.")
-    _matlab(folder), print(), _srsran(folder), print(), _measured(folder)
+    for table in (_matlab, _srsran, _measured):
+        table(folder)
 
 
 def _matlab(folder: Path) -> None:
