@@ -1,11 +1,13 @@
 """What users stored must open, whole, in every later release."""
 
+import json
+
 import pytest
 import torch
 
 import torchgevd as tg
 from tests.support import FILES, assert_close, draw, seed
-from torchgevd.core.versions import VERSIONS
+from torchgevd.core.versions import VERSIONS, check_stamp, stamp
 from torchgevd.io import read_blocks, read_estimates
 from torchgevd.lightning import Results, Training
 
@@ -165,3 +167,21 @@ def test_values_of_the_second_release_load_with_weights_only():
         blocks, covariances, array, grid, wideband = torch.load(FILES / "values_v2.pt", weights_only=True)
     assert tg.ImprovedMMSEFilter()(blocks, covariances).shape == (4, 2, array.antennas)
     assert tg.ofdm.MMSEFilter()(grid, wideband).shape == (1, 2, 2, 14, 24)
+
+
+@pytest.mark.parametrize("version", ["1", " 1", "1.0", 1.0])
+def test_a_version_may_be_stored_as_text(version, tmp_path):
+    stored = json.loads((FILES / "results_v1.json").read_text())
+    (tmp_path / "x.json").write_text(json.dumps(stored | {"version": version}))
+    assert Results.load(tmp_path / "x.json") == Results.load(FILES / "results_v1.json")
+
+
+@pytest.mark.parametrize("kind", VERSIONS)
+def test_only_a_later_version_asks_for_an_upgrade(kind):
+    check_stamp(kind, stamp(kind) | {"version": str(VERSIONS[kind])})
+    for later in (VERSIONS[kind] + 1, str(VERSIONS[kind] + 1)):
+        with pytest.raises(ValueError, match="Upgrade torchgevd"):
+            check_stamp(kind, stamp(kind) | {"version": later})
+    for wrong in (None, "", "one", 0, -1, 1.5, "nan", "inf", [1], {}):
+        with pytest.raises(ValueError, match="it needs a whole number from 1"):
+            check_stamp(kind, stamp(kind) | {"version": wrong})

@@ -25,8 +25,16 @@ def check_stamp(kind: str, state: Any, name: str = "state") -> None:
     if not isinstance(state, Mapping) or state.get("format") != stamp(kind)["format"]:
         found = f"the keys {list(state)[:8]}" if isinstance(state, Mapping) else f"a {type(state).__name__}"
         raise ValueError(f"{name} holds {found}; it needs {kind} saved by torchgevd.")
-    if state.get("version") not in range(1, VERSIONS[kind] + 1):
+    stored = state.get("version")
+    try:
+        version = float(stored)  # type: ignore[arg-type]  # Other programs may store the number as text.
+    except (TypeError, ValueError, OverflowError):
+        version = 0.0
+    if version < 1 or not version.is_integer():
         raise ValueError(
-            f"{name} has format version {state.get('version')}; this release reads up to {VERSIONS[kind]}. "
-            "Upgrade torchgevd."
+            f"{name} has {stored!r} for its format version; it needs a whole number from 1 to {VERSIONS[kind]}."
+        )
+    if version > VERSIONS[kind]:
+        raise ValueError(
+            f"{name} has format version {version:g}; this release reads up to {VERSIONS[kind]}. Upgrade torchgevd."
         )
