@@ -1,9 +1,11 @@
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
 
 from torchgevd.linalg.parts import CACHE, MEMORY, part_size, parts_of_at_most
+from torchgevd.linalg.spectrum import MOST_MATRICES, Spectrum
 
 CPU = torch.device("cpu")
 
@@ -35,3 +37,13 @@ def test_small_parts_can_be_forced_for_a_while():
     assert part_size(1, CPU) == MEMORY
     with pytest.raises(ValueError, match="at least 1"), parts_of_at_most(0):
         pass
+
+
+@pytest.mark.parametrize("batch", [(), (0,), (MOST_MATRICES,), (3, MOST_MATRICES // 2 + 1)])
+def test_eigh_never_gets_more_matrices_than_cusolver_takes(batch, monkeypatch):
+    half = torch.randn(*batch, 2, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    matrices, whole = half @ half.mH, torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", spy := Mock(wraps=whole))
+    spectrum, (values, vectors) = Spectrum(matrices), whole(matrices)
+    assert max(call.args[0].shape[:-2].numel() for call in spy.call_args_list) <= MOST_MATRICES < 30_000
+    assert torch.allclose(spectrum.values, values) and torch.allclose(spectrum.vectors, vectors)

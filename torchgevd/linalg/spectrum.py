@@ -7,9 +7,20 @@ from torch import Tensor
 
 from .basics import diagonal, hermitian, identity
 from .first_order import first_order, is_tracked
+from .parts import part_size
 
 EPS = torch.finfo(torch.float64).eps
 Function = Callable[[Tensor, Tensor], Tensor]
+MOST_MATRICES = 2**14  # cuSOLVER's batched eigh is reported to refuse about 32,000 matrices, however small they are.
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh`` of ``(..., n, n)``, on at most `MOST_MATRICES` matrices at a time."""
+    step = min(MOST_MATRICES, part_size(1, matrix.device))
+    if matrix.shape[:-2].numel() <= step:
+        return torch.linalg.eigh(matrix)
+    values, vectors = zip(*map(torch.linalg.eigh, matrix.flatten(0, -3).split(step)), strict=True)
+    return torch.cat(values).reshape(matrix.shape[:-1]), torch.cat(vectors).reshape(matrix.shape)
 
 
 class Spectrum:
@@ -29,7 +40,7 @@ class Spectrum:
     def __init__(self, matrix: Tensor, precision: float = EPS, shift: float = 0.0) -> None:
         self.matrix = matrix
         self.precision = precision
-        values, self.vectors = torch.linalg.eigh(matrix.detach())
+        values, self.vectors = eigh(matrix.detach())
         self.values = values + shift
         self.change = None
         if is_tracked(matrix):
