@@ -150,3 +150,19 @@ def test_replay_sends_through_the_recorded_channels():
 def test_bad_settings(settings, message):
     with pytest.raises(ValueError, match=message):
         tg.Scenario.paper(antennas=4, **settings)
+
+
+def test_the_grid_of_cells_can_be_stretched_and_turned():
+    settings = {"antennas": 2, "users": 4, "spread": 0.0, "station_distance": 300.0, "grid_rotation": -30.0}
+    cells = tg.simulation.HexagonalCells(**settings, ring_rotation=-45.0).draw(seed(0))
+    stations, ring = (torch.exp(2j * math.pi * torch.arange(n).double() / n) for n in (6, 4))
+    position = (300 * stations[:, None] + 120 * ring).flatten()
+    expected = 10**7.87 * position.abs() ** -3.76 * torch.exp(1j * math.pi * position.angle().sin())
+    assert_close(cells["interference"][:, 1, 0], expected)
+    # Users who are dropped at random fill the larger cells, and each stays nearest to its own station.
+    cells = tg.simulation.HexagonalCells(**settings | {"users": 500}, placement="random").draw(seed(0))
+    own, others = ((cells[name][:, 0, 0].real / 10**7.87) ** (-1 / 3.76) for name in ("channel", "interference"))
+    assert own.min() >= 35 and 160 < own.max() < 300 / math.sqrt(3) and 150 < others.min() < 160
+    for placement, distance in (("ring", 120.0), ("random", 50.0)):
+        with pytest.raises(ValueError, match="so that the users fit in their cells"):
+            tg.Scenario.paper(placement=placement, station_distance=distance)

@@ -15,12 +15,13 @@ from ..linalg.basics import scale
 from . import geometry, scattering
 
 HEIGHT = 23.5  # The station is this many metres above the users. That only sets the elevation at a panel with rows.
-SIGNED = ("gain_db", "jammer_db", "jammer_azimuth", "interferer_db", "ring_rotation")  # These may be negative.
+# These settings may be negative.
+SIGNED = ("gain_db", "jammer_db", "jammer_azimuth", "interferer_db", "ring_rotation", "grid_rotation")
 
 
 @dataclass(frozen=True)
 class HexagonalCells:
-    """The propagation settings of `Scenario.paper`. The defaults fit the paper. Angles are in degrees.
+    """The propagation settings of `Scenario.paper`. The defaults are close to the paper. Angles are in degrees.
 
     Attributes:
         antennas: ``N`` of a line array; 100 unless ``array`` is given.
@@ -42,6 +43,8 @@ class HexagonalCells:
         jammer_azimuth: its direction.
         interferer_db: the power of the first user of the next cell over that of the first of this one, or ``None``.
         ring_rotation: turns each ring of users about its station, counterclockwise.
+        grid_rotation: turns the cells about the central station, whose neighbours are otherwise at 30° + 60°·i.
+        station_distance: between neighbouring stations, in metres.
     """
 
     antennas: int | None = None
@@ -63,6 +66,8 @@ class HexagonalCells:
     jammer_azimuth: float = 25.0
     interferer_db: float | None = None
     ring_rotation: float = 0.0
+    grid_rotation: float = 0.0
+    station_distance: float = geometry.SPACING
 
     def __post_init__(self) -> None:
         whole("users", self.users, 1)
@@ -91,6 +96,11 @@ class HexagonalCells:
                     raise ValueError(f"{field.name} is {value!r}; it needs {need}.")
         if self.interferer_db is not None and self.cells == 1:
             raise ValueError("interferer_db is given with cells = 1; it needs another cell.")
+        if self.station_distance < (least := 2 * (geometry.RING if self.placement == "ring" else geometry.NEAREST)):
+            raise ValueError(
+                f"station_distance is {self.station_distance}; with placement={self.placement!r} it needs at least "
+                f"{least:g} m, so that the users fit in their cells."
+            )
         if self.noise_correlation >= 1:
             raise ValueError(f"noise_correlation is {self.noise_correlation}; it needs to be below 1.")
 
@@ -102,12 +112,13 @@ class HexagonalCells:
     def draw(self, generator: torch.Generator) -> dict[str, Any]:
         """The arguments of `Scenario` that describe one draw of these cells."""
         array, users, device = self.station, self.users, generator.device
-        shape = (self.cells, users)
+        shape, turn = (self.cells, users), cmath.rect(1, math.radians(self.grid_rotation))
+        size = self.station_distance / geometry.SPACING
         if self.placement == "ring":
             local = geometry.ring(users, device) * cmath.rect(1, math.radians(self.ring_rotation))
         else:
-            local = geometry.drop(shape, generator)
-        position = (geometry.stations(self.cells, device)[:, None] + local).flatten()
+            local = turn * geometry.drop(shape, generator, size * geometry.RADIUS)
+        position = (size * turn * geometry.stations(self.cells, device)[:, None] + local).flatten()
         decibels = geometry.gain_db(position.abs()) + self.gain_db
         decibels += self.shadowing_db * geometry.normal(position.shape, generator)
         decibels[:users] += torch.linspace(0, self.gain_range_db, users, dtype=torch.float64, device=device)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 RADIUS = 150.0  # This is the distance from a station to the corners of its hexagonal cell.
+SPACING = math.sqrt(3) * RADIUS  # This is the distance between neighbouring stations.
 RING = 120.0  # The paper's scenario has its users at this distance from their station.
 NEAREST = 35.0  # No user is dropped closer than this to its station.
 
@@ -26,7 +27,7 @@ def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
 
 def stations(cells: int, device: torch.device) -> Tensor:
     """The first ``cells`` centres of a hexagonal grid: the origin, its six neighbours and the twelve beyond."""
-    first = math.sqrt(3) * RADIUS * torch.exp(1j * (30 + 60 * torch.arange(6, device=device).double()).deg2rad())
+    first = SPACING * torch.exp(1j * (30 + 60 * torch.arange(6, device=device).double()).deg2rad())
     return torch.cat([first.new_zeros(1), first, first + first.roll(-1), 2 * first])[:cells]
 
 
@@ -43,13 +44,13 @@ def _outside_nearest(draw: Callable[[], Tensor]) -> Tensor:
     return position
 
 
-def drop(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    """Users spread uniformly over a hexagon around their station, outside `NEAREST`."""
+def drop(shape: tuple[int, ...], generator: torch.Generator, radius: float = RADIUS) -> Tensor:
+    """Users spread uniformly over a hexagon of this ``radius`` around their station, outside `NEAREST`."""
 
     def draw() -> Tensor:
         a, b, third = uniform((3, *shape), generator)  # A hexagon is three rhombi.
         rotation = torch.exp(2j * math.pi / 3 * (3 * third).floor())
-        return RADIUS * rotation * (a + b * complex(-0.5, math.sqrt(0.75)))
+        return radius * rotation * (a + b * complex(-0.5, math.sqrt(0.75)))
 
     return _outside_nearest(draw)
 
