@@ -1,16 +1,20 @@
 """Whole networks: the simulator, the combiners and the rates."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torchgevd as tg
 from tests import oracle
 from tests.support import DOUBLE, assert_close, script, seed
 from torchgevd import network
+from torchgevd.core import memory
 from torchgevd.linalg.parts import parts_of_at_most
-from torchgevd.network import access
+from torchgevd.network import access, real_line
 from torchgevd.simulation import geometry
 
 
@@ -25,6 +29,15 @@ def points(**settings):
 def known_estimate(deployment, blocks=20):
     sent = deployment.sample(blocks, seed(0), dtype=DOUBLE, data=False)
     return sent, deployment.covariances, tg.ImprovedMMSEFilter().posterior(sent.blocks, deployment.covariances)
+
+
+class OnlySmallTensors(TorchFunctionMode):
+    """Fails at the first result of more than a few million entries."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        assert not isinstance(result, torch.Tensor) or result.numel() < 2**22
+        return result
 
 
 def test_the_cellular_layout_is_the_books():
@@ -101,7 +114,7 @@ def test_the_closed_forms_of_mr_agree_with_simulation(make, settings):
     assert_close(network.downlink_rates(network.precoder(combiner, sent, normalize="average"), sent), down, 0.03)
 
 
-def _dense(sent, values):
+def dense(sent, values):
     """Values (L, T, K, ...) of the tracked users, at their places among all users."""
     dense = values.new_zeros(*values.shape[:2], sent.serving.shape[1], *values.shape[3:])
     for station, users in enumerate(sent.users):
@@ -113,14 +126,14 @@ def _dense(sent, values):
 def test_cluster_combiners_are_the_books_formulas(settings):
     sent, known, estimate = known_estimate(points(**settings))
     gains, rest = (
-        10 * _dense(sent, estimate.channel),
+        10 * dense(sent, estimate.channel),
         known.background[:, None] + 100 * estimate.error_covariance().sum(2),
     )
     with parts_of_at_most(4):
         central, weighted = (
-            _dense(sent, x()(sent, known, estimate)) for x in (network.CentralMMSECombiner, network.LocalMMSECombiner)
+            dense(sent, x()(sent, known, estimate)) for x in (network.CentralMMSECombiner, network.LocalMMSECombiner)
         )
-    local = _dense(sent, tg.MMSECombiner()(sent.blocks, known, estimate))
+    local = dense(sent, tg.MMSECombiner()(sent.blocks, known, estimate))
     for user, cluster in enumerate(sent.serving.T):
         stacked = gains[cluster, 3].transpose(0, 1).flatten(1)
         matrix = stacked.mT @ stacked.conj() + torch.block_diag(*rest[cluster, 3])
@@ -172,6 +185,114 @@ def test_scores_do_not_depend_on_how_the_work_is_cut():
     with parts_of_at_most(2):
         for name, scores in network.scores(drop, sent, network.COMBINERS).items():
             assert_close(torch.stack(scores), torch.stack(whole[name]))
+
+
+class PlainFilter(tg.ImprovedMMSEFilter):
+    """The same filter, for which `scores` has no fast path."""
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"tracked": "all", "reuse": 2},
+        {"tracked": 3, "antennas": 7, "noise": 3.0, "scattering": "exact", "power": torch.arange(1.0, 9) * 20},
+        {"antennas": 1, "assignment": [2, 0, 0, 2, 2, 2, 0, 0], "pilots": 3},
+    ],
+)
+def test_real_covariances_give_a_line_the_same_scores_and_gradients(settings, monkeypatch):
+    monkeypatch.setattr(real_line, "LEAST_ENTRIES", 0)
+    monkeypatch.setattr(real_line, "real_form", spy := Mock(wraps=real_line.real_form))
+    drop, results = cells(**settings), []
+    for filter in (PlainFilter(), None):
+        assert not spy.called
+        inputs = [x.clone().requires_grad_() for x in (drop.uplink.power, drop.layout.users)]
+        moved = drop.moved(users=inputs[1]).replace(power=inputs[0])
+        with parts_of_at_most(3):
+            found = network.scores(moved, moved.sample(9, seed(0), dtype=DOUBLE), estimator=filter)
+            values = torch.cat([x for scores in found.values() for x in scores])
+            results.append([values, *torch.autograd.grad(values.sum(), inputs)])
+    assert spy.called
+    for plain, fast in zip(*results, strict=True):
+        assert_close(fast, plain, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"schedule": "random"},
+        {"noise": 0.0},
+        {"noise": torch.arange(1.0, 7).diag()},
+        {"noise": torch.eye(6, requires_grad=True)},
+    ],
+)
+def test_real_covariances_need_fixed_pilots_and_white_noise(settings):
+    assert not real_line.applies((drop := cells(**settings)).channel[..., 0], drop.uplink)
+
+
+@pytest.mark.parametrize(
+    ("other", "difference"),
+    [
+        (lambda drop: cells(generator=seed(1)), "channels"),
+        (lambda drop: cells(spread=11.0), "channels"),
+        (lambda drop: drop.moved(users=drop.layout.users + torch.eye(8, 2) / 10), "channels"),
+        (lambda drop: tg.Deployment(drop.channel.conj(), **drop._settings), "channels"),
+        (lambda drop: cells(antennas=5), "sizes"),
+        (lambda drop: drop.replace(power=50.0), "power"),
+        (lambda drop: drop.replace(noise=2.0), "noise"),
+        (lambda drop: drop.replace(schedule="random"), "schedule"),
+        (lambda drop: drop.replace(assignment=[1, 0] + [0, 1] * 3), "schedule"),
+        (lambda drop: drop.replace(serving=[1, 1, 0, 0, 2, 2, 3, 3]), "serving"),
+        (lambda drop: drop.replace(data_samples=9), "data_samples"),
+        (lambda drop: cells(reuse=2), "pilots"),
+    ],
+)
+def test_scores_refuse_a_sample_of_another_deployment(other, difference):
+    drop = cells()
+    for ours, theirs in ((drop, other(drop)), (other(drop), drop)):
+        with pytest.raises(
+            ValueError, match=f"test is a sample of another deployment, which differs in its {difference}"
+        ):
+            network.scores(ours, theirs.sample(4, seed(0)))
+
+
+@pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
+def test_scores_take_the_samples_of_an_equal_deployment_and_a_fit_on_other_pilots():
+    drop, estimator = cells(), tg.ChannelEstimator(tg.GEVDCovariance())
+    sent = cells(tracked="all").sample(4, seed(0), dtype=DOUBLE).to(torch.complex64)
+    train = drop.replace(schedule="random", power=50.0).sample(30, seed(1))
+    assert network.scores(drop, sent, "MR", estimator, train)["MR"].uplink.sum() > 0
+    with pytest.raises(ValueError, match="train is a sample of another deployment"):
+        network.scores(drop, sent, "MR", estimator, cells(schedule="random", generator=seed(1)).sample(30))
+
+
+@pytest.mark.parametrize("across", [2, 7])
+@pytest.mark.parametrize(("exponent", "shadowing"), [(0.0, 0.0), (0.0, 8.0), (0.01, 30.0), (1e-18, 0.0), (3.76, 1e-20)])
+def test_a_drop_ends_however_little_distance_counts(across, exponent, shadowing):
+    drop = cells(cells=across**2, users=10, antennas=1, exponent=exponent, shadowing_db=shadowing)
+    assert torch.equal((drop.gain * drop.serving).sum(0), drop.gain.amax(0))
+    assert drop.layout.shadowing_db.std() == pytest.approx(shadowing, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tg.Deployment.cellular(cells=10**4),
+        lambda: tg.Deployment.cellular(cells=10**4, antennas=1),
+        lambda: tg.Deployment.cellular(cells=1, users=10**10, antennas=1),
+        lambda: tg.Deployment.cell_free(stations=2, users=10**5),
+        lambda: tg.Deployment.cell_free(stations=10**10, users=1),
+        lambda: tg.Deployment.cell_free(antennas=10**4),
+        lambda: network.Layout(torch.ones(10**5, 2), torch.zeros(10**5, 2), tg.LinearArray(1)).decibels(),
+        lambda: tg.Deployment(torch.ones(1, 10**5, 1, 1)).closed_form(),
+        lambda: tg.Deployment(torch.ones(1, 10**5, 1, 1), schedule="fixed").covariances,
+        lambda: network.uplink_rates((x := tg.Deployment(torch.ones(1, 10**5, 1, 1)).sample(1, data=False)).channel, x),
+        lambda: tg.Scenario(torch.ones(10**5, 1, 1)).nmse(),
+    ],
+)
+def test_a_network_that_cannot_fit_is_refused_before_it_is_allocated(make, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 2**33)
+    with pytest.raises(ValueError, match="GB of memory"), OnlySmallTensors():
+        make()
 
 
 def test_both_simulators_give_one_station_the_same_path_loss_and_directions():
@@ -241,6 +362,13 @@ def test_it_moves_to_a_device_and_makes_nothing_on_the_default_one():
         (lambda: cells(assignment=[5] * 8), "it needs a pilot from 0 to 1"),
         (lambda: points(side="far"), "side is 'far'; it needs a finite number"),
         (lambda: network.scores(cells(), cells().sample(4).view(cells().users.roll(1, 0))), "the served ones first"),
+        (lambda: cells(shadowing_db=1e5), "A gain is too large"),
+        (lambda: cells(scattering="rough"), "scattering is 'rough'"),
+        (lambda: points(station_power=-1), "station_power is -1"),
+        (
+            lambda: network.limited_precoder((x := cells().sample(4)).channel, x, [1.0], 1.0, central=True),
+            r"gain has shape \(1,\); it needs \(L, M\)",
+        ),
         (lambda: cells(activity=0.5), "activity is not a setting here"),
         (lambda: tg.Deployment(network.Layout([[0, 0]], [[0, 0]], tg.LinearArray(2))), "User 0 stands on station 0"),
         (lambda: network.scores(cells(), cells().sample(4), bound="estimates"), "needs known statistics and tracked"),

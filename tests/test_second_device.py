@@ -258,6 +258,11 @@ ROWS = {
     "Deployment: one station's view": simulated(lambda on: on.deployment.scenario(1)),
     "network.Layout": lambda on: on(tg.network.Layout([[0, 0]], [[50, 20], [25, -80]], PANEL)).covariances(),
     "network.CentralMMSECombiner": network_combined(tg.network.CentralMMSECombiner()),
+    "network.PartialMMSECombiner": network_combined(tg.network.PartialMMSECombiner()),
+    "network.limited_precoder": lambda on: [
+        tg.network.limited_precoder(on.sent.channel, on.sent, on.deployment.gain, 200.0, central=central)
+        for central in (False, True)
+    ],
     "network.LocalMMSECombiner": network_combined(tg.network.LocalMMSECombiner()),
     "network.scores network.Scores network.uplink_rates network.downlink_rates network.precoder": lambda on: (
         tg.network.scores(on.deployment, on.sent, ["M-MMSE", "RZF", "MR", "central MMSE"])

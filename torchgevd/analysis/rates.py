@@ -71,7 +71,8 @@ def with_residual(rest: Tensor, gains: Tensor, data: Tensor, symbols: Tensor) ->
 def mmse_vectors(gains: Tensor, rest: Tensor, users: int | None = None) -> Tensor:
     """``(Ĝ Ĝᴴ + Z)⁻¹ Ĝ`` for the first ``users``, from ``K`` or ``N`` equations, whichever are fewer."""
     if gains.shape[-2] > gains.shape[-1]:
-        return solve_factored(cholesky(gains.mT @ gains.conj() + rest), gains[..., :users, :].mT).mT
+        # With the users in rows, Ĝ Ĝᴴ is the transpose of this product, which BLAS forms with no conjugated copy.
+        return solve_factored(cholesky((gains.mH @ gains + rest.mT).mT), gains[..., :users, :].mT).mT
     if rest.shape[-3] == 1:
         matched = (gains.flatten(-3, -2) @ inverse(rest[..., 0, :, :]).mT).unflatten(-2, gains.shape[-3:-1])
         return _suppressing(gains, matched)[..., :users, :]

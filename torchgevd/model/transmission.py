@@ -40,6 +40,9 @@ class Transmission(Value):
     """
 
     _signals = ("channels", "symbols")
+    # A deployment leaves these marks of its covariances and its schedule, by which it knows its own samples again.
+    _fingerprint: Tensor | None = None
+    _fixed: bool | None = None
 
     def __init__(
         self,

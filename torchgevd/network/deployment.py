@@ -14,22 +14,24 @@ from ..core.constellations import draw_normal
 from ..core.memory import check_memory
 from ..linalg.basics import combine, concatenate, scale, trace
 from ..linalg.spectrum import square_root
+from ..model.blocks import checked_power
 from ..model.covariances import Covariances
 from ..model.transmission import Transmission, checked_users
 from ..simulation.scenario import Scenario
 from ..simulation.settings import check_settings, own_generator
 from ..simulation.uplink import Uplink, checked_covariance
-from . import access, closed_form
+from . import access, closed_form, powers
 from . import layout as layouts
 from .layout import Layout
 
 SENDING = ("noise", "pilots", "data_samples", "power", "constellation", "codebook", "assignment")
-PROPAGATION = ("height", "gain_db", "exponent", "noise_dbm", "spread", "elevation_spread")
-SETTINGS = ("serving", "schedule", "tracked", *SENDING)
+PROPAGATION = ("height", "gain_db", "exponent", "noise_dbm", "spread", "elevation_spread", "scattering")
+SETTINGS = ("serving", "schedule", "tracked", "station_power", *SENDING)
 # This many entries of the covariances are factored at a time. It fixes the order of the random draws, so a seed
 # gives the same channels on every device, and `part_size` may not choose it.
 DRAWN_AT_ONCE = 2**21
 LOADING = 1e-10  # With this share of its power on the diagonal, a covariance of low rank has a Cholesky factor.
+TOLERANCE = 1e-6  # Settings that agree to this share are the same but for rounding, in either precision.
 
 
 def _root(covariance: Tensor) -> Tensor:
@@ -43,14 +45,15 @@ def _root(covariance: Tensor) -> Tensor:
 def _faded(covariance: Tensor, fading: Tensor, line: bool) -> Tensor:
     """Channels ``(..., T, N)`` of this ``covariance``, from white ``fading``.
 
-    With ``line``, the covariances are those of a `Layout` with a line array. Each is then ``D S Dᴴ``, with a diagonal
+    With ``line``, the covariances are a `Layout`'s closed form for a line. Each is then ``D S Dᴴ``, with a diagonal
     ``D`` of phases and a real ``S``, which is cheaper to factor.
     """
     if not line:
         return fading @ _root(covariance).to(fading.dtype).mT
-    port, column = torch.arange(covariance.shape[-1], device=covariance.device), covariance[..., 0]
-    root = _root(column.abs()[..., (port[:, None] - port).abs()]).to(fading.real.dtype)
-    parts = root @ torch.view_as_real(fading).reshape(*fading.shape[:-2], len(port), -1)
+    size, column = covariance.shape[-1], covariance[..., 0].contiguous()
+    by_lag = torch.cat([column[..., 1:].flip(-1), column], -1).abs()
+    root = _root(by_lag.unfold(-1, size, 1).flip(-2).mT).to(fading.real.dtype)
+    parts = root @ torch.view_as_real(fading).reshape(*fading.shape[:-2], size, -1)
     return torch.view_as_complex(parts.unflatten(-1, (-1, 2))).mT * column.sgn().to(fading.dtype)[..., None, :]
 
 
@@ -61,6 +64,8 @@ def _split(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _array(antennas: int | None, array: Array | None, default: int) -> Array:
+    if array is not None and not isinstance(array, Array):
+        raise ValueError(f"array is {array!r}; it needs a LinearArray or a PlanarArray.")
     if array is not None and antennas not in (None, array.antennas):
         raise ValueError(f"antennas is {antennas}; it needs the size of array, {array.antennas}.")
     return array or LinearArray(default if antennas is None else antennas)
@@ -81,6 +86,8 @@ class Deployment:
             An ``assignment`` replaces the pilots of the last two.
         tracked: how many users' pilots a station knows, or ``"all"``: those that it serves, and then the strongest.
             Default: as many as the busiest station serves.
+        station_power: each station's largest mean power in the downlink, one number or ``(L,)``, which is shared out
+            as in `network.limited_precoder`. Default: no limit, and each user is sent its own uplink power.
         array: the array, kept for estimators that want it.
         **uplink: ``noise``, ``pilots``, ``data_samples``, ``power``, ``constellation``, ``codebook`` and
             ``assignment``, as for `Scenario`, with a value for each of the ``M`` users where that has one for ``K``.
@@ -95,6 +102,8 @@ class Deployment:
         >>> tg.ChannelEstimator(tg.GEVDCovariance())(sent.blocks).shape
         torch.Size([4, 100, 2, 8])
     """
+
+    station_power: Tensor | None = None
 
     def __init__(self, channel: Any, serving: Any = None, *, array: Array | None = None, **settings: Any) -> None:
         self.layout = channel if isinstance(channel, Layout) else None
@@ -123,6 +132,10 @@ class Deployment:
         if self.uplink.assignment is None:
             self.uplink.assignment = access.in_turn((gain * self.serving).argmax(0), self.uplink.pilots)
         self.users = access.tracked_users(gain, self.serving, settings.get("tracked"))
+        limit = settings.get("station_power")
+        self.station_power = (
+            None if limit is None else checked_power("station_power", limit, gain.shape[:1], gain.device)
+        )
 
     @classmethod
     def cellular(
@@ -174,6 +187,7 @@ class Deployment:
 
         Access points of one antenna stand 10 m above users at 100 mW, in a square of this ``side`` that wraps around.
         Ten pilots are assigned, and clusters serve the users. The other arguments are as for `cellular`.
+        The book itself also has ``station_power=200.0`` and ``scattering="exact"``.
         """
         generator, propagation = generator or torch.Generator().manual_seed(0), _split(settings)
         array = _array(antennas, array, 1)
@@ -217,6 +231,11 @@ class Deployment:
         return other
 
     @property
+    def gain(self) -> Tensor:
+        """``β = tr(R)/N`` of each user at each station, ``(L, M)``."""
+        return trace(self.channel) / self.channel.shape[-1]
+
+    @property
     def covariances(self) -> Covariances:
         """The true statistics of the users that each station tracks, as a batch ``(L,)``."""
         return self.known(self.users)
@@ -225,6 +244,8 @@ class Deployment:
         """The true statistics at some ``stations``, if those track these ``users`` ``(stations, K)``."""
         channel, uplink = self.channel[stations], self.uplink
         users = checked_users(users, channel.shape[:2], channel.device)
+        sizes = {"stations": len(users), "users": channel.shape[1], "tracked": users.shape[1]}
+        check_memory(users.numel() * (channel.shape[1] * (uplink.schedule == "fixed") + channel[0, 0].numel()), **sizes)
         untracked = uplink.power * torch.ones_like(channel[..., 0, 0].real).scatter(-1, users, 0)
         own = channel[torch.arange(len(users), device=users.device)[:, None], users]
         background = uplink.noise + combine(untracked[:, None], channel)[:, 0]
@@ -261,8 +282,41 @@ class Deployment:
         """The uplink and downlink rates ``(M,)`` of MR, on the estimates of `MMSEFilter` with known statistics.
 
         They are those of the use-and-then-forget bound, and of the hardening bound with ``normalize="average"``.
+        With a ``station_power``, the stations precode apart.
         """
-        return closed_form.network_rates(self.channel, self.serving, self.uplink)
+        limit = self.station_power
+        allocated = None if limit is None else powers.local_powers(self.gain, self.serving, limit)
+        return closed_form.network_rates(self.channel, self.serving, self.uplink, allocated)
+
+    def _fingerprint(self) -> Tensor:
+        """``R x`` ``(L, M, N)`` for one vector ``x`` with no pattern, which tells these covariances from others."""
+        port = torch.arange(self.channel.shape[-1], dtype=torch.float64, device=self.channel.device)
+        return self.channel.detach() @ torch.exp(1j * port.square())
+
+    def _differences(self, sent: Transmission) -> list[str]:
+        """The settings in which the deployment that made ``sent`` differs from this one.
+
+        Whom the stations track is not among them, since it does not change the signals.
+        """
+        (stations, _, users, antennas), uplink, blocks = sent.channels.shape, self.uplink, sent._everyone
+        if (stations, users, antennas) != self.channel.shape[:3]:
+            return ["sizes"]
+
+        def close(ours: Tensor, theirs: Tensor) -> bool:
+            error = (ours.detach() - theirs.detach().to(ours.device)).abs()
+            return bool((error <= TOLERANCE * ours.detach().abs().amax(-1, keepdim=True)).all())
+
+        fixed, index = uplink.schedule == "fixed", blocks.pilot_index[0].to(self.users.device)
+        same = {
+            "channels": sent._fingerprint is None or close(self._fingerprint(), sent._fingerprint),
+            "serving": torch.equal(self.serving, sent.serving.to(self.users.device)),
+            "power": close(uplink.power[:, None], sent.power[:, None]),
+            "noise": close(uplink.noise, sent.noise),
+            "pilots": uplink.pilots == blocks.pilots,
+            "data_samples": uplink.data_samples / (uplink.pilots + uplink.data_samples) == sent.data_share,
+            "schedule": sent._fixed in (None, fixed) and (not fixed or bool((index == uplink.fixed_index()).all())),
+        }
+        return [name for name, equal in same.items() if not equal]
 
     def sample(
         self,
@@ -282,7 +336,7 @@ class Deployment:
 
         def faded(covariance: Tensor) -> Tensor:
             fading = draw_normal((len(covariance), users, blocks, antennas), generator).to(covariance.device, dtype)
-            line = self.layout is not None and isinstance(self.array, LinearArray)
+            line = self.layout is not None and self.layout._has_closed_form
             return _faded(covariance, fading, line).permute(2, 1, 0, 3)
 
         parts = self.channel.split(math.ceil(DRAWN_AT_ONCE / self.channel[0].numel()))
@@ -299,4 +353,5 @@ class Deployment:
             power=uplink.power.expand(stations, -1),
         )
         channels = channels.permute(2, 0, 1, 3)
-        return Transmission(everyone, channels, uplink.noise, sent.symbols, self.users, self.serving, share)
+        made = Transmission(everyone, channels, uplink.noise, sent.symbols, self.users, self.serving, share)
+        return made._with(_fingerprint=self._fingerprint(), _fixed=uplink.schedule == "fixed")

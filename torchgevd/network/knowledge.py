@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..analysis.rates import ERROR_BUDGET, at_data_power, disturbance_covariance
 from ..core.arguments import check_type
-from ..linalg.basics import concatenate, hermitian
+from ..core.memory import check_memory
+from ..linalg.basics import concatenate, hermitian, scale
 from ..linalg.first_order import recomputed
 from ..linalg.parts import part_size
 from ..linalg.singular import null_fill
@@ -40,3 +41,10 @@ class Knowledge(NamedTuple):
         spans = (slice(start, start + step) for start in range(0, len(blocks), step))
         parts = (recomputed(disturbance_covariance, background, blocks[at].powers()[1], estimate[at]) for at in spans)
         return cls(gains, concatenate(parts, len(blocks), dim=-3))
+
+
+def each_error(blocks: Blocks, estimate: Estimate) -> Tensor:
+    """Each user's term ``p E`` of the disturbance, ``(L, T or 1, K, N, N)``."""
+    needed = estimate[:1] if estimate.has_constant_error else estimate
+    check_memory(3 * needed.channel.numel() * blocks.antennas, blocks=len(blocks), antennas=blocks.antennas)
+    return scale(blocks.powers()[1], needed.to(torch.complex128).error_covariance())

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.arguments import as_tensor, whole
+from ..core.arguments import as_tensor, one_of, whole
 from ..core.arrays import Array, LinearArray
 from ..core.memory import check_memory
 from ..linalg.basics import scale, squared
@@ -21,6 +21,8 @@ from ..simulation.geometry import normal, uniform
 NOISE_DBM = -174 + 10 * math.log10(20e6) + 7
 CELL = 250.0  # This is the side of a square cell.
 DECORRELATION = 9.0  # The shadowing of two users this far apart has a correlation of 1/2.
+REDRAWS = 100  # A user's shadowing is drawn again at most this often. With the book's values, a few dozen times do.
+WORKSPACE = 6  # The distances, angles and gains of one pair of positions take the room of this many complex numbers.
 
 
 def _number(name: str, value: Any, least: float = 0.0) -> float:
@@ -42,12 +44,18 @@ def _offsets(origins: Tensor, points: Tensor, side: float | None) -> Tensor:
     return geometry.offsets(torch.complex(*origins.unbind(-1)), torch.complex(*points.unbind(-1)), side)
 
 
+def _check_size(stations: int, users: int, antennas: int, correlated: bool = False) -> None:
+    """Raise if the covariances do not fit in memory, with the correlation of all users' shadowing if ``correlated``."""
+    numbers = stations * users * (2 * antennas**2 + WORKSPACE) + correlated * WORKSPACE * users**2
+    check_memory(numbers, stations=stations, users=users, antennas=antennas)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Positions and propagation. The defaults are those of the cellular book, but for the shadowing.
 
-    Every array's broadside points along ``x``. Paths are Gaussian around a user's direction. On a line, that has
-    the books' closed form, ``exp(2πi x sin θ - (2π x σ cos θ)²/2)`` at a lag of ``x`` wavelengths.
+    Every array's broadside points along ``x``. Paths are Gaussian around a user's direction. On a line, small
+    spreads have the closed form ``exp(2πi x sin θ - (2π x σ cos θ)²/2)`` at a lag of ``x`` wavelengths.
 
     Attributes:
         stations, users: ``(L, 2)`` and ``(M, 2)``.
@@ -57,6 +65,9 @@ class Layout:
         gain_db, exponent: the gain is ``gain_db - 10 exponent log₁₀(d)``, over a noise of ``noise_dbm``.
         shadowing_db: added to it: one number, or ``(L, M)``.
         spread, elevation_spread: standard deviations, in degrees.
+        scattering: ``"approximate"`` for that closed form, as in the cellular book, or ``"exact"`` for the integral
+            over both angles, as in the cell-free one. A panel is always integrated; if it has one row, only
+            ``"exact"`` counts the spread in elevation.
 
     Reference:
         Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*, the local scattering model.
@@ -78,6 +89,7 @@ class Layout:
     shadowing_db: Any = 0.0
     spread: float = 10.0
     elevation_spread: float = 0.0
+    scattering: str = "approximate"
 
     def __post_init__(self) -> None:
         users = _points("users", self.users)
@@ -90,6 +102,7 @@ class Layout:
             raise ValueError(f"array is {self.array!r}; it needs a LinearArray or a PlanarArray.")
         for name in ("height", "gain_db", "exponent", "noise_dbm", "spread", "elevation_spread"):
             _number(name, getattr(self, name), -math.inf if "db" in name else 0)
+        one_of("scattering", self.scattering, ("approximate", "exact"))
         if self.side is not None:
             _number("side", self.side, 1e-3)
         vars(self).update(stations=stations, users=users, shadowing_db=shadowing)
@@ -98,8 +111,14 @@ class Layout:
         """The same on another device."""
         return replace(self, users=self.users.to(device))
 
+    @property
+    def _has_closed_form(self) -> bool:
+        """Whether the covariances are the closed form, which is exact for a single antenna."""
+        return isinstance(self.array, LinearArray) and (self.scattering == "approximate" or self.array.antennas == 1)
+
     def decibels(self) -> Tensor:
         """The SNR of 1 mW at each antenna, in dB, ``(L, M)``."""
+        _check_size(len(self.stations), len(self.users), 1)
         square = squared(_offsets(self.stations, self.users, self.side)) + self.height**2
         if (square == 0).any():
             station, user = (square == 0).nonzero()[0].tolist()
@@ -109,22 +128,23 @@ class Layout:
     def covariances(self) -> Tensor:
         """``R`` ``(L, M, N, N)``, differentiable in the positions."""
         size = self.array.antennas
-        sizes = {"stations": len(self.stations), "users": len(self.users), "antennas": size}
-        check_memory(2 * len(self.stations) * len(self.users) * size**2, **sizes)
+        _check_size(len(self.stations), len(self.users), size)
         gain, offset = 10 ** (self.decibels() / 10), _offsets(self.stations, self.users, self.side)
+        if not gain.isfinite().all():
+            raise ValueError("A gain is too large for a number; it needs a lower gain_db, shadowing_db or exponent.")
         azimuth, elevation = geometry.directions(offset, self.height)
         across, up = math.radians(self.spread), math.radians(self.elevation_spread)
-        if not isinstance(self.array, LinearArray):
-            rings = scattering.one_ring(self.array, azimuth.flatten(), elevation.flatten(), across, up, "gaussian")
+        if not isinstance(self.array, LinearArray) or not self._has_closed_form:
+            angles, exact = (azimuth.flatten(), elevation.flatten()), self.scattering == "exact"
+            rings = scattering.one_ring(self.array, *angles, across, up, "gaussian", both_angles=exact)
             return scale(gain, rings.unflatten(0, gain.shape))
         sine = azimuth.sin() * elevation.cos()
         variance = (across * azimuth.cos() * elevation.cos()).square() + (up * azimuth.sin() * elevation.sin()).square()
-        port = torch.arange(size, device=gain.device)
-        lag = 2 * math.pi * self.array.spacing * torch.arange(1 - size, size, device=gain.device).double()
+        lag = 2 * math.pi * self.array.spacing * torch.arange(size - 1, -size, -1, device=gain.device).double()
         # Without the clamp, products of these entries would be denormal numbers, with which a CPU is slow.
         decay = (-variance[..., None] * lag.square() / 2).clamp(min=-35)
         table = gain[..., None] * torch.complex(decay, sine[..., None] * lag).exp()
-        return table[..., port[:, None] - port + size - 1]
+        return table.unfold(-1, size, 1).flip(-2)
 
 
 def cellular(
@@ -132,20 +152,31 @@ def cellular(
 ) -> Layout:
     """Square cells that wrap around, with ``users`` each.
 
-    A user's shadowing is drawn again until its own station is the strongest.
+    A user's shadowing is drawn again until no station is stronger than its own.
     """
     across, device = math.isqrt(whole("cells", cells, 1)), generator.device
     if across**2 != cells:
         raise ValueError(f"cells is {cells}; a square grid needs a square number, such as {across**2}.")
     shadowing_db = _number("shadowing_db", shadowing_db)
-    home = torch.arange(cells, device=device).repeat_interleave(whole("users", users, 1))
+    _check_size(cells, cells * whole("users", users, 1), array.antennas)
+    home = torch.arange(cells, device=device).repeat_interleave(users)
     stations = CELL * (torch.cartesian_prod(*[torch.arange(across, device=device).double()] * 2) + 0.5)
     local = torch.view_as_real(geometry.drop_in_square(home.shape, CELL, generator))
     layout = Layout(stations, stations[home] + local, array, CELL * across, **rest)
     unshadowed, shadowing = layout.decibels(), shadowing_db * normal((cells, len(home)), generator)
-    while (wrong := (unshadowed + shadowing).argmax(0) != home).any():
+
+    def outdone() -> Tensor:
+        total = unshadowed + shadowing
+        return total.amax(0) > total.gather(0, home[None])[0]
+
+    for _ in range(REDRAWS):
+        if not (wrong := outdone()).any():
+            return replace(layout, shadowing_db=shadowing)
         shadowing = torch.where(wrong, shadowing_db * normal((cells, len(home)), generator), shadowing)
-    return replace(layout, shadowing_db=shadowing)
+    # Draws fail this often only where distance hardly counts. The nearest station, which is the user's own, then swaps
+    # its value for the largest. With no path loss at all, that has the same distribution as drawing on.
+    pair = torch.stack([home, torch.where(outdone(), shadowing.argmax(0), home)])
+    return replace(layout, shadowing_db=shadowing.scatter(0, pair, shadowing.gather(0, pair).flip(0)))
 
 
 def cell_free(
@@ -154,7 +185,14 @@ def cell_free(
     """Access points and users anywhere in a square that wraps around. Nearby users have correlated shadowing."""
     sizes = whole("stations", stations, 1), whole("users", users, 1)
     side, shadowing_db = _number("side", side, 1e-3), _number("shadowing_db", shadowing_db)
-    book = {"height": 10.0, "gain_db": -30.5, "exponent": 3.67, "spread": 15.0, "elevation_spread": 15.0}
+    _check_size(*sizes, array.antennas, correlated=True)
+    book: dict[str, Any] = {
+        "height": 10.0,
+        "gain_db": -30.5,
+        "exponent": 3.67,
+        "spread": 15.0,
+        "elevation_spread": 15.0,
+    }
     points, people = (side * uniform((size, 2), generator) for size in sizes)
     layout = Layout(points, people, array, side, **book | rest)
     correlation = 2 ** (-_offsets(people, people, side).abs() / DECORRELATION)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.arguments import check_type, one_of
+from ..core.arguments import as_tensor, check_type, one_of
+from ..core.memory import check_memory
 from ..linalg.basics import ratio, reciprocal, safe_sqrt, squared, trace
 from ..linalg.checks import finite
 from ..linalg.parts import part_size
@@ -18,6 +19,7 @@ from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.transmission import Transmission
 from .knowledge import Knowledge
+from .powers import central_powers, local_powers
 
 BOUNDS = ("uatf", "genie")
 NORMS = ("block", "average")
@@ -45,9 +47,10 @@ def of_each_user(values: Tensor, sent: Transmission) -> Tensor:
 
 def _quadratic(vectors: Tensor, matrices: Tensor, sent: Transmission) -> Tensor:
     """``vᴴ Z v`` ``(T, M)``, for one ``Z`` in ``matrices``, or one for each station, or for each station and block."""
-    vectors = vectors.to(torch.complex128)
+    vectors = vectors.to(torch.complex128).resolve_conj()
     rows = vectors.flatten(1, 2)[:, None] if matrices.shape[-3:-2] in ((), (1,)) else vectors
-    return of_each_user(((rows.conj() @ matrices) * rows).real.sum(-1).reshape(vectors.shape[:-1]), sent)
+    products = torch.view_as_real(rows @ matrices.mT) * torch.view_as_real(rows)
+    return of_each_user(products.sum((-2, -1)).reshape(vectors.shape[:-1]), sent)
 
 
 class Links(NamedTuple):
@@ -68,6 +71,7 @@ class Links(NamedTuple):
         """For the true channels, or for the estimates that are ``known``, with their error as more noise."""
         vectors, everyone = _served(name, vectors, sent), sent.serving.shape[1]
         (stations, blocks, width, antennas), heard = vectors.shape, sent.channels if known is None else known.gains
+        check_memory(2 * blocks * everyone**2, blocks=blocks, users=everyone)
         step = part_size(blocks * everyone * max(width, antennas), heard.device)
         gains = heard.new_zeros(everyone, blocks, everyone)
         for start in range(0, stations, step):
@@ -86,13 +90,14 @@ class Links(NamedTuple):
 
     def _others(self) -> Tensor:
         """The powers ``(T, M, M)`` of the gains from other users."""
-        users = self.gains.shape[-1]
-        return squared(self.gains).masked_fill(torch.eye(users, dtype=torch.bool, device=self.gains.device), 0)
+        powers = squared(self.gains).to(torch.float64, memory_format=torch.contiguous_format)
+        powers.diagonal(dim1=-2, dim2=-1).zero_()
+        return powers
 
     def uplink(self, sent: Transmission, averaged: bool) -> Tensor:
         """The rates from the SINR of each block, or from that of the ``averaged`` gain."""
         wanted = self._own().mean(0, keepdim=True) if averaged else self._own()
-        rest = self._others().double() @ sent.power + sent.power * squared(self._own() - wanted) + self.noise
+        rest = self._others() @ sent.power + sent.power * squared(self._own() - wanted) + self.noise
         sinr = ratio(sent.power * squared(wanted), rest.mean(0) if averaged else rest)
         return sent.data_share * torch.log2(1 + sinr).mean(0)
 
@@ -100,7 +105,7 @@ class Links(NamedTuple):
         """The hardening bound for precoders that are ``v`` times ``amplitude`` ``(T or 1, M)``."""
         own = self._own() * amplitude
         mean = own.mean(0)
-        rest = (amplitude.square()[:, None] @ self._others().double())[:, 0] + squared(own - mean)
+        rest = (amplitude.square()[:, None] @ self._others())[:, 0] + squared(own - mean)
         rest = rest.mean(0) + trace(sent.noise) / len(sent.noise)
         return sent.data_share * torch.log2(1 + ratio(squared(mean), rest))
 
@@ -160,7 +165,7 @@ def precoder(combiner: Tensor, sent: Transmission, power: Any = None, normalize:
     Args:
         power: ``ρ``, one number or ``(M,)``. Default: that of the uplink.
         normalize: ``"block"`` for that power in each block, as in the cellular book, or ``"average"`` for that mean
-            power, as in the cell-free one. No limit is put on a station's own power.
+            power, as in the cell-free one. `limited_precoder` also limits each station's own power.
 
     Example:
         >>> sent = cells.sample(50, generator)
@@ -172,6 +177,38 @@ def precoder(combiner: Tensor, sent: Transmission, power: Any = None, normalize:
     tracked = slice(combiner.shape[2])
     factor = amplitudes(norm, power, normalize)[:, sent.users[:, tracked]] * sent.served[:, tracked]
     return combiner * factor.transpose(0, 1)[..., None].to(combiner.dtype)
+
+
+def limited_precoder(combiner: Tensor, sent: Transmission, gain: Any, power: Any, *, central: bool) -> Tensor:
+    """The precoder that matches a ``combiner``, in its shape, with each station's mean power at most ``power``.
+
+    Args:
+        gain: ``β`` ``(L, M)``, such as `Deployment.gain`.
+        power: one number or ``(L,)``. The book has 200 mW.
+        central: whether a user's stations precode together, as after `CentralMMSECombiner` or `PartialMMSECombiner`.
+            Its whole vector is then scaled, to a power in proportion to ``(ω Σ β)^(-1/2)``, where the sum is over its
+            stations and ``ω`` is the largest share that one of them sends. Otherwise, as after `MMSECombiner` or
+            `MRCombiner`, each station shares all its power among its users in proportion to ``√β``.
+
+    Reference:
+        Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*, equations (6.36) and
+        (7.43).
+
+    Example:
+        >>> sent = cell_free.sample(50, generator)
+        >>> vectors = tg.network.limited_precoder(sent.channel, sent, cell_free.gain, 200.0, central=False)
+        >>> round(vectors[0].abs().square().sum().item() / 50)
+        200
+    """
+    parts = squared(_served("combiner", combiner, sent)).sum(-1).double().mean(1)
+    gain = finite("gain", as_tensor("gain", gain, parts.device))
+    if gain.shape != sent.serving.shape or gain.is_complex() or (gain < 0).any():
+        raise ValueError(f"gain has shape {tuple(gain.shape)}; it needs (L, M) = {tuple(sent.serving.shape)}, from 0.")
+    gain, limit = gain.double(), checked_power("power", power, gain.shape[:1], gain.device)
+    energy = torch.zeros_like(gain).scatter(1, sent.users[:, : parts.shape[1]], parts)
+    wanted = central_powers(energy, gain, sent.serving, limit) if central else local_powers(gain, sent.serving, limit)
+    factor = safe_sqrt(ratio(wanted, energy)).gather(1, sent.users[:, : combiner.shape[2]])
+    return combiner * factor[:, None, :, None].to(combiner.dtype)
 
 
 def downlink_rates(precoder: Tensor, sent: Transmission) -> Tensor:

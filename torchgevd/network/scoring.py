@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..analysis.rates import mmse_vectors, with_residual
 from ..core.arguments import check_type, one_of
+from ..core.arrays import LinearArray
 from ..core.protocol import posterior_of
 from ..estimator import ChannelEstimator
 from ..filters.improved import ImprovedMMSEFilter
@@ -16,14 +17,16 @@ from ..linalg.basics import concatenate, identity, isotropic, ratio, scale, squa
 from ..linalg.parts import part_size
 from ..model.slots import LOADING
 from ..model.transmission import Transmission
-from .combiners import central_vectors, local_vectors
+from . import real_line
+from .combiners import central_vectors, local_vectors, partial_vectors
 from .deployment import Deployment
-from .knowledge import Knowledge
-from .rates import BOUNDS, Links, amplitudes, of_each_user
+from .knowledge import Knowledge, each_error
+from .rates import BOUNDS, Links, amplitudes, downlink_rates, limited_precoder, of_each_user
 
 CELLULAR = ("M-MMSE", "S-MMSE", "RZF", "MR")
 CELL_FREE = ("central MMSE", "local MMSE", "MR")
-COMBINERS = (*CELLULAR, *CELL_FREE[:2])
+COMBINERS = (*CELLULAR, *CELL_FREE[:2], "partial MMSE")
+CENTRAL = ("central MMSE", "partial MMSE")  # With these, a user's stations combine and precode together.
 
 
 class Scores(NamedTuple):
@@ -43,13 +46,35 @@ class Scores(NamedTuple):
     nmse: Tensor
 
 
+class _Estimated(NamedTuple):
+    """What the stations of ``sent`` estimate, with the ``symbols`` that they detect and `each_error`, if any."""
+
+    sent: Transmission
+    known: Knowledge
+    symbols: Tensor | None = None
+    errors: Tensor | None = None
+
+
+def _along_stations(parts: list[Tensor]) -> Tensor:
+    """Parts ``(stations, T or 1, ...)``, joined."""
+    length = max(x.shape[1] for x in parts)
+    return torch.cat([x.expand(-1, length, *x.shape[2:]) for x in parts])
+
+
 def _estimated(
-    deployment: Deployment, test: Transmission, estimator: nn.Module, train: Transmission | None
-) -> tuple[Knowledge, Tensor | None]:
-    """The stations' estimates, and the symbols that they detect. A few stations run at a time, to save memory."""
+    deployment: Deployment, test: Transmission, estimator: nn.Module, train: Transmission | None, with_errors: bool
+) -> _Estimated:
+    """Fit and filter. A few stations run at a time, to save memory."""
+    line = deployment.layout is not None and isinstance(deployment.array, LinearArray)
+    plain = type(estimator) is ImprovedMMSEFilter and not with_errors
+    # The fast path takes one station at a time, which does not pay for the many small ones of a cell-free network.
+    if line and plain and deployment.channel[0].numel() >= real_line.LEAST_ENTRIES:
+        columns = deployment.channel[..., 0].contiguous()
+        if real_line.applies(columns, deployment.uplink):
+            return _Estimated(test, real_line.knowledge(columns, deployment.uplink, test))
     (stations, blocks, _, antennas), tracked = test.channels.shape, test.users.shape[1]
     step = part_size(tracked * (antennas**2 + max(blocks, len(train or ())) * tracked // 4), test.channels.device)
-    disturbances, symbols = [], []
+    disturbances, symbols, errors = [], [], []
 
     def gains(start: int) -> Tensor:
         at = slice(start, start + step)
@@ -63,18 +88,22 @@ def _estimated(
         known = Knowledge.of(received, covariances, estimate)
         disturbances.append(known.disturbance)
         symbols.extend([] if estimate.symbols is None else [estimate.symbols])
+        errors.extend([each_error(received, estimate)] if with_errors else [])
         return known.gains
 
     joined = concatenate(map(gains, range(0, stations, step)), stations, dim=0, dtype=test.channels.dtype)
-    length = max(x.shape[1] for x in disturbances)
-    known = Knowledge(joined, torch.cat([x.expand(-1, length, -1, -1) for x in disturbances]))
-    return known, torch.cat(symbols) if symbols else None
+    known = Knowledge(joined, _along_stations(disturbances))
+    return _Estimated(test, known, *(_along_stations(x) if x else None for x in (symbols, errors)))
 
 
-def _vectors(name: str, sent: Transmission, known: Knowledge, symbols: Tensor | None, served: int) -> Tensor:
+def _vectors(name: str, estimated: _Estimated, served: int) -> Tensor:
     """The vectors ``(L, T, K, N)`` of the combiner ``name``, for at least the first ``served`` users."""
+    sent, known, symbols, errors = estimated
     if name == "MR":
         return known.gains
+    if name == "partial MMSE":
+        assert errors is not None
+        return partial_vectors(sent, Knowledge(known.gains.to(torch.complex128), known.disturbance), errors)
     if name in CELL_FREE:
         solve = central_vectors if name == "central MMSE" else local_vectors
         return solve(sent, Knowledge(known.gains.to(torch.complex128), known.disturbance))
@@ -96,6 +125,17 @@ def _vectors(name: str, sent: Transmission, known: Knowledge, symbols: Tensor | 
     return concatenate((of_stations(slice(x, x + step)) for x in range(0, stations, step)), stations, dim=0)
 
 
+def _check_origin(deployment: Deployment, test: Transmission, train: Transmission | None) -> None:
+    """Raise if a sample is of another deployment. That of the fit may have other pilots and powers."""
+    of_train = [] if train is None else [x for x in deployment._differences(train) if x in ("sizes", "channels")]
+    for name, differences in (("test", deployment._differences(test)), ("train", of_train)):
+        if differences:
+            raise ValueError(
+                f"{name} is a sample of another deployment, which differs in its {', '.join(differences)}; it needs "
+                "to come from deployment.sample. Draw it again after replace or moved."
+            )
+
+
 def scores(
     deployment: Deployment,
     test: Transmission,
@@ -108,9 +148,10 @@ def scores(
     """Estimate, combine and precode at all stations, and return the `Scores` of each of the ``combiners``.
 
     ``"MR"``, ``"RZF"`` and ``"S-MMSE"`` estimate as many users as the busiest station serves, and RZF is regularised
-    with the noise. ``"M-MMSE"``, ``"central MMSE"`` and ``"local MMSE"`` estimate all that the stations track. With a
-    filter that detects symbols, M-MMSE also suppresses the residual of each block's data, which shows the untracked
-    users. Precoders have the uplink's powers: in each block, or on average if some user has several stations.
+    with the noise. ``"M-MMSE"``, ``"central MMSE"``, ``"partial MMSE"`` and ``"local MMSE"`` estimate all that the
+    stations track. With a filter that detects symbols, M-MMSE also suppresses the residual of each block's data, which
+    shows the untracked users. If the deployment has a ``station_power``, the precoders are those of `limited_precoder`.
+    Otherwise they have the uplink's powers: in each block, or on average if some user has several stations.
 
     Args:
         test: a sample of ``deployment``.
@@ -129,6 +170,7 @@ def scores(
     check_type("deployment", deployment, Deployment)
     check_type("test", test, Transmission)
     check_type("train", test if train is None else train, Transmission)
+    _check_origin(deployment, test, train)
     combiners = [combiners] if isinstance(combiners, str) else combiners
     estimator = ImprovedMMSEFilter() if estimator is None else estimator
     learns = isinstance(estimator, ChannelEstimator)
@@ -146,15 +188,15 @@ def scores(
     names, shared = [one_of("combiner", x, COMBINERS) for x in combiners], bool((test.serving.sum(0) > 1).any())
 
     @cache
-    def estimated(width: int) -> tuple[Transmission, Knowledge, Tensor | None]:
+    def estimated(width: int) -> _Estimated:
         """What the stations estimate if each tracks only its first ``width`` users."""
         view = test.view(test.users[:, :width])
         fitted = (test if train is None else train).view(view.users) if learns else None
-        return view, *_estimated(deployment, view, estimator, fitted)
+        return _estimated(deployment, view, estimator, fitted, "partial MMSE" in names and width == tracked)
 
     @cache
     def nmse(width: int) -> Tensor:
-        view, known, _ = estimated(width)
+        view, known, *_ = estimated(width)
         own = view.view(view.users[:, :served])
         truth = own.channel * own.blocks.power.sqrt().to(known.gains.dtype)[:, None, :, None]
         parts = (squared(x).sum(-1).double() * own.served[:, None] for x in (known.gains[:, :, :served] - truth, truth))
@@ -163,13 +205,18 @@ def scores(
     results = {}
     for name in names:
         width = served if name in ("MR", "RZF", "S-MMSE") else tracked
-        view, known, symbols = estimated(width)
-        vectors = _vectors(name, view, known, symbols, served)
+        view, vectors = estimated(width).sent, _vectors(name, estimated(width), served)
         links = Links.of(vectors, view)
         if bound == "estimates":
-            uplink = Links.of(vectors, *estimated(tracked)[:2]).uplink(view, averaged=False)
+            uplink = Links.of(vectors, estimated(tracked).sent, estimated(tracked).known).uplink(view, averaged=False)
         else:
-            uplink = links.uplink(view, bound == "uatf" if bound else shared and name != "central MMSE")
-        downlink = links.downlink(view, amplitudes(links.norm, view.power, "average" if shared else "block"))
+            uplink = links.uplink(view, bound == "uatf" if bound else shared and name not in CENTRAL)
+        if (limit := deployment.station_power) is None:
+            downlink = links.downlink(view, amplitudes(links.norm, view.power, "average" if shared else "block"))
+        else:
+            if name == "local MMSE":  # Its weights for the stations belong to the uplink's decoder.
+                vectors = _vectors("S-MMSE", estimated(width), served)
+            limited = limited_precoder(vectors, view, deployment.gain, limit, central=name in CENTRAL)
+            downlink = downlink_rates(limited, view)
         results[name] = Scores(uplink, downlink, nmse(width))
     return results

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import one_of
+from ..core.memory import check_memory
 from ..linalg.basics import combine, scale, squared, trace
 from ..linalg.parts import CACHE, part_size
 from ..model.gains import error_covariance
@@ -27,6 +28,7 @@ def _powers(uplink: Uplink) -> tuple[Tensor, Tensor]:
 def collision_probability(uplink: Uplink) -> Tensor:
     """The probability that user ``i`` sends the same pilot as another user ``k``, ``(K, K + J)``."""
     index, users = uplink.fixed_index(), len(uplink.power)
+    check_memory(3 * users * len(index), users=users)  # Each caller holds a few tables of this size.
     everyone = torch.arange(len(index), device=index.device)
     same = torch.where(uplink.are_fixed(), (index[:users, None] == index).double(), 1 / uplink.pilots)
     return (everyone[:users, None] != everyone) * _powers(uplink)[1] * same

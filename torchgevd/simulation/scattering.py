@@ -32,17 +32,24 @@ def _quadrature(profile: str, spread: float, aperture: float, device: torch.devi
 
 
 def one_ring(
-    array: Array, azimuth: Tensor, elevation: Tensor, spread: float, elevation_spread: float, profile: str
+    array: Array,
+    azimuth: Tensor,
+    elevation: Tensor,
+    spread: float,
+    elevation_spread: float,
+    profile: str,
+    both_angles: bool = False,
 ) -> Tensor:
     """``R = E[a aᴴ]`` ``(M, N, N)`` for paths scattered around ``M`` directions.
 
     A spread is the half-width of a uniform profile, and the standard deviation of the others. Two
-    polarisations fade independently.
+    polarisations fade independently. An array of one row ignores the spread in elevation, unless ``both_angles``
+    is set.
     """
     polarizations, columns, rows = array.shape
     across, weight = _quadrature(profile, spread, array.spacings[1] * columns, azimuth.device)
     up, up_weight = across.new_zeros(1), weight.new_ones(1)
-    if rows > 1:
+    if rows > 1 or (both_angles and elevation_spread > 0):
         up, up_weight = _quadrature(profile, elevation_spread, max(array.spacings) * (rows + columns), azimuth.device)
     root = torch.outer(weight, up_weight).sqrt().reshape(-1, 1)
     matrices = []
