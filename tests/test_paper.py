@@ -7,7 +7,7 @@ import torchgevd as tg
 from tests import oracle
 from tests.cases import slow
 from tests.support import assert_close, awkward, draw, error_of, paper, positions, seed, stacked
-from torchgevd.cli.paper import paper_points
+from torchgevd.cli.paper import FITTED, REGULARIZER, paper_points
 
 
 def batch(blocks, start, **changes):
@@ -76,3 +76,25 @@ def test_the_curves_of_the_blocks_figure(sizes, runs):
     assert (plain.diff(dim=1) > 0).all() and (plain > paper().nmse().mean()).all()
     assert (improved < plain).all()
     assert (improved[:, 0] <= torch.tensor([0.33, 0.22, 0.195])[: len(sizes)]).all()
+
+
+@pytest.mark.parametrize("sizes", [(900,), slow((1500, 2900))])
+def test_the_fitted_scenario_is_close_to_the_first_figure(sizes):
+    scenario, (blocks, points) = tg.Scenario.paper(**FITTED), paper_points("blocks")
+    fixed = scenario.replace(schedule="fixed")
+    known = {"MMSE fixed": fixed.nmse(), "MMSE random": scenario.nmse(), "LS fixed": fixed.nmse("ls")}
+    assert {name: x.mean().item() for name, x in known.items()} == pytest.approx(
+        {name: points[name][0] for name in known}, rel=0.07
+    )
+    # One run differs from the mean of twenty by about 2%, so these bounds are wider than the manual's figures.
+    curves = {
+        "GEVD 30": (tg.GEVDCovariance(30), 0.07),
+        "GEVD 60": (tg.GEVDCovariance(60), 0.14),
+        "SUBT": (tg.SubtractionCovariance(REGULARIZER), 0.12),
+    }
+    train, test = scenario.sample(sizes[-1], seed(0)).blocks, scenario.replace(data_samples=0).sample(500, seed(1))
+    for size in sizes:
+        statistics = tg.Statistics.from_blocks(train[:size])
+        for name, (estimator, within) in curves.items():
+            error = error_of(estimator(statistics), test, tg.MMSEFilter()).mean().item()
+            assert error == pytest.approx(points[name][blocks == size].item(), rel=within)

@@ -44,13 +44,16 @@ def parsed(line):
     return parser().parse_args(line.split())
 
 
-def test_reproduce_writes_a_figure_with_the_papers_columns(tmp_path):
+def test_reproduce_writes_a_figure_with_the_papers_columns(tmp_path, capsys):
     reproduce.run(
         parsed(f"reproduce --figure blocks --quick --runs 1 --test-blocks 10 --out {tmp_path}"), {"blocks": [100]}
     )
     (row,) = rows(tmp_path / "nmse_vs_blocks.csv")
     assert list(row)[1:10] == list(paper_points("blocks")[1]) and (tmp_path / "nmse_vs_blocks.pdf").exists()
-    assert float(row["MMSE fixed"]) < float(row["MMSE random"]) < float(row["GEVD 30"]) < float(row["LS fixed"])
+    assert float(row["MMSE fixed"]) < float(row["MMSE random"]) < float(row["LS fixed"]) < float(row["GEVD 30"])
+    printed = capsys.readouterr().out
+    assert float(row["SUBT"]) > 2 and printed.count("off chart") == 1 and "| SUBT | off / off | - |" in printed
+    assert "| LS fixed | 0.364 / 0.364 | - |" in printed and "were fitted to its curves" in printed
 
 
 @pytest.mark.slow
@@ -110,6 +113,36 @@ def test_runs_are_repeatable_and_never_overwritten(run, tmp_path):
     first, second = (tmp_path / "logs").iterdir()
     assert rows(first / "nmse_vs_blocks.csv") == rows(second / "nmse_vs_blocks.csv")
     assert "earlier run" in run(f"evaluate {SMALL} --out {first}", 2).err
+
+
+def test_a_folder_takes_one_run_at_a_time(run, tmp_path):
+    line = f"evaluate {SMALL} --runs 1 --estimators ls --combiner none"
+    for flags in ("--out ev", ""):
+        with Runner(parsed(f"evaluate {flags}"), "evaluate") as first:
+            for _ in range(2):  # The refused run must leave the first one's claim in place.
+                assert "another run is writing" in run(f"{line} --out {first.folder}", 2).err
+    run(f"{line} --out ev")
+    assert "earlier run" in run(f"{line} --out ev", 2).err and not (tmp_path / "ev/running").exists()
+
+
+@pytest.mark.slow
+def test_of_two_runs_that_start_together_one_is_refused(tmp_path):
+    line = [sys.executable, "-m", "torchgevd", "evaluate", *SMALL.split(), "--out", tmp_path / "ev", "--seed"]
+    processes = [subprocess.Popen([*line, seed], stdout=subprocess.DEVNULL) for seed in "01"]
+    statuses = [process.wait(200) for process in processes]
+    assert sorted(statuses) == [0, 2]
+    assert json.loads((tmp_path / "ev/settings.json").read_text())["seed"] == statuses.index(0)
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+A1", "-1+1", "@SUM(1)", " =1", "\t=1", "\r=1", '=HYPERLINK("x","y")'])
+def test_no_name_becomes_a_formula_in_a_spreadsheet(name, tmp_path):
+    values = [name, -3, -2.5e-7, "ls+mmse"]
+    records = [{"run": 0, "value": value, "method": name, "nmse": [0.5]} for value in values]
+    Results(name, values, [name], records).write_csv(tmp_path / "x.csv")
+    with open(tmp_path / "x.csv", newline="") as file:
+        header, *body = csv.reader(file)
+    assert header == [f"'{name}", f"'{name}", f"'{name} std"]
+    assert [row[0] for row in body] == [f"'{name}", "-3", "-2.5e-07", "ls+mmse"]
 
 
 def test_replay_and_own_covariances(run, tmp_path):
@@ -236,10 +269,14 @@ def test_the_textbook_figure(run, tmp_path, capsys):
     networks.reproduce(args, partial(tg.Deployment.cellular, cells=4, users=2, antennas=4))
     assert [table in MANUAL for table in table_forms(capsys.readouterr().out)] == [True, True]
     table = rows(tmp_path / "x/sum_rates.csv")
-    assert list(table[0]) == ["reuse", "combiner", "statistics", "uplink", "downlink"]
+    assert list(table[0]) == ["reuse", "combiner", "statistics", "uplink", "downlink", "drops", "bound"]
     known = {(row["reuse"], row["combiner"]): float(row["uplink"]) for row in table if row["statistics"] == "known"}
     assert len(known) == 12 and all(known[x, "M-MMSE"] > known[x, "S-MMSE"] > known[x, "MR"] for x in "124")
-    assert {row["statistics"] for row in table} == {"known", "known-random", "auto", "data-aided", "data-aided-array"}
+    few = [row for row in table if row["statistics"] != "known"]
+    assert {row["statistics"] for row in few} == {"known-fixed", *networks.STATISTICS} - {"known"}
+    assert {(row["drops"], row["bound"]) for row in few} == {("1", "genie")} and table[0]["drops"] == "2"
+    for row, users in zip(few, rows(tmp_path / "x/user_rates_learnt.csv"), strict=True):
+        assert all(float(row[x]) == pytest.approx(2 * float(users[x]), abs=0.01) for x in ("uplink", "downlink"))
     assert 2 * float(rows(tmp_path / "x/user_rates_known.csv")[0]["uplink"]) == pytest.approx(
         known["1", "M-MMSE"], abs=0.01
     )
@@ -271,5 +308,9 @@ def test_a_flag_of_another_mode_is_refused(run, flags, message):
 def test_the_cell_free_figure(run, tmp_path, capsys):
     args = parsed("reproduce --figure cell-free --runs 1 --test-blocks 20 --out c")
     networks.reproduce(args, partial(tg.Deployment.cell_free, stations=8, users=4, side=200.0))
-    assert [table in MANUAL for table in table_forms(capsys.readouterr().out)] == [True]
-    assert (tmp_path / "c/uplink_distribution.png").exists() and len(rows(tmp_path / "c/user_rates.csv")) == 7
+    assert [table in MANUAL for table in table_forms(capsys.readouterr().out)] == [True, True]
+    for ending in ("", "_4_antennas"):
+        assert (tmp_path / f"c/uplink_distribution{ending}.png").exists()
+        assert len(rows(tmp_path / f"c/user_rates{ending}.csv")) == 10
+    settings = json.loads((tmp_path / "c/settings.json").read_text())["nmse_cell_free_4_antennas"]
+    assert all(x in json.dumps(settings) for x in ('"station_power": 200', '"scattering": "exact"', '"stations": 2'))

@@ -1,6 +1,5 @@
 """The figures and tables of ``reproduce`` for the two textbook networks."""
 
-import csv
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.notices import EstimationWarning
-from ..network import CELL_FREE, CELLULAR, Deployment
+from ..network import CELLULAR, Deployment
 from .flags import given
 from .modes.layout import RANDOM, receiver
 
@@ -22,6 +21,8 @@ if TYPE_CHECKING:
 REUSE = [1, 2, 4]
 DROPS, LEARNT_DROPS = 20, 2
 REFERENCE = "S-MMSE, known"
+BOOK = {"station_power": 200.0, "scattering": "exact"}  # These make `Deployment.cell_free` the book's own.
+CLUSTERED = ("central MMSE", "partial MMSE", "local MMSE", "MR")
 # The summaries name each receiver's statistics in these words.
 STATISTICS = {
     "known": "Known",
@@ -33,26 +34,17 @@ STATISTICS = {
 
 
 def _sum_rates(known: "Results", learnt: "Results | None", users: int) -> list[tuple[Any, ...]]:
-    """The rows of sum_rates.csv: the sum of the rates in one cell.
+    """The rows of sum_rates.csv: the sum of the rates in one cell, with the drops and the uplink bound behind it.
 
-    The ``learnt`` methods run on few drops, which may not be typical. Each is therefore multiplied by the reference
-    method's rate on all drops over its rate on those few. That also cancels the small difference between the two
-    rate bounds that the runs use.
+    The ``learnt`` methods run on few drops. The reference that ran beside them, on those same drops, is called
+    ``known-fixed``.
     """
     rows = []
-    for results in (known, learnt) if learnt else (known,):
-        for value in results.values:
-            for method in results.methods:
-                if results is learnt and method == REFERENCE:
-                    continue
-                rates = [
-                    users
-                    * results.per_user(method, value, metric).mean()
-                    * known.per_user(REFERENCE, value, metric).mean()
-                    / results.per_user(REFERENCE, value, metric).mean()
-                    for metric in ("rate", "downlink")
-                ]
-                rows.append((value, *method.split(", "), *(f"{rate:.2f}" for rate in rates)))
+    for results, bound in [(known, "estimates"), *([(learnt, "genie")] if learnt else [])]:
+        for value, method in product(results.values, results.methods):
+            name = f"{method}-fixed" if results is learnt and method == REFERENCE else method
+            rates = (users * results.per_user(method, value, metric).mean() for metric in ("rate", "downlink"))
+            rows.append((value, *name.split(", "), *(f"{rate:.2f}" for rate in rates), len(results.runs), bound))
     return sorted(rows, key=lambda row: row[0])
 
 
@@ -99,16 +91,40 @@ def _print_summary(rows: list[list[Any]]) -> None:
 
 
 def _write(path: Path, header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> None:
-    from ..lightning.results import aligned
+    from ..lightning.results import aligned, write_rows
 
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *rows])
+    write_rows(path, [header, *rows])
     print(f"\n{path.name}, in bit/s/Hz\n{aligned([header, *(tuple(map(str, row)) for row in rows)])}\n")
 
 
 def _write_users(folder: Path, name: str, results: "Results") -> None:
     header = (results.setting, "combiner", "statistics", "drops", "uplink", "uplink_5th", "downlink", "downlink_5th")
     _write(folder / name, header, _user_rates(results))
+
+
+def _cell_free(args: Namespace, layout: Callable[..., Deployment], **sizes: Any) -> None:
+    """The book's two networks: single antennas, and a quarter as many access points with four antennas each."""
+    from ..lightning import NetworkData, NetworkEvaluation, Receiver
+    from . import plots
+    from .runner import Runner
+
+    hopping, quarter = RANDOM | {"tracked": 20}, max(1, len(layout().serving) // 4)
+    networks = {"": BOOK, "_4_antennas": BOOK | {"stations": quarter, "antennas": 4}}
+    jobs = {ending: NetworkData(layout, settings=settings, **sizes) for ending, settings in networks.items()}
+    with Runner(args, "reproduce") as runner:
+        for ending, data in jobs.items():
+            model = NetworkEvaluation(
+                {
+                    "known": Receiver(combiners=CLUSTERED, settings={"tracked": "all"}),
+                    "known-random": Receiver(combiners=CLUSTERED[:3], settings=hopping),
+                    "auto": receiver("auto", CLUSTERED[:3], hopping),
+                }
+            )
+            figures = partial(plots.cell_free_figures, ending=ending)
+            runner.evaluate(model, data, f"nmse_cell_free{ending}", figures, quiet=True)
+            if runner.first and runner.folder:
+                _write_users(runner.folder, f"user_rates{ending}.csv", model.results)
+                _print_summary(_user_rate_summary(model.results, list(product(CLUSTERED, STATISTICS)), "Assigned"))
 
 
 def reproduce(args: Namespace, layout: Callable[..., Deployment]) -> None:
@@ -122,20 +138,7 @@ def reproduce(args: Namespace, layout: Callable[..., Deployment]) -> None:
     runs = given(args.runs, 2 if args.quick else DROPS)
     common = {"seed": args.seed, "workers": args.workers, "test_blocks": given(args.test_blocks, 100)}
     if args.figure == "cell-free":
-        data, everyone = NetworkData(layout, runs=runs, **common), {"tracked": "all"}
-        model = NetworkEvaluation(
-            {
-                "known": Receiver(combiners=CELL_FREE, settings=everyone),
-                "known-random": Receiver(combiners=CELL_FREE[:2], settings=RANDOM | {"tracked": 20}),
-                "auto": receiver("auto", CELL_FREE[:2], RANDOM | {"tracked": 20}),
-            }
-        )
-        with Runner(args, "reproduce") as runner:
-            runner.evaluate(model, data, "nmse_cell_free", plots.cell_free_figures, quiet=True)
-            if runner.first and runner.folder:
-                _write_users(runner.folder, "user_rates.csv", model.results)
-                _print_summary(_user_rate_summary(model.results, list(product(CELL_FREE, STATISTICS)), "Assigned"))
-        return
+        return _cell_free(args, layout, runs=runs, **common)
 
     known = NetworkEvaluation({"known": Receiver(settings={"tracked": "all"}, bound="estimates")})
     methods = {
@@ -159,6 +162,7 @@ def reproduce(args: Namespace, layout: Callable[..., Deployment]) -> None:
             if runner.first and runner.folder:
                 _write_users(runner.folder, f"user_rates_{name}.csv", model.results)
                 rows = _sum_rates(known.results, learnt.results if model is learnt else None, users)
-                _write(runner.folder / "sum_rates.csv", ("reuse", "combiner", "statistics", "uplink", "downlink"), rows)
+                header = ("reuse", "combiner", "statistics", "uplink", "downlink", "drops", "bound")
+                _write(runner.folder / "sum_rates.csv", header, rows)
                 summary = _user_rate_summary(model.results, shown, "Fixed") if model is learnt else None
                 _print_summary(summary or _sum_rate_summary(known.results, users))

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ..lightning.results import LABELS, Results
-from .paper import paper_points
+from .paper import TOP, paper_points
 
 COLUMN = 3.5  # A column of an IEEE journal is this many inches wide.
 FONT = 8
@@ -144,7 +144,7 @@ def paper_figure(results: Results, db: bool = False) -> Figure:
             keys.append(Line2D([], [], label=method.removesuffix(" impr"), **style))
             style.update(linestyle="", markeredgewidth=0.6)
             axes.plot(values, _shown(points[method], db), **style)
-        _nmse_axis(axes, db, (0.01 if results.setting == "pilots" else 0.05 if axes is charts[0] else 0.1, 2))
+        _nmse_axis(axes, db, (0.01 if results.setting == "pilots" else 0.05 if axes is charts[0] else 0.1, TOP))
         above: dict[str, Any] = {
             "loc": "lower center",
             "bbox_to_anchor": (0.5, 0.98),
@@ -154,7 +154,7 @@ def paper_figure(results: Results, db: bool = False) -> Figure:
         axes.legend(
             handles=keys, title=title, ncols=3, frameon=False, fontsize=FONT - 2, title_fontsize=FONT - 1, **above
         )
-    figure.supxlabel("Lines: torchgevd. Markers: the paper.", fontsize=FONT - 1)
+    figure.supxlabel("Lines: torchgevd, on a fitted scenario. Markers: the paper.", fontsize=FONT - 1)
     return figure
 
 
@@ -208,9 +208,9 @@ def distribution(results: Results, metric: str, db: bool = False, where: bool = 
     return _legend(figure, axes)
 
 
-def cell_free_figures(results: Results) -> dict[str, Figure]:
-    """The distributions of the users' rates in the uplink and the downlink."""
-    return {f"{name}_distribution": distribution(results, metric, where=False) for metric, name in LINKS.items()}
+def cell_free_figures(results: Results, ending: str = "") -> dict[str, Figure]:
+    """The distributions of the users' rates in the uplink and the downlink, with this ``ending`` to their names."""
+    return {f"{name}_distribution{ending}": distribution(results, x, where=False) for x, name in LINKS.items()}
 
 
 def textbook_figures(results: Results, name: str, users: int) -> dict[str, Figure]:

@@ -1,7 +1,8 @@
 """Draw the paper's figures, with its points overlaid.
 
-blocks and pilots are the paper's two figures. beyond shows the estimators that go past it. textbook and cell-free
-give the rates of two whole networks, with known statistics and with learnt ones.
+blocks and pilots are the paper's two figures, on a scenario that was fitted to its curves. beyond shows the
+estimators that go past it, on the default scenario. textbook and cell-free give the rates of two whole networks, with
+known statistics and with learnt ones.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -13,12 +14,12 @@ from ..simulation import Scenario
 from . import networks, specs
 from .flags import add_run_arguments, given
 from .modes.layout import LAYOUTS
-from .paper import paper_points
+from .paper import FITTED, REGULARIZER, TOP, as_charted, comparison, paper_points
 
 if TYPE_CHECKING:
-    from ..lightning import Evaluation
+    from ..lightning import Evaluation, Results
 
-PAPER = {"SUBT": "subtraction", "GEVD 30": "gevd:30", "GEVD 60": "gevd:60"}
+PAPER = {"SUBT": f"subtraction:{REGULARIZER}", "GEVD 30": "gevd:30", "GEVD 60": "gevd:60"}
 BEYOND = {
     "GEVD 30": "gevd:30",
     "Rank-free GEVD": "gevd",
@@ -62,6 +63,17 @@ def evaluation(figure: str) -> "Evaluation":
     return Evaluation(curves)
 
 
+def _beside_the_paper(results: "Results", _: str) -> str:
+    """The table of one of the paper's figures, and how its curves differ from the paper's."""
+    from ..lightning.results import aligned, markdown
+
+    return (
+        f"{aligned(as_charted(results))}\n\nSummary\n\n{markdown(comparison(results))}\n\n"
+        f"Values above {TOP:g} are off the chart; the CSV file has ours. The paper states neither its geometry nor a\n"
+        f"regulariser, so the scenario and SUBT's regulariser of {REGULARIZER} were fitted to its curves."
+    )
+
+
 def run(args: Namespace, quick: Mapping[str, list[int]] = QUICK) -> None:
     """The command. ``quick`` has the points of each figure under ``--quick``."""
     if args.learnt_runs is not None and args.figure != "textbook":
@@ -73,7 +85,7 @@ def run(args: Namespace, quick: Mapping[str, list[int]] = QUICK) -> None:
     from . import plots
     from .runner import Runner
 
-    scenario, jobs = Scenario.paper(), []
+    scenario, jobs = Scenario.paper(**{} if args.figure == "beyond" else FITTED), []
     for figure in [args.figure] if args.figure else ["blocks", "pilots"]:
         full = [30, 50, 100, 200, 300, 500, 900, 1500, 2900] if figure == "beyond" else paper_points(figure)[0].tolist()
         data = EvaluationData(
@@ -90,4 +102,10 @@ def run(args: Namespace, quick: Mapping[str, list[int]] = QUICK) -> None:
         for figure, data in jobs:
             name = "nmse_beyond" if figure == "beyond" else f"nmse_vs_{figure}"
             draw = plots.beyond_figure if figure == "beyond" else plots.paper_figure
-            runner.evaluate(evaluation(figure), data, name, lambda results: {name: draw(results, args.db)})  # noqa: B023
+            runner.evaluate(
+                evaluation(figure),
+                data,
+                name,
+                lambda results: {name: draw(results, args.db)},  # noqa: B023
+                table=None if figure == "beyond" else _beside_the_paper,
+            )

@@ -29,6 +29,7 @@ from ..lightning.results import LABELS
 from . import plots
 
 FOLDER_VARIABLE = "TORCHGEVD_FOLDER"  # It tells Lightning's other processes where the first one writes.
+CLAIM = "running"  # A command holds a file of this name in its folder until it ends.
 
 
 class _Journal(pl.Callback):
@@ -93,11 +94,11 @@ class Runner:
         self.first = self._trainer(False, []).is_global_zero  # This also refuses bad flags before a folder exists.
         self.folder: Path | None = None
         if self.first:
-            self.folder = _new_folder(args.out, name)
-            os.environ[FOLDER_VARIABLE] = str(self.folder.resolve())
             flags = {key: value for key, value in vars(args).items() if key != "run" and value is not None}
             versions = {package: version(package) for package in ("torchgevd", "torch", "pytorch-lightning")}
             self._settings = flags | {"versions": versions}
+            self.folder = _new_folder(args.out, name)
+            os.environ[FOLDER_VARIABLE] = str(self.folder.resolve())
         elif FOLDER_VARIABLE in os.environ:
             self.folder = Path(os.environ[FOLDER_VARIABLE])
 
@@ -128,10 +129,12 @@ class Runner:
         name: str,
         figures: Callable[[Results], dict[str, Figure]],
         quiet: bool = False,
+        table: Callable[[Results, str], str] | None = None,
     ) -> None:
         """Run one sweep, then print and write what it measured. After Ctrl-C or an error, that is the finished runs.
 
-        With ``quiet`` its tables are written but not printed.
+        With ``quiet`` its tables are written but not printed. ``table`` makes a metric's text, in place of
+        `Results.table`.
         """
         logger = TensorBoardLogger(self.folder or ".", name="", version=name, default_hp_metric=False)
         journal = _Journal(self.folder, name)
@@ -154,7 +157,10 @@ class Runner:
                 self._settings[name] = data.describe() | {"finished_runs": results.runs}
                 settings = json.dumps(self._settings, indent=2, default=repr)
                 (self.folder / "settings.json").write_text(settings, encoding="utf-8")
-                _report(results, self.folder, name, figures(results), logger, quiet)
+                _keep(results, self.folder, name, figures, logger)
+                for metric in () if quiet else results.metrics:
+                    text = table(results, metric) if table else results.table(metric)
+                    print(f"\n{LABELS[metric]}, mean over users and runs ({len(results.runs)})\n{text}\n")
             else:
                 logger.experiment.close()
                 shutil.rmtree(logger.log_dir)  # It holds no results, and would block another try.
@@ -168,6 +174,8 @@ class Runner:
         return self
 
     def __exit__(self, *_: Any) -> None:
+        if self.first and self.folder:
+            (self.folder / CLAIM).unlink(missing_ok=True)
         if self.first and self.folder and any(self.folder.glob("*.csv")):
             board = Path(sys.executable).with_name("tensorboard")
             command = (
@@ -185,13 +193,29 @@ def _accelerator(name: str) -> str:
     return {"auto": "cuda" if torch.cuda.is_available() else "cpu", "gpu": "cuda"}.get(name, name)
 
 
+def _claim(folder: Path) -> None:
+    """Take ``folder`` for this command. Of several that try at once, the file system lets only one create the file."""
+    try:
+        (folder / CLAIM).touch(exist_ok=False)
+    except FileExistsError:
+        raise ValueError(
+            f"--out is {folder}, which another run is writing to; it needs a new folder. If that run was killed, "
+            f"{folder / CLAIM} is left over and can be deleted."
+        ) from None
+
+
 def _new_folder(out: str | None, name: str) -> Path:
+    """A claimed folder that holds no results: ``out``, or a new one in logs/."""
     if out is not None:
         folder = Path(out)
-        if folder.is_file() or (folder / "settings.json").exists() or any(folder.glob("nmse_*")):
-            raise ValueError(f"--out is {out}, which holds an earlier run or is a file; it needs a new folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-        return folder
+        if not folder.is_file():
+            folder.mkdir(parents=True, exist_ok=True)
+            # The claim comes first, since another run could finish between a look for results and the claim.
+            _claim(folder)
+            if not any(any(folder.glob(pattern)) for pattern in ("settings.json", "nmse_*", "unfinished-*.jsonl")):
+                return folder
+            (folder / CLAIM).unlink()
+        raise ValueError(f"--out is {out}, which holds an earlier run or is a file; it needs a new folder.")
     for attempt in count(1):
         folder = Path("logs") / f"{name}-{time.strftime('%Y%m%d-%H%M%S')}{f'-{attempt}' * (attempt > 1)}"
         try:
@@ -199,18 +223,18 @@ def _new_folder(out: str | None, name: str) -> Path:
         except FileExistsError:
             continue
         break
+    _claim(folder)
     return folder
 
 
-def _report(
-    results: Results, folder: Path, name: str, figures: dict[str, Figure], logger: TensorBoardLogger, quiet: bool
+def _keep(
+    results: Results, folder: Path, name: str, draw: Callable[[Results], dict[str, Figure]], logger: TensorBoardLogger
 ) -> None:
+    """Write the results, their tables and their figures."""
     results.save(folder / f"{name}.json")
     for metric in results.metrics:
         results.write_csv(folder / f"{name.replace('nmse', metric)}.csv", metric)
-        if not quiet:
-            print(f"\n{LABELS[metric]}, mean over users and runs ({len(results.runs)})\n{results.table(metric)}\n")
-    for title, figure in figures.items():
+    for title, figure in draw(results).items():
         for ending in ("png", "pdf"):
             plots.save(figure, folder / f"{title}.{ending}")
         logger.experiment.add_figure(f"figures/{title}", figure, close=False)

@@ -2,8 +2,9 @@
 
 import csv
 import json
+import re
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -77,11 +78,10 @@ class Results:
     def write_csv(self, path: str | PathLike[str], metric: str = "nmse") -> None:
         """A row for each value: the mean of each method, then its standard deviation over runs."""
         means, spreads = zip(*(self.curve(method, metric) for method in self.methods), strict=True)
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow([self.setting, *self.methods, *(f"{method} std" for method in self.methods)])
-            for value, *row in zip(self.values, *means, *spreads, strict=True):
-                writer.writerow([value, *("" if np.isnan(x) else f"{x:.6g}" for x in row)])
+        rows = [[self.setting, *self.methods, *(f"{method} std" for method in self.methods)]]
+        for value, *row in zip(self.values, *means, *spreads, strict=True):
+            rows.append([value, *("" if np.isnan(x) else f"{x:.6g}" for x in row)])
+        write_rows(path, rows)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything as JSON."""
@@ -118,6 +118,18 @@ def _is_record(record: Any, of_link: bool) -> bool:
 
 def _short(x: float) -> str:
     return "-" if np.isnan(x) else f"{x:.4f}" if 1e-3 <= x < 100 else f"{x:.2g}"
+
+
+def write_rows(path: str | PathLike[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a CSV file. Text that a spreadsheet would run as a formula gets an apostrophe in front, and stays text."""
+
+    def cell(value: Any) -> str:
+        text = "" if value is None else str(value)
+        is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", text, re.IGNORECASE)
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) and not is_number else text
+
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(map(cell, row) for row in rows)
 
 
 def markdown(rows: Sequence[Sequence[Any]]) -> str:

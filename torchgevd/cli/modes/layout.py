@@ -18,11 +18,13 @@ if TYPE_CHECKING:
 LAYOUTS: dict[str, Callable[..., Deployment]] = {"textbook": Deployment.cellular, "cell-free": Deployment.cell_free}
 SHARED = (
     *("users", "antennas", "array", "shadowing_db", "spread", "elevation_spread", "pilots", "data_samples"),
-    *("power", "noise", "constellation", "codebook", "schedule", "tracked"),
+    *("power", "noise", "constellation", "codebook", "schedule", "tracked", "station_power", "scattering"),
 )
 SETTINGS = {"textbook": (*SHARED, "cells", "reuse"), "cell-free": (*SHARED, "stations", "side")}
 HELP = {
     "tracked": "users whose pilots a station knows, or all; M-MMSE is added for those (default: the ones it serves)",
+    "station_power": "each station's downlink power in mW; the cell-free book has 200 (default: 100 for each user)",
+    "scattering": "on a line: approximate (the default), or exact as in the cell-free book",
     "reuse": "textbook: the pilot reuse factor (default 1)",
     "stations": "cell-free: access points (default 400)",
     "side": "cell-free: of the square, in metres (default 1000)",
