@@ -47,7 +47,7 @@ def clusters(slots, users, antennas, symbols, subcarriers, generator, spread=300
 def through(channel, pilots, snr_db=20.0, number=0, extra=0):
     """The pilots sent through the channel. A user is scored on the blocks that hold its pilots."""
     received = (channel * pilots[:, :, None]).sum(1) + extra
-    noise = normal(*received.shape, generator=seed(number), dtype=received.dtype) * 10 ** (-snr_db / 20)
+    noise = normal(*received.shape, generator=seed(10**6 + number), dtype=received.dtype) * 10 ** (-snr_db / 20)
     blocks = (pilots != 0).any(2, keepdim=True).unflatten(-1, (-1, 12)).any(-1).repeat_interleave(12, -1)
     return Case(ofdm.Grid(received + noise, pilots, SPACING), channel, blocks.expand(pilots.shape))
 
@@ -115,7 +115,9 @@ def case(name, number, blocks=24, draw=None):
         channel = draw(shape, number, squeeze, delay, doppler)
     tone = torch.zeros(shape[2:], dtype=channel.dtype)
     if "tone" in settings:
-        tone[..., 6 * blocks] = 10 ** (settings["tone"] / 20) * normal(shape[2], 1, generator=seed(number + 1)).sgn()
+        tone[..., 6 * blocks] = (
+            10 ** (settings["tone"] / 20) * normal(shape[2], 1, generator=seed(2 * 10**6 + number)).sgn()
+        )
     return through(channel, pilots, settings.get("snr_db", 20.0), number, tone)
 
 

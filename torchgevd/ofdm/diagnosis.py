@@ -25,8 +25,8 @@ class Findings(NamedTuple):
         sends, known, heard: whether the user has pilots, has any power in the prior, and stands out from the noise.
         unexplained: whether its pilots still match the residual, by more than the posterior allows.
         distant, unsteady: whether much of its power lies at improbable delays, or changes too fast for its pilots.
-        signal, expected, rest: the power of its estimated signal, what earlier slots expect of it, and the residual's.
-        usual: the power of the earlier slots' residuals.
+        signal, error, expected: the power of its estimated signal, of that estimate's error, and by earlier slots.
+        rest, usual: the power of the residual, and that of the earlier slots' residuals.
         folded: whether the channels jump in the middle of the band, and join at its ends.
     """
 
@@ -37,6 +37,7 @@ class Findings(NamedTuple):
     distant: Tensor
     unsteady: Tensor
     signal: Tensor
+    error: Tensor
     expected: Tensor
     rest: Tensor
     usual: Tensor
@@ -68,7 +69,8 @@ def examine(
     }
     each = {name: x[:, None].expand_as(energy) for name, x in users.items()}
     each |= {"sends": energy > 0, "signal": signal * scale[..., None]}
-    each["expected"] = problem.memory.profile.sum(-1)[:, None] * energy * scale[..., None]
+    for name, x in (("error", paths.at_pilots), ("expected", problem.memory.profile.sum(-1))):
+        each[name] = x[:, None] * energy * scale[..., None]
     return Findings(
         **{name: x[..., : grid.users] for name, x in each.items()},
         rest=rest,
@@ -129,7 +131,7 @@ def report(found: Findings, grid: Grid) -> None:
         ),
         (
             "fast_fading",
-            heard & found.unsteady.any(-2),
+            heard & (found.unsteady | ~found.sends).all(-1).any(-1, keepdim=True) & found.unsteady.any(-2),
             "change too much between their pilot symbols to be followed. They move too fast or have too large a "
             "frequency offset, or the standard's phase of each symbol (TS 38.211, 5.4) was left in.",
         ),
@@ -174,8 +176,9 @@ def _refuse_slots_as_users(found: Findings, grid: Grid) -> None:
     """Refuse pilots ``(K, S, F)`` that are one user's ``(T, S, F)``: each is then heard in one slot alone."""
     if len(grid) != grid.users or len(grid) == 1:
         return
-    own = found.signal.diagonal(0, -2, -1)
-    alone = (own > 4 * (found.signal.sum(-2) - own) / (len(grid) - 1)).all(-1) & found.heard.any(-2).all(-1)
+    own, error = (x.diagonal(0, -2, -1) for x in (found.signal, found.error))
+    elsewhere = (found.signal.sum(-2) - own) / (len(grid) - 1)
+    alone = (own > 4 * elsewhere) & (elsewhere < 2 * error)
     if alone.all() and (grid.pilots == grid.pilots[..., :1, :, :, :]).all():
         raise ValueError(
             f"Each of the {grid.users} users is heard in only the slot of its own number, so pilots seems to be one "

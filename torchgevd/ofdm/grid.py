@@ -177,7 +177,7 @@ class Grid(Value):
 
 
 def _for_each_slot(name: str, value: Any, received: Tensor) -> Tensor | None:
-    """Real numbers as ``(..., T)`` in double precision, which a time of seconds needs beside a symbol's microseconds."""
+    """Real numbers as ``(..., T)``. Double precision keeps the microseconds of a time that is hours long."""
     if value is None:
         return None
     value = torch.as_tensor(value, dtype=None if hasattr(value, "dtype") else torch.float64, device=received.device)
@@ -187,6 +187,11 @@ def _for_each_slot(name: str, value: Any, received: Tensor) -> Tensor | None:
             f"(..., T) = {tuple(received.shape[:-3])}."
         )
     return finite(name, value.double()).expand(received.shape[:-3])
+
+
+def fold(x: Tensor, period: int = BLOCK) -> Tensor:
+    """The last axis ``F`` as two, ``(⌈F / period⌉, period)``, filled up with zeros."""
+    return torch.nn.functional.pad(x, (0, -x.shape[-1] % period)).unflatten(-1, (-1, period))
 
 
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:

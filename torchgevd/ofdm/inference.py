@@ -74,7 +74,7 @@ def learn(problem: Problem, last: Round, share: Tensor) -> Prior:
     if len(observed.symbols) > 1:
         gradient = score(observed, system.precision, last.channel, observed.received)
         phase = learning.phase_of_symbols(system, last.z, last.channel, gradient)
-        offset = motion.learn_offset(phase, observed, problem.plan, prior.offset, memory.offset, problem.tuning)
+        offset = motion.learn_offset(phase, observed, problem.plan, last.prior, memory.offset, problem.tuning)
         prior = prior._replace(offset=offset)
     if not problem.earlier.any():
         return prior
@@ -108,6 +108,7 @@ def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Ro
     spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.gap, tuning))
     prior, residual, channel = problem.memory._replace(spread=spread), observed.received, None
     noise = interference.pooled(residual, observed, None, tuning)
+    settled = tuning.settled if steps else tuning.settled**4  # With no steps, only a high SNR is worth more rounds.
     active = torch.ones(len(residual), dtype=torch.bool, device=residual.device)
 
     def advance(noise: Interference, array: AntennaLayout | None = None) -> tuple[Prior, Tensor, Tensor]:
@@ -118,18 +119,25 @@ def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Ro
     for _ in range(tuning.most_rounds):
         state = advance(noise, array if channel is None else None)
         later = interference.pooled(state[1], observed, noise, tuning)
-        fall = squared(torch.linalg.solve(noise.whitener, later.whitener).detach()).sum(-1).mean((1, 2))
+        before, after = (_whitened_power(x, later) for x in (residual, state[1]))
         if channel is not None:
             # A problem that has settled keeps its state, so that it does not depend on the others of its batch.
             state, later = _where(active, (state, later), ((prior, residual, channel), noise))
-        (prior, residual, channel), noise, active = state, later, active & (fall > tuning.settled)
+        (prior, residual, channel), noise, active = state, later, active & (before > settled * after)
         if not active.any():
             break
     for step in range(steps):
         noise = interference.local(residual, observed, noise, tuning)
         if step < steps - 1:
             prior, residual, channel = advance(noise)
+    if not steps:
+        # The first round cannot see past a strong interferer, so what it missed there is looked for once more.
+        prior = learning.with_peaks(prior, find_peaks(problem, prior, noise, channel))
     return solve(problem, prior, noise, channel), noise
+
+
+def _whitened_power(residual: Tensor, noise: Interference) -> Tensor:
+    return (squared(residual.detach().flatten(2, 3) @ noise.whitener).sum(-1) * noise.weight.flatten(2)).sum((1, 2))
 
 
 def _where(mask: Tensor, new: Tree, old: Tree) -> Tree:

@@ -34,7 +34,7 @@ from ..linalg.basics import (
     trace,
 )
 from ..linalg.spectrum import Spectrum
-from .grid import BLOCK
+from .grid import BLOCK, fold
 from .observation import Observation
 from .tuning import FLOOR, Tuning
 
@@ -106,11 +106,6 @@ class Interference(NamedTuple):
         return covariance if observed.noise is None else _at_least(covariance, observed.noise[..., None])
 
 
-def fold(x: Tensor, period: int = BLOCK) -> Tensor:
-    """The last axis ``F`` as two, ``(⌈F / period⌉, period)``, filled up with zeros."""
-    return pad(x, (0, -x.shape[-1] % period)).unflatten(-1, (-1, period))
-
-
 def _at_least(covariance: Tensor, noise: Tensor) -> Tensor:
     """``covariance`` with no eigenvalue below ``noise``."""
     return Spectrum(covariance).apply(lambda x, _: x.maximum(noise[..., None]))
@@ -155,7 +150,7 @@ def local(residual: Tensor, observed: Observation, last: Interference, tuning: T
     outer, noise = rows.mH @ rows, scale(white, whitener.mH @ whitener)
     floor = scale(shares[..., 2], noise) + tuning.negligible * identity(noise)
     covariance = combine(kernel, outer) + floor[:, :, None]
-    precision = torch.cholesky_inverse(cholesky(covariance))
+    precision = torch.cholesky_inverse(cholesky(covariance.mT)).mT  # LAPACK takes transposes without a copy.
 
     # Each share is multiplied by Σ rᴴ W C W r / Σ tr(W C) for its term C, which raises the likelihood. The sums of the
     # first term are what the other two leave of those of the whole Q.

@@ -63,7 +63,7 @@ def find_peaks(
     modes, gain = (modes * used[..., None, :])[..., :size].to(score.dtype), gain * used
     whitened = root.to(score.dtype)[:, :, :, None] @ in_time(modes.mH, score).movedim(3, -1)
     taps = torch.fft.ifft(whitened, count, norm="forward")
-    power = torch.view_as_real(taps).square().sum((1, 3, 4)).sum(-1).double()
+    power = torch.view_as_real(taps).flatten(-2).square().sum((1, 3, 4)).unflatten(-1, (-1, 2)).sum(-1).double()
     height = ratio(power, power.mean(-1, keepdim=True)).clamp(min=1)
     # This is the likelihood ratio of a raised variance in that many Gaussian samples, against the prior odds. Far from
     # zero those stop falling, at the number of delays that are tried.
@@ -73,7 +73,9 @@ def find_peaks(
     accepted = (evidence + tuning.odds * ~prior.profile.any(-1, keepdim=True)).clamp(0, 1) * plan.claim
     # The power is that of the plain taps, and so errs upwards where the interference is strong. A power that is too
     # high falls in one step of `learn`, but one that is too low rises slowly.
-    shrunk = (accepted * (1 - 1 / height) ** 3).to(score.real.dtype)[:, None, :, None, None]
+    shrunk, delays = (accepted * (1 - 1 / height) ** 3).topk(max(1, int((accepted > 0).sum(-1).max())))
+    shrunk = shrunk.to(score.real.dtype)[:, None, :, None, None]
+    taps = taps.gather(-1, delays[:, None, :, None, None].expand(*taps.shape[:-1], -1))
     unit = reciprocal(gain.square().sum((1, 3)))
     covariance = scale(unit / plan.width[..., 0], (root.mH @ double(((taps * shrunk) @ taps.mH).sum(3)) @ root).sum(1))
     shape = accepted * (height - 1)
@@ -146,7 +148,7 @@ def _learn_directions(
 
 
 def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) -> Tensor:
-    """The correlation ``(B, T, K, L)`` of each symbol's signal with the user's first mode, for `motion.learn_offset`."""
+    """The correlation ``(B, T, K, L)`` of each symbol's signal with the first mode, for `motion.learn_offset`."""
     first = system.basis[..., 0, :] @ (z @ system.space)
     mean = (system.pencil.duals @ system.pencil.duals.mH).to(z.dtype)
     own = torch.einsum("btkfn,btkfln->btkfl", (first @ mean.mT).conj(), channel) * system.energy

@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 from ..linalg.basics import double, ratio, reciprocal, safe_sqrt, scale, squared, trace
 from . import inference
 from .covariances import Covariances
-from .grid import BLOCK, Grid, symbol_time
+from .grid import BLOCK, Grid, fold, symbol_time
 from .inference import Problem, Round
-from .interference import Interference, fold
+from .interference import Interference
 from .observation import Layout
 from .prior import Prior
 from .tiles import positions
@@ -47,7 +47,7 @@ def remember(
     known: Covariances | None,
     keep: float,
 ) -> Covariances:
-    """What the ``last`` round has shown, joined to what was ``known``, which counts ``keep`` times as much as before."""
+    """What the ``last`` round has shown, with what was ``known``, which counts ``keep`` times as much as before."""
     observed, own = problem.observed, slice(grid.users)
     rows = fold(inference.studentised(observed, last).movedim(2, -1), 2 * BLOCK).permute(0, 5, 3, 1, 2, 4).flatten(3)
     sums, samples = (

@@ -1,6 +1,7 @@
 """How a channel changes with time: a frequency offset, and a Doppler spread around it.
 
-The correlation over ``Δ`` symbols is ``exp(i offset Δ - spread Δ² / 2)``, which is Jakes's up to the second order.
+The correlation over ``Δ`` symbols is ``exp(i offset Δ) sin(x) / x`` with ``x = √(3 spread) Δ``. That is a flat
+Doppler spectrum with the variance ``spread``, and equals Jakes's up to the second order.
 A channel is expanded in the eigenfunctions of that correlation on the user's own pilot symbols, called modes.
 """
 
@@ -13,6 +14,7 @@ from ..linalg.basics import double, ratio, reciprocal, safe_sqrt
 from .beams import eigh
 from .observation import Observation
 from .plan import Plan
+from .prior import Prior
 from .tuning import FLOOR, Tuning
 
 
@@ -30,10 +32,12 @@ def modes(observed: Observation, offset: Tensor, spread: Tensor, times: Tensor |
 
     def correlation(rows: Tensor) -> Tensor:
         lag = rows[..., None] - observed.symbols
-        return torch.exp(-spread[:, None, :, None, None] * lag.square() / 2) * root[..., None, :]
+        return torch.sinc(safe_sqrt(3 * spread)[:, None, :, None, None] * lag / math.pi) * root[..., None, :]
 
-    values, vectors = eigh(root[..., None] * correlation(observed.symbols))
-    shapes = correlation(times) @ (vectors * safe_sqrt(reciprocal(values * (values > FLOOR)))[..., None, :])
+    shapes = correlation(times)
+    if len(observed.symbols) > 1:
+        values, vectors = eigh(root[..., None] * correlation(observed.symbols))
+        shapes = shapes @ (vectors * safe_sqrt(reciprocal(values * (values > FLOOR)))[..., None, :])
     return shapes.flip(-1) * torch.exp(1j * offset[:, None, :, None] * times)[..., None]
 
 
@@ -43,23 +47,27 @@ def first_spread(gap: Tensor, tuning: Tuning) -> Tensor:
 
 
 def most_spread(plan: Plan) -> Tensor:
-    """The spread at which the channels on consecutive pilot symbols are independent, for all that they can show."""
-    return (math.pi / plan.gap.clamp(min=1)).square()
+    """The spread at which the channels on consecutive pilot symbols are uncorrelated."""
+    return (math.pi / plan.gap.clamp(min=1)).square() / 3
 
 
 def learn_offset(
-    correlation: Tensor, observed: Observation, plan: Plan, offset: Tensor, usual: Tensor | float, tuning: Tuning
+    correlation: Tensor, observed: Observation, plan: Plan, prior: Prior, usual: Tensor, tuning: Tuning
 ) -> Tensor:
     """The offset ``(B, K)`` after one step of Gauss and Newton.
 
     ``correlation`` ``(B, T, K, L)`` is that of the signal on each symbol with the first mode, in units of the noise.
-    The slope of its phase is what ``offset`` has missed. The change from the ``usual`` offset is shrunk by its SNR.
+    The slope of its phase is what the ``prior``'s offset has missed. The change from the ``usual`` offset is its posterior
+    mean, where there is either none or a Gaussian one. It is shrunk further where it lies within the Doppler spread,
+    since two or three symbols then show it poorly.
     """
     products = correlation.conj()[..., None] * correlation[..., None, :]
     phase = torch.where(plan.follows & (products != 0), products, 1).angle().sum(-2).cumsum(-1)
     weight = 2 * correlation.abs()
     time = observed.symbols - ratio((weight * observed.symbols).sum(-1, keepdim=True), weight.sum(-1, keepdim=True))
     information = (weight * time.square()).sum((1, 3)) * (plan.gap > 0)
-    change = offset - usual + ratio((weight * time * phase).sum((1, 3)), information)
-    snr = information * change.square().clamp(max=tuning.offset**2)
-    return usual + change * snr / (snr + 2)
+    change = prior.offset - usual + ratio((weight * time * phase).sum((1, 3)), information)
+    snr = information * tuning.offset**2
+    gain = snr / (1 + snr)
+    evidence = (gain * information * change.square() - snr.log1p()) / 2 - tuning.odds
+    return usual + change * gain * evidence.sigmoid() * ratio(change.square(), change.square() + 2 * prior.spread)

@@ -42,24 +42,16 @@ class Paths(NamedTuple):
     def of(cls, problem: Problem, last: Round, peaks: Peaks) -> "Paths":
         """The paths of the ``last`` round, which has left these ``peaks`` in its residual."""
         system, pencil = last.system, last.system.pencil
-        directions = (squared(pencil.vectors) * pencil.values[..., None, :]).to(system.snr.dtype)
         left = 1 / (1 + system.snr)
-        # The posterior takes its prior for the truth. But the prior has been fitted to the same noise, and by Stein's
-        # argument each power that is learnt adds to the error as further degrees of freedom do.
-        freedom = 1 - left
-        per_path = (squared(system.vectors) @ freedom).sum(-1).mean(1)
-        learnt = per_path.clamp(max=1).sum(-1) + freedom.sum(-2).mean(1).clamp(max=1).sum(-1)
-        share = ratio(problem.slots, problem.slots + problem.earlier) / freedom.shape[1]
-        factor = 1 + problem.tuning.overfit * share * ratio(learnt, per_path.sum(-1))
-        variance = (left * directions.mean(-2)[..., None, :]).sum(-1) * factor.to(left.dtype)[:, None, :, None]
-        # The peaks were missed for certain, and a path as weak as the noise at one delay would not have been noticed.
-        missed = peaks.profile.sum(-1) + share * peaks.noise
-        seen = (squared(in_time(system.modes, system.basis)).flatten(3, 4) @ variance[..., None])[..., 0]
+        directions = (squared(pencil.vectors) * pencil.values[..., None, :]).to(left.dtype)
+        variance, observed = left * directions.mean(-2)[..., None, :], (1 - left).sum(-1).clamp(max=1)
+        variance = variance.sum(-1) * (1 + _excess(problem, last).to(left.dtype)[:, None, :, None] * observed)
+        on_pilots = (squared(in_time(system.modes, system.basis)).flatten(3, 4) @ variance[..., None])[..., 0]
         energy = system.energy.flatten(3)
-        at_pilots = ratio((seen * energy).sum((1, 3)), energy.sum((1, 3)))
-        antennas = (directions @ (left * freedom.sum(-1, keepdim=True).clamp(max=1)).sum(3)[..., None]).sum((1, 4))
+        # The peaks were missed for certain, and a user as weak as the noise at one delay would not have been noticed.
+        missed = peaks.profile.sum(-1) + (peaks.noise - last.prior.profile.sum(-1)).clamp(min=0)
+        antennas = (directions @ (left * observed[..., None]).sum(3)[..., None]).sum((1, 4))
         antennas = torch.where(antennas.any(-1, keepdim=True), antennas, 1)
-        DEBUG[:] = [factor, share, peaks.profile.sum(-1), peaks.noise, at_pilots, per_path.sum(-1)]
         return cls(
             problem.observed,
             last.prior,
@@ -70,7 +62,7 @@ class Paths(NamedTuple):
             system.power,
             missed,
             antennas / antennas.mean(-1, keepdim=True),
-            at_pilots,
+            ratio((on_pilots * energy).sum((1, 3)), energy.sum((1, 3))),
         )
 
     def at(self, layout: Layout, times: Tensor, frequencies: Tensor, users: int, with_error: bool) -> list[Tensor]:
@@ -103,4 +95,17 @@ class Paths(NamedTuple):
         return [channel, joined(variance)[:, :, None] * self.antennas[:, :users, :, None, None]]
 
 
-DEBUG: list = []
+def _excess(problem: Problem, last: Round) -> Tensor:
+    """By what share ``(B, K)`` the error exceeds the posterior's, which takes a prior of few slots for the truth.
+
+    Each direction that is learnt from the same noise costs as much as a degree of freedom, or two with no array. And
+    the more of the error lies in paths that barely stand out, the more paths have gone unnoticed just below them.
+    """
+    system = last.system
+    left = 1 / (1 + system.snr)
+    freedom = 1 - left
+    learnt = ratio(freedom.sum(3).clamp(max=1).sum((1, 3)), freedom.sum((1, 3, 4))) * (2 - last.prior.has_array)
+    error = freedom * squared(system.pencil.vectors).sum(-2)[..., None, :]
+    barely = ratio((error * left).sum((1, 3, 4)), error.sum((1, 3, 4)))
+    share = ratio(problem.slots, problem.slots + problem.earlier) / left.shape[1]
+    return share.sqrt() * (learnt + problem.tuning.unnoticed * barely)

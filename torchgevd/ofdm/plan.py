@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.basics import double, ratio, squared
+from ..linalg.basics import double, ratio, reciprocal, squared
+from .grid import fold
 from .observation import Observation
 from .tuning import FLOOR, Tuning
 
@@ -23,7 +24,7 @@ class Plan(NamedTuple):
         width: ``(B, K, 1)``, the number of neighbouring delays on which one path shows.
         overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
         follows: ``(B, T, K, L, L)``, whether a user's next pilots after the row's symbol are on the column's.
-        gap: ``(B, K)``, the longest time between a user's consecutive pilot symbols.
+        gap: ``(B, K)``, the longest time between a user's consecutive pilot symbols on the same resource block.
     """
 
     surprise: Tensor
@@ -40,9 +41,14 @@ def plan(observed: Observation, tuning: Tuning) -> Plan:
     energy = squared(pilots).sum((-2, -1))
     # This is the ambiguity function: the squared coherence of user k's pilots with user j's, at each lag.
     coherence = squared(torch.fft.fft(torch.einsum("btkfl,btjfl->btkjf", pilots.conj(), pilots), count))
-    coherence = ratio(coherence, (energy[..., None] * energy[..., None, :])[..., None])
-    sends = (energy > 0)[..., None]
-    overlap = torch.where(sends | sends.mT, coherence[..., 0], 1).amin(1) * (sends & sends.mT).any(1)
+    # Users are compared on the elements that they share, since a peak of one with a wide allocation may be the signal
+    # of one with a narrow allocation. What chance gives to so many elements is taken off.
+    power = squared(pilots).flatten(-2)
+    present, sends = (power > 0).to(power.dtype), (energy > 0)[..., None]
+    shared, chance = present @ power.mT, reciprocal(present @ present.mT)[..., None]
+    whole = ratio(coherence[..., 0], energy[..., None] * energy[..., None, :])
+    overlap = torch.where(sends | sends.mT, whole, 1).amin(1) * (sends & sends.mT).any(1)
+    coherence = ratio(ratio(coherence, (shared * shared.mT)[..., None]) - chance, 1 - chance).clamp(min=0)
     coherence = ratio(coherence.sum(1), sends.sum(1)[..., None].double())
 
     delay = torch.fft.fftfreq(count, dtype=torch.float64, device=pilots.device) / tuning.decay
@@ -52,12 +58,16 @@ def plan(observed: Observation, tuning: Tuning) -> Plan:
     aliases = coherence**16
     rivals = torch.fft.irfft(torch.fft.rfft(aliases.sum(2)).conj() * torch.fft.rfft(prior), count)
     claim = (prior * (own**16 * near).sum(-1, keepdim=True) / rivals.maximum(prior)).clamp(max=1).square()
+    claim = claim * (claim > FLOOR)
     return Plan(surprise, claim, (own * near).sum(-1, keepdim=True).clamp(min=1), overlap.detach(), *timing(observed))
 
 
 def timing(observed: Observation) -> tuple[Tensor, Tensor]:
     """`Plan.follows` and `Plan.gap`."""
-    sends = (observed.energy > 0).any(-2)
+    blocks = fold(observed.energy.detach().mT).sum(-1)
+    sends = blocks.any(-1)
     rank = sends.cumsum(-1)
     follows = sends[..., None] & sends[..., None, :] & (rank[..., None] + 1 == rank[..., None, :])
-    return follows, (follows * (observed.symbols - observed.symbols[:, None])).amax((1, 3, 4))
+    # Pilots that have hopped to other resource blocks do not show how the channel changes.
+    gaps = (follows & (blocks @ blocks.mT > 0)) * (observed.symbols - observed.symbols[:, None])
+    return follows, gaps.amax((1, 3, 4))

@@ -8,9 +8,9 @@ from torch.nn.functional import pad
 
 from ..linalg.basics import combine, double, hermitian, identity, inverse_root, scale, trace
 from . import inference, interference, learning, motion
-from .grid import BLOCK
+from .grid import BLOCK, fold
 from .inference import Problem, Round
-from .interference import Interference, fold
+from .interference import Interference
 from .observation import Observation
 from .plan import timing
 from .prior import Prior

@@ -16,9 +16,9 @@ from . import diagnosis, inference, learning, memory
 from .beams import beam_count
 from .covariances import Covariances
 from .diagnosis import Findings
-from .grid import BLOCK, Grid, fits
+from .grid import BLOCK, Grid, fits, fold
 from .inference import Problem, Round
-from .interference import Interference, fold
+from .interference import Interference
 from .observation import Layout, observe
 from .paths import Paths
 from .plan import plan

@@ -14,7 +14,7 @@ class Tuning:
         decay: a path's prior probability falls by the factor ``e`` for this share of an OFDM symbol of delay, and
             twice as fast before zero. That is 0.52 µs at 30 kHz, and it decides between delays that the pilots
             cannot tell apart.
-        odds: the log-odds against a new path at zero delay.
+        odds: the log-odds against a new path at zero delay, and against a change of the frequency offset.
         sparsity: a power shrinks unless its energy stands this many standard deviations above the noise.
         negligible: a path with a lower SNR is left out of the system, the solver stops once it would change the
             error by a smaller share, and no interference is taken to be further below its mean over the band.
@@ -25,7 +25,7 @@ class Tuning:
         spread: until it is measured, the rms Doppler spread rotates the paths by this many radians between pilots.
         offset: the standard deviation of a frequency offset, in radians a symbol. It is the 0.1 ppm that 3GPP
             TS 38.101 allows a handset, at 3.5 GHz and 30 kHz.
-        overfit: the error grows by this many degrees of freedom for each power that is learnt from the same slot.
+        unnoticed: the paths that one slot does not show add this many times the error of those that it barely shows.
         widest: a grid with more resource blocks is cut into overlapping tiles, which bounds the size of the system.
     """
 
@@ -34,11 +34,11 @@ class Tuning:
     sparsity: float = 2.0
     negligible: float = 0.03
     outlier: float = 4.0
-    settled: float = 1.5
+    settled: float = 1.3
     most_rounds: int = 8
     most_steps: int = 200
     memory: float = 3.0
     spread: float = 0.3
     offset: float = 0.08
-    overfit: float = 2.0
+    unnoticed: float = 2.0
     widest: int = 52
