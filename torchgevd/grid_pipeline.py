@@ -194,7 +194,9 @@ def estimate_samples_file(
                 places = {"slot": slots % slots_per_frame(grid.spacing), "first_sample": first}
                 signals = {name: getattr(grid, name) for name in ("received", "pilots")}
                 output.put_slots(
-                    places | signals | {"time": first / recording.sampling.rate, "reserved": grid.reserved.byte()}
+                    places
+                    | signals
+                    | {"time": first / recording.sampling.rate, "reserved": schedule.reserved(slots).byte()}
                 )
                 output.add(grid, slots)
             writer.put("spacing", float(schedule.spacing))

@@ -59,7 +59,7 @@ def slot_figure(grid: ofdm.Grid, estimate: ofdm.Estimate | Tensor, array: Array 
     users = band.any(-1).nonzero().flatten().tolist()[:USERS]
     rows = math.ceil(len(users) / COLUMNS)
     figure = Figure(figsize=(12, 3.8 + 2.8 * rows), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2.8 * rows, 3.8])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2.8 * rows, 3.8])[:, 0]
     maps = top.subplots(rows, min(len(users), COLUMNS), squeeze=False).flatten()
     over_band, interference, constellation = bottom.subplots(1, 3)
     colours = dict(zip(users, colormaps["tab10" if len(users) <= 10 else "tab20"].colors, strict=False))  # type: ignore[attr-defined]
@@ -108,7 +108,7 @@ def _delay_and_angle(axes: Axes, channel: Tensor, band: Tensor, spacing: float, 
     taper = torch.hann_window(len(used) + 2, periodic=False)[1:-1]
     # The delays span a prefix and a half, or more if the band resolves too few of them.
     delays = torch.linspace(-0.5, 1, 240) * max(1 / 14, 6 / len(used))
-    taps = channel[:, used].cfloat() @ (taper[:, None] * torch.exp(2j * torch.pi * used[:, None] * delays))
+    taps = channel[:, used].to(torch.complex64) @ (taper[:, None] * torch.exp(2j * torch.pi * used[:, None] * delays))
     layout, delays = array or LinearArray(len(channel)), delays / spacing * 1e6
     axes.set_xlabel("Delay (µs)")
     if layout.shape[1] == 1:
@@ -117,7 +117,9 @@ def _delay_and_angle(axes: Axes, channel: Tensor, band: Tensor, spacing: float, 
         axes.set(ylim=(-RANGE, 2), ylabel="Power (dB below the peak)")
         return None
     (polarization, _, row), angles = layout.positions(None), torch.linspace(-90, 90, 181)
-    steering = layout.response(angles.deg2rad()).repeat(1, layout.shape[0])[:, layout.ports()].cfloat().conj()
+    steering = (
+        layout.response(angles.deg2rad()).repeat(1, layout.shape[0])[:, layout.ports()].to(torch.complex64).conj()
+    )
     lines = polarization * layout.shape[2] + row
     power = torch.stack([squared(steering[:, lines == x] @ taps[lines == x]) for x in lines.unique()]).sum(0)
     axes.set_ylabel("Azimuth (degrees)" if array else "Angle, as on a line (degrees)")
@@ -144,9 +146,10 @@ def _constellation(
     axes: Axes, received: Tensor, channel: Tensor, interference: Tensor, data: Tensor, colours: dict[int, Any]
 ) -> None:
     """The unbiased MMSE estimates on the elements ``data`` ``(K, S, F)``, for the symbols on which users send."""
-    h, y = channel.permute(2, 3, 1, 0).cdouble(), received.permute(1, 2, 0)[..., None].cdouble()
+    h, y = channel.permute(2, 3, 1, 0).to(torch.complex128), received.permute(1, 2, 0)[..., None].to(torch.complex128)
     matched = (
-        torch.linalg.pinv(interference.cdouble(), hermitian=True).repeat_interleave(BLOCK, 0)[: h.shape[1]] @ h
+        torch.linalg.pinv(interference.to(torch.complex128), hermitian=True).repeat_interleave(BLOCK, 0)[: h.shape[1]]
+        @ h
     ).mH
     error = torch.linalg.inv(matched @ h + torch.eye(len(channel)))
     gain = 1 - error.diagonal(dim1=-2, dim2=-1).real.permute(2, 0, 1)

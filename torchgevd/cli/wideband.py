@@ -96,7 +96,8 @@ def estimate_samples(args: Namespace) -> None:
 def _estimate(args: Namespace, run: Callable[..., dict[str, Tensor]]) -> None:
     array = None if args.array is None else specs.parse_array(args.array)
     spec = args.estimator or ("likelihood" if array is None else "angular")
-    estimator, first = make_estimator(spec, array, args.fast), []
+    estimator = make_estimator(spec, array, args.fast)
+    first: list[tuple[ofdm.Grid, Any]] = []
     plot = None if args.plot is None else Path(args.out).with_suffix(".png") if args.plot is True else Path(args.plot)
     if plot is not None:
         from . import slot_plots  # Only this flag needs matplotlib.

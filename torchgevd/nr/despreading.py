@@ -33,7 +33,7 @@ def delay_windows(like: Tensor) -> Tensor:
 def whitened(signal: Tensor) -> Tensor:
     """The antennas whitened by their covariance plus its mean eigenvalue, so that no direction drowns the others."""
     flat = signal.flatten(0, -2)
-    values, vectors = torch.linalg.eigh((flat.mH @ flat).cdouble())
+    values, vectors = torch.linalg.eigh((flat.mH @ flat).to(torch.complex128))
     return signal @ (vectors * ratio(values.mean(), values + values.mean()).sqrt()).to(signal.dtype)
 
 

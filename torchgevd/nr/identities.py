@@ -71,11 +71,11 @@ def _thresholds(bands: Tensor, chances: np.ndarray) -> np.ndarray:
 
     A shift in delay changes neither trace. A skew below zero is taken as none, which only raises the threshold.
     """
-    variance = 2 * float(squared(bands.cdouble()).sum())
+    variance = 2 * float(squared(bands.to(torch.complex128)).sum())
     if not variance:
         return np.full_like(chances, np.inf)
     triangles = sum(
-        (bands[a - 1] * bands[b - 1].roll(-2 * a, -1) * bands[a + b - 1].conj()).cdouble().sum().real
+        (bands[a - 1] * bands[b - 1].roll(-2 * a, -1) * bands[a + b - 1].conj()).to(torch.complex128).sum().real
         for a in range(1, LAGS)
         for b in range(1, LAGS + 1 - a)
     )

@@ -54,7 +54,7 @@ class Sampling:
         """The first sample after a symbol's prefix."""
         return self.start(symbol + 1) - self.size
 
-    def span(self, first_slot: int, slots: int) -> int:
+    def span(self, first_slot: int, slots: Any) -> Any:
         """The samples in this many slots. At 60 kHz and above, slots differ in length."""
         return self.start(SYMBOLS * (first_slot + slots)) - self.start(SYMBOLS * first_slot)
 

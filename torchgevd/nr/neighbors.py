@@ -16,7 +16,7 @@ from ..ofdm.grid import BLOCK, SYMBOLS
 from .allocations import blocks_in_use, port_products
 from .despreading import remove, step_of, whitened, without
 from .identities import GROUPS, candidate_list, lagged, margins, matches, read_slots
-from .numerology import numbers, slot_numbers
+from .numerology import SPACINGS, numbers, slot_numbers, slots_per_frame
 from .pusch import CELL_IDENTITIES, IDENTITIES, cover_code, dmrs_seeds, subcarriers
 from .sequences import gold_symbols
 
@@ -159,7 +159,8 @@ def _identify(
     signal: Tensor, ours: Tensor, counts: np.ndarray, candidates: np.ndarray, chance: np.ndarray, first_block: int
 ) -> list[_Scrambling]:
     """The identities in ``signal``, in their order. The best is taken out of it each time, until none passes."""
-    known, found, untried = list(ours.sgn().unbind(1)), [], np.ones(len(candidates), dtype=bool)
+    found: list[_Scrambling] = []
+    known, untried = list(ours.sgn().unbind(1)), np.ones(len(candidates), dtype=bool)
     while True:
         white, margin = whitened(signal), np.zeros((len(GROUPS), len(candidates)))
         for row, groups in zip(margin, GROUPS, strict=True):
@@ -233,7 +234,7 @@ def counted_on(told: list[int | None], first: int | None = None) -> list[int]:
                 "The grid's pilots do not tell the slots' numbers: they are too few, or no DMRS of a cell identity "
                 "that counts from first_resource_block. Give the numbers."
             )
-        first = (told[t] or 0) - t + 640 * t  # Every frame's length divides 640 slots, so this only avoids a minus.
+        first = ((told[t] or 0) - t) % slots_per_frame(SPACINGS[-1])  # Every frame's length divides this.
     found = [first - 1]
     for number in told:
         found.append(found[-1] + 1 if number is None else number)

@@ -27,8 +27,8 @@ def slots_per_frame(spacing: float) -> int:
 
 def numbers(name: str, values: Any, limit: int, remedy: str = "") -> np.ndarray:
     """One or more whole numbers from 0 to ``limit - 1``, as an array with one axis."""
-    listed = list(values) if isinstance(values, Iterable) and getattr(values, "ndim", 1) else values
-    found = np.atleast_1d(np.asarray(values.tolist() if hasattr(values, "tolist") else listed))
+    plain = values.tolist() if hasattr(values, "tolist") else values
+    found = np.asarray(list(plain) if isinstance(plain, Iterable) else [plain])
     if found.ndim > 1 or found.dtype.kind not in "iu" or not ((found >= 0) & (found < limit)).all():
         raise ValueError(f"{name} is {values!r}; it needs one or more whole numbers from 0 to {limit - 1}.{remedy}")
     return found.astype(np.int64)

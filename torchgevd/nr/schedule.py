@@ -74,7 +74,8 @@ class Schedule:
         return free
 
     def _dmrs(self, settings: dict[str, Any], slots: list[int]) -> Tensor:
-        pilots = dmrs(resource_blocks=self.resource_blocks, spacing=self.spacing, **settings | {"slots": slots})
+        arguments: dict[str, Any] = settings | {"slots": slots}
+        pilots = dmrs(resource_blocks=self.resource_blocks, spacing=self.spacing, **arguments)
         if settings.get("slots") is not None:
             frame = slots_per_frame(self.spacing)
             pilots[~torch.from_numpy(np.isin(np.mod(slots, frame), numbers("slots", settings["slots"], frame)))] = 0

@@ -88,8 +88,9 @@ class NeighborSearch(nn.Module):
         return pilots.reshape(*grid.batch_shape, *pilots.shape[1:])
 
     def _count(self, grid: Grid) -> list[int]:
-        told = read_slots(grid, self.first_resource_block) if self.first_slot is None else [None] * len(grid)
-        return counted_on(told, self._next)
+        if self.first_slot is not None:
+            return counted_on([None] * len(grid), self._next)
+        return counted_on(read_slots(grid, self.first_resource_block), self._next)
 
     def get_extra_state(self) -> dict[str, Any]:
         return stamp("neighbors") | {"next_slot": self._next, "silent": [dict(cells) for cells in self._silent]}

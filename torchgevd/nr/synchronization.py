@@ -61,7 +61,7 @@ def strongest_beams(samples: Tensor) -> Tensor:
     """``samples`` ``(N, n)`` on their strongest beams, with no DC and a peak of 1."""
     samples = samples - samples.mean(-1, keepdim=True)
     samples = samples / (float(torch.view_as_real(samples).abs().max()) or 1.0)
-    beams = torch.linalg.eigh((samples @ samples.mH).cdouble())[1][:, -BEAMS:]
+    beams = torch.linalg.eigh((samples @ samples.mH).to(torch.complex128))[1][:, -BEAMS:]
     return beams.mH.to(samples.dtype) @ samples
 
 
@@ -74,7 +74,7 @@ def find_prefixes(samples: Tensor, sampling: Sampling) -> Prefixes:
         van de Beek, Sandell and Börjesson, "ML estimation of time and frequency offset in OFDM systems", 1997.
     """
     size, period, pad = sampling.size, sampling.start(sampling.half), torch.nn.functional.pad
-    products = torch.linalg.vecdot(samples[:, :-size], samples[:, size:], dim=0).cdouble()
+    products = torch.linalg.vecdot(samples[:, :-size], samples[:, size:], dim=0).to(torch.complex128)
     total = pad(products, (1, -len(products) % period + period + sampling.prefix)).cumsum(0)
     sums = (total[sampling.prefix :] - total[: -sampling.prefix])[:-1].unflatten(0, (-1, period))
     folded, places = sums.sum(0), (sampling.body(np.arange(sampling.half)) - sampling.prefix).tolist()
@@ -109,7 +109,8 @@ class Templates:
     def __init__(self, pilots: Tensor) -> None:
         pilots = pilots.permute(0, 2, 3, 1).flatten(0, 1)
         self.symbols = (pilots != 0).any((1, 2)).nonzero().flatten().cpu().numpy()
-        pilots, found = pilots[self.symbols].sgn(), {}
+        pilots = pilots[self.symbols].sgn()
+        found: dict[int, Tensor] = {}
         for lag in range(1, REACH + 1):
             if len(found) < LAGS and (products := lag_products(pilots, lag)).abs().sum() > 1 / 2 * len(pilots):
                 found[lag] = products * (1 - len(found) / LAGS)
@@ -176,7 +177,7 @@ def best_timing(samples: Tensor, sampling: Sampling, pilots: Tensor, max_shift: 
         most = aligned(part.abs(), templates.products.abs())[:, best].sum()
         guesses.append((float(score[best]), shift, best, best_delay(match[best], delays), match[best].max() / most))
     highest = max(guess[0] for guess in guesses)
-    score, shift, number, delay, coherence = next(x for x in guesses if x[0] >= min(highest, TIE * highest))
+    evidence, shift, number, delay, coherence = next(x for x in guesses if x[0] >= min(highest, TIE * highest))
 
     # The prefixes may have put the long one on another symbol, so the symbols with pilots fix the start on average.
     used = symbols[np.isin((symbols + number) % cycle, templates.symbols)]
@@ -187,7 +188,7 @@ def best_timing(samples: Tensor, sampling: Sampling, pilots: Tensor, max_shift: 
         slot += 1
     threshold = math.sqrt(2 * (SURPRISE + math.log(cycle * len(shifts))))
     start, offset = int(origin + sampling.start(SYMBOLS * slot)), prefixes.offset + shift * sampling.spacing
-    return Timing(start, slot % len(pilots), offset, prefixes.offset_error, score / threshold, float(coherence))
+    return Timing(start, slot % len(pilots), offset, prefixes.offset_error, evidence / threshold, float(coherence))
 
 
 @torch.no_grad()

@@ -97,7 +97,7 @@ def _other_identities(given: Reading) -> Iterator[Reading]:
     else:
         changes = [{"n_id": group} for group in range(GROUPS)]  # With no hopping, only the sequence's group shows.
     for change in changes:
-        alone = replace(schedule, **{"dmrs": (), "srs": ()} | {kind: settings | change})
+        alone = Schedule(schedule.resource_blocks, schedule.spacing, **{kind: settings | change})
         words = " ".join(f"{name}={value}" for name, value in change.items()) + " (modulo 30)" * (len(change) == 1)
         yield given._replace(words=f"the pilots' identity seems to be another: give --{kind} {words}", schedule=alone)
 

@@ -54,7 +54,7 @@ class EstimateWriter:
                 self.sums["error"] += result.error_variance.mean((-5, -3, -2, -1), dtype=torch.float64)
             else:
                 parts = {"channel": (result := filter(grid[t], fit))}
-            power = power + squared(parts["channel"].cdouble()).mean((-5, -3, -2, -1))
+            power = power + squared(parts["channel"].to(torch.complex128)).mean((-5, -3, -2, -1))
             self.put_slots(parts, len(grid.batch_shape))
             if self.each_slot is not None:
                 self.each_slot(grid[t], result)

@@ -41,6 +41,14 @@ class WidebandReplay:
         (Grid(batch=(), T=3, N=8, K=2, S=14, F=72, spacing=30000), False)
     """
 
+    channels: torch.Tensor
+    spacing: float
+    users: int
+    antennas: int
+    array: Array | None
+    additional_position: int
+    noise: float
+
     def __init__(
         self,
         channels: Any,
@@ -71,7 +79,7 @@ class WidebandReplay:
             array,
         )
         self.snr_db, self.additional_position = snr_db, additional_position
-        power = squared(self.channels[:, : self.users].cdouble()).mean(2)
+        power = squared(self.channels[:, : self.users].to(torch.complex128)).mean(2)
         gain = ratio(power.sum((0, 2)), (power > 0).sum((0, 2)))
         if not gain.all():
             silent = [user for user, heard in zip(own, gain.tolist(), strict=True) if not heard]
