@@ -131,9 +131,8 @@ def test_a_wrong_setting_is_named_and_nothing_is_written(run, wrong, words):
     assert words in run(f"estimate {file} {RADIO} {DMRS} {CELL} {flags}", 2) and not Path("out.npz").exists()
 
 
-@pytest.mark.parametrize(
-    "given", [pytest.param(x, marks=pytest.mark.slow) for x in ("n_id=320", "n_id=833")] + ["n_id=321 n_scid=1"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("given", ["n_id=320", "n_id=833", "n_id=321 n_scid=1"])
 def test_a_wrong_identity_is_put_right(run, given):
     # The last two have seeds that differ from the true one in few bits, so their likeness grows with the slots.
     save_raw("radio.dat", record(slots=range(21), noise=1e-4)[0])
@@ -176,6 +175,7 @@ def test_a_hopping_srs_is_found_after_a_silence_and_only_its_slots_are_kept(run)
     assert torch.equal(out["pilots"], sent[4::5])
 
 
+@pytest.mark.slow
 def test_the_timing_follows_a_drifting_clock(tmp_path):
     samples = record(slots=range(100), cut=0, offset=0)[0]
     # A clock that is 80 ppm fast gains 31 samples here, and a prefix has 18.

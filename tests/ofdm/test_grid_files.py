@@ -113,6 +113,7 @@ def test_a_file_keeps_the_time_and_another_meaning_of_that_name_is_left_alone(tm
     assert tg.io.read_grid(tmp_path / "y.npz").time is None
 
 
+@pytest.mark.slow
 def test_evaluate_takes_the_estimators_options(run):
     line = "evaluate --wideband --antennas 8 --resource-blocks 8 --snr-db 10 --slots 2 --test-blocks 2 --runs 1 --fast"
     errors = []

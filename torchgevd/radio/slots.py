@@ -144,6 +144,7 @@ class RecordedSlots:
         doubt = " (not confirmed: if it is wrong, so are the phases between the pilots)" * (not self.confirmed)
         return (
             f"{source} at {self.sampling.rate / 1e6:g} MHz, "
-            f"carrier {self.carrier / 1e6:.10g} MHz{doubt}\nslot {timing.slot} begins at sample {timing.start}; frequency "
-            f"offset {timing.frequency_offset:.0f}{found} Hz; whole slots with pilots: {len(self.slots)}"
+            f"carrier {self.carrier / 1e6:.10g} MHz{doubt}\n"
+            f"slot {timing.slot} begins at sample {timing.start}; frequency offset "
+            f"{timing.frequency_offset:.0f}{found} Hz; whole slots with pilots: {len(self.slots)}"
         )
