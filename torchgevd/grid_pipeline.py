@@ -166,7 +166,8 @@ def estimate_samples_file(
     Example:
         >>> tg.nr.modulate(slots.grid.received, 3.84e6, 30e3).T.contiguous().numpy().tofile("radio.dat")
         >>> settings = {"resource_blocks": 6, "spacing": 30e3, "sample_rate": 3.84e6, "dmrs": {"ports": range(4)}}
-        >>> tg.estimate_samples_file("radio.dat", "out.h5", antennas=8, **settings)["predicted_nmse"].shape
+        >>> report = tg.estimate_samples_file("radio.dat", "out.h5", antennas=8, carrier_frequency=0, **settings)
+        >>> report["predicted_nmse"].shape
         torch.Size([4])
     """
     with open_samples(paths, **how) as source:

@@ -59,6 +59,8 @@ def main():
     slots = tg.WidebandScenario(antennas=2, users=2, resource_blocks=2, snr_db=10.0).sample(2, seed(0)).grid
     stream = tg.ofdm.OnlineEstimator()
     stream.update(slots)
+    search = tg.nr.NeighborSearch()
+    search(tg.WidebandScenario(8, resource_blocks=6).sample(2, seed(0)).grid)
     writers = {
         "recording.npz": lambda path: np.savez(path, **arrays),
         "recording.pt": lambda path: torch.save(dict(vars(blocks)), path),
@@ -71,6 +73,7 @@ def main():
         "results_v1.json": Results("blocks", [30], ["gevd"], [record], {"seed": 0}).save,
         "weights_v1.pt": tg.LearnedCovariance(width=4).save,
         "checkpoint_v1.ckpt": write_checkpoint,
+        "neighbors_v1.pt": lambda path: torch.save(search.state_dict(), path),
         "grid.npz": lambda path: tg.io.write_grid(path, slots),
         "wideband_v1.pt": lambda path: torch.save(stream.state_dict(), path),
         "wideband_estimates_v1.npz": lambda path: tg.estimate_grid_file(FILES / "grid.npz", path),
