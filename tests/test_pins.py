@@ -143,6 +143,7 @@ PINS = {
         ("ofdm.LeastSquaresFilter", wideband(filter=tg.ofdm.LeastSquaresFilter()), 0.797),
         ("ofdm.ChannelEstimator", wideband(), 0.0569),
         ("ofdm.ChannelEstimator, array", wideband(SHORT_LINE), 0.0228),
+        ("ofdm.DataAidedFilter, array", wideband(SHORT_LINE, filter=tg.ofdm.DataAidedFilter("qpsk")), 0.00537),
     ],
     ("wideband", "a stream"): [
         ("ofdm.OnlineEstimator", slot_by_slot(None), 0.0494),

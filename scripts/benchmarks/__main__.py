@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import accuracy, calibration, constants, lasting, memory, radio, speed, symbols, wideband
+from . import accuracy, calibration, constants, lasting, links, memory, radio, speed, symbols, wideband
 
 PARTS = {
     "paper": speed.paper,
@@ -34,6 +34,9 @@ PARTS = {
     "calibration": calibration.stated_over_true_errors,
     "constants": constants.without_each,
     "constants-users": constants.for_single_users,
+    "links": links.figure,
+    "links-hard": links.hard_cases,
+    "links-speed": links.speed,
     "wideband": wideband.accuracy,
     "wideband-limits": wideband.limits,
     "wideband-constants": wideband.constants,

@@ -146,8 +146,6 @@ def speed() -> None:
     """fit plus filter on 4 slots of 32 antennas and 4 users, beside Sionna's LMMSE; its growth; its memory"""
     from sionna.phy.nr import PUSCHLMMSEChannelEstimator
 
-    from ..link import transmitter
-
     array, times = ARRAYS["line"], []
     for blocks in (24, 240):
         grid = tg.WidebandScenario(resource_blocks=blocks).sample(4, seed(0)).grid
@@ -156,7 +154,7 @@ def speed() -> None:
     for slots in (1, 4):
         print(f"  273 resource blocks, 64 antennas, {slots} slots, with the error: {apart(_largest, slots):.2f} GB")
     grid, channel = wideband("UMi", array, 100, *POINTS[0])
-    resource_grid, noise = transmitter(300, 24).resource_grid, 1 + 8 * 10**-0.3
+    resource_grid, noise = tg.sionna.CellularLink(resource_blocks=24).transmitter(299).resource_grid, 1 + 8 * 10**-0.3
     frequency, space = (x.to(torch.complex64) for x in pooled_covariances(channel[:, :4]))
     theirs = PUSCHLMMSEChannelEstimator(resource_grid, 1, 0, 2, torch.ones(14, 14) + 0j, frequency, space, "f-s-t")
     ours, y = tg.sionna.ChannelEstimator(resource_grid, array), grid.received[:1, None].expand(-1, -1, -1, 14, -1)

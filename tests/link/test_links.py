@@ -9,13 +9,13 @@ import torch
 from sionna.phy import config
 
 import torchgevd as tg
-from tests.support import assert_close, events, python
+from tests.support import assert_close, events, python, script
 from torchgevd import cli
 from torchgevd.lightning import BlockErrors, LinkData, LinkEvaluation
 from torchgevd.sionna import CellularLink, NeuralRxLink
 from torchgevd.sionna.baselines import make_receiver
 
-SMALL = CellularLink(tg.LinearArray(4), users=2, cells=2, resource_blocks=1, slots=1)
+SMALL = CellularLink(tg.LinearArray(4), users=2, cells=2, resource_blocks=1)
 
 
 def evaluate(model, data):
@@ -60,6 +60,7 @@ def test_the_cells_true_interference_is_what_is_received():
 @pytest.mark.parametrize(
     "name", ["torchgevd:2x3", "perfect", "ls", pytest.param("ls+kbest", marks=pytest.mark.slow), "ls+ep", "lmmse+idd"]
 )
+@pytest.mark.filterwarnings("ignore:weak_users")
 def test_every_receiver_decodes_a_clean_slot_and_fails_in_noise(name):
     drop, receive = SMALL.draw(0), make_receiver(name, SMALL)
     assert torch.equal(receive(drop, 1e-3), drop.bits) and (receive(drop, 2.0) != drop.bits).any(-1).all()
@@ -134,3 +135,10 @@ def test_two_processes_share_the_drops(tmp_path):
 )
 def test_the_command_names_what_is_wrong(flags, words, tmp_path, capsys):
     assert cli.main([*FLAGS, *flags, "--out", str(tmp_path)]) == 2 and words in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:weak_users")
+def test_the_example_script(tmp_path):
+    script("scripts/link.py", "--drops", 1, "--resource-blocks", 1, "--snr-db", -3, 30, "--out", tmp_path)
+    low, high = np.loadtxt(tmp_path / "bler.csv", delimiter=",", skiprows=1)[:, 1:5]
+    assert (low == 1).all() and (high[:2] == 0).all() and high[2] < 1 and (tmp_path / "bler.png").exists()

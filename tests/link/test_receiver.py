@@ -88,6 +88,7 @@ def test_the_reception_holds_the_status_the_llrs_and_the_estimate(one_drop):
     assert tg.ofdm.nmse(estimate.channel.flatten(0, -5)[:1], drop.channel[:1]).max() < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:weak_users")
 def test_without_early_stopping_its_llrs_have_a_gradient():
     sender = transmitter(users=2, blocks=1, precision="double")
     x, bits = sender(1)
@@ -133,3 +134,34 @@ def test_misuse_gets_an_error_with_its_cause():
     ):
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def failed(link, snr_db, seeds, receiver):
+    drops = [link.draw(number) for number in seeds]
+    return sum(
+        int((receiver(drop.received(link.no(snr_db)), link.no(snr_db)) != drop.bits).any(-1).sum()) for drop in drops
+    )
+
+
+def test_its_rounds_decode_what_one_pass_and_sionna_cannot():
+    link = CellularLink(tg.LinearArray(4), users=2, cells=1, resource_blocks=3, speed=30.0, burst_db=5.0)
+    sender = link.transmitter()
+    receivers = PUSCHReceiver(sender), PUSCHReceiver(sender, rounds=1, iterations=20), nr.PUSCHReceiver(sender)
+    whole, first, default = (failed(link, 18, range(3), receiver) for receiver in receivers)
+    assert whole <= 1 and min(first, default) >= 4
+
+
+def test_it_finds_the_neighbours_in_any_slot():
+    def later(cell):
+        def change(user):
+            user.carrier.n_cell_id, user.carrier.slot_number, user.symbol_allocation = cell, 7, [0, 10]
+
+        return change
+
+    own, other = (transmitter(blocks=6, change=later(cell)) for cell in (1, 2))
+    y, channel = through(torch.cat([own(1)[0], 3 * other(1)[0]], 1), 0.01, 2)
+    estimates = [
+        PUSCHReceiver(own, neighbors=search).receive(y).estimate.channel[0, 0, 0, 0] for search in (True, False)
+    ]
+    found, blind = ((estimate - channel[0, 0, :, 0, :, None]).abs().square().mean() for estimate in estimates)
+    assert found < blind / 2

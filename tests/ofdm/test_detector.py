@@ -130,7 +130,7 @@ def test_interference_that_misses_the_pilots_is_rejected(antennas, monkeypatch):
     jammed, detector = ofdm.Grid(grid.received + 10**0.5 * burst, grid.pilots, 30e3), ofdm.Detector("16qam")
     llr, labels = detector(jammed, estimate)[0], torch.stack(sent)
     assert information(llr[:, hit], labels[:, hit]) > 0.6
-    monkeypatch.setattr(equalizer, "unforeseen", lambda *_: 0)
+    monkeypatch.setattr(equalizer, "unforeseen", lambda excess, *_: 0 * excess)
     plain = detector(jammed, estimate)[0]
     assert information(plain[:, hit], labels[:, hit]) < 0 and torch.equal(plain[:, ~hit], llr[:, ~hit])
 

@@ -11,10 +11,13 @@ from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LinearDetector, LSChannelEstimator, ResourceGrid, ResourceGridMapper
 
 import torchgevd as tg
-from scripts import link
-from tests.support import assert_close, normal, script, seed
+from tests.support import assert_close, normal, seed
 
 ARRAY = tg.LinearArray(16)
+
+
+def transmitter(cell, resource_blocks):
+    return tg.sionna.CellularLink(resource_blocks=resource_blocks).transmitter(cell - 1)
 
 
 def channels(slots, users, subcarriers, number=0):
@@ -29,12 +32,12 @@ def noisy(y, no):
 
 def test_a_pusch_receiver_decodes_beside_a_neighbour_where_sionnas_own_fails():
     config.seed = 0
-    own, other = (link.transmitter(cell, 6) for cell in (1, 2))
+    own, other = (transmitter(cell, 6) for cell in (1, 2))
     (x, bits), (foreign, _) = own(2), other(2)
     y = (channels(2, 4, 72) * x[:, None, None, :, 0]).sum(3) + channels(2, 1, 72, 1)[:, :, :, 0] * foreign[:, :1]
     y, no = noisy(y, 0.005), torch.tensor(1.005)
     estimator = tg.sionna.ChannelEstimator(own.resource_grid, ARRAY, one_drop=True)
-    ours = nr.PUSCHReceiver(own, estimator, tg.sionna.Detector(estimator, link.BITS))
+    ours = nr.PUSCHReceiver(own, estimator, tg.sionna.Detector(estimator, 4))
     assert torch.equal(ours(y, no), bits) and not torch.equal(nr.PUSCHReceiver(own)(y, no), bits)
 
 
@@ -60,7 +63,7 @@ def test_a_plain_grid_with_guards_a_null_and_streams(one_drop):
 
 def test_a_batch_holds_separate_drops_unless_told_otherwise(monkeypatch):
     monkeypatch.setattr(tg.sionna.estimator, "DROPS", 1)
-    own = link.transmitter(1, 2)
+    own = transmitter(1, 2)
     y = noisy((channels(2, 4, 24) * own(2)[0][:, None, None, :, 0]).sum(3), 0.1)
     apart, together, stream = (
         tg.sionna.ChannelEstimator(own.resource_grid, **how) for how in ({}, {"one_drop": True}, {"forgetting": 0.9})
@@ -72,7 +75,7 @@ def test_a_batch_holds_separate_drops_unless_told_otherwise(monkeypatch):
 
 
 def test_each_slot_may_have_its_own_pilots():
-    cells = [link.transmitter(cell, 2) for cell in (1, 2)]
+    cells = [transmitter(cell, 2) for cell in (1, 2)]
     h = channels(2, 4, 24)
     y = noisy((h * torch.cat([cell(1)[0] for cell in cells])[:, None, None, :, 0]).sum(3), 0.01)
     h_hat, _ = tg.sionna.ChannelEstimator([cell.resource_grid for cell in cells], one_drop=True)(y, 0.01)
@@ -91,7 +94,7 @@ def test_it_can_be_cast_and_copied_and_follows_pilots_that_are_trained():
 
 
 def test_misuse_gets_an_error_with_its_cause():
-    own = link.transmitter(1, 1)
+    own = transmitter(1, 1)
     estimator, y = tg.sionna.ChannelEstimator(own.resource_grid), torch.ones(1, 1, 2, 14, 12) + 0j
     for call, words in (
         (lambda: tg.sionna.ChannelEstimator(own), r"Pass its \.resource_grid"),
@@ -102,9 +105,3 @@ def test_misuse_gets_an_error_with_its_cause():
     ):
         with pytest.raises(ValueError, match=words):
             call()
-
-
-def test_the_link_script(tmp_path):
-    script("scripts/link.py", "--drops", 1, "--resource-blocks", 1, "--snr-db", -10, 30, "--out", tmp_path)
-    low, high = np.loadtxt(tmp_path / "bler.csv", delimiter=",", skiprows=1)[:, 1:]
-    assert (low == 1).all() and (high[:4] == 0).all() and (tmp_path / "bler.png").exists()

@@ -34,7 +34,7 @@ class LinkData(EvaluationData):
     Example:
         >>> from torchgevd.lightning import LinkData
         >>> LinkData(tg.sionna.CellularLink(), snr_db=[10, 12]).runs
-        13
+        50
     """
 
     def __init__(

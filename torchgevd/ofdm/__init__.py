@@ -2,6 +2,7 @@
 
 from .covariance import LikelihoodCovariance
 from .covariances import Covariances
+from .data_aided import DataAidedFilter
 from .detector import Detector
 from .estimate import Estimate
 from .estimator import ChannelEstimator, OnlineEstimator
@@ -14,6 +15,7 @@ from .sample import Sample, nmse
 __all__ = [
     "ChannelEstimator",
     "Covariances",
+    "DataAidedFilter",
     "Detector",
     "Estimate",
     "Grid",

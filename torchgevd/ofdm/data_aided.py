@@ -1,31 +1,114 @@
 """Learning the channels and the interference from the data symbols too."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..core.arguments import whole
+from ..core.protocol import FilterModule
+from . import qam
 from .covariances import Covariances
-from .detector import Symbols
-from .equalizer import equalize, match
+from .data_interference import residual_moments, shrunk
+from .detector import Constellations, Symbols
+from .equalizer import crosstalk, equalize, match
+from .estimate import Estimate
+from .filter import MMSEFilter
 from .grid import Grid
+from .posterior import Posterior
+
+Decide = Callable[[Symbols, Any, tuple[Tensor, Tensor]], tuple[Tensor, Tensor]]
 
 
 class Loop:
-    """Detection and estimation in turn on one grid. It starts from the pilots alone."""
+    """Detection and estimation in turn on one grid, from the ``posterior`` of its pilots on."""
 
-    def __init__(self, filter: Any, grid: Grid, covariances: Covariances, symbols: Symbols) -> None:
-        self.filter, self.grid, self.symbols = filter, grid, symbols
-        self.estimate = filter.posterior(grid, covariances)
+    def __init__(self, posterior: Posterior, grid: Grid, symbols: Symbols) -> None:
+        self.posterior, self.grid, self.symbols = posterior, grid, symbols
+        self.estimate = posterior.estimate()
+        self._from_pilots = self.estimate.interference
 
     def detect(self, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """The symbols' likelihood under the present estimate."""
-        known = self.symbols.moments(prior)
-        self.matched = match(self.grid.received, self.estimate, *known)
-        return equalize(self.matched, *known)
+        known, estimate = self.symbols.moments(prior), self.estimate
+        self._matched = match(self.grid.received, estimate, estimate.interference[..., None, :, :, :], *known)
+        return equalize(self._matched, *known)
 
-    def refine(self, mean: Tensor, variance: Tensor) -> None:
-        """One step of expectation maximisation, from the symbols' posterior."""
+    def learn(self, prior: Tensor | None, decide: Decide = Symbols.moments) -> None:
+        """Estimate again from the symbols' posterior, with a decoder's ``prior`` that has come since `detect`."""
+        grid, symbols, last, known = self.grid, self.symbols, self.estimate, self.symbols.moments(prior)
+        mean, variance = decide(symbols, prior, equalize(self._matched, *known))
+        leaks = crosstalk(self._matched, known[1], mean * symbols.data, variance)
+        cleaned = grid._with(received=grid.received - (last.channel * leaks[..., None, :, :]).sum(-4))
+        self.posterior = self.posterior.refine(cleaned, mean, variance, self._matched.interference)
+        new = self.posterior.estimate()
+        moments = residual_moments(grid.received, new.channel, mean, variance, symbols.free)
+        interference = shrunk(*moments, self._from_pilots, last.interference)
+        self.estimate = Estimate(new.channel, new.error_variance, interference)
 
-    def learn(self, prior: Tensor) -> None:
-        """`refine`, with a decoder's ``prior`` that has come since the last `detect`."""
-        self.refine(*self.symbols.moments(prior, self.symbols.likelihood(self.matched, prior)))
+
+def _best_explained(symbols: Symbols, _: Any, likelihood: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """The symbols' posterior mean and variance, under the model that explains each user's slot best.
+
+    The models are the constellations, and silence. One that was not given has to win by the logarithm of the number
+    of symbols, as in the Bayesian information criterion.
+    """
+    output, precision = likelihood
+    kinds, data = list(qam.BITS.values()), symbols.data.expand(output.shape)
+    with torch.no_grad():
+        scores = torch.stack([(qam.evidence(bits, output, precision) * data).sum((-2, -1)) for bits in kinds])
+        scores = torch.cat([scores, torch.zeros_like(scores[:1])]).movedim(0, -1)
+        given = torch.tensor([[bits == own for bits in (*kinds, None)] for own in symbols.bits], device=data.device)
+        choice = (scores + given * data.sum((-2, -1))[..., None].log1p()).argmax(-1)[..., None, None]
+    mean, variance = torch.zeros_like(output), torch.zeros_like(precision)
+    for index in set(choice.flatten().tolist()) - {len(kinds)}:
+        own = qam.moments(kinds[index], output, precision, None)
+        mean, variance = (torch.where(choice == index, *pair) for pair in zip(own, (mean, variance), strict=True))
+    return torch.where(data, mean, symbols.pilots), variance * data
+
+
+class DataAidedFilter(FilterModule):
+    """`MMSEFilter`, and then some rounds in which the detected data count as further pilots. It needs no decoder.
+
+    Each round detects as `Detector` does, and hands each symbol's posterior mean and variance to the same model as the
+    pilots, with its array and its neighbours. So the channel is followed away from the pilots too. The estimate's
+    interference is that of the data symbols. ``(Grid, Covariances) -> (..., T, K, N, S, F)``.
+
+    The data are taken to have unit power, and to lie where `Detector` takes them; calls take its ``allocation`` too.
+
+    Args:
+        constellation: as for `Detector`. Where another one, or silence, explains a user's slot far better, that is
+            used.
+        rounds: of detection and estimation.
+
+    Reference:
+        A. P. Dempster, N. M. Laird and D. B. Rubin, "Maximum likelihood from incomplete data via the EM algorithm",
+        1977.
+
+    Example:
+        >>> grid, channel = wideband.replace(snr_db=10.0, cells=1).sample(1, generator)
+        >>> plain, aided = (tg.ofdm.ChannelEstimator(filter=x)(grid) for x in (None, tg.ofdm.DataAidedFilter("qpsk")))
+        >>> bool(tg.ofdm.nmse(aided, channel).mean() < tg.ofdm.nmse(plain, channel).mean() / 2)
+        True
+    """
+
+    def __init__(self, constellation: str | Sequence[str], rounds: int = 4) -> None:
+        super().__init__()
+        self.constellation, self._constellations = constellation, Constellations(constellation)
+        self.rounds, self.from_pilots = whole("rounds", rounds, 1), MMSEFilter()
+
+    def extra_repr(self) -> str:
+        return f"{self.constellation!r}, rounds={self.rounds}"
+
+    def forward(self, grid: Grid, covariances: Covariances, *, allocation: Any = None) -> Tensor:
+        return self.posterior(grid, covariances, allocation=allocation).channel
+
+    def posterior(self, grid: Grid, covariances: Covariances, *, allocation: Any = None) -> Estimate:
+        """The same channels, with their error variance and the interference."""
+        symbols = self._constellations.on(grid, allocation)
+        loop = Loop(self.from_pilots.solve(grid, covariances), grid, symbols)
+        for _ in range(0 if grid.received.is_meta else self.rounds):
+            loop.detect(None)
+            loop.learn(None, _best_explained)
+        return loop.estimate

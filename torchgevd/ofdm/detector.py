@@ -10,12 +10,12 @@ from torch.nn.functional import max_pool1d
 
 from ..core.arguments import as_tensor, check_type
 from . import qam
-from .equalizer import Matched, equalize, match
+from .equalizer import equalize, match
 from .estimate import Estimate
 from .grid import BLOCK, Grid, fits
 
 
-def allocated(grid: Grid) -> Tensor:
+def _allocation(grid: Grid) -> Tensor:
     """The resource blocks that hold each user's pilots, ``(..., T, K, 1, F)``.
 
     Where a user's pilots lie more than a resource block apart, the blocks between them count too.
@@ -31,10 +31,21 @@ def allocated(grid: Grid) -> Tensor:
 
 
 class Symbols:
-    """What the users send on the elements of a grid: its pilots, and ``bits[k]`` bits where ``data`` is true."""
+    """What the users send on the elements of a grid: its pilots, and ``bits[k]`` bits in their ``allocation``.
 
-    def __init__(self, grid: Grid, bits: Sequence[int], data: Tensor) -> None:
-        self.pilots, self.bits, self.data = grid.pilots, bits, data
+    Attributes:
+        free: ``(..., T, S, F)``, the elements that hold no pilot and are not reserved.
+        data: ``(..., T, K, S, F)``, those of them on which each user sends.
+    """
+
+    def __init__(self, grid: Grid, bits: Sequence[int], allocation: Tensor) -> None:
+        taken = (grid.pilots != 0).any(-3)
+        self.pilots, self.bits, self.free = (
+            grid.pilots,
+            bits,
+            ~(taken if grid.reserved is None else taken | grid.reserved),
+        )
+        self.data = allocation & self.free[..., None, :, :]
 
     def _runs(
         self, output: Tensor, precision: Tensor, prior: Tensor | None
@@ -54,10 +65,6 @@ class Symbols:
         parts = [qam.moments(*run) for run in self._runs(*(likelihood or (zero, zero.real)), prior)]
         mean, variance = (torch.cat(part, -3) for part in zip(*parts, strict=True))
         return torch.where(self.data, mean, self.pilots), variance * self.data
-
-    def likelihood(self, matched: Matched, prior: Tensor | None) -> tuple[Tensor, Tensor]:
-        """What the signals show of each symbol, after the others are cancelled as far as ``prior`` knows them."""
-        return equalize(matched, *self.moments(prior))
 
     def llr(self, prior: Tensor | None, likelihood: tuple[Tensor, Tensor]) -> Tensor:
         """The extrinsic LLRs ``(..., T, K, S, F, bits)``, which are zero where there is no bit."""
@@ -80,12 +87,12 @@ class Constellations:
                 f"constellation has {len(self.bits)} names, and the grid {grid.users} users; it needs one name for "
                 "all users, or one for each. Name the users of other cells 'gaussian'."
             )
-        allocation = allocated(grid) if allocation is None else as_tensor("allocation", allocation, grid.pilots.device)
+        allocation = (
+            _allocation(grid) if allocation is None else as_tensor("allocation", allocation, grid.pilots.device)
+        )
         if not fits(allocation.shape, shape := tuple(grid.pilots.shape)):
             raise ValueError(f"allocation has shape {tuple(allocation.shape)}; it needs (..., T, K, S, F) = {shape}.")
-        taken = (grid.pilots != 0).any(-3)
-        data = (allocation != 0) & ~(taken if grid.reserved is None else taken | grid.reserved)[..., None, :, :]
-        return Symbols(grid, self.bits * grid.users if self.shared else self.bits, data)
+        return Symbols(grid, self.bits * grid.users if self.shared else self.bits, allocation != 0)
 
 
 class Detector(nn.Module):
@@ -131,7 +138,8 @@ class Detector(nn.Module):
         if prior is not None:
             prior = _checked_prior(prior, (*grid.pilots.shape, max(symbols.bits)), grid.received.real)
         known = symbols.moments(prior)
-        return symbols.llr(prior, equalize(match(grid.received, estimate, *known), *known))
+        matched = match(grid.received, estimate, estimate.interference[..., None, :, :, :], *known)
+        return symbols.llr(prior, equalize(matched, *known))
 
 
 def _checked_estimate(estimate: Estimate, grid: Grid) -> Estimate:

@@ -10,14 +10,14 @@ from torch import Tensor
 from ..core.arguments import as_tensor
 from ..linalg.basics import double
 from ..linalg.checks import finite
-from . import inference, motion, soft_symbols
+from . import soft_symbols
 from .estimate import Estimate
 from .grid import BLOCK, Grid, fits, symbol_time
 from .inference import Problem
-from .observation import Layout, Observation
+from .interference import Interference
+from .observation import Layout
 from .paths import Paths
 from .prior import Prior
-from .system import in_time, responses
 from .tiles import positions
 
 
@@ -36,6 +36,7 @@ class Part(NamedTuple):
         problem, residual, shares: those of the pilots, from which their interference can be made again.
         prior: the one to start the next round from.
         interference: ``(B, G, N, N)``, in the units of the signals.
+        noise: the pilots' own, once `Posterior.refine` has needed it.
     """
 
     layout: Layout
@@ -45,6 +46,7 @@ class Part(NamedTuple):
     shares: Tensor | None
     prior: Prior
     interference: Tensor
+    noise: Interference | None = None
 
 
 class Posterior:
@@ -129,30 +131,21 @@ class Posterior:
 
 
 def _refined(part: Part, received: Tensor, mean: Tensor, variance: Tensor, interference: Tensor) -> Part:
-    layout, paths, pilots = part.layout, part.paths, part.problem.observed
-    inside = layout.cut(torch.ones_like(received[:, :, 0].real)).mT
-    symbols = pilots.symbols.long()
-    data = inside.index_add(3, symbols, -pilots.seen)[:, :, None]
-
-    def on_data(x: Tensor, order: int) -> Tensor:
-        neighbors = x.new_zeros(*x.shape[:2], pilots.sent.shape[2] - x.shape[2], *x.shape[3:])
-        return layout.sent(layout.cut(torch.cat([x, neighbors], 2)), order) * data
-
-    sent = on_data(mean.to(received.dtype), 1).index_add(4, symbols, pilots.sent)
-    times, frequencies = (positions(size, received.device) for size in (inside.shape[3], inside.shape[2]))
-    observed = Observation(
-        layout.received(layout.cut(received)), sent, inside, times, on_data(variance.to(data.dtype), 2)
-    )
+    layout, paths, users = part.layout, part.paths, mean.shape[2]
+    if part.noise is None:
+        noise = soft_symbols.pilot_noise(part.problem, part.residual, part.shares)
+        problem, prior = soft_symbols.without_neighbors(part.problem, part.prior, paths, users)
+        layout = layout._replace(strength=layout.strength[:, :users])
+        part = part._replace(layout=layout, problem=problem, prior=prior, noise=noise)
     covariance = double(interference.to(received.dtype)) / layout.level.view(-1, 1, 1, 1, 1, 1)
     if layout.in_time.count > 1:
         covariance = layout.in_time.cut(covariance.expand(-1, -1, received.shape[-2], -1, -1, -1), -4)
     covariance = layout.in_frequency.scaled(BLOCK).cut(covariance, -3).transpose(2, 3)
-    modes = motion.modes(paths.observed, paths.prior.offset, paths.prior.spread, times)[..., : paths.mode.shape[-1]]
-    channel = in_time(modes.to(received.dtype), responses(paths.gains, paths.mode, paths.cycles, frequencies))
-    noise = soft_symbols.pilot_noise(part.problem, part.residual, part.shares)
-    problem, last, prior = soft_symbols.refine(part.problem, observed, part.prior, noise, channel, covariance)
-    peaks = inference.find_peaks(problem, last.prior, last.system.precision, last.channel)
-    return part._replace(paths=Paths.of(problem, last, peaks), prior=prior)
+    inside = layout.cut(torch.ones_like(received[:, :, 0].real)).mT
+    sent = layout.sent(layout.cut(mean.to(received.dtype))), layout.sent(layout.cut(variance.to(inside.dtype)), 2)
+    data = soft_symbols.Data(layout.received(layout.cut(received)), *sent, inside, covariance)
+    paths, prior = soft_symbols.refine(part.problem, data, part.prior, part.noise, paths)  # type: ignore[arg-type]
+    return part._replace(paths=paths, prior=prior)
 
 
 def _places(name: str, given: Any, unit: float, size: int, device: torch.device) -> Tensor:

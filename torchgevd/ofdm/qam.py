@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.arguments import one_of
+from ..linalg.basics import squared
 
 BITS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "gaussian": 0}
 
@@ -58,6 +59,13 @@ def moments(bits: int, matched: Tensor, precision: Tensor, prior: Tensor | None)
     mean = (chance * levels).sum(0)
     real, imaginary = (chance * (levels - mean).square()).sum(0).unbind(-1)
     return torch.view_as_complex(mean.contiguous()), real + imaginary
+
+
+def evidence(bits: int, matched: Tensor, precision: Tensor) -> Tensor:
+    """The logarithm of the likelihood's mean over the constellation, ``(...)``. That of a symbol 0 is 0."""
+    if not bits:
+        return squared(matched) / (1 + precision) - precision.log1p()
+    return _log_weights(bits, matched, precision, None)[1].logsumexp(0).sum(-1) - bits * math.log(2)
 
 
 def extrinsic(bits: int, matched: Tensor, precision: Tensor, prior: Tensor | None, width: int) -> Tensor:

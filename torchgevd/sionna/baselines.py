@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import ofdm
-from ..ofdm.qam import BITS
+from ..ofdm.detector import Symbols
+from ..ofdm.equalizer import equalize, match
 from .decoder import Code, Decoding, Placement, settings
 from .estimator import ChannelEstimator
 from .links import Drop, Link
@@ -18,7 +19,8 @@ from .receiver import ITERATIONS, ROUNDS, PUSCHReceiver
 Receive = Callable[[Drop, float], Tensor]
 HELP = """For a link they are receivers:
   torchgevd   PUSCHReceiver, told the array; torchgevd:4x5 has 4 rounds of 5 LDPC iterations
-  perfect     the true channels and each resource block's true interference, and one linear pass
+  perfect     the true channels and each resource block's true interference, and one linear pass;
+              perfect+idd iterates with the decoder, as we do
   ls, lmmse   Sionna's, with its least squares, or its LMMSE estimator that is told the drop's true covariances;
               add +kbest, +ep or +idd (iterative MMSE-PIC, with the same rounds as ours) for its other detectors"""
 
@@ -30,8 +32,8 @@ def make_receiver(name: str, link: Link, device: torch.device | str = "cpu") -> 
         options: dict[str, Any] = {"rounds": int(found[1]), "iterations": int(found[2])} if found[1] else {}
         receiver = PUSCHReceiver(transmitter, link.array, **options)
         return lambda drop, no: receiver(drop.received(no), no)
-    if plain == "perfect":
-        return _perfect(transmitter)
+    if plain in ("perfect", "perfect+idd"):
+        return _perfect(transmitter, plain != "perfect")
     if found := re.fullmatch(r"(ls|lmmse)(?:\+(kbest|ep|idd))?", plain):
         return _sionnas(transmitter, found[1], found[2])
     raise ValueError(f"estimator is {name!r}. {HELP}")
@@ -49,18 +51,23 @@ def decode(code: Code, llr: Tensor, again: Callable[[Tensor], Tensor] | None = N
     return decoding.result()[0]
 
 
-def _perfect(transmitter: Any) -> Receive:
+def _perfect(transmitter: Any, iterative: bool) -> Receive:
     like = transmitter.resource_grid.pilot_pattern.pilots
     code, placement = Code(transmitter._tb_encoder, like), Placement(transmitter, like.device)
-    detector = ofdm.Detector(next(name for name, bits in BITS.items() if bits == placement.bits))
     adapter = ChannelEstimator(transmitter.resource_grid, one_drop=True)
 
     def receive(drop: Drop, no: float) -> Tensor:
-        channel, covariance = drop.channel[None], drop.covariance(no)[None]
-        truth = ofdm.Estimate(channel, torch.zeros_like(channel.real), covariance.mean(-4))
-        truth = truth._with(symbol_interference=covariance)
-        llr = placement.coded(detector(adapter.grid(drop.received(no)), truth)[0])
-        return decode(code, llr)
+        grid, covariance = adapter.grid(drop.received(no)), drop.covariance(no)[None]
+        truth = ofdm.Estimate(drop.channel[None], torch.zeros_like(drop.channel.real)[None], covariance.mean(-4))
+        symbols = Symbols(grid, [placement.bits] * grid.users, placement.data)
+
+        def detect(prior: Tensor | None = None) -> Tensor:
+            # These are the steps of `ofdm.Detector`, with a true covariance for each symbol.
+            known = symbols.moments(prior := prior if prior is None else placement.on_grid(prior)[None])
+            likelihood = equalize(match(grid.received, truth, covariance, *known), *known)
+            return placement.coded(symbols.llr(prior, likelihood)[0])
+
+        return decode(code, detect(), detect if iterative else None)
 
     return receive
 

@@ -229,7 +229,7 @@ class CellularLink(Link):
 
     Example:
         >>> tg.sionna.CellularLink(resource_blocks=2).draw(seed=0).received(no=0.1).shape
-        torch.Size([4, 1, 16, 14, 24])
+        torch.Size([1, 1, 16, 14, 24])
     """
 
     axis = "SNR at each antenna (dB)"
@@ -245,7 +245,7 @@ class CellularLink(Link):
     interference_db: float = 0.0
     burst_db: float | None = None
     speed: float = 0.0
-    slots: int = 4
+    slots: int = 1
 
     def __post_init__(self) -> None:
         _check_shared(self)

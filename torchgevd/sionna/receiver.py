@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 from torch.utils import _pytree as pytree
 
 from .. import ofdm
 from ..core.arguments import as_tensor, complex_dtype, one_of, whole
 from ..core.arrays import AntennaLayout
+from ..nr import NeighborSearch
 from ..ofdm.data_aided import Loop
 from ..ofdm.detector import Symbols
+from ..ofdm.grid import SYMBOLS
 from .decoder import Code, Decoding, Placement, settings
 from .estimator import ChannelEstimator
 
@@ -30,7 +33,7 @@ class Reception(NamedTuple):
             and one slot, or with ``one_drop`` they are ``(rx,)`` and the batch. Its users are all layers of all ``tx``.
 
     Example:
-        >>> link = tg.sionna.CellularLink(resource_blocks=2, cells=1, slots=1)
+        >>> link = tg.sionna.CellularLink(resource_blocks=2, cells=1)
         >>> reception = tg.sionna.PUSCHReceiver(link.transmitter()).receive(link.draw(seed=0).received(no=0.01))
         >>> reception.crc_status, reception.estimate.channel.shape
         (tensor([[True, True, True, True]]), torch.Size([1, 1, 1, 4, 16, 14, 24]))
@@ -58,6 +61,7 @@ class PUSCHReceiver(nn.Module):
         early_stop: whether to stop on the CRC. Without it, the LLRs are differentiable in ``y``.
         neighbors: whether to search for other cells, with `torchgevd.nr.find_neighbors`.
         one_drop: whether the batch holds the slots of one drop, so that it learns from all of them together.
+        fast: as for `torchgevd.ofdm.ChannelEstimator`, in the first pass.
         return_tb_crc_status: whether a call gives ``(bits, crc_status)``.
         stream_management: Sionna's, if there are several receivers. They share what the decoder knows of all users.
         input_domain: "freq" for ``y`` ``[batch, rx, rx_ant, symbol, fft_size]``, or "time" for
@@ -88,6 +92,7 @@ class PUSCHReceiver(nn.Module):
         early_stop: bool = True,
         neighbors: bool = True,
         one_drop: bool = False,
+        fast: bool = False,
         return_tb_crc_status: bool = False,
         stream_management: Any = None,
         input_domain: str = "freq",
@@ -101,9 +106,10 @@ class PUSCHReceiver(nn.Module):
         self.rounds, self.iterations = whole("rounds", rounds, 1), whole("iterations", iterations, 1)
         self.early_stop, self.neighbors, self.return_tb_crc_status = early_stop, neighbors, return_tb_crc_status
         self.input_domain, self.l_min = input_domain, l_min
-        self.channel_estimator = ChannelEstimator(transmitter.resource_grid, array, one_drop=one_drop)
+        self.channel_estimator = ChannelEstimator(transmitter.resource_grid, array, one_drop=one_drop, fast=fast)
         # It is no submodule, since ``.to(torch.float32)`` would then drop half of its pilots.
         vars(self)["transmitter"] = transmitter
+        self._search = NeighborSearch(memory=0)
         self._served = _served(stream_management, transmitter.resource_grid)
         self._codes: dict[tuple[torch.device, torch.dtype], tuple[Code, Placement]] = {}
 
@@ -116,19 +122,24 @@ class PUSCHReceiver(nn.Module):
         return self.transmitter.resource_grid
 
     def forward(self, y: Tensor, no: Any = None) -> Any:
-        bits, passed = map(torch.cat, zip(*(decoding.result() for decoding, _, _ in self._run(y)), strict=True))
+        # The sizes and the rounds inside depend on the signals, which torch.compile cannot trace.
+        return (torch.compiler.disable(self._bits) if torch.compiler.is_compiling() else self._bits)(y)
+
+    def _bits(self, y: Tensor) -> Any:
+        bits, passed = map(torch.cat, zip(*(decoding.result() for decoding, *_ in self._run(y)), strict=True))
         return (bits, passed) if self.return_tb_crc_status else bits
 
     def receive(self, y: Tensor, no: Any = None) -> Reception:
         """The same bits with their CRC status, the LLRs and the `Estimate`, which costs one more step of learning."""
         parts, estimates = [], []
-        for decoding, llr, stations in self._run(y):
+        for decoding, llr, loops, placement in self._run(y):
+            for loop in loops:
+                loop.learn(placement.on_grid(decoding.prior()))
             parts.append((*decoding.result(), llr))
-            estimates.append(_stacked([station.estimate(decoding.prior()) for station in stations]))
+            estimates.append(_stacked([loop.estimate for loop in loops]))
         bits, passed, llr = map(torch.cat, zip(*parts, strict=True))
         return Reception(bits, passed, llr, estimates[0] if self.channel_estimator.one_drop else _stacked(estimates))
 
-    @torch.compiler.disable
     def _drops(self, y: Tensor) -> list[list[ofdm.Grid]]:
         """For each drop, the grid of each receiver."""
         y = as_tensor("y", y)
@@ -162,42 +173,34 @@ class PUSCHReceiver(nn.Module):
                 self._codes[key] = Code(self.transmitter._tb_encoder, like), Placement(self.transmitter, like.device)
         return self._codes[key]
 
-    def _run(self, y: Tensor) -> Iterator[tuple[Decoding, Tensor, list["_Station"]]]:
+    def _started(self, grid: ofdm.Grid, placement: Placement) -> Loop:
+        """One receiver's loop on one drop, after its pilots and those of the other cells that it hears."""
+        if self.neighbors:
+            # The search needs the whole slot, and Sionna's grid has only the symbols of the allocation.
+            config = self.transmitter._pusch_configs[0]
+            first, count = config.symbol_allocation
+            slot = [pad(x, (0, 0, first, SYMBOLS - first - count)) for x in (grid.received, grid.pilots, grid.reserved)]  # type: ignore[arg-type]
+            found = self._search(ofdm.Grid(slot[0], slot[1], grid.spacing, slot[2]), config.carrier.slot_number)
+            grid = grid.with_neighbors(found[..., first : first + count, :])
+        symbols = Symbols(grid, [placement.bits] * grid.users, placement.data)
+        return Loop(self.channel_estimator.estimator.solve(grid), grid, symbols)
+
+    def _run(self, y: Tensor) -> Iterator[tuple[Decoding, Tensor, list[Loop], Placement]]:
         """Each drop's decoding, with its last LLRs. Drops differ in their neighbours and in their number of rounds."""
         for grids in self._drops(y):
-            code, placement = self._prepared(grids[0].received)
-            stations = [_Station(self.channel_estimator.estimator, grid, placement) for grid in grids]
-            decoding, prior = Decoding(code, len(grids[0]), self.early_stop), None
-            served = self._served.to(grids[0].received.real)[:, None, :, None, None, None]
+            code, placement = self._prepared(like := grids[0].received)
+            loops = [self._started(grid, placement) for grid in grids]
+            decoding, prior = Decoding(code, len(like), self.early_stop), None
+            served = self._served.to(like.real)[:, None, :, None, None, None]
             for remaining in reversed(range(self.rounds)):
-                llr = placement.coded((served * torch.stack([station.llr(prior) for station in stations])).sum(0))
-                decoding.iterate(llr, self.iterations)
+                llr = torch.stack([loop.symbols.llr(prior, loop.detect(prior)) for loop in loops])
+                decoding.iterate(llr := placement.coded((served * llr).sum(0)), self.iterations)
                 if decoding.finished or not remaining:
                     break
-                prior = decoding.prior()
-                for station in stations:
-                    station.learn(prior)
-            yield decoding, llr, stations
-
-
-class _Station:
-    """One receiver's view of one drop. Its users are the transmitter's layers, and then those of other cells."""
-
-    def __init__(self, estimator: ofdm.ChannelEstimator, grid: ofdm.Grid, placement: Placement) -> None:
-        self.placement, self.users = placement, grid.users
-        symbols = Symbols(grid, [placement.bits] * self.users, placement.data)
-        self.loop = Loop(estimator.filter, grid, estimator.covariance(grid), symbols)
-
-    def llr(self, prior: Tensor | None) -> Tensor:
-        prior = None if prior is None else self.placement.on_grid(prior)
-        return self.loop.symbols.llr(prior, self.loop.detect(prior))[:, : self.users]
-
-    def learn(self, prior: Tensor) -> None:
-        self.loop.learn(self.placement.on_grid(prior))
-
-    def estimate(self, prior: Tensor) -> ofdm.Estimate:
-        self.learn(prior)
-        return self.loop.estimate
+                prior = placement.on_grid(decoding.prior())
+                for loop in loops:
+                    loop.learn(prior)
+            yield decoding, llr, loops, placement
 
 
 def _served(stream_management: Any, resource_grid: Any) -> Tensor:

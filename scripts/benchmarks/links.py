@@ -1,0 +1,180 @@
+"""Block errors and time of whole receivers, on Sionna's links."""
+
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+import torchgevd as tg
+from torchgevd.cli.link_figures import draw_curve
+from torchgevd.lightning import BlockErrors
+from torchgevd.simulation.dataset import seeded
+from torchgevd.sionna import CellularLink, NeuralRxLink, PUSCHReceiver
+from torchgevd.sionna.baselines import make_receiver
+
+from .tables import header, row
+
+LOWEST = 0.04  # A curve ends below this rate, of which a few hundred blocks say little.
+# These are the Eb/N0 for 10% and 1% of block errors in NVlabs/neural_rx, nrx_large, with two users.
+PUBLISHED = {
+    "Sionna's default": (4.19, 5.41),
+    "neural, real-time": (2.95, 4.19),
+    "LMMSE and K-best": (2.43, 3.62),
+    "neural, large": (2.27, 3.52),
+}
+STYLES = [
+    ("C0", "o", "-"),
+    ("C9", "s", "-"),
+    ("black", ".", "--"),
+    ("C7", "x", "-"),
+    ("C5", "+", "-"),
+    ("C1", "^", "-"),
+    ("C3", "v", "-"),
+]
+
+
+def draw(link, run):
+    """The drop that ``evaluate --link`` gives this number."""
+    return link.draw(seeded(0, run).initial_seed())
+
+
+def curve(link, name, drops, start, step, weaker=None) -> BlockErrors:
+    """A receiver's block errors from ``start`` up, or from lower down if that is already under 10%.
+
+    A drop that was decoded at a lower SNR, or at this one in the fewer rounds of the ``weaker`` curve, counts as
+    decoded without another run.
+    """
+    receive, results = make_receiver(name, link), BlockErrors("snr_db", [], [name], settings={"link": repr(link)})
+
+    def measure(snr):
+        known = results.records + (weaker.records if weaker else [])
+        clean = {x["run"] for x in known if x["value"] <= snr and not any(x["bler"])}
+        for run in range(drops):
+            failed = [0] * link.blocks
+            if run not in clean:
+                drop = draw(link, run)
+                failed = (receive(drop, link.no(snr)) != drop.bits).any(-1).flatten().int().tolist()
+            results.records.append({"run": run, "value": snr, "method": name, "bler": failed})
+        results.values = sorted([*results.values, snr])
+
+    measure(start)
+    while results.point(name, results.values[0])[0] <= 0.1:
+        measure(results.values[0] - step)
+    while results.point(name, results.values[-1])[0] > LOWEST and results.values[-1] < start + 12 * step:
+        measure(results.values[-1] + step)
+    return results
+
+
+def _row(label, results):
+    snr = results.crossing(name := results.methods[0])
+    points = ", ".join(
+        f"{results.point(name, value)[0]:.3f} at {value:g}"
+        for value in sorted(sorted(results.values, key=lambda x: abs(x - snr))[:3])
+    )
+    row(label, "never" if math.isnan(snr) else f"{snr:.1f} dB", points)
+
+
+def _panel(axes, link, curves, title):
+    for (label, results), (color, marker, line) in zip(curves.items(), STYLES, strict=False):
+        draw_curve(
+            axes, results, results.methods[0], label=label, color=color, marker=marker, linestyle=line, markersize=4
+        )
+    axes.set(xlabel=link.axis, yscale="log", ylim=(0.01, 1), title=title)
+    axes.axhline(0.1, color="grey", linewidth=0.6)
+    axes.grid(alpha=0.3, which="both", linewidth=0.4)
+
+
+def published_link() -> dict:
+    """Block errors on the link of NVIDIA's neural receivers: 400 transport blocks a point."""
+    link, drops = NeuralRxLink(), 200
+    short = curve(link, "torchgevd:4x5", drops, 1, 0.5)
+    curves = {
+        "torchgevd": curve(link, "torchgevd", drops, 1, 0.5, weaker=short),
+        "torchgevd, 20 LDPC iterations": short,
+        "Perfect knowledge, one pass": curve(link, "perfect", drops, 1.5, 0.5),
+        "Sionna's default": curve(link, "ls", drops, 4, 0.5),
+    }
+    header("Receiver", "Eb/N0 for 10%", "Block errors at each Eb/N0")
+    for label, results in curves.items():
+        _row(label, results)
+    return curves
+
+
+def three_cells() -> dict:
+    """Block errors beside two other cells: 400 transport blocks a point."""
+    link, drops = CellularLink(), 100
+    curves = {
+        "torchgevd": curve(link, "torchgevd", drops, 7, 1),
+        "torchgevd, neighbours' DMRS on symbol 3": curve(replace(link, neighbor_position=3), "torchgevd", drops, 8, 1),
+        "Perfect knowledge, one pass": curve(link, "perfect", drops, 7, 1),
+        "Sionna's default": curve(link, "ls", drops, 13, 1),
+        "Sionna's least squares, EP": curve(link, "ls+ep", drops, 13, 1),
+        "Sionna's least squares, iterative": curve(link, "ls+idd", drops, 11, 1),
+    }
+    header("Receiver", "SNR for 10%", "Block errors at each SNR")
+    for label, results in curves.items():
+        _row(label, results)
+    return curves
+
+
+def figure() -> None:
+    """The tables of both links, and their figure as logs/bler.png. It takes about half an hour."""
+    drawn = Figure(figsize=(10, 5.4), dpi=120, layout="constrained")
+    left, right = drawn.subplots(1, 2, sharey=True)
+    _panel(left, NeuralRxLink, published_link(), "NVIDIA's link")
+    for (label, snrs), style in zip(PUBLISHED.items(), ("C7x:", "C4v:", "C8^:", "C3D:"), strict=True):
+        left.plot(snrs, (0.1, 0.01), style, label=f"Published: {label}", markersize=4, linewidth=1.2, clip_on=False)
+    _panel(right, CellularLink, three_cells(), "Three cells")
+    left.set_ylabel("Block error rate")
+    for axes in (left, right):
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False, fontsize=7.5)
+    Path("logs").mkdir(exist_ok=True)
+    drawn.savefig("logs/bler.png")
+
+
+def hard_cases() -> None:
+    """Fast users with one DMRS symbol, and a neighbour who misses the pilots: 200 transport blocks a point."""
+    fast, burst = CellularLink(speed=120 / 3.6), CellularLink(tg.LinearArray(8), cells=1, burst_db=10.0)
+    header("Three cells at 120 km/h", "SNR for 10%", "Block errors at each SNR")
+    _row("Two DMRS symbols", curve(replace(fast, additional_position=1), "torchgevd", 50, 8, 1))
+    _row("One DMRS symbol", curve(fast, "torchgevd", 50, 10, 1))
+    names = {"torchgevd": "torchgevd", "Its first pass": "torchgevd:1x20", "Sionna's default": "ls"}
+    header("Block errors", *names)
+    row("A neighbour 10 dB up on symbols 4 to 10; 8 antennas, 10 dB", *_rates(burst, names.values(), 10, 50))
+    small = CellularLink(tg.LinearArray(2), users=1, cells=1, resource_blocks=1)
+    row("One user, 1 resource block, 2 antennas, 8 dB", *_rates(small, names.values(), 8, 200))
+    row("Two users, the same, 20 dB", *_rates(replace(small, users=2), names.values(), 20, 100))
+
+
+def _rates(link, names, snr, drops):
+    receivers, wrong = [make_receiver(name, link) for name in names], 0
+    for run in range(drops):
+        drop = draw(link, run)
+        wrong += torch.stack([(receive(drop, link.no(snr)) != drop.bits).any(-1).sum() for receive in receivers])
+    return (wrong / (drops * link.blocks)).tolist()
+
+
+def speed() -> None:
+    """The time of a slot, over that of Sionna's default receiver, near 10% block errors."""
+    from sionna.phy import nr
+
+    header("Link", "Block errors", "torchgevd", "Sionna's default", "Ratio", "Target")
+    panel = CellularLink(tg.PlanarArray(4, 4, 2), resource_blocks=24)
+    for label, link, snr, target in (
+        ("Three cells, 32 ports, 24 resource blocks, 4 dB", panel, 4, "at most 1"),
+        ("NVIDIA's, 1 dB", NeuralRxLink(), 1, "at most 2"),
+    ):
+        receivers = PUSCHReceiver(link.transmitter(), link.array), nr.PUSCHReceiver(link.transmitter())
+        seconds, wrong, drops = torch.zeros(2), 0, 16
+        for run in (0, *range(drops)):  # The first call builds what later calls reuse.
+            drop, found, times = draw(link, run), [], []
+            for receiver in receivers:
+                start = time.process_time()
+                found.append(receiver(drop.received(link.no(snr)), link.no(snr)))
+                times.append(time.process_time() - start)
+            seconds = seconds * (run > 0) + torch.tensor(times) / drops
+            wrong = wrong * (run > 0) + (found[0] != drop.bits).any(-1).float().mean() / drops
+        row(label, f"{wrong:.2f}", *(f"{x:.2f} s" for x in seconds), f"{seconds[0] / seconds[1]:.1f}", target)
