@@ -169,5 +169,6 @@ def random_case(number):
     others = clusters(slots, 2, antennas, 14, 12 * blocks, generator) * 10 ** (interference / 20)
     others = (others * normal(slots, 2, 1, 14, 12 * blocks, generator=generator, dtype=torch.complex64).sgn()).sum(1)
     array = rng.choice([None, tg.LinearArray(antennas)])
-    words = f"{kind}, {bursts} bursts, K={pilots.shape[1]}, T={slots}, N={antennas}, {blocks} blocks, {snr:.0f} dB, interferers {interference:.0f} dB, {array}, {settings}"
+    words = f"{kind}, {bursts} bursts, K={pilots.shape[1]}, T={slots}, N={antennas}, {blocks} blocks, {snr:.0f} dB, "
+    words += f"interferers {interference:.0f} dB, {array}, {settings}"
     return through(channel, pilots, snr, number, others), array, words

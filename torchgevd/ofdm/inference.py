@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ..core.arrays import AntennaLayout
-from ..linalg.basics import ratio, squared
+from ..linalg.basics import ratio, safe_sqrt, squared
 from . import interference, learning, motion
 from .interference import Interference, Precision
 from .observation import Observation
@@ -64,12 +64,13 @@ def find_peaks(problem: Problem, prior: Prior, precision: Precision, channel: Te
         gradient = precision(observed.received)[:, :, None] * observed.sent.conj()[..., None]
     else:
         gradient = score(observed, precision, channel, observed.received)
-    return learning.find_peaks(gradient, observed, problem.plan, prior, precision, problem.tuning)
+    return learning.find_peaks(gradient, observed, problem.plan, prior, precision, problem.tuning, channel is None)
 
 
-def learn(problem: Problem, last: Round, share: Tensor) -> Prior:
-    """A better prior, in which the present slots have the ``share`` ``(B, K)`` and the memory has the rest."""
+def learn(problem: Problem, last: Round, share: Tensor | None = None) -> Prior:
+    """A better prior for the next round, or for later slots if the present ones have a given ``share`` ``(B, K)``."""
     observed, memory, system = problem.observed, problem.memory, last.system
+    adapting, share = share is None, problem.share if share is None else share
     prior = learning.learn(system, last.z, problem.plan, last.prior, share, problem.tuning)
     if len(observed.symbols) > 1:
         gradient = score(observed, system.precision, last.channel, observed.received)
@@ -78,8 +79,12 @@ def learn(problem: Problem, last: Round, share: Tensor) -> Prior:
         prior = prior._replace(offset=offset)
     if not problem.earlier.any():
         return prior
+    # The memory counts less where the slot shows the user at other delays, as after a change of its timing.
+    mine, theirs = prior.profile, memory.profile
+    alike = ratio(safe_sqrt(mine * theirs).sum(-1).square(), mine.sum(-1) * theirs.sum(-1))
+    trust = torch.where(mine.any(-1), (2 * alike).clamp(max=1), 1) if adapting else 1
     # An offset is measured so well that the memory should not hold it back, unless it is to be kept for later slots.
-    return prior.towards(memory, 1 - share)._replace(offset=prior.offset)
+    return prior.towards(memory, (1 - share) * trust)._replace(offset=prior.offset)
 
 
 def studentised(observed: Observation, last: Round) -> Tensor:
@@ -92,7 +97,10 @@ def studentised(observed: Observation, last: Round) -> Tensor:
     values, vectors = system.pencil.values.to(system.snr.dtype), system.pencil.vectors.to(residual.dtype)
     design = squared(in_time(system.modes, system.basis)).flatten(3, 4)
     variance = design @ (values[..., None, :] / (1 + system.snr))
-    root = (1 - variance * system.energy.flatten(3)[..., None]).clamp(min=system.tuning.negligible).sqrt()
+    leverage = variance * system.energy.flatten(3)[..., None]
+    # Users who share an element take up its noise together. Their directions differ, so the others count by their mean.
+    others = leverage.mean(-1, keepdim=True)
+    root = (1 - leverage - (others.sum(2, keepdim=True) - others)).clamp(min=system.tuning.negligible).sqrt()
     factor = variance * observed.energy.flatten(3)[..., None] / (root * (1 + root))
     taken = (system.precision(residual).flatten(2, 3)[:, :, None] @ vectors.conj() * factor) @ vectors.mT
     return residual + taken.sum(2).view(residual.shape)
@@ -114,7 +122,7 @@ def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Ro
     def advance(noise: Interference, array: AntennaLayout | None = None) -> tuple[Prior, Tensor, Tensor]:
         found = learning.with_peaks(prior, find_peaks(problem, prior, noise, channel), array)
         last = solve(problem, found, noise, channel)
-        return learn(problem, last, problem.share), studentised(observed, last), last.channel
+        return learn(problem, last), studentised(observed, last), last.channel
 
     for _ in range(tuning.most_rounds):
         state = advance(noise, array if channel is None else None)

@@ -4,7 +4,6 @@ Reference:
     M. E. Tipping, "Sparse Bayesian learning and the relevance vector machine", 2001.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -50,9 +49,9 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(
-    score: Tensor, observed: Observation, plan: Plan, prior: Prior, precision: Precision, tuning: Tuning
+    score: Tensor, observed: Observation, plan: Plan, prior: Prior, precision: Precision, tuning: Tuning, first: bool
 ) -> Peaks:
-    """The `Peaks` of the residual whose `system.score` is given."""
+    """The `Peaks` of the residual whose `system.score` is given. In the ``first`` round it is all signal."""
     count, antennas = prior.profile.shape[-1], score.shape[-1]
     energy, mean = mean_precision(observed, precision)
     modes, root = motion.modes(observed, prior.offset, prior.spread), inverse_root(mean)
@@ -68,9 +67,12 @@ def find_peaks(
     # This is the likelihood ratio of a raised variance in that many Gaussian samples, against the prior odds. Far from
     # zero those stop falling, at the number of delays that are tried.
     samples = antennas * ratio(gain.sum((1, 3)).square(), gain.square().sum((1, 3)))
-    evidence = samples[..., None] * (height - 1 - height.log()) - plan.surprise.clamp(max=math.log(count)) - tuning.odds
+    surprise, claim = plan.weigh(prior.profile)
+    if first:  # A peak that two users claim alike waits for the next round, when their other paths can decide.
+        claim = claim * (claim > 1 / 2)
+    evidence = samples[..., None] * (height - 1 - height.log()) - surprise - tuning.odds
     # A user with pilots must have some path, so the odds against a new one do not hold for the first.
-    accepted = (evidence + tuning.odds * ~prior.profile.any(-1, keepdim=True)).clamp(0, 1) * plan.claim
+    accepted = (evidence + tuning.odds * ~prior.profile.any(-1, keepdim=True)).clamp(0, 1) * claim
     # The power is that of the plain taps, and so errs upwards where the interference is strong. A power that is too
     # high falls in one step of `learn`, but one that is too low rises slowly.
     shrunk, delays = (accepted * (1 - 1 / height) ** 3).topk(max(1, int((accepted > 0).sum(-1).max())))
@@ -81,7 +83,7 @@ def find_peaks(
     shape = accepted * (height - 1)
     profile = ratio(shape, shape.sum(-1, keepdim=True)) * trace(covariance)[..., None] / antennas
     noise = ratio((squared(root).sum((-2, -1)) / antennas * gain.sum(-1)).sum(1), gain.sum(-1).square().sum(1))
-    return Peaks(profile, covariance, (evidence * plan.claim).amax(-1), noise)
+    return Peaks(profile, covariance, (evidence * claim).amax(-1), noise)
 
 
 def with_peaks(prior: Prior, peaks: Peaks, array: AntennaLayout | None = None) -> Prior:
@@ -138,8 +140,10 @@ def _learn_directions(
         count = ((count + deviation / 2)[..., None, :] @ squared(beams)).sum((1, 3))
         return prior.with_spectrum(prior.spectrum * ratio(energy, count))
     # A free direction can follow the noise in every dimension, which raises its peak by the root of their number.
+    # With a sample or two that would take away the whole power, so it is bounded.
     dimensions = ratio(mean.sum(-1, keepdim=True).square(), mean.square().sum(-1, keepdim=True))
-    vectors = pencil.vectors * safe_sqrt(ratio(pencil.values, count + deviation * safe_sqrt(dimensions)))[..., None, :]
+    penalty = (deviation * safe_sqrt(dimensions)).minimum(sparsity[:, None] * mean * slots)
+    vectors = pencil.vectors * safe_sqrt(ratio(pencil.values, count + penalty))[..., None, :]
     samples, total = count.amax(-1).sum(1), count.sum(-1)
     covariance = scale(ratio(total, total.sum(1, keepdim=True)), vectors @ scatter @ vectors.mH).sum(1)
     # Few samples leave out directions that the user has. Each one in use adds a sample of equal power in all of them.

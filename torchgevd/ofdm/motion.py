@@ -57,9 +57,9 @@ def learn_offset(
     """The offset ``(B, K)`` after one step of Gauss and Newton.
 
     ``correlation`` ``(B, T, K, L)`` is that of the signal on each symbol with the first mode, in units of the noise.
-    The slope of its phase is what the ``prior``'s offset has missed. The change from the ``usual`` offset is its posterior
-    mean, where there is either none or a Gaussian one. It is shrunk further where it lies within the Doppler spread,
-    since two or three symbols then show it poorly.
+    The slope of its phase is what the ``prior``'s offset has missed. The change from the ``usual`` offset is its
+    posterior mean, where there is either none or a Gaussian one. It is shrunk further where it lies within the Doppler
+    spread, since two or three symbols then show it poorly.
     """
     products = correlation.conj()[..., None] * correlation[..., None, :]
     phase = torch.where(plan.follows & (products != 0), products, 1).angle().sum(-2).cumsum(-1)

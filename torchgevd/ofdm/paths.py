@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.basics import ratio, safe_sqrt, squared
+from ..linalg.basics import double, ratio, safe_sqrt, squared
 from . import motion
+from .beams import Pencil
 from .inference import Problem, Round
+from .interference import Interference
 from .learning import Peaks
 from .observation import Layout, Observation
 from .prior import Prior
@@ -108,4 +110,13 @@ def _excess(problem: Problem, last: Round) -> Tensor:
     error = freedom * squared(system.pencil.vectors).sum(-2)[..., None, :]
     barely = ratio((error * left).sum((1, 3, 4)), error.sum((1, 3, 4)))
     share = ratio(problem.slots, problem.slots + problem.earlier) / left.shape[1]
-    return share.sqrt() * (learnt + problem.tuning.unnoticed * barely)
+    factor = 1 + share.sqrt() * (learnt + barely)
+    if isinstance(noise := system.precision, Interference) and noise.precision is not None:
+        # The mean of W over the band overrates how well an interferer is rejected, which may hide some paths on every
+        # subcarrier. The pooled covariance underrates it. The error lies between those two, near their geometric mean.
+        whitener = double(noise.whitener)[:, :, None]
+        pooled = Pencil.of(last.prior.covariance[:, None], (whitener @ whitener.mH).conj())
+        snr = system.gains[..., None] * pooled.values[..., None, :]
+        most = (snr / (1 + snr) * squared(pooled.vectors).sum(-2)[..., None, :]).sum((1, 3, 4))
+        factor = factor * ratio(most, error.sum((1, 3, 4))).clamp(min=1).sqrt()
+    return factor - 1

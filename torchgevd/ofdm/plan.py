@@ -3,6 +3,7 @@
 The ``D = 2 F`` delays span a whole OFDM symbol, in the order of the FFT, twice as densely as the band resolves.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -19,8 +20,8 @@ class Plan(NamedTuple):
 
     Attributes:
         surprise: minus the logarithm of each delay's prior probability, over that of zero, ``(D,)``.
-        claim: ``(B, K, D)``, from 0 to 1: how far a peak at this delay is this user's. The pilots cannot tell it from
-            its aliases on a comb, nor from the users with other cover codes or cyclic shifts, so the prior does.
+        aliases: the transform ``(B, K, K, F + 1)`` of a mask of the lags at which one user's pilots look like another's
+            or like its own, over the width of its own peak. Combs, cover codes and cyclic shifts all have such lags.
         width: ``(B, K, 1)``, the number of neighbouring delays on which one path shows.
         overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
         follows: ``(B, T, K, L, L)``, whether a user's next pilots after the row's symbol are on the column's.
@@ -28,11 +29,24 @@ class Plan(NamedTuple):
     """
 
     surprise: Tensor
-    claim: Tensor
+    aliases: Tensor
     width: Tensor
     overlap: Tensor
     follows: Tensor
     gap: Tensor
+
+    def weigh(self, profile: Tensor) -> tuple[Tensor, Tensor]:
+        """How probable a new path is at each delay ``(B, K, D)``, for users who have this ``profile`` so far.
+
+        A path is probable soon after zero, or soon after one that the user has. Returns its surprise, and its claim
+        from 0 to 1: how far a peak there is this user's, and not an alias of a more probable path of any user.
+        """
+        count, usual = profile.shape[-1], (-self.surprise).exp()
+        nearby = torch.fft.rfft(ratio(profile, profile.sum(-1, keepdim=True))) * torch.fft.rfft(usual)
+        prior = usual + torch.fft.irfft(nearby, count).clamp(min=0) + FLOOR**2 * count
+        rivals = torch.fft.irfft((self.aliases.conj() * torch.fft.rfft(prior)[:, None]).sum(2), count)
+        claim = (prior / rivals.maximum(prior)).square()
+        return (-prior.log()).clamp(0, math.log(count)), claim * (claim > FLOOR)
 
 
 def plan(observed: Observation, tuning: Tuning) -> Plan:
@@ -53,13 +67,10 @@ def plan(observed: Observation, tuning: Tuning) -> Plan:
 
     delay = torch.fft.fftfreq(count, dtype=torch.float64, device=pilots.device) / tuning.decay
     surprise, near = torch.where(delay < 0, -2 * delay, delay), delay.abs() <= 2
-    prior, own = (-surprise).exp() + FLOOR**2 * count, coherence.diagonal(0, 1, 2).mT
+    own = coherence.diagonal(0, 1, 2).mT * near
     # The high power keeps the true aliases, and drops sidelobes and the faint likeness of scrambled pilots.
-    aliases = coherence**16
-    rivals = torch.fft.irfft(torch.fft.rfft(aliases.sum(2)).conj() * torch.fft.rfft(prior), count)
-    claim = (prior * (own**16 * near).sum(-1, keepdim=True) / rivals.maximum(prior)).clamp(max=1).square()
-    claim = claim * (claim > FLOOR)
-    return Plan(surprise, claim, (own * near).sum(-1, keepdim=True).clamp(min=1), overlap.detach(), *timing(observed))
+    aliases = torch.fft.rfft(ratio(coherence**16, (own**16).sum(-1)[..., None, None]))
+    return Plan(surprise, aliases, own.sum(-1, keepdim=True).clamp(min=1), overlap.detach(), *timing(observed))
 
 
 def timing(observed: Observation) -> tuple[Tensor, Tensor]:

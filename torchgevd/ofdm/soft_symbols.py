@@ -131,7 +131,7 @@ def refine(problem: Problem, data: Data, prior: Prior, noise: Interference, path
     peaks = inference.find_peaks(problem, prior, precision, channel)
     last = inference.solve(problem, learning.with_peaks(prior, peaks), precision, channel)
     paths = Paths.of(problem, last, peaks._replace(profile=torch.zeros_like(peaks.profile)))
-    return paths, inference.learn(problem, last, problem.share)
+    return paths, inference.learn(problem, last)
 
 
 def pilot_noise(problem: Problem, residual: Tensor, shares: Tensor | None) -> Interference:

@@ -63,6 +63,7 @@ class System:
     Attributes:
         delay, mode, power: each path's index ``(B, T, K, J)`` among the ``D`` delays, its one-hot mode, and its power.
         vectors: the eigenvectors ``(B, T, K, J, J)`` of the paths' Gram matrix.
+        gains: its eigenvalues.
         snr: that of each coordinate.
         basis: each coordinate's response ``(B, T, K, F, M, J)`` over the band.
         space: the response ``(B, T, K, N, N)`` at the antennas.
@@ -94,6 +95,7 @@ class System:
         )
 
         self.vectors, self.modes = vectors.to(dtype), modes.to(dtype)
+        self.gains = values
         self.snr = (values[..., None] * pencil.values[..., None, :]).to(dtype.to_real())
         self.cycles = torch.fft.fftfreq(count, dtype=torch.float64, device=root.device)[self.delay]
         self.paths = (root[..., None] * vectors).to(dtype)

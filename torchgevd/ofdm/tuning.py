@@ -25,7 +25,6 @@ class Tuning:
         spread: until it is measured, the rms Doppler spread rotates the paths by this many radians between pilots.
         offset: the standard deviation of a frequency offset, in radians a symbol. It is the 0.1 ppm that 3GPP
             TS 38.101 allows a handset, at 3.5 GHz and 30 kHz.
-        unnoticed: the paths that one slot does not show add this many times the error of those that it barely shows.
         widest: a grid with more resource blocks is cut into overlapping tiles, which bounds the size of the system.
     """
 
@@ -40,5 +39,4 @@ class Tuning:
     memory: float = 3.0
     spread: float = 0.3
     offset: float = 0.08
-    unnoticed: float = 2.0
     widest: int = 52
