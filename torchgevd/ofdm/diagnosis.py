@@ -62,7 +62,7 @@ def examine(
     power, missed = profile.sum(-1), peaks.profile.sum(-1)
     users = {
         "known": power > 0,
-        "heard": ratio(signal, energy).amax(1) > paths.at_pilots / 4 + peaks.noise / 2,
+        "heard": ratio(signal, energy).amax(1) > (paths.at_pilots + peaks.noise) / 8,
         "unexplained": (peaks.evidence > SURPRISE) & (missed > paths.at_pilots),
         "distant": (profile * (problem.plan.surprise > DISTANT)).sum(-1) > power / 4,
         "unsteady": last.prior.spread > motion.most_spread(problem.plan) * 3 / 4,

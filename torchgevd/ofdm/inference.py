@@ -75,7 +75,7 @@ def learn(problem: Problem, last: Round, share: Tensor | None = None) -> Prior:
     if len(observed.symbols) > 1:
         gradient = score(observed, system.precision, last.channel, observed.received)
         phase = learning.phase_of_symbols(system, last.z, last.channel, gradient)
-        offset = motion.learn_offset(phase, observed, problem.plan, last.prior, memory.offset, problem.tuning)
+        offset = motion.learn_offset(*phase, observed, problem.plan, prior.offset, memory.offset, problem.tuning)
         prior = prior._replace(offset=offset)
     if not problem.earlier.any():
         return prior
@@ -120,7 +120,11 @@ def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Ro
     active = torch.ones(len(residual), dtype=torch.bool, device=residual.device)
 
     def advance(noise: Interference, array: AntennaLayout | None = None) -> tuple[Prior, Tensor, Tensor]:
-        found = learning.with_peaks(prior, find_peaks(problem, prior, noise, channel), array)
+        peaks = find_peaks(problem, prior, noise, channel)
+        if channel is None and steps:
+            # All that was received would show a known user's paths as new ones. They wait for the first residual.
+            peaks = peaks._replace(profile=peaks.profile * (problem.earlier == 0)[..., None])
+        found = learning.with_peaks(prior, peaks, array)
         last = solve(problem, found, noise, channel)
         return learn(problem, last), studentised(observed, last), last.channel
 
@@ -128,10 +132,13 @@ def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Ro
         state = advance(noise, array if channel is None else None)
         later = interference.pooled(state[1], observed, noise, tuning)
         before, after = (_whitened_power(x, later) for x in (residual, state[1]))
-        if channel is not None:
+        again = before > settled * after
+        if channel is None:
+            again = again | problem.earlier.any(-1) & (steps > 0)
+        else:
             # A problem that has settled keeps its state, so that it does not depend on the others of its batch.
             state, later = _where(active, (state, later), ((prior, residual, channel), noise))
-        (prior, residual, channel), noise, active = state, later, active & (before > settled * after)
+        (prior, residual, channel), noise, active = state, later, active & again
         if not active.any():
             break
     for step in range(steps):

@@ -87,7 +87,7 @@ class Interference(NamedTuple):
             return scale(double(energy.sum(-1)), whitener @ whitener.mH).conj()
         return hermitian((whitener @ double(combine(energy, self.precision)) @ whitener.mH).conj())
 
-    def in_blocks(self, observed: Observation) -> Tensor:
+    def in_blocks(self, observed: Observation, negligible: float) -> Tensor:
         """The mean of ``Q`` ``(B, T, G, N, N)`` over each resource block. Where nothing is seen, it is the band's."""
         count, loudness = (fold(x.sum(-1)).to(self.weight.dtype) for x in (observed.seen, reciprocal(self.weight)))
         colour = torch.linalg.inv(double(self.whitener))[:, :, None]
@@ -96,9 +96,16 @@ class Interference(NamedTuple):
         if self.covariance is not None and self.shares is not None:
             blocks = pad(self.covariance, (0, 0, 0, 0, 0, -self.covariance.shape[2] % BLOCK)).unflatten(2, (-1, BLOCK))
             found = combine(ratio(loudness, seen[..., None])[..., None, :], blocks)[..., 0, :, :]
+            # An interferer may hold only a part of the band. So in the strong directions, the pooled term counts only as
+            # far as the residuals nearby show them too.
+            near, far = self.shares[..., :1], self.shares[..., 1:2] + negligible
+            noise = scale(self.white, self.whitener.mH @ self.whitener)[:, :, None]
+            strong = identity(noise) - noise
+            present = ratio(ratio(_inner(strong @ strong, found), _inner(strong, strong)) - far, near).clamp(0, 1)
+            found = found - scale(far * (1 - present) * (near > negligible), strong)
             # The shares are a compromise over all dimensions, and a + b is below 1. Directions that stand well above
             # the white part are interference for certain, and get back their full power.
-            white = scale(self.white * self.shares[..., 2], self.whitener.mH @ self.whitener)[:, :, None]
+            white = scale(self.shares[..., 2:], noise)
             strong = (found - white) @ torch.linalg.solve(found + 3 * white + FLOOR * identity(found), found - white)
             found = found + scale(reciprocal(self.shares[..., :2].sum(-1, keepdim=True)).clamp(min=1) - 1, strong)
             mean = torch.where((seen > 0)[..., None, None], found, mean)

@@ -23,13 +23,13 @@ from ..linalg.basics import (
     trace,
 )
 from . import motion
-from .beams import array_beams
+from .beams import Pencil, array_beams
 from .interference import Precision
 from .observation import Observation
 from .plan import Plan
 from .prior import Prior
 from .system import System, in_time, mean_precision
-from .tuning import Tuning
+from .tuning import FLOOR, Tuning
 
 
 class Peaks(NamedTuple):
@@ -131,32 +131,53 @@ def _learn_directions(
     system: System, z: Tensor, freedom: Tensor, noise: Tensor, prior: Prior, sparsity: Tensor, share: Tensor
 ) -> tuple[Prior, Tensor]:
     pencil, scatter = system.pencil, double(z.mT @ z.conj())
-    count, mean, variance = (double(x.sum(3)) for x in (freedom, noise, noise.square()))
-    slots = count.any(-1).sum(1, keepdim=True).clamp(min=1)[..., None]
-    deviation = sparsity[:, None] * safe_sqrt(variance / slots)
+    count, mean, deviation = (double(x) for x in (freedom.sum(3), noise.sum(3), safe_sqrt(noise.square().sum(3))))
+    slots = count.any(-1).sum(1).clamp(min=1)[..., None]
+    duals, deviation = (
+        pencil.duals * safe_sqrt(reciprocal(pencil.values))[..., None, :],
+        deviation / slots[:, None].sqrt(),
+    )
     if prior.has_array:
-        beams = (pencil.duals * safe_sqrt(reciprocal(pencil.values))[..., None, :]).mH @ prior.beams[:, None]
+        beams = duals.mH @ prior.beams[:, None]
         energy = (beams.conj() * (scatter @ beams)).sum((1, 3)).real.clamp(min=0)
-        count = ((count + deviation / 2)[..., None, :] @ squared(beams)).sum((1, 3))
+        count = ((count + sparsity[:, None] * deviation)[..., None, :] @ squared(beams)).sum((1, 3))
         return prior.with_spectrum(prior.spectrum * ratio(energy, count))
-    # A free direction can follow the noise in every dimension, which raises its peak by the root of their number.
+    if scatter.shape[1] > 1:
+        # Each slot has its own coordinates. Common ones make the sum of their degrees of freedom diagonal.
+        summed = ((duals * count[..., None, :]) @ duals.mH).sum(1)
+        size = trace(summed)
+        pencil = Pencil.of(prior.covariance, summed + scale(FLOOR * size + (size == 0), identity(summed)))
+        change = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :]).mH[:, None] @ duals
+        scatter = change @ scatter @ change.mH
+        count, mean, deviation = ((squared(change) @ x[..., None])[..., 0] for x in (count, mean, deviation))
+    scatter, count, mean, deviation = (x.sum(1) for x in (scatter, count, mean, deviation))
+    # A free direction can follow the noise in every dimension, which raises its peak by twice the root of their number.
     # With a sample or two that would take away the whole power, so it is bounded.
     dimensions = ratio(mean.sum(-1, keepdim=True).square(), mean.square().sum(-1, keepdim=True))
-    penalty = (deviation * safe_sqrt(dimensions)).minimum(sparsity[:, None] * mean * slots)
-    vectors = pencil.vectors * safe_sqrt(ratio(pencil.values, count + penalty))[..., None, :]
-    samples, total = count.amax(-1).sum(1), count.sum(-1)
-    covariance = scale(ratio(total, total.sum(1, keepdim=True)), vectors @ scatter @ vectors.mH).sum(1)
+    penalty = 2 * sparsity * (deviation * safe_sqrt(dimensions)).minimum(mean)
+    vectors = (
+        pencil.vectors.view(scatter.shape)
+        * safe_sqrt(ratio(pencil.values.view(count.shape), count + penalty))[..., None, :]
+    )
+    covariance = vectors @ scatter @ vectors.mH
     # Few samples leave out directions that the user has. Each one in use adds a sample of equal power in all of them.
-    rank = ratio(total.sum(1), samples) * share
+    samples = count.amax(-1)
+    rank = ratio(count.sum(-1), samples) * share
     return prior.with_covariance(covariance + scale(ratio(rank, samples + rank), isotropic(covariance) - covariance))
 
 
-def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) -> Tensor:
-    """The correlation ``(B, T, K, L)`` of each symbol's signal with the first mode, for `motion.learn_offset`."""
+def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
+    """The correlation ``(B, T, K, L)`` of each symbol's signal with the first mode, for `motion.learn_offset`.
+
+    Also the share of each symbol's channel that is no multiple of that mode, and so is not explained by any offset.
+    """
     first = system.basis[..., 0, :] @ (z @ system.space)
-    mean = (system.pencil.duals @ system.pencil.duals.mH).to(z.dtype)
-    own = torch.einsum("btkfn,btkfln->btkfl", (first @ mean.mT).conj(), channel) * system.energy
-    return double((own.sum(3) + torch.einsum("btkfn,btkfln->btkl", first.conj(), score)) * system.modes[..., 0].conj())
+    duals = system.pencil.duals.conj().to(z.dtype)
+    mode, each = first @ duals, (channel.flatten(3, 4) @ duals).view(channel.shape)
+    own = double((torch.einsum("btkfn,btkfln->btkfl", mode.conj(), each) * system.energy).sum(3))
+    powers = (double((x * system.energy).sum(3)) for x in (squared(mode).sum(-1, keepdim=True), squared(each).sum(-1)))
+    correlation = (own + torch.einsum("btkfn,btkfln->btkl", first.conj(), score)) * system.modes[..., 0].conj()
+    return correlation, (1 - ratio(squared(own), next(powers) * next(powers))).clamp(min=0)
 
 
 def empty_prior(observed: Observation) -> Prior:

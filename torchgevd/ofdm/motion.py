@@ -14,7 +14,6 @@ from ..linalg.basics import double, ratio, reciprocal, safe_sqrt
 from .beams import eigh
 from .observation import Observation
 from .plan import Plan
-from .prior import Prior
 from .tuning import FLOOR, Tuning
 
 
@@ -52,22 +51,29 @@ def most_spread(plan: Plan) -> Tensor:
 
 
 def learn_offset(
-    correlation: Tensor, observed: Observation, plan: Plan, prior: Prior, usual: Tensor, tuning: Tuning
+    correlation: Tensor,
+    unlike: Tensor,
+    observed: Observation,
+    plan: Plan,
+    offset: Tensor,
+    usual: Tensor,
+    tuning: Tuning,
 ) -> Tensor:
-    """The offset ``(B, K)`` after one step of Gauss and Newton.
+    """The ``offset`` ``(B, K)`` after one step of Gauss and Newton.
 
     ``correlation`` ``(B, T, K, L)`` is that of the signal on each symbol with the first mode, in units of the noise.
-    The slope of its phase is what the ``prior``'s offset has missed. The change from the ``usual`` offset is its
-    posterior mean, where there is either none or a Gaussian one. It is shrunk further where it lies within the Doppler
-    spread, since two or three symbols then show it poorly.
+    The slope of its phase is what the offset has missed. The change from the ``usual`` offset is its posterior mean,
+    where there is either none or a Gaussian one. It is shrunk further where it lies within the Doppler spread, which
+    the share ``unlike`` of each symbol shows, since two or three symbols then measure it poorly.
     """
     products = correlation.conj()[..., None] * correlation[..., None, :]
     phase = torch.where(plan.follows & (products != 0), products, 1).angle().sum(-2).cumsum(-1)
     weight = 2 * correlation.abs()
     time = observed.symbols - ratio((weight * observed.symbols).sum(-1, keepdim=True), weight.sum(-1, keepdim=True))
     information = (weight * time.square()).sum((1, 3)) * (plan.gap > 0)
-    change = prior.offset - usual + ratio((weight * time * phase).sum((1, 3)), information)
+    change = offset - usual + ratio((weight * time * phase).sum((1, 3)), information)
+    spread = ratio((weight * unlike).sum((1, 3)), information)
     snr = information * tuning.offset**2
     gain = snr / (1 + snr)
     evidence = (gain * information * change.square() - snr.log1p()) / 2 - tuning.odds
-    return usual + change * gain * evidence.sigmoid() * ratio(change.square(), change.square() + 2 * prior.spread)
+    return usual + change * gain * evidence.sigmoid() * ratio(change.square(), change.square() + 2 * spread)

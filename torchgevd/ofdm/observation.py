@@ -62,7 +62,7 @@ class Layout(NamedTuple):
     @property
     def tiles(self) -> int:
         """The number of tiles of one slot."""
-        return self.in_time.count * self.in_frequency.count
+        return self.in_time.number * self.in_frequency.number
 
     def cut(self, x: Tensor) -> Tensor:
         """The tiles of ``x`` ``(B, T, ..., S, F)``."""

@@ -73,8 +73,8 @@ class Paths(NamedTuple):
         ``times`` ``(S',)`` are in symbols, and ``frequencies`` ``(F',)`` in subcarriers.
         """
         (times, rows), (frequencies, columns) = layout.in_time.locate(times), layout.in_frequency.locate(frequencies)
-        times = times.repeat_interleave(layout.in_frequency.count, 0)[:, None]
-        frequencies = frequencies.repeat(layout.in_time.count, 1)[:, None]
+        times = times.repeat_interleave(layout.in_frequency.number, 0)[:, None]
+        frequencies = frequencies.repeat(layout.in_time.number, 1)[:, None]
 
         def joined(x: Tensor) -> Tensor:
             return layout.in_time.join(layout.in_frequency.join(x, -1, columns), -2, rows)[:, 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -138,7 +139,7 @@ def _refined(part: Part, received: Tensor, mean: Tensor, variance: Tensor, inter
         layout = layout._replace(strength=layout.strength[:, :users])
         part = part._replace(layout=layout, problem=problem, prior=prior, noise=noise)
     covariance = double(interference.to(received.dtype)) / layout.level.view(-1, 1, 1, 1, 1, 1)
-    if layout.in_time.count > 1:
+    if layout.in_time.number > 1:
         covariance = layout.in_time.cut(covariance.expand(-1, -1, received.shape[-2], -1, -1, -1), -4)
     covariance = layout.in_frequency.scaled(BLOCK).cut(covariance, -3).transpose(2, 3)
     inside = layout.cut(torch.ones_like(received[:, :, 0].real)).mT
@@ -164,8 +165,8 @@ def _joined(parts: Iterator[list[Tensor]], length: int) -> list[Tensor]:
         return [x[0] if len(x) == 1 else torch.cat(x) for x in zip(first, *parts, strict=True)]
     # The results are the largest tensors of all, so only one part of them is held twice.
     whole, start = [x.new_empty(length, *x.shape[1:]) for x in first], 0
-    while first is not None:
-        for target, x in zip(whole, first, strict=True):
+    for part in chain([first], parts):
+        for target, x in zip(whole, part, strict=True):
             target[start : start + len(x)] = x
-        start, first = start + len(x), next(parts, None)
+        start += len(part[0])
     return whole

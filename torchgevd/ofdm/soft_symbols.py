@@ -91,11 +91,11 @@ def without_neighbors(problem: Problem, prior: Prior, paths: Paths, users: int) 
         return problem, prior
     others = _channel(paths, slice(users, None), pilots.symbols) * pilots.sent[:, :, users:, ..., None]
     pilots = pilots._replace(received=pilots.received - others.sum(2), sent=pilots.sent[:, :, :users])
-    claim, width, overlap, memory, earlier, slots, prior = pytree.tree_map(
+    aliases, width, overlap, memory, earlier, slots, prior = pytree.tree_map(
         lambda x: x[:, :users],
-        (plan.claim, plan.width, plan.overlap, problem.memory, problem.earlier, problem.slots, prior),
+        (plan.aliases, plan.width, plan.overlap, problem.memory, problem.earlier, problem.slots, prior),
     )
-    plan = plan._replace(claim=claim, width=width, overlap=overlap[..., :users])
+    plan = plan._replace(aliases=aliases[:, :, :users], width=width, overlap=overlap[..., :users])
     return problem._replace(observed=pilots, plan=plan, memory=memory, earlier=earlier, slots=slots), prior
 
 

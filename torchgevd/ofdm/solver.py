@@ -114,10 +114,7 @@ def _in_parts(
     known = known and known.map_fields(lambda x, axis: x.reshape(-1, *x.shape[axis:]))
     for start in range(0, len(stations), size):
         place = slice(start, start + size)
-        some = grid.map_fields(lambda x, _, place=place: x[place])
-        earlier = known and known.map_fields(
-            lambda x, _, place=place: x[stations[place]] if len(x) > 1 else x.expand(len(stations[place]), *x.shape[1:])
-        )
+        some, earlier = _items(grid, place), known and _items(known, stations[place])
         array = method.array if known is None else None
         if isinstance(array, FrontEnd) and array.matrix.ndim > 2:
             array = array.array.through(array.matrix.expand(*batch, -1, -1).flatten(0, -3)[place])
@@ -137,6 +134,11 @@ def _in_parts(
                 parts.append(Part(layout, paths, problem, residual, noise.shares, last.prior, blocks))
         del last, noise  # They hold the largest tensors, and the next part should not find them still there.
     return parts, _cat(fits) if fits else None, _cat(findings)
+
+
+def _items(value: Any, index: Tensor | slice) -> Any:
+    """Some items of a grid or of covariances with one batch axis."""
+    return value.map_fields(lambda x, _: x[index])
 
 
 def _cat(parts: list) -> Any:
@@ -171,7 +173,7 @@ def _interference(
 ) -> Tensor:
     """`Estimate.interference` ``(B, G, N, N)`` of single slots. The signals of the neighbours are part of it."""
     observed = problem.observed
-    blocks = noise.in_blocks(observed)
+    blocks = noise.in_blocks(observed, problem.tuning.negligible)
     if grid.neighbors is not None:
         rows = (last.channel * observed.sent[..., None])[:, :, grid.users :].movedim(3, -1)
         rows = fold(rows).permute(0, 1, 5, 4, 2, 3, 6).flatten(4)
@@ -185,9 +187,9 @@ def _interference(
         usual = torch.where(seen.any(1)[:, None, None, None], usual, earlier)
     blocks = torch.where(seen[..., None, None, None], blocks, usual[:, :, None])
     tiling = layout.in_frequency.scaled(BLOCK)
-    if tiling.count > 1:
+    if tiling.number > 1:
         places, index = tiling.locate(positions(-(-grid.subcarriers // BLOCK), blocks.device))
-        places = places.long().repeat(layout.in_time.count, 1)[None, :, :, None, None]
+        places = places.long().repeat(layout.in_time.number, 1)[None, :, :, None, None]
         blocks = tiling.join(blocks.take_along_dim(places, 2), -3, index)
     return blocks.mean(1).to(grid.received.dtype)
 
@@ -196,7 +198,11 @@ def _shapes(grid: Grid, array: AntennaLayout | None) -> Covariances:
     """Covariances on the ``meta`` device, which has shapes and no values to solve for."""
     users, antennas, beams = grid.users, grid.antennas, beam_count(array, grid.antennas)
     paths, period = (users, beams, 2 * grid.subcarriers), 2 * BLOCK
-    shapes = {"beams": (users, antennas, beams), "background": (period, antennas, antennas), "power": paths}
+    shapes: dict[str, tuple[int, ...]] = {
+        "beams": (users, antennas, beams),
+        "background": (period, antennas, antennas),
+        "power": paths,
+    }
     shapes |= {"count": paths, "offset": (users,), "doppler": (users,), "weights": (3,), "samples": (period,)}
     tensors = {
         name: torch.empty(*grid.batch_shape, *shape, dtype=torch.cdouble if index < 2 else torch.double, device="meta")

@@ -9,9 +9,9 @@ from torch.nn.functional import one_hot, pad
 
 
 class Tiling(NamedTuple):
-    """``count`` tiles of ``size`` along one axis, which start ``stride`` apart."""
+    """``number`` tiles of ``size`` along one axis, which start ``stride`` apart."""
 
-    count: int
+    number: int
     size: int
     stride: int
 
@@ -27,13 +27,13 @@ class Tiling(NamedTuple):
 
     def scaled(self, unit: int) -> "Tiling":
         """The same tiles, counted in groups of ``unit``."""
-        return Tiling(self.count, math.ceil(self.size / unit), math.ceil(self.stride / unit))
+        return Tiling(self.number, math.ceil(self.size / unit), math.ceil(self.stride / unit))
 
     def cut(self, x: Tensor, axis: int) -> Tensor:
-        """``x`` ``(B, T, ...)`` as ``(B, T·count, ...)``, with ``size`` along the negative ``axis``."""
-        if self.count == 1:
+        """``x`` ``(B, T, ...)`` as ``(B, T·number, ...)``, with ``size`` along the negative ``axis``."""
+        if self.number == 1:
             return x
-        missing = self.size + (self.count - 1) * self.stride - x.shape[axis]
+        missing = self.size + (self.number - 1) * self.stride - x.shape[axis]
         tiles = pad(x.movedim(axis, -1), (0, missing)).unfold(-1, self.size, self.stride)
         return tiles.movedim(-2, 2).flatten(1, 2).movedim(-1, axis)
 
@@ -41,21 +41,21 @@ class Tiling(NamedTuple):
         """Deal ``places`` ``(n,)`` on the whole axis to the tiles that are best for them.
 
         Returns:
-            Each tile's places ``(count, m)``, counted from its own start, and the index ``(n,)`` of each given place
-            among those ``count·m``.
+            Each tile's places ``(number, m)``, counted from its own start, and the index ``(n,)`` of each given place
+            among those ``number·m``.
         """
-        tile = ((places - (self.size - self.stride) / 2) // self.stride).long().clamp(0, self.count - 1)
-        rank = one_hot(tile, self.count).cumsum(0).gather(1, tile[:, None])[:, 0] - 1
+        tile = ((places - (self.size - self.stride) / 2) // self.stride).long().clamp(0, self.number - 1)
+        rank = one_hot(tile, self.number).cumsum(0).gather(1, tile[:, None])[:, 0] - 1
         most = int(rank.max()) + 1
         index = tile * most + rank
-        local = places.new_zeros(self.count * most).index_copy(0, index, places - tile * self.stride)
-        return local.view(self.count, most), index
+        local = places.new_zeros(self.number * most).index_copy(0, index, places - tile * self.stride)
+        return local.view(self.number, most), index
 
     def join(self, x: Tensor, axis: int, index: Tensor) -> Tensor:
-        """Undo `cut` for values ``x`` ``(B, T·count, ...)`` at the places that `locate` gave with this ``index``."""
-        if self.count == 1:
+        """Undo `cut` for values ``x`` ``(B, T·number, ...)`` at the places that `locate` gave with this ``index``."""
+        if self.number == 1:
             return x
-        return x.unflatten(1, (-1, self.count)).movedim(2, axis - 1).flatten(axis - 1, axis).index_select(axis, index)
+        return x.unflatten(1, (-1, self.number)).movedim(2, axis - 1).flatten(axis - 1, axis).index_select(axis, index)
 
 
 def positions(length: int, device: torch.device) -> Tensor:

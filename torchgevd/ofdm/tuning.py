@@ -30,7 +30,7 @@ class Tuning:
 
     decay: float = 1 / 64
     odds: float = 2.5
-    sparsity: float = 2.0
+    sparsity: float = 1.0
     negligible: float = 0.03
     outlier: float = 4.0
     settled: float = 1.3
