@@ -9,7 +9,7 @@ import torch
 from sionna.phy import config
 
 import torchgevd as tg
-from tests.support import assert_close, events, python, script
+from tests.support import FILES, assert_close, events, python, script
 from torchgevd import cli
 from torchgevd.lightning import BlockErrors, LinkData, LinkEvaluation
 from torchgevd.sionna import CellularLink, NeuralRxLink
@@ -142,3 +142,10 @@ def test_the_example_script(tmp_path):
     script("scripts/link.py", "--drops", 1, "--resource-blocks", 1, "--snr-db", -3, 30, "--out", tmp_path)
     low, high = np.loadtxt(tmp_path / "bler.csv", delimiter=",", skiprows=1)[:, 1:5]
     assert (low == 1).all() and (high[:2] == 0).all() and high[2] < 1 and (tmp_path / "bler.png").exists()
+
+
+def test_stored_results_of_a_link_still_load():
+    results = BlockErrors.load(FILES / "results_link_v1.json")
+    assert results.point("ls", 14)[::3] == (33 / 64, 64) and results.crossing("perfect") == pytest.approx(
+        10.5, abs=0.05
+    )

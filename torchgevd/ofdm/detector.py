@@ -15,7 +15,7 @@ from .estimate import Estimate
 from .grid import BLOCK, Grid, fits
 
 
-def _allocation(grid: Grid) -> Tensor:
+def allocated(grid: Grid) -> Tensor:
     """The resource blocks that hold each user's pilots, ``(..., T, K, 1, F)``.
 
     Where a user's pilots lie more than a resource block apart, the blocks between them count too.
@@ -87,9 +87,7 @@ class Constellations:
                 f"constellation has {len(self.bits)} names, and the grid {grid.users} users; it needs one name for "
                 "all users, or one for each. Name the users of other cells 'gaussian'."
             )
-        allocation = (
-            _allocation(grid) if allocation is None else as_tensor("allocation", allocation, grid.pilots.device)
-        )
+        allocation = allocated(grid) if allocation is None else as_tensor("allocation", allocation, grid.pilots.device)
         if not fits(allocation.shape, shape := tuple(grid.pilots.shape)):
             raise ValueError(f"allocation has shape {tuple(allocation.shape)}; it needs (..., T, K, S, F) = {shape}.")
         return Symbols(grid, self.bits * grid.users if self.shared else self.bits, allocation != 0)
