@@ -88,6 +88,16 @@ def test_tracking_through_silence_changing_powers_and_a_burst():
     assert tg.nmse(estimate, clean.channel).mean() < 0.7 * error_of(known, clean).mean()
 
 
+@pytest.mark.parametrize("gain", [10, 1000, 3, 0.1, 1j])
+def test_tracking_follows_a_jump_of_the_gain(gain):
+    scenario, at = tg.Scenario.paper(antennas=12, users=3), [30, 60, 90]
+    test, gains = recorded(scenario, 100, doppler=0.005), torch.ones(100, 1, 1, dtype=torch.complex64)
+    gains[at] = gain
+    blocks, channel = changed(test.blocks, lambda x: gains * x), (gains * test.channel)[at]
+    tracked, single = (x(blocks, scenario.covariances)[at] for x in (tg.TrackingFilter(), tg.ImprovedMMSEFilter()))
+    assert tg.nmse(tracked, channel).mean() < tg.nmse(single, channel).mean()
+
+
 @pytest.mark.parametrize("covariance", ["GEVDCovariance", slow("AutoCovariance")])
 def test_gradients_and_batches_where_channels_last(covariance):
     lasting, anew = (recorded(awkward(antennas=4), 64, doppler=x, dtype=DOUBLE) for x in (0.004, math.inf))

@@ -48,6 +48,18 @@ def test_each_station_gets_what_it_would_get_alone(covariance, items):
         assert_close(together.error_variance[divmod(station, 3)], alone.error_variance, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:weak_users")
+@pytest.mark.parametrize("covariance", ["AutoCovariance", slow("auto with array")])
+def test_a_strong_interferer_at_one_station_leaves_the_others_alone(covariance):
+    weak, disturbed = (
+        draw(tg.Scenario.paper(antennas=8, users=4, **x), 60).blocks
+        for x in ({"gain_db": -21.0, "phase_error": 30.0}, {"interferer_db": 23.0})
+    )
+    alone, together = (build(covariance, 8)(x) for x in (weak, stacked([weak, disturbed])))
+    assert ((alone.weights["zero"] > 0) & (alone.weights["zero"] < 1)).any()
+    assert_close(together.channel[0], alone.channel)
+
+
 def test_a_station_with_too_few_blocks_to_hold_out_leaves_the_others_their_choice(items):
     # Two users differ in one block alone, which is the third by energy and so is held out.
     index, order = items[0].pilot_index.clone(), items[0].pilot.abs().square().sum((1, 2)).argsort()

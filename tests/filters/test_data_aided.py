@@ -162,6 +162,26 @@ def test_the_bit_error_rate_counts_gray_coded_bits_of_those_who_sent():
         tg.bit_error_rate(tg.Estimate(sent, 1.0), sent)
 
 
+@pytest.mark.parametrize("settings", [{}, slow({"cells": 1, "gain_db": 15.0}), slow({"rician_factor": 30.0})], ids=str)
+def test_data_at_another_gain_than_the_pilots(settings):
+    scenario = tg.Scenario.paper(antennas=12, users=3, **settings)
+    test, known = scenario.sample(60, seed(0)), scenario.covariances
+    turn, decades = torch.rand(2, 60, 1, 1, generator=seed(1))
+    drawn = (2j * torch.pi * turn).exp() * 10 ** (4 * decades - 2)
+    from_pilots = error_of(known, test).mean()
+    for gain in (0, np.exp(1j * np.pi / 9), np.exp(1j * np.pi / 4), 0.5, 0.7, drawn):
+        estimate = tg.DataAidedFilter()(changed(test.blocks, data=test.blocks.data * gain), known)
+        assert tg.nmse(estimate, test.channel).mean() < (1.0001 if isinstance(gain, int) else 0.85) * from_pilots
+
+
+def test_the_symbols_of_turned_and_scaled_data_are_found():
+    scenario = tg.Scenario.paper(antennas=24, users=3, cells=1, gain_db=15.0, spread=40.0, constellation="16qam")
+    test = scenario.sample(20, seed(0))
+    blocks = changed(test.blocks, data=test.blocks.data * 0.4 * np.exp(0.35j))
+    estimate = tg.DataAidedFilter("16qam").posterior(blocks, scenario.covariances)
+    assert tg.bit_error_rate(estimate, test.symbols, "16qam").mean() < 0.01
+
+
 def test_a_huge_sample_leaves_its_block_to_the_pilots():
     known, sample = _signals("qpsk")
     test = sample.at[:4]

@@ -42,7 +42,8 @@ def _grid(observations: Observations, array: AntennaLayout, start: Fit, calibrat
         # only if they lower it. The taper can distort the phases, and beside a very strong user that would cost much.
         precision = inverse(own + start.background[..., None, :, :])
         grids = ideal, AngularGrid(array, own.device, tuning, phases, basis)
-        before, after = (grid.periodogram(precision).log().sum((-4, -3, -2, -1)) for grid in grids)
+        sent = observations.statistics.pilot_count > 0
+        before, after = ((grid.periodogram(precision).log().sum((-3, -2, -1)) * sent).sum(-1) for grid in grids)
     return AngularGrid(array, own.device, tuning, torch.where((after < before)[..., None], phases, 1), basis)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import whole
+from ..core.notices import SURPRISE
 from ..linalg.basics import congruence, hermitian, inverse, ratio, scale, squared, trace
 from ..linalg.first_order import first_order
 from ..linalg.pencil import Pencil
@@ -45,17 +46,44 @@ class _Tracker:
         self.usable = ~too_loud(levels(model.blocks))[..., None, None]
         self.amplitude = model.relative_power().sqrt()[..., None]
 
-    def solved(self, track: _Track, inverses: bool) -> tuple[Tensor, Tensor]:
-        """``C⁻¹ r`` for the residual ``r`` ``(..., T, P, N)`` of each slot, and the mean of ``C⁻¹`` for each user."""
-        model = self.model
-        residual = (model.slots - (model.senders.double().sqrt() + 0j) @ track.mean) * self.usable
-        solution = model.solve(track.error, self.background, inverses, residual)
-        mean = solution.inverses[..., 1:, :, :] / len(model.blocks) if inverses else solution.inverses
-        return solution.vectors.reshape(residual.shape), mean
+    def predicted(self, track: _Track) -> Tensor:
+        """The prediction of each slot, ``(..., T, P, N)``."""
+        return (self.model.senders.double().sqrt() + 0j) @ track.mean
+
+    def solved(self, track: _Track, slots: Tensor, inverses: bool = False) -> tuple[Tensor, Tensor]:
+        """``C⁻¹ z`` for some ``slots`` ``(..., T, P, N)``, and the mean of ``C⁻¹`` for each user."""
+        solution = self.model.solve(track.error, self.background, inverses, slots)
+        mean = solution.inverses[..., 1:, :, :] / len(self.model.blocks) if inverses else solution.inverses
+        return solution.vectors.reshape(slots.shape), mean
+
+    def with_gains(self, track: _Track) -> tuple[Tensor, Tensor]:
+        """Each block's complex gain ``a`` ``(..., T, 1, 1)``, and ``C⁻¹ (z - a m)`` for the predictions ``m``.
+
+        A step of the gain control or a jump of phase multiplies a whole block. Least squares measures ``a``, which is
+        taken for 1 unless the block is loud or the fit is significant. A gain raises the residual as much as the
+        prediction. If a loud block's ``|a|`` is nearer to zero than to that rise, it holds a burst of noise, and
+        only its prediction is used.
+        """
+        predicted = self.predicted(track)
+        residual = self.model.slots - predicted
+        of_predicted, of_residual = (self.solved(track, x)[0] for x in (predicted, residual))
+
+        def product(a: Tensor, b: Tensor) -> Tensor:
+            return (a.conj() * b).sum((-2, -1), keepdim=True)
+
+        energy = product(predicted, of_predicted).real
+        # A prediction below the noise, as that of the first block, cannot measure a gain.
+        change = ratio(product(predicted, of_residual), energy * (energy > 1))
+        explained = squared(change) * energy
+        level = (product(residual, of_residual).real - explained) / residual.shape[-2:].numel()
+        burst = ~self.usable & (4 * squared(1 + change) < level) & (energy > 1)
+        change = change * (~burst & (~self.usable | (explained > SURPRISE * level.clamp(max=1))))
+        return 1 + change, (of_residual - change * of_predicted) * ~burst
 
     def observed(self, track: _Track) -> tuple[Tensor, Tensor]:
         """Unbiased observations ``(..., T, K, N)`` of the users' parts, and the covariance of their white noise."""
-        blocks, (solved, mean) = self.model.blocks, self.solved(track, inverses=True)
+        blocks, residual = self.model.blocks, (self.model.slots - self.predicted(track)) * self.usable
+        solved, mean = self.solved(track, residual, inverses=True)
         absent = (blocks.pilot_index < 0).all(-2)
         covariance = inverse(mean + scale(absent, inverse(track.error + self.background[..., None, :, :])))
         # The other cells' channels are correlated over time too, and would be predicted as the user's. On average they
@@ -94,7 +122,7 @@ class _Tracker:
                 added = congruence(modes, unmodelled(series, variance, over_time))
                 own, remaining = own + added, remaining + added
             track = _Track((prediction.mean @ modes.mT).transpose(-3, -2), remaining)
-        solved, _ = self.solved(track, inverses=False)
+        block_gain, solved = self.with_gains(track)
         update = for_each_user(track.error, blocks.of_users(solved) * self.amplitude).transpose(-3, -2)
         # The first blocks have a shorter past, and so lean more on their own slots.
         gain = prediction.variance / (1 + prediction.variance)
@@ -103,12 +131,10 @@ class _Tracker:
         update = update + torch.nn.functional.pad(early @ modes.mT, (0, 0, 0, len(blocks) - self.lags))
         error = (gain * squared(modes).sum(-2, keepdim=True)).sum(-1)
         place = torch.arange(len(blocks), device=error.device).clamp(max=self.lags)
-        estimate = (track.mean + update.transpose(-3, -2)) * self.amplitude * (blocks.pilot_index >= 0)[..., None]
-        return (
-            first_order(estimate, estimate),
-            track.error,
-            (1 + ratio(error - error[..., -1:], error[..., -1:]))[..., place].mT,
-        )
+        sent = self.amplitude * (blocks.pilot_index >= 0)[..., None]
+        estimate = (block_gain * track.mean + update.transpose(-3, -2)) * sent
+        share = (1 + ratio(error - error[..., -1:], error[..., -1:]))[..., place].mT
+        return first_order(estimate, estimate), track.error, share * squared(block_gain[..., 0])
 
 
 class TrackingFilter(Filter):
@@ -120,6 +146,7 @@ class TrackingFilter(Filter):
 
         ĥ = (m + θ' C⁻¹ (z - Σ m)) / √(P p),    C = B + Σ θ'    over the slot's senders.
 
+    A block whose gain or phase jumps has ``m`` multiplied by that gain, and a burst of noise is bridged by ``m`` alone.
     For a user who fades anew in each block, and with fewer than 8 blocks, this is `ImprovedMMSEFilter`.
 
     ``(Blocks, Covariances) -> (..., T, K, N)``.

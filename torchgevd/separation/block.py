@@ -14,6 +14,7 @@ from ..model.slots import SlotModel
 from .anchored import anchored, independence
 from .assignment import candidates, chosen, probabilities
 from .detection import combined
+from .gain import at_pilot_level, divided, source_gains
 from .prior import Prior, each_user
 from .sources import separate
 from .tuning import SeparationTuning
@@ -30,7 +31,7 @@ class Mixture(NamedTuple):
         channel: the estimate under each, ``(..., T, K, C, N)``.
         pilots: the number of pilots that the data are worth under each, ``(..., T, K, C, 1)``.
         amplitude: ``√p`` ``(..., T, K, 1)``, and zero for a silent user.
-        data: the blocks' own, ``(..., T, N, U)``.
+        data: the blocks' own, divided by their gain against the pilots, ``(..., T, N, U)``.
     """
 
     probability: Tensor
@@ -98,10 +99,12 @@ class Separation:
                 yield recomputed(of_part, *pieces)
 
     def _mixture(self, from_pilots: Tensor, slots: Tensor, picks: Tensor, data: Tensor, amplitude: Tensor) -> Mixture:
+        data = at_pilot_level(data, slots, from_pilots, picks, self.prior.total)
         prior, name, block = self.prior, self.constellation, Whitened(data, self.prior.total)
         matched = prior.rest.filters(from_pilots)
         linear_symbols, error = combined(matched @ data.to(matched.dtype), matched @ from_pilots.mT)
-        reliability = independence(linear_symbols, error)
+        has_data = (block.data != 0).flatten(-2).any(-1)[..., None, None, None]
+        reliability = independence(linear_symbols, error) * has_data
         fallback = anchored(prior, block, from_pilots, linear_symbols, reliability, name, self.rounds, self.tuning)
         if name == "gaussian":
             return Mixture(torch.ones_like(fallback.pilots), fallback.channel, fallback.pilots, amplitude, data)
@@ -113,11 +116,20 @@ class Separation:
         # Sources cannot be assigned among users with the same pilot estimate, and that estimate is then the best one.
         odds = odds * (reliability * fallback.distinct)[..., 0] * (amplitude > 0)
         probability = probabilities(source, odds, sources.channel.shape[-2])[..., None]
-        # The pilots' estimates have the error E once the cell's other senders are cancelled from their slots.
-        moved = (probability * (torch.cat([fallback.channel, channel], dim=-2) - from_pilots[..., None, :])).sum(-2)
-        others = (picks @ reciprocal(picks).mT).to(moved.dtype) @ moved - moved
-        start = from_pilots[..., None, :] - each_user(prior.gain, others[..., None, :])
-        step = prior.modes(channel - start)
-        count = prior.consistent_count(step, chosen(sources.pilots, source))
+        sharing = (picks @ reciprocal(picks).mT).to(channel.dtype)
+
+        def from_own_slot(candidates: Tensor) -> Tensor:
+            """The pilots' estimates with the cell's other senders cancelled, which leaves them the error E."""
+            hypotheses = torch.cat([fallback.channel, candidates], dim=-2)
+            moved = (probability * (hypotheses - from_pilots[..., None, :])).sum(-2)
+            return from_pilots[..., None, :] - each_user(prior.gain, (sharing @ moved - moved)[..., None, :])
+
+        count, observed, start = chosen(sources.pilots, source), prior.modes(channel), from_own_slot(channel)
+        # The gains of the users who share a slot depend on each other, so they are measured again once corrected.
+        for _ in range(2):
+            gain, common = source_gains(prior, prior.modes(start), observed, count, probability[..., 1:, :])
+            start = from_own_slot(divided(channel, gain))
+        step, data = divided(observed, gain) - prior.modes(start), divided(data, common[..., 0].to(data.dtype))
+        count = prior.consistent_count(step, count)
         channel = torch.cat([fallback.channel, start + prior.update(step, self.data_weight * count)], dim=-2)
         return Mixture(probability, channel, torch.cat([fallback.pilots, count], dim=-2), amplitude, data)

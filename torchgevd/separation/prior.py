@@ -117,6 +117,12 @@ class Prior:
         expected = 1 + (1 + count * self._live).pow(-2).sum(-1, keepdim=True) - self._dead
         return count / (count * inner(rejected, self.rejected(rejected, count)) / expected).clamp(min=1)
 
+    def noise_level(self, modes: Tensor, count: Tensor) -> Tensor:
+        """The energy of an innovation over its mean, weighted by how much of the error each mode has."""
+        share = 1 - 1 / (1 + count * self._live)
+        rejected = self.rejected(modes, count)
+        return ratio(count * inner(rejected, modes - rejected), share.sum(-1, keepdim=True))
+
     def remaining_error(self, count: Tensor) -> Tensor:
         """The share of ``tr E`` that an update leaves."""
         factor = 1 / (1 + count * self._values)

@@ -23,6 +23,11 @@ RAMP = 1.25
 LEVELS = 64  # The kept share is rounded to this many steps, so that it is constant under a small change of the input.
 
 
+def _freedom(design: Tensor) -> Tensor:
+    """The degrees of freedom ``(...)`` that a regression leaves. A user who never sends takes none."""
+    return (design.shape[-2] - design.any(-2).sum(-1)).clamp(min=1)
+
+
 def _energy_score(energy: Tensor, design: Tensor, design_inverse: Tensor) -> Tensor:
     """By how many standard deviations each sender raises the energy of its slots, in a rank test with normal scores.
 
@@ -31,7 +36,7 @@ def _energy_score(energy: Tensor, design: Tensor, design_inverse: Tensor) -> Ten
     """
     scores = torch.special.ndtri((energy.argsort(-1).argsort(-1).double() + 0.5) / energy.shape[-1])[..., None]
     effect = design_inverse @ (design.mT @ scores)
-    variance = (scores - design @ effect).square().sum(-2) / max(1, design.shape[-2] - design.shape[-1])
+    variance = (scores - design @ effect).square().sum(-2) / _freedom(design)[..., None]
     return ratio(effect[..., 0], (variance * diagonal(design_inverse)).sqrt())
 
 
@@ -50,7 +55,7 @@ def _direction_score(model: SlotModel, white: Tensor, energy: Tensor, design: Te
     sums = torch.cat([gram(unit.unflatten(-2, (len(blocks), -1)).mT)[..., None, :, :], gram(own[..., None, :, :])], -3)
     effect = combine(design_inverse, sums)
     products = (effect.flatten(-2).conj() @ effect.flatten(-2).mT).real
-    residual = ((energy > 0).sum(-1) - (effect.conj() * sums).real.sum((-3, -2, -1))) / max(1, count - design.shape[-1])
+    residual = ((energy > 0).sum(-1) - (effect.conj() * sums).real.sum((-3, -2, -1))) / _freedom(design)
     # The slots are picked by their energy, so that the pick does not depend on their order.
     picked = energy.argsort(-1)[..., :: max(1, count // PAIRS), None]
     unit, design = unit.take_along_dim(picked, -2), design.take_along_dim(picked, -2)
@@ -73,7 +78,7 @@ def kept_share(model: SlotModel, background: Tensor, samples: Tensor, tuning: Au
     # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion.
     threshold = (2 * (samples / FEW).clamp(min=1).log()).sqrt()
     # Weak users hide each other, so they are also tested jointly: mostly positive scores show that they are there.
-    weak = 1 - ((score - threshold) / RAMP).clamp(0, 1)
+    weak = (1 - ((score - threshold) / RAMP).clamp(0, 1)) * design[..., 1:].any(-2)
     count = weak.sum(-1, keepdim=True)
     joint = ratio((weak * score).sum(-1, keepdim=True), count.sqrt()) * count / (count + tuning.weak_users)
     return (LEVELS * ((torch.maximum(score, joint) - threshold) / RAMP).clamp(0, 1).square()).round() / LEVELS
