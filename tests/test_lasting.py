@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchgevd as tg
+from tests import three_gpp
 from tests.cases import CELL, all_but, slow
 from tests.support import (
     COVARIANCES,
@@ -19,11 +20,13 @@ from tests.support import (
     seed,
     stacked,
     stated_over_true,
+    warned,
 )
 from torchgevd.lightning import Results
 from torchgevd.simulation import with_fault
 
 SCENARIO = tg.Scenario.paper(**CELL)
+slow_users = pytest.mark.filterwarnings("ignore:correlated_blocks")
 
 
 def recorded(scenario, blocks, number=0, **fading):
@@ -59,6 +62,30 @@ def test_the_means_bring_no_jammer_with_them_and_survive_a_dead_antenna():
         assert error_of(tg.AutoCovariance()(sample.blocks[:200]), sample.at[200:]).mean() < 0.06
 
 
+@pytest.mark.parametrize("doppler", [0.002, 0.05, math.inf])
+def test_the_default_fit_counts_its_independent_blocks(doppler):
+    sample = recorded(tg.Scenario.paper(antennas=16, users=4, data_samples=20), 600, doppler=doppler)
+    (fit, found), test = warned(tg.AutoCovariance(), sample.blocks[:300]), sample.at[300:]
+    lags = torch.arange(-299, 300).abs()
+    correlation = torch.special.bessel_j0(2 * math.pi * doppler * lags) if doppler < 1 else lags == 0
+    count = 300 / ((1 - lags / 300) * correlation**2).sum()
+    assert count / 2 < fit.independent_blocks.mean() < 2 * count
+    if count < 16:
+        assert "TrackingFilter" in found["correlated_blocks"]
+    else:
+        assert not found and stated_over_true(tg.ImprovedMMSEFilter().posterior(test.blocks, fit), test).min() > 1 / 1.5
+
+
+@pytest.mark.slow
+def test_walking_users_on_3gpp_channels():
+    train, test = three_gpp.moving("UMi", False, 1.0, drop=0)
+    estimate, found = warned(tg.ChannelEstimator().posterior, train, test.blocks)
+    error = tg.nmse(estimate, test.channel)
+    assert list(found) == ["correlated_blocks"] and error.mean() < 0.4 and error.max() < 0.8
+    assert stated_over_true(estimate, test).min() > 0.5
+
+
+@slow_users
 @pytest.mark.parametrize(("doppler", "most"), [(math.inf, 1.001), (0.05, 0.7), (0.01, 0.45), (0, 0.4)])
 def test_tracking_with_fitted_statistics(doppler, most):
     sample = recorded(SCENARIO, 600, doppler=doppler)
@@ -98,6 +125,7 @@ def test_tracking_follows_a_jump_of_the_gain(gain):
     assert tg.nmse(tracked, channel).mean() < tg.nmse(single, channel).mean()
 
 
+@slow_users
 @pytest.mark.parametrize("covariance", ["GEVDCovariance", slow("AutoCovariance")])
 def test_gradients_and_batches_where_channels_last(covariance):
     lasting, anew = (recorded(awkward(antennas=4), 64, doppler=x, dtype=DOUBLE) for x in (0.004, math.inf))

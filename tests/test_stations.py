@@ -48,12 +48,11 @@ def test_each_station_gets_what_it_would_get_alone(covariance, items):
         assert_close(together.error_variance[divmod(station, 3)], alone.error_variance, 1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:weak_users")
 @pytest.mark.parametrize("covariance", ["AutoCovariance", slow("auto with array")])
 def test_a_strong_interferer_at_one_station_leaves_the_others_alone(covariance):
     weak, disturbed = (
-        draw(tg.Scenario.paper(antennas=8, users=4, **x), 60).blocks
-        for x in ({"gain_db": -21.0, "phase_error": 30.0}, {"interferer_db": 23.0})
+        draw(tg.Scenario.paper(antennas=8, users=12, **x), 60).blocks
+        for x in ({"gain_db": -16.0, "phase_error": 30.0}, {"interferer_db": 30.0})
     )
     alone, together = (build(covariance, 8)(x) for x in (weak, stacked([weak, disturbed])))
     assert ((alone.weights["zero"] > 0) & (alone.weights["zero"] < 1)).any()

@@ -7,7 +7,8 @@ import torch
 import torchgevd as tg
 from tests.support import seed
 
-CARRIER = 3.5e9
+CARRIER, BLOCK_RATE = 3.5e9, 1000.0
+DECIBELS = torch.cat([torch.linspace(-5, 15, 5), torch.linspace(-15, 0, 15)])
 ARRAYS = {"line": tg.LinearArray(32), "panel": tg.PlanarArray(4, 4, 2)}
 KINDS = [(model, array, los) for model in ("UMa", "UMi") for array in ARRAYS for los in (False, True)]
 
@@ -46,8 +47,7 @@ def narrowband(model, array, los, drop, users=20, blocks=600):
 
 def cell(model, array, los, drop):
     """Five users from 5 dB below the noise to 15 dB above it, and 15 of other cells from 15 dB below it to 0 dB."""
-    decibels = torch.cat([torch.linspace(-5, 15, 5), torch.linspace(-15, 0, 15)])
-    channels = narrowband(model, array, los, drop) * 10 ** (decibels[:, None] / 20)
+    channels = narrowband(model, array, los, drop) * 10 ** (DECIBELS[:, None] / 20)
     return tg.Replay(channels, 5, noise=1.0, array=ARRAYS[array], data_samples=40)
 
 
@@ -55,6 +55,15 @@ def train_and_test(kind, blocks, drop):
     """The array, `blocks` blocks to fit on, and a sample of the last 300."""
     replay = cell(*kind, drop)
     return replay.array, replay.sample(blocks, seed(drop)).blocks, replay.sample(300, seed(100 + drop), start=300)
+
+
+def moving(model, los, speed, drop):
+    """The users of `cell` with a block each millisecond: 300 blocks to fit on, and a sample of the next 300."""
+    paths, _ = channel_model(model, list(ARRAYS.values())[drop], 20, drop, los, speed)(600, BLOCK_RATE)
+    channels = paths.sum(-2)[0, 0, :, :, 0].permute(2, 1, 0)
+    channels = channels / channels.abs().square().mean((0, 2), keepdim=True).sqrt()
+    replay = tg.Replay(channels * 10 ** (DECIBELS[:, None] / 20), 5, noise=1.0, data_samples=40)
+    return replay.sample(300, seed(drop)).blocks, replay.sample(300, seed(100 + drop), start=300)
 
 
 @cache

@@ -27,6 +27,7 @@ from .shared.detection import kept_share
 from .shared.fixed_pilots import fit_shared_slots
 from .shared.observations import Fit, Observations, merged
 from .shared.scoring import JointFit, predicted_nmse, scoring_step
+from .shared.slow_fading import independent_blocks, widened
 from .shared.strong_interferers import with_strong_interferers
 
 FOLDS = 4  # One block in this many is held out.
@@ -109,7 +110,8 @@ class AutoCovariance(CovarianceEstimator):
     The likelihood fit is mixed with a white covariance of its power, by ``N/(N + T)`` times its predicted NMSE.
     With an array, both fits are also made on three quarters of the blocks, and the likelihood of the rest sets
     the angular fit's share. A user who does not stand out of the interference is then mixed with zero, since a
-    filter made of noise is worse than none.
+    filter made of noise is worse than none. A user whose channel lasts over many blocks is shrunk toward white by its
+    number of independent blocks, which is the result's ``independent_blocks``, with a warning if those are few.
 
     The shares are in the result's ``weights`` and its ``repr``, and are logged at level INFO. Those of the angular
     fit and of zero are chosen from a list, and so have no gradient. The GEVD is only the start of the fits, so its
@@ -153,7 +155,8 @@ class AutoCovariance(CovarianceEstimator):
         none = seen.samples.new_zeros(len(fixed), seen.samples.shape[-1], dtype=torch.float32)
         names = ("gevd", "white", *["angular"] * (self.array is not None), "zero")
         weights = {"likelihood": 1 + none} | dict.fromkeys(names, none)
-        parts = [(fixed, fit_shared_slots(seen.select(fixed), weights=weights))]
+        part = seen.select(fixed)
+        parts = [(fixed, fit_shared_slots(part, weights=weights)._with(independent_blocks=part.samples))]
         if len(hopping):
             parts.append((hopping, with_strong_interferers(self._fit, seen.select(hopping))))
         return merged(parts, shared.shape)
@@ -171,6 +174,8 @@ class AutoCovariance(CovarianceEstimator):
             share = users[..., None].expand_as(share)
             own, expected = _mixed(own, angular.own, share), _mixed(expected, angular.own, share)
             background = _mixed(background, angular.background, of_background)
+        samples, independent = observations.samples, independent_blocks(observations, own)
+        own, expected = (widened(x, independent, samples) for x in (own, expected))
         kept = kept_share(observations.model, white, observations.samples, tuning.auto)
         dropped = scale(1 - kept, own)
         # The power that is dropped from a user was still received, so it is added to the background.
@@ -179,7 +184,9 @@ class AutoCovariance(CovarianceEstimator):
         weights = {"likelihood": kept * (1 - share) - white_share, "gevd": 0 * kept, "white": white_share}
         weights |= {"angular": kept * share} if self.array is not None else {}
         result = joint._replace(fit=fit, missed=expected - fit.own)
-        return result.covariances(observations, weights=weights | {"zero": 1 - kept})
+        return result.covariances(observations, weights=weights | {"zero": 1 - kept})._with(
+            independent_blocks=independent
+        )
 
     def _report(self, result: Covariances, statistics: Statistics, findings: Findings) -> None:
         assert result.weights is not None
@@ -191,5 +198,17 @@ class AutoCovariance(CovarianceEstimator):
                 f"AutoCovariance cannot tell users {users} from interference, and gives them zeros: see "
                 "weights['zero'] in its result. Give more blocks, or the array.",
                 users=weak,
+            )
+        count, antennas = result.independent_blocks, result.channel.shape[-1]
+        assert count is not None
+        # Few blocks alone are allowed for in the stated error. So the count has to be below theirs too.
+        if users := flagged(slow := (count < antennas) & (2 * count < statistics.effective_count)):
+            notify(
+                "correlated_blocks",
+                f"The channels of users {users} change so slowly that their blocks count as about "
+                f"{count[slow].median():.0f} independent ones, for N = {antennas} antennas. The fit was shrunk for "
+                "that, but its stated error may be too low on later blocks. Fit on blocks that span a longer time, "
+                "and use TrackingFilter, which gains from slow channels.",
+                users=slow,
             )
         LOG.info("AutoCovariance chose %s", result)

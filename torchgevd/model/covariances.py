@@ -30,6 +30,9 @@ class Covariances(Value):
         expected: the best guess of the true `Covariances`: the fit plus the eigenmodes that shrinkage removed.
             Filters compute their gains from the fit, and their error from ``expected``.
 
+    Attributes:
+        independent_blocks: after `AutoCovariance`, what each user's blocks are worth in independent ones, ``(..., K)``.
+
     Reference:
         Van Rompaey and Moonen, equation (9).
 
@@ -41,6 +44,7 @@ class Covariances(Value):
 
     _signals = (*_PER_USER, *_PER_STATION)
     expected: "Covariances | None" = None
+    independent_blocks: Tensor | None = None
 
     # Estimators and scenarios set the fields below, from which a slot's interference follows at any powers.
     # `power` (..., K) holds the powers of the fit or the scenario.

@@ -61,9 +61,8 @@ def with_strong_interferers(fit: Callable[[Observations], Covariances], observat
 
     def of_cell(x: Covariances) -> Covariances:
         background = x.background + scale(statistics.activity[..., users:], x.channel[..., users:, :, :]).sum(-3)
-        details = {
-            name: tree_map(cut, y) for name in ("spectrum", "rank", "weights") if (y := getattr(x, name)) is not None
-        }
+        names = "spectrum", "rank", "weights", "independent_blocks"
+        details = {name: tree_map(cut, y) for name in names if (y := getattr(x, name)) is not None}
         return x._with(
             channel=cut(x.channel), background=background, expected=x.expected and of_cell(x.expected), **details
         )
