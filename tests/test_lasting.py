@@ -62,7 +62,7 @@ def test_the_means_bring_no_jammer_with_them_and_survive_a_dead_antenna():
         assert error_of(tg.AutoCovariance()(sample.blocks[:200]), sample.at[200:]).mean() < 0.06
 
 
-@pytest.mark.parametrize("doppler", [0.002, 0.05, math.inf])
+@pytest.mark.parametrize("doppler", [0.005, 0.05, math.inf])
 def test_the_default_fit_counts_its_independent_blocks(doppler):
     sample = recorded(tg.Scenario.paper(antennas=16, users=4, data_samples=20), 600, doppler=doppler)
     (fit, found), test = warned(tg.AutoCovariance(), sample.blocks[:300]), sample.at[300:]

@@ -79,10 +79,9 @@ def test_held_out_likelihood_ranks_the_estimators():
 
 _MODULES = constants.ESTIMATORS | {
     "fit": lambda array: tg.DataAidedCovariance(),
-    "panel": lambda array: tg.AngularCovariance(tg.PlanarArray(2, 4)),
     "interferer": lambda array: tg.AutoCovariance(),
 }
-_SPECIAL = {"angular.panel_oversampling": "panel", "interferer_level": "interferer"}
+_SPECIAL = {"interferer_level": "interferer"}
 
 
 @cache

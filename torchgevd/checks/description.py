@@ -13,11 +13,11 @@ from torch.nn.functional import pad
 
 from ..core.notices import SURPRISE, EstimationWarning, at_stations, notice
 from ..linalg.basics import ratio, reciprocal, squared
+from ..linalg.spectrum import eigh
 from ..model.blocks import Blocks
 
 BLOCKS = 384  # This many blocks are looked at, spread evenly. A mistake in a tenth of them still shows.
 LEARNT_PILOTS = 32  # Up to this many pilots, a codebook is also learnt from the signals, at a cost of P³ a block.
-POWER_STEPS = 8  # Each learnt pilot is a leading eigenvector, from this many steps of power iteration.
 # A learnt codebook is noisy, so it is reported only if no other mistake explains this share of its gain.
 NAMED_SHARE = 0.8
 
@@ -66,12 +66,9 @@ def _learnt_energies(products: Tensor, contrast: Tensor) -> Tensor:
     halves = [(products[..., x::2, :, :], contrast[..., x::2, :]) for x in (0, 1)]
     result = torch.zeros_like(contrast)
     for half, (learn, weight) in enumerate(halves):
-        # The blocks in which a pilot is in use hold more of its own outer product.
+        # The blocks in which a pilot is in use hold more of its own outer product, so it is the leading eigenvector.
         excess = ((weight + 0j).mT @ learn.flatten(-2)).unflatten(-1, learn.shape[-2:])
-        rows = excess.take_along_dim(excess.diagonal(0, -2, -1).real.argmax(-1)[..., None, None], -1)
-        for _ in range(POWER_STEPS):
-            rows = excess @ (rows * reciprocal(squared(rows).sum(-2, keepdim=True)).sqrt())
-        rows = (rows * reciprocal(squared(rows).sum(-2, keepdim=True)).sqrt())[..., 0].conj()
+        rows = eigh(excess)[1][..., -1].conj()
         result[..., 1 - half :: 2, :] = _energies(halves[1 - half][0], rows)
     return result
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.arrays import AntennaLayout
 from ..core.constellations import checked_constellation
-from ..linalg.basics import concatenate, hermitian, inverse, ratio, scale, squared, trace
+from ..linalg.basics import concatenate, hermitian, inverse, ratio, reciprocal, safe_sqrt, scale, squared, trace
 from ..linalg.first_order import recomputed
 from ..linalg.gram import gram
 from ..model.blocks import Blocks
@@ -85,9 +85,9 @@ def _background(observations: Observations, samples: _Samples) -> tuple[Tensor, 
     blocks = observations.model.blocks
     senders = blocks.senders().double()
     sent = samples.channel * (blocks.pilots * blocks.powers()[0]).sqrt()[..., None]
-    weight = (1 - senders * (1 - samples.weight[..., None, :])).clamp(min=1e-9).log().sum(-1).exp()
+    weight = (1 - senders * (1 - samples.weight[..., None, :])).prod(-1)
     count, rest = weight.sum((-2, -1)), observations.model.slots - senders.to(sent.dtype) @ sent
-    sample = scale(1 / count, gram((rest * weight.sqrt()[..., None]).mT))
+    sample = scale(reciprocal(count), gram((rest * safe_sqrt(weight)[..., None]).mT))
     return shrunk_background(observations.above_floor(sample), count.clamp(min=1), observations.tuning.shrinkage), count
 
 

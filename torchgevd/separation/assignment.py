@@ -13,9 +13,7 @@ from .sources import Sources, slot_coefficients
 from .tuning import SeparationTuning
 
 STEEPNESS = 20.0  # The log-odds that a source's symbols are correct rise with their quality at this slope.
-ABSENT = math.log(9)  # These are the log-odds against a sender being in a given slot, with ten pilots.
 DEGREES = 4  # The log of a channel's whitened energy is modelled as Student's t, with these degrees of freedom.
-SWEEPS = 3  # Belief propagation takes this many steps.
 
 
 class Candidates(NamedTuple):
@@ -51,8 +49,9 @@ def candidates(
     real, imag = coefficient.real.detach(), coefficient.imag.detach()
     rotation = torch.where(real.abs() > imag.abs(), real.sign() + 0j, 1j * imag.sign())
     miss = squared(coefficient - rotation) / variance
+    absent = math.log(prior.pilots - 1)  # These are the log-odds against a sender being in a given slot.
     # The first term tests a coefficient of 1 against one of 0. The second penalises one far from 1 either way.
-    score = logsigmoid(squared(coefficient) / variance - miss - ABSENT) - miss / 8 + logsigmoid(cleanness)[..., None, :]
+    score = logsigmoid(squared(coefficient) / variance - miss - absent) - miss / 8 + logsigmoid(cleanness)[..., None, :]
     with torch.no_grad():
         energy = squared(sources.channel).sum(-1)[..., None, :]
         similarity = ratio(squared(from_pilots.conj() @ sources.channel.mT), energy)
@@ -67,13 +66,15 @@ def candidates(
 def probabilities(source: Tensor, odds: Tensor, sources: int) -> Tensor:
     """The probability ``(..., T, K, 1 + C)`` of no candidate and of each, given that no two users have one source.
 
+    Each sweep passes a conflict on by one user, and a user has only ``C`` sources to turn to.
+
     Reference:
         J. Williams and R. Lau, "Approximate evaluation of marginal association probabilities with belief
         propagation", 2014.
     """
     table = odds.new_zeros(*odds.shape[:-1], sources).scatter(-1, source, odds)
     free = torch.ones_like(table)
-    for _ in range(SWEEPS):
+    for _ in range(source.shape[-1]):
         wanted = table * free
         claim = table / (1 + wanted.sum(-1, keepdim=True) - wanted)
         free = 1 / (1 + claim.sum(-2, keepdim=True) - claim)

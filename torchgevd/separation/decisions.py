@@ -1,23 +1,17 @@
 """Soft decisions on a combiner's output ``o = √s x + noise`` of unit power, whose signal share ``s`` is not known."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.constellations import DISCRETE, log_likelihood, soft_decisions
+from ..core.constellations import DISCRETE, levels, log_likelihood, soft_decisions
+from ..core.notices import SURPRISE
 from ..linalg.basics import ratio, squared
 
 START = 2 / 3  # The signal share that is assumed at first. It is an SINR of 3 dB, where decisions begin to be of use.
-SHARES = (0.05, 0.9999)  # A fitted signal share is kept in this range.
+MARGIN = 1e-4  # A signal share is kept this far from 0 and from 1, so that single precision can divide by both.
 CHANCE_SYMBOLS = 3  # Decisions on pure noise seem to be worth this many correct symbols, so that is subtracted.
-STEPS = 3  # The signal share is fitted by this many steps of expectation maximisation.
-# The mean of o² is s for BPSK. For the other constellations it is noise of variance 1/U. An output is taken for BPSK
-# if that mean exceeds this by three standard deviations.
-IMPROPER = 0.2
-# QPSK decisions explain about this share of a larger square constellation's power: 0.8 of 16-QAM and 0.76 of 64-QAM.
-EXPLAINED = 0.8
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -49,7 +43,7 @@ class Decisions(NamedTuple):
     def of(cls, output: Tensor, share: Tensor, symbols: Tensor, variance: Tensor) -> "Decisions":
         """From the posterior ``symbols`` and their mean ``variance`` at the ``share`` that was assumed."""
         agreement, energy = (inner(x, symbols) / output.shape[-1] for x in (output, symbols))
-        fitted = ratio(agreement.square(), energy + variance).clamp(*SHARES)
+        fitted = ratio(agreement.square(), energy + variance).clamp(MARGIN, 1 - MARGIN)
         return cls(symbols, fitted, variance * share.sqrt() / (1 - share))
 
     def extrinsic(self, output: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,10 +61,11 @@ class Decisions(NamedTuple):
 def is_real(name: str, output: Tensor) -> Tensor:
     """Whether each output's points lie on a line, ``(..., M, 1)``.
 
+    The mean of ``o²`` is ``s`` for BPSK. For the other constellations it is noise of variance ``1/U``.
     This is tested whatever the constellation's ``name``, since two BPSK senders can look like one QPSK sender.
     """
     moment = (output * output).mean(-1, keepdim=True)
-    return (squared(moment) > (IMPROPER + 3 / math.sqrt(output.shape[-1])) ** 2) | (name == "bpsk")
+    return (squared(moment) > SURPRISE / output.shape[-1]) | (name == "bpsk")
 
 
 def aligned(output: Tensor, real: Tensor) -> Tensor:
@@ -90,18 +85,21 @@ def sign_decisions(output: Tensor, real: Tensor, share: Tensor | None = None) ->
     return Decisions.of(output, share, symbols, 1 - inner(symbols, symbols) / output.shape[-1])
 
 
-def decide(name: str, output: Tensor, share: Tensor) -> Decisions:
-    """Decisions on the full constellation, with the signal share fitted from the ``share`` of `sign_decisions`.
+def decide(name: str, output: Tensor, share: Tensor, steps: int) -> Decisions:
+    """Decisions on the full constellation, after ``steps`` that refit the ``share`` of `sign_decisions`.
 
     With ``"auto"``, each output gets the constellation under which it is most likely.
     """
     if name != "auto":
-        share = share if name in ("bpsk", "qpsk") else (share / EXPLAINED).clamp(max=0.99)
-        for _ in range(STEPS):
+        # Signs explain only a part of a larger constellation's power: 0.8 of 16-QAM.
+        amplitudes = levels(name, share.device)
+        explained = amplitudes.abs().mean().square() / amplitudes.square().mean()
+        share = (share / explained).clamp(max=1 - MARGIN)
+        for _ in range(steps):
             result = Decisions.of(output, share, *soft_decisions(name, output * share.rsqrt(), (1 - share) / share))
             share = result.share
         return result
-    fits = [decide(x, output, share) for x in DISCRETE]
+    fits = [decide(x, output, share, steps) for x in DISCRETE]
     with torch.no_grad():
         scores = [
             log_likelihood(x, output * fit.share.rsqrt(), (1 - fit.share) / fit.share) - fit.share.log()

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..core.constellations import DISCRETE, log_likelihood, soft_decisions
 from ..linalg.basics import diagonal, hermitian, identity, inverse
-from .decisions import SHARES
+from .decisions import MARGIN
 from .whitened import Expected, Whitened
 
 
@@ -16,7 +16,7 @@ def combined(matched: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _decided(name: str, output: Tensor, error: Tensor) -> Tensor:
-    gain = (1 - diagonal(error)[..., None]).clamp(1 - SHARES[1], SHARES[1])
+    gain = (1 - diagonal(error)[..., None]).clamp(MARGIN, 1 - MARGIN)
     received, variance = output / gain, (1 - gain) / gain
     if name != "auto":
         return soft_decisions(name, received, variance)[0]

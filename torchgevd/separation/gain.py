@@ -45,7 +45,8 @@ def source_gains(
 
     Generalised least squares measures each ``γ``, with a known variance. The model is ``γ = 1 + a + b``, with one
     ``a`` for the block and one ``b`` for each user. Their variances are estimated from the measurements, and both are
-    shrunk by them. So gains that differ from 1 only by their errors stay near 1.
+    shrunk by them. As in Akaike's criterion, each has to explain twice what chance does. So gains
+    that differ from 1 only by their errors stay at 1.
 
     Args:
         expected, observed: the `Prior.modes` of the pilots' estimates and of the candidates.
@@ -68,7 +69,7 @@ def source_gains(
         quarters = 1j ** ((measured.angle() - turn) / (torch.pi / 2)).round()
     measured, total = measured / quarters, _total(weight)
     offset = ratio(_total(weight * (measured - 1)), total)
-    scatter = _total(weight * squared(measured - 1 - offset) - probability * (1 - ratio(weight, total)))
+    scatter = _total(weight * squared(measured - 1 - offset) - 2 * probability * (1 - ratio(weight, total)))
     between = ratio(scatter, total).clamp(min=0)
-    common = 1 + offset * ratio((total * squared(offset) - 1).clamp(min=0), total * squared(offset))
+    common = 1 + offset * ratio((total * squared(offset) - 2).clamp(min=0), total * squared(offset))
     return quarters * (common + (measured - common) * between * precision / (1 + between * precision)), common

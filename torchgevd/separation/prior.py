@@ -27,11 +27,6 @@ from .whitened import Expected
 # that covariance is loaded with this share of its typical eigenvalue, and with this many times the noise of a channel
 # that was estimated from perfect decisions.
 LOADING, NOISE = 0.02, 4.0
-# A user is strong from this SNR, summed over the array, plus this many times that of the weakest user. A strong user is
-# left out of the data's expected covariance. The block's own samples show its channel, and its whole covariance would
-# suppress weak users in directions that it does not occupy in this block.
-STRONG_SNR, STRONG_RATIO = 50.0, 10.0
-LEAK = 0.02  # This share of a strong user's power is assumed to remain after it is cancelled.
 
 
 def each_user(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -59,6 +54,7 @@ class Prior:
     def __init__(self, model: SlotModel, covariances: Covariances) -> None:
         blocks = model.blocks
         assert blocks.data is not None
+        self.pilots = blocks.pilots
         own, background = model.terms(covariances, semidefinite=True)
         # Where the powers change from block to block, the gains are those of the mean powers.
         in_pilot, in_data = (power.mean(-2) / model.power for power in blocks.powers())
@@ -71,11 +67,9 @@ class Prior:
         antennas = alive.sum(-2, keepdim=True)
         self._dead = (blocks.antennas - antennas)[..., None]
         snr = trace(inverse(outside) @ signal)
-        strong = snr / (snr + STRONG_SNR + STRONG_RATIO * snr.amin(-1, keepdim=True))
-        capped = signal + scale(strong, error - signal)
-        self.rest, self.total = (Expected(outside + x.sum(-3, keepdim=True), antennas) for x in (error, capped))
+        self.rest, self.total = (Expected(outside + x.sum(-3, keepdim=True), antennas) for x in (error, signal))
         # The cell's other users are decided and cancelled, which leaves about the share 1/(1 + SNR) of each.
-        residual = scale(1 / (1 + snr) + LEAK * strong.square(), signal)
+        residual = scale(1 / (1 + snr), signal)
         noise = outside + (residual.sum(-3, keepdim=True) - residual)
 
         root = cholesky(noise)

@@ -7,15 +7,10 @@ from torch import Tensor
 
 from ..linalg.basics import diagonal, hermitian, identity, inverse, ratio
 from ..linalg.singular import TOLERANCE
-from .decisions import CHANCE_SYMBOLS, Decisions, aligned, decide, inner, is_real, sign_decisions, unit_power
+from .decisions import CHANCE_SYMBOLS, MARGIN, Decisions, aligned, decide, inner, is_real, sign_decisions, unit_power
 from .prior import Prior
 from .tuning import SeparationTuning
 from .whitened import Whitened, coherence
-
-RIDGE = 0.05  # Least squares needs this ridge, because it is singular if two sources have found the same sender.
-LAST_RIDGE = 1e-3  # The last least squares has no such duplicates, and needs less.
-TIE_MARGIN = 1e-3  # Of two duplicates, the later source is kept only if its signal share is higher by this much.
-COEFFICIENT_RIDGE = 0.1  # In the regression of a slot on the sources, this keeps an empty source's coefficient at zero.
 
 
 class Sources(NamedTuple):
@@ -40,7 +35,8 @@ def slot_coefficients(prior: Prior, slots: Tensor, channels: Tensor, ridge: Tens
     """
     matched = prior.rest.filters(channels)
     overlap = hermitian(matched @ channels.mT)
-    solved = inverse(overlap + torch.diag_embed(COEFFICIENT_RIDGE + diagonal(overlap) * ridge))
+    # Coefficients of size 1, in a slot with 1/P of the data's noise, give the MMSE estimate a ridge of 1/P.
+    solved = inverse(overlap + torch.diag_embed(1 / prior.pilots + diagonal(overlap) * ridge))
     return (solved @ (matched @ slots.mT)).mT
 
 
@@ -77,25 +73,22 @@ def separate(
         symbols, share, _ = _decided(block, channels, name, share)
         symbols = unit_power(symbols)
         products = symbols @ symbols.mH / length
-        channels = inverse(products + RIDGE * identity(products)).conj() @ block.matched(symbols)
+        # Two sources may have found one sender. A prior that is worth one symbol keeps the least squares regular.
+        channels = inverse(products + identity(products) / length).conj() @ block.matched(symbols)
     assert share is not None
     output = block.output(channels)
     output = aligned(output, is_real(name, output))
-    decisions = decide(name, output, share)
+    decisions = decide(name, output, share, rounds + 1)
 
     products = decisions.symbols @ decisions.symbols.mH
     place, share = torch.arange(products.shape[-1], device=products.device), decisions.share
-    # Sources that found the same sender have nearly equal shares, so the later needs a margin to win. The order of
-    # the users' own sources means nothing, so among them the margin only covers rounding.
-    margin = (
-        TIE_MARGIN * (place - start.shape[-2] + 1).clamp(min=0) + 16 * torch.finfo(share.dtype).eps * place.double()
-    )
-    ranked = share - margin[:, None]
+    # Of sources that found the same sender the best stays, or the first if only rounding tells them apart.
+    ranked = share - 16 * torch.finfo(share.dtype).eps * place.double()[:, None]
     better = ranked.mT > ranked
     unique = ~((coherence(products) > tuning.duplicate_coherence + 2 / length) & better).any(-1, keepdim=True)
     quality = unique * decisions.extrinsic(output)[1]
     eye = identity(products)
-    solved = inverse(torch.where(unique & unique.mT, products, products * eye) + LAST_RIDGE * length * eye)
+    solved = inverse(torch.where(unique & unique.mT, products, products * eye) + MARGIN * length * eye)
     channel = block.coloured(solved.conj() @ block.matched(decisions.symbols))
     count = quality.clamp(max=1) / diagonal(solved)[..., None]
     return Sources(channel, quality.double() - CHANCE_SYMBOLS / length, count.double())

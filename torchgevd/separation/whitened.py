@@ -6,8 +6,6 @@ from torch import Tensor
 from ..linalg.basics import cholesky, diagonal, identity, inverse_root, ratio, scale, squared, trace
 from .decisions import unit_power
 
-HUGE = 1e10  # Whitened data with larger entries are a fault, and their squares would overflow single precision.
-
 
 def each_row(matrix: Tensor, rows: Tensor) -> Tensor:
     """A station's ``matrix`` ``(..., 1, N, N)`` applied to its ``rows`` ``(..., T, M, N)``, in one product."""
@@ -47,7 +45,8 @@ class Whitened:
     def __init__(self, data: Tensor, expected: Expected) -> None:
         data, self._expected = expected.whitener.to(data.dtype) @ data, expected
         energy = torch.view_as_real(data.detach()).flatten(-3).norm(dim=-1)
-        data = torch.where((energy < HUGE)[..., None, None], data, 0)
+        # Data whose fourth power would overflow are a fault, and are left out.
+        data = torch.where((energy**4).isfinite()[..., None, None], data, 0)
         sample = data @ data.mH / expected.antennas
         # Loading by a few rounding errors keeps the sum definite where a few samples are far larger than the rest.
         self._root = cholesky(sample + scale(1 + 4 * torch.finfo(data.dtype).eps * trace(sample), identity(sample)))

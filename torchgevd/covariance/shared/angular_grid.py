@@ -17,9 +17,9 @@ PANEL_POINTS = 64  # An axis of a panel gets no more grid points than this, unle
 
 def _grid_size(columns: int, rows: int, tuning: AngularTuning) -> list[int]:
     """The number of grid points on the horizontal and on the vertical axis."""
+    factor = tuning.oversampling
     if min(columns, rows) == 1:
-        return [tuning.line_oversampling * n if n > 1 else 1 for n in (columns, rows)]
-    factor = tuning.panel_oversampling
+        return [factor * n if n > 1 else 1 for n in (columns, rows)]
     return [min(factor * n, max(factor // 2 * n, PANEL_POINTS)) for n in (columns, rows)]
 
 

@@ -1,5 +1,7 @@
 """Upper bounds that keep a strong user of the cell out of the others' covariances when a joint fit starts."""
 
+import math
+
 import torch
 
 from ...linalg.basics import isotropic, ratio, scale, squared
@@ -22,7 +24,10 @@ class Bounds:
         place = squared(slots.detach()).sum(-1).masked_fill(~sent, torch.inf).argsort(-1).argsort(-1)
         quiet = sent & (place <= tuning.quiet_share * statistics.pilot_count[..., None])
         users = ratio((slots * quiet[..., None]).mT @ slots.conj(), quiet.sum(-1)[..., None, None])
-        bounds = tuning.headroom * (users + isotropic(users))
+        # A channel of rank one fades most. Its energy is exponential, and the quiet slots hold this share of the mean.
+        loud = 1 - tuning.quiet_share
+        lowest = 1 + (loud * math.log(loud) / tuning.quiet_share if loud else 0)
+        bounds = (users + isotropic(users)) / lowest
         bounds = bounds + scale(statistics.pilot_count == 0, statistics.total[..., None, :, :])
         self._bounds = torch.cat([idle_bound(statistics)[..., None, :, :], bounds], dim=-3)
 

@@ -5,6 +5,8 @@ interference. A filter made from that passes interference, and can be far worse 
 the slots on who sent them. They do not use the user's estimate, so they need no held-out blocks.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,11 +17,6 @@ from ...model.slots import SlotModel
 from .tuning import AutoTuning
 
 PAIRS = 192  # The variance of the direction test is measured on all pairs of this many slots.
-DEVIATION = 1.25  # For a user who cannot be heard, the weighted sum of the two tests has this standard deviation.
-FEW = 4  # With this many blocks or fewer no test has any power, so every positive score counts.
-# The kept share rises from 0 to 1 over this many standard deviations above the threshold. It rises quadratically,
-# because an estimate that is only just significant is usually too large.
-RAMP = 1.25
 LEVELS = 64  # The kept share is rounded to this many steps, so that it is constant under a small change of the input.
 
 
@@ -74,11 +71,13 @@ def kept_share(model: SlotModel, background: Tensor, samples: Tensor, tuning: Au
     white = model.slots.flatten(-3, -2) @ inverse_root(background).mT
     energy = squared(white).sum(-1)
     direction = _direction_score(model, white, energy, design, design_inverse)
-    score = ((_energy_score(energy, design, design_inverse) + tuning.direction_weight * direction) / DEVIATION)[..., 1:]
-    # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion.
-    threshold = (2 * (samples / FEW).clamp(min=1).log()).sqrt()
+    weight = tuning.direction_weight
+    score = ((_energy_score(energy, design, design_inverse) + weight * direction) / math.hypot(1, weight))[..., 1:]
+    # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion. The kept
+    # share rises over the next standard deviation: quadratically, as a barely significant estimate is mostly too large.
+    threshold = (2 * samples.log()).sqrt()
     # Weak users hide each other, so they are also tested jointly: mostly positive scores show that they are there.
-    weak = (1 - ((score - threshold) / RAMP).clamp(0, 1)) * design[..., 1:].any(-2)
+    weak = (1 - (score - threshold).clamp(0, 1)) * design[..., 1:].any(-2)
     count = weak.sum(-1, keepdim=True)
     joint = ratio((weak * score).sum(-1, keepdim=True), count.sqrt()) * count / (count + tuning.weak_users)
-    return (LEVELS * ((torch.maximum(score, joint) - threshold) / RAMP).clamp(0, 1).square()).round() / LEVELS
+    return (LEVELS * (torch.maximum(score, joint) - threshold).clamp(0, 1).square()).round() / LEVELS

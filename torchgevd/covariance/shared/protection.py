@@ -5,10 +5,13 @@ With a jammer, that is far more than the user's own power. All levels here are r
 does not matter.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from ...linalg.basics import ratio
+from ...linalg.singular import TOLERANCE
 from ...linalg.spectrum import EPS, Spectrum
 from .tuning import ProtectionTuning
 
@@ -73,8 +76,10 @@ def taper(
         # A strong interferer is on one slot in P and fades, so the sample is off by √((2P - 1)/T) of the interference.
         highest = (1 + tuning.significance * ((2 * pilots - 1) / samples[..., None]).sqrt()) * values
         significant = (vectors.conj() * (sample.detach() @ vectors)).sum(-2).real - highest
-        # The modes of J below a cutoff count toward the user's power, and each doubling of the cutoff is tried.
-        cutoffs = tuning.strong * 2.0 ** torch.arange(tuning.doublings, dtype=torch.float64, device=values.device)
+        # The modes of J below a cutoff count toward the user's power, and each doubling of the cutoff is tried, over
+        # the whole range that the arithmetic resolves.
+        doublings = torch.arange(math.ceil(-math.log2(TOLERANCE)), dtype=torch.float64, device=values.device)
+        cutoffs = tuning.strong * 2.0**doublings
         levels = cutoffs[:, None] * _quiet_level(values, tuning.strong)[..., None]
         passed = _below(values[..., None, :], levels).square()
         powers = (passed * significant[..., None, :]).sum(-1)

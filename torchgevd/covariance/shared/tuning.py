@@ -35,14 +35,12 @@ class ProtectionTuning:
         margin: the taper begins this many times (9 dB) above the interference in the user's own directions.
         leak: the taper also waits until the interference that leaks in reaches this share of the user's power.
         significance: a user's power in a strong mode counts if it is this many standard deviations above zero.
-        doublings: that power is looked for in modes up to ``2^doublings`` times (120 dB) above ``strong``.
     """
 
     strong: float = 50.0
     margin: float = 8.0
     leak: float = 0.03
     significance: float = 3.0
-    doublings: int = 40
 
 
 @dataclass(frozen=True)
@@ -52,12 +50,9 @@ class BoundsTuning:
     Attributes:
         quiet_share: a user's bound comes from this share of its slots, those with the least energy. A strong user
             collides with it in one block of ``P ≥ 2``, and so is almost never among them.
-        headroom: the bound is this many times their covariance. A channel of rank one has exponential energy, and
-            the lowest quarter of that has 0.137 of the mean.
     """
 
     quiet_share: float = 0.25
-    headroom: float = 8.0
 
 
 @dataclass(frozen=True)
@@ -87,9 +82,7 @@ class AngularTuning:
             removes its sidelobes.
         start_sharpness: the same for the start. It is lower, because the highest peak in a weak user's first
             estimate may be another user's.
-        line_oversampling: the grid points for each antenna of a line. A coarse grid blurs a narrow spectrum.
-        panel_oversampling: the same for each axis of a panel. It falls to half of this on axes of 16 or more
-            elements, because the two axes multiply.
+        oversampling: the grid points for each antenna along an axis. A coarse grid blurs a narrow spectrum.
         phase_gate: estimated antenna phases are ignored until their variance is this many times that of their
             noise, and are used in full from twice that.
     """
@@ -98,8 +91,7 @@ class AngularTuning:
     prior: float = 0.4
     sharpness: int = 3
     start_sharpness: int = 2
-    line_oversampling: int = 16
-    panel_oversampling: int = 8
+    oversampling: int = 8
     phase_gate: float = 2.5
 
 
