@@ -1,11 +1,15 @@
 """What the wideband modules promise for any input."""
 
+import warnings
+
 import pytest
 import torch
 
 import torchgevd as tg
 from tests.support import DOUBLE, assert_close, normal, seed, stacked
 from torchgevd import ofdm
+from torchgevd.linalg.parts import parts_of_at_most
+from torchgevd.ofdm.tuning import Tuning
 
 SMALL = tg.WidebandScenario(
     array=tg.PlanarArray(1, 2, 2), resource_blocks=2, additional_position=1, doppler=200.0, snr_db=10.0
@@ -45,14 +49,14 @@ def test_units_and_powers_change_nothing_in_single_precision(array):
     assert_close(scaled.interference * 1e18, usual.interference, 2e-2)
 
 
-def test_the_data_are_not_looked_at_and_slots_are_filtered_alone(monkeypatch):
+def test_the_data_are_not_looked_at_and_slots_are_filtered_alone():
     grid = draw(3).grid
     fit = ofdm.LikelihoodCovariance()(grid)
     usual = ofdm.MMSEFilter().posterior(grid, fit)
     assert_close(ofdm.MMSEFilter().posterior(grid[1], fit).error_variance, usual[1].error_variance, 1e-6)
-    monkeypatch.setattr(ofdm.slots, "CHUNK", 1)
     silent = changed(grid, received=grid.received * grid.reserved[:, None])
-    assert_close(ofdm.ChannelEstimator()(silent), usual.channel, 1e-6)
+    with parts_of_at_most(1):
+        assert_close(ofdm.ChannelEstimator()(silent), usual.channel, 1e-6)
 
 
 @EITHER
@@ -76,16 +80,18 @@ def test_the_gradient_is_that_of_finite_differences(array, name):
         assert_close((gradient.conj() * direction).real.sum(), slope, 1e-3)
 
 
-def test_the_backward_pass_keeps_no_step_of_the_solver(monkeypatch):
-    grid, kept = draw().grid, []
-    for steps in (2, 20):
-        monkeypatch.setattr(ofdm.filter, "SOLVER_STEPS", steps)
-        monkeypatch.setattr(ofdm.covariance, "SOLVER_STEPS", steps)
-        sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda x, sizes=sizes: sizes.append(x.numel()), lambda _: None):
-            ofdm.ChannelEstimator()(changed(grid, received=grid.received.clone().requires_grad_()))
-        kept.append(sum(sizes))
-    assert kept[0] == kept[1] > 0
+def test_the_backward_pass_keeps_no_step_of_the_solver():
+    grid, kept, gradients = draw(1).grid, [], []
+    for steps in (1, 200):
+        estimator, sizes, received = ofdm.ChannelEstimator(), [], grid.received.clone().requires_grad_()
+        # With no further rounds, the two differ only in the steps of the solver.
+        estimator.covariance.tuning = Tuning(most_steps=steps, most_rounds=1)
+        hooks = torch.autograd.graph.saved_tensors_hooks(lambda x, sizes=sizes: sizes.append(1) or x, lambda x: x)
+        with hooks, warnings.catch_warnings(record=True, action="always") as caught:
+            loss = estimator(changed(grid, received=received)).abs().square().sum()
+        assert ("not_converged" in [x.message.name for x in caught]) == (steps == 1)
+        kept.append(len(sizes)), gradients.append(torch.autograd.grad(loss, received)[0])
+    assert kept[0] == kept[1] > 0 and gradients[1].isfinite().all() and not torch.allclose(*gradients)
 
 
 @EITHER
@@ -152,15 +158,18 @@ def test_an_idle_slot_gets_zeros_with_the_whole_power_as_their_error():
         ofdm.ChannelEstimator()(idle)
 
 
-def test_other_slots_may_have_more_bursts_but_no_new_or_alike_users():
+def test_other_slots_may_have_more_bursts_and_new_users_but_no_alike_ones():
     scenario = SMALL.replace(cells=1, snr_db=20.0, resource_blocks=6, frequency_offset=400.0)
     train, (test, channel) = draw(4, 1, scenario.replace(additional_position=0)).grid, draw(scenario=scenario)
     plain = ofdm.nmse(ofdm.LeastSquaresFilter()(test), channel).mean()
     assert ofdm.nmse(ofdm.ChannelEstimator()(train, test), channel).mean() < plain
     with pytest.raises(ValueError, match="send the same pilots"):
         ofdm.ChannelEstimator()(train, changed(test, pilots=test.pilots[:, [0, 0, 2, 3]]))
-    with pytest.warns(tg.EstimationWarning), pytest.raises(ValueError, match=r"Users \[1\].*none in the fit"):
-        ofdm.ChannelEstimator()(changed(train, pilots=train.pilots * torch.tensor([1, 0, 1, 1])[:, None, None]), test)
+    with pytest.warns(tg.EstimationWarning, match="silent_users"):
+        fit = ofdm.LikelihoodCovariance()(
+            changed(train, pilots=train.pilots * torch.tensor([1, 0, 1, 1])[:, None, None])
+        )
+    assert ofdm.nmse(ofdm.MMSEFilter()(test, fit), channel)[1] < plain
 
 
 def test_a_stream_resumes_from_its_state(tmp_path):
@@ -206,9 +215,8 @@ def test_bad_input_gets_an_error_with_its_cause(fields, words):
 
 def test_a_fit_is_refused_for_another_grid():
     fit = ofdm.LikelihoodCovariance(steps=1)(GRID)
-    for grid in (changed(GRID, spacing=15e3), changed(GRID, pilots=GRID.pilots[:, :2])):
-        with pytest.raises(ValueError, match="do not suit"):
-            ofdm.MMSEFilter()(grid, fit)
+    with pytest.raises(ValueError, match=r"do not suit.*select"):
+        ofdm.MMSEFilter()(changed(GRID, pilots=GRID.pilots[:, :2]), fit)
     with pytest.raises(ValueError, match="another array"):
         ofdm.LikelihoodCovariance(SMALL.array)(GRID, fit)
     with pytest.raises(ValueError, match=r"needs Grid. Pass its \.grid"):

@@ -61,8 +61,7 @@ def test_a_plain_grid_with_guards_a_null_and_streams(one_drop):
         assert ((detector(y, h_hat, err_var, 0.02) > 0) != sent).float().mean() < 0.01
 
 
-def test_a_batch_holds_separate_drops_unless_told_otherwise(monkeypatch):
-    monkeypatch.setattr(tg.sionna.estimator, "DROPS", 1)
+def test_a_batch_holds_separate_drops_unless_told_otherwise():
     own = transmitter(1, 2)
     y = noisy((channels(2, 4, 24) * own(2)[0][:, None, None, :, 0]).sum(3), 0.1)
     apart, together, stream = (
@@ -105,3 +104,32 @@ def test_misuse_gets_an_error_with_its_cause():
     ):
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_an_assigned_resource_grid_is_followed_in_a_stream():
+    cells = [transmitter(cell, 2) for cell in (1, 2)]
+    h, estimator = channels(2, 4, 24), tg.sionna.ChannelEstimator(cells[0].resource_grid, forgetting=0.9, fast=True)
+    for slot, cell in enumerate(cells):
+        estimator.resource_grid = cell.resource_grid
+        h_hat, _ = estimator(noisy((h[slot, None] * cell(1)[0][:, None, None, :, 0]).sum(3), 0.01), 0.01)
+        assert (h_hat[0, :, :, :, 0] - h[slot]).abs().square().mean() < 0.01
+    assert estimator.resource_grid is cells[1].resource_grid and "resource_grid" not in dict(estimator.named_children())
+
+
+def test_no_is_ignored_unless_it_is_said_to_be_the_thermal_noise():
+    own = transmitter(1, 1)
+    y = noisy((channels(2, 4, 12) * own(2)[0][:, None, None, :, 0]).sum(3), 0.01)
+    plain, floored = (tg.sionna.ChannelEstimator(own.resource_grid, noise_floor=x) for x in (False, True))
+    assert torch.equal(plain(y, 0.01)[0], plain(y, 100.0)[0])
+    floored(y, torch.tensor([0.01, 0.05]))
+    least = torch.linalg.eigvalsh(floored.interference).flatten(1).amin(1)
+    assert 0.0099 < least[0] < 0.03 and 0.0499 < least[1] < 0.07
+
+
+def test_it_runs_inside_a_compiled_function():
+    own = transmitter(1, 1)
+    y = noisy((channels(1, 4, 12) * own(1)[0][:, None, None, :, 0]).sum(3), 0.01)
+    estimator = tg.sionna.ChannelEstimator(own.resource_grid)
+    assert torch.equal(
+        torch.compile(lambda y: 2 * estimator(y, 0.01)[0], backend="eager")(y), 2 * estimator(y, 0.01)[0]
+    )

@@ -15,8 +15,6 @@ from .observation import Layout
 from .paths import Paths
 from .system import residual_of, responses
 
-DISTANT = 12.0  # A delay with a larger surprise lies past 3/16 of a symbol, or half as far before zero.
-
 
 class Findings(NamedTuple):
     """What was found in each slot: ``(B, T, K)`` for the users, and ``(B, T)`` for the slots.
@@ -24,7 +22,7 @@ class Findings(NamedTuple):
     Attributes:
         sends, known, heard: whether the user has pilots, has any power in the prior, and stands out from the noise.
         unexplained: whether its pilots still match the residual, by more than the posterior allows.
-        distant, unsteady: whether much of its power lies at improbable delays, or changes too fast for its pilots.
+        distant, unsteady: whether its pilots match at a delay past the model's, or it changes too fast for them.
         signal, error, expected: the power of its estimated signal, of that estimate's error, and by earlier slots.
         rest, usual: the power of the residual, and that of the earlier slots' residuals.
         folded: whether the channels jump in the middle of the band, and join at its ends.
@@ -64,7 +62,7 @@ def examine(
         "known": power > 0,
         "heard": ratio(signal, energy).amax(1) > (paths.at_pilots + peaks.noise) / 8,
         "unexplained": (peaks.evidence > SURPRISE) & (missed > paths.at_pilots),
-        "distant": (profile * (problem.plan.surprise > DISTANT)).sum(-1) > power / 4,
+        "distant": peaks.outside > SURPRISE,
         "unsteady": last.prior.spread > motion.most_spread(problem.plan) * 3 / 4,
     }
     each = {name: x[:, None].expand_as(energy) for name, x in users.items()}
@@ -125,9 +123,9 @@ def report(found: Findings, grid: Grid) -> None:
         ),
         (
             "distant_paths",
-            heard & found.distant.any(-2),
-            "arrive far outside the cyclic prefix, where a delay may be mistaken for another or for another port's. "
-            "Check the start of the FFT window.",
+            found.distant.any(-2) & sends.all(-1, keepdim=True),
+            "match signals far outside the cyclic prefix, which are missing from their channels and errors. "
+            "Check the start of the FFT window, or list the other ports that are in use.",
         ),
         (
             "fast_fading",

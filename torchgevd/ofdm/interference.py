@@ -96,8 +96,8 @@ class Interference(NamedTuple):
         if self.covariance is not None and self.shares is not None:
             blocks = pad(self.covariance, (0, 0, 0, 0, 0, -self.covariance.shape[2] % BLOCK)).unflatten(2, (-1, BLOCK))
             found = combine(ratio(loudness, seen[..., None])[..., None, :], blocks)[..., 0, :, :]
-            # An interferer may hold only a part of the band. So in the strong directions, the pooled term counts only as
-            # far as the residuals nearby show them too.
+            # An interferer may hold only a part of the band. So in the strong directions, the pooled term counts only
+            # as far as the residuals nearby show them too.
             near, far = self.shares[..., :1], self.shares[..., 1:2] + negligible
             noise = scale(self.white, self.whitener.mH @ self.whitener)[:, :, None]
             strong = identity(noise) - noise
@@ -145,6 +145,7 @@ def local(residual: Tensor, observed: Observation, last: Interference, tuning: T
     weight, whitener, white, *_ = pooled(residual, observed, last, tuning)
     rows = ((residual * safe_sqrt(weight)[..., None]).flatten(2, 3) @ whitener).view(residual.shape)
     count, likeness = observed.seen.sum(-1), _likeness(rows, observed.seen)
+    likeness = likeness * (torch.arange(likeness.shape[-1], device=likeness.device) <= tuning.reach)
     total = count.sum(-1).clamp(min=1)
     if (shares := last.next_shares) is None:
         # As in a Wiener filter, the neighbours count as far as they are alike beside the noise of a single sample.

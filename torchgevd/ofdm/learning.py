@@ -38,13 +38,14 @@ class Peaks(NamedTuple):
     Attributes:
         profile: the peaks' power ``(B, K, D)``.
         covariance: theirs over the antennas, ``(B, K, N, N)``.
-        evidence: the log-odds ``(B, K)`` of each user's highest peak.
+        evidence, outside: the log-odds ``(B, K)`` of each user's highest peak, within the model's delays and past them.
         noise: the power ``(B, K)`` that the residual has at any one delay, at one antenna.
     """
 
     profile: Tensor
     covariance: Tensor
     evidence: Tensor
+    outside: Tensor
     noise: Tensor
 
 
@@ -67,7 +68,7 @@ def find_peaks(
     # This is the likelihood ratio of a raised variance in that many Gaussian samples, against the prior odds. Far from
     # zero those stop falling, at the number of delays that are tried.
     samples = antennas * ratio(gain.sum((1, 3)).square(), gain.square().sum((1, 3)))
-    surprise, claim = plan.weigh(prior.profile)
+    surprise, claim, outside = plan.weigh(prior.profile, tuning.span)
     if first:  # A peak that two users claim alike waits for the next round, when their other paths can decide.
         claim = claim * (claim > 1 / 2)
     evidence = samples[..., None] * (height - 1 - height.log()) - surprise - tuning.odds
@@ -83,7 +84,7 @@ def find_peaks(
     shape = accepted * (height - 1)
     profile = ratio(shape, shape.sum(-1, keepdim=True)) * trace(covariance)[..., None] / antennas
     noise = ratio((squared(root).sum((-2, -1)) / antennas * gain.sum(-1)).sum(1), gain.sum(-1).square().sum(1))
-    return Peaks(profile, covariance, (evidence * claim).amax(-1), noise)
+    return Peaks(profile, covariance, (evidence * claim).amax(-1), (evidence * outside).amax(-1), noise)
 
 
 def with_peaks(prior: Prior, peaks: Peaks, array: AntennaLayout | None = None) -> Prior:

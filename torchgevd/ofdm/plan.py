@@ -35,18 +35,26 @@ class Plan(NamedTuple):
     follows: Tensor
     gap: Tensor
 
-    def weigh(self, profile: Tensor) -> tuple[Tensor, Tensor]:
+    def weigh(self, profile: Tensor, span: float) -> tuple[Tensor, Tensor, Tensor]:
         """How probable a new path is at each delay ``(B, K, D)``, for users who have this ``profile`` so far.
 
-        A path is probable soon after zero, or soon after one that the user has. Returns its surprise, and its claim
-        from 0 to 1: how far a peak there is this user's, and not an alias of a more probable path of any user.
+        A path is probable soon after zero, or soon after one that the user has.
+
+        Returns:
+            Its surprise. Its claim, from 0 to 1: how far a peak there is this user's, and not an alias of a more
+            probable path of any user. And whether no user claims it, since all surprises exceed ``span``.
         """
         count, usual = profile.shape[-1], (-self.surprise).exp()
         nearby = torch.fft.rfft(ratio(profile, profile.sum(-1, keepdim=True))) * torch.fft.rfft(usual)
         prior = usual + torch.fft.irfft(nearby, count).clamp(min=0) + FLOOR**2 * count
         rivals = torch.fft.irfft((self.aliases.conj() * torch.fft.rfft(prior)[:, None]).sum(2), count)
+        least = math.exp(-span)
         claim = (prior / rivals.maximum(prior)).square()
-        return (-prior.log()).clamp(0, math.log(count)), claim * (claim > FLOOR)
+        return (
+            (-prior.log()).clamp(0, math.log(count)),
+            claim * (claim > FLOOR) * (prior > least),
+            rivals.maximum(prior) <= least,
+        )
 
 
 def plan(observed: Observation, tuning: Tuning) -> Plan:
