@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import accuracy, calibration, constants, lasting, links, memory, radio, speed, symbols, wideband
+from . import accuracy, calibration, constants, lasting, links, memory, prediction, radio, speed, symbols, wideband
 
 PARTS = {
     "paper": speed.paper,
@@ -41,6 +41,8 @@ PARTS = {
     "wideband-limits": wideband.limits,
     "wideband-constants": wideband.constants,
     "wideband-speed": wideband.speed,
+    "prediction": prediction.accuracy,
+    "identities": prediction.identities,
     "neighbors": radio.neighbors,
     "false-alarms": radio.false_alarms,
     "radio-speed": radio.speed,

@@ -5,13 +5,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core.protocol import CallableValue
 from ..core.versions import check_stamp, stamp
 from ..linalg.basics import squared
+from .grid import fits
 
 # Each field has this many axes after those of the batch.
 TENSORS = {"beams": 3, "power": 3, "count": 3, "offset": 1, "doppler": 1, "background": 3, "weights": 1, "samples": 1}
+OF_USERS = ("beams", "power", "count", "offset", "doppler")  # In these, the first of those axes is the users'.
 
 
 class Covariances(CallableValue):
@@ -80,6 +83,36 @@ class Covariances(CallableValue):
         paths = {name: getattr(self, name)[..., index, :, :] * old[:, None, None] for name in ("power", "count")}
         motion = {name: getattr(self, name)[..., index] * old for name in ("offset", "doppler")}
         return self._with(beams=self.beams[..., index, :, :], **paths, **motion)
+
+    def with_users(self, parts: Sequence["Covariances"]) -> "Covariances":
+        """The same interference, with the users of all ``parts`` in their order, on the finest of their delays."""
+        batch, device = self.offset.shape[:-1], self.offset.device
+        if not parts or any(
+            part.beams.shape[-2:] != self.beams.shape[-2:] or not fits(part.offset.shape[:-1], batch) for part in parts
+        ):
+            raise ValueError(f"parts is {list(parts)}; it needs some with the stations, antennas and beams of {self}.")
+        parts = [part.to(device).map_fields(lambda x, axis: x.expand(*batch, *x.shape[axis:])) for part in parts]
+        finest = max(parts, key=lambda part: part.spacing * part.subcarriers)
+        parts = [part._on_delays_of(finest) for part in parts]
+        users = {name: torch.cat([getattr(x, name) for x in parts], -TENSORS[name]) for name in OF_USERS}
+        return finest._with(**users, **{name: getattr(self, name) for name in TENSORS if name not in OF_USERS})
+
+    def _on_delays_of(self, other: "Covariances") -> "Covariances":
+        """Each of the ``other``'s delays gets the power that lies between its two edges."""
+        if (self.spacing, self.subcarriers, self._whole_symbol) == (
+            other.spacing,
+            other.subcarriers,
+            other._whole_symbol,
+        ):
+            return self
+        old, new, count = self.delays, other.delays, self.power.shape[-1]
+        edges = torch.cat([new, 2 * new[-1:] - new[-2:-1]]) - (new[1] - new[0]) / 2
+        place = ((edges - old[0]) / (old[1] - old[0]) + 1 / 2).clamp(0, count)
+        below, low = pad(self.power.cumsum(-1), (1, 0)), place.long().clamp(max=count - 1)
+        power = torch.lerp(below[..., low], below[..., low + 1], place - low).diff().clamp(min=0)
+        return other._with(
+            beams=self.beams, power=power, count=self.count[..., low[:-1]], offset=self.offset, doppler=self.doppler
+        )
 
     def map_fields(self, function: Callable[[Tensor, int], Tensor]) -> "Covariances":
         """The same with ``function(field, its first negative axis after the batch)`` for each field."""

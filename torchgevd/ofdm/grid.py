@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from .tuning import FLOOR
 
 SYMBOLS = 14  # A slot of 5G NR or LTE has this many OFDM symbols.
 BLOCK = 12  # A resource block has this many subcarriers.
+UserId = int | str
 # This is the axis of the slots in each field of a grid.
 _SLOT_AXES = {"received": -4, "pilots": -4, "neighbors": -4, "reserved": -3, "time": -1, "noise": -1}
 
@@ -31,6 +32,22 @@ def checked_spacing(spacing: Any) -> float:
     if not number or not 0 < float(spacing) < math.inf:
         raise ValueError(f"spacing is {spacing!r}; it needs the subcarrier spacing in Hz, such as 30e3.")
     return float(spacing)
+
+
+def checked_user_ids(user_ids: Any) -> tuple[UserId, ...]:
+    """The identities as a tuple of ``int`` and ``str``, after checking that they differ."""
+    given = user_ids.tolist() if hasattr(user_ids, "tolist") else user_ids
+    if (
+        isinstance(given, str | bytes)
+        or not isinstance(given, Sequence)
+        or not all(isinstance(x, Integral | str) for x in given)
+        or len(set(given)) != len(given)
+    ):
+        raise ValueError(
+            f"user_ids is {given!r}; it needs a list with a different whole number or string for each user, such as "
+            "its RNTI. Each layer of a user needs its own, such as '17/0' and '17/1'."
+        )
+    return tuple(str(x) if isinstance(x, str) else int(x) for x in given)
 
 
 class Grid(Value):
@@ -51,6 +68,8 @@ class Grid(Value):
             learnt, and is never taken to be weaker than this.
         neighbors: the pilots ``(..., T, J, S, F)`` of users of other cells. Their channels are estimated along with
             the others, which helps more than anything else, but are not returned: they stay in the interference.
+        user_ids: a whole number or a string for each of the ``K`` users, such as its RNTI. An estimator then knows
+            a user again in another grid, at any place and with any pilots. All slots and stations share them.
 
     Example:
         >>> pilots = tg.ofdm.dmrs(ports=range(4), resource_blocks=6, slots=range(2))
@@ -62,6 +81,7 @@ class Grid(Value):
     time: Tensor | None = None
     noise: Tensor | None = None
     neighbors: Tensor | None = None
+    user_ids: tuple[UserId, ...] | None = None
 
     def __init__(
         self,
@@ -73,6 +93,7 @@ class Grid(Value):
         *,
         noise: Any = None,
         neighbors: Any = None,
+        user_ids: Any = None,
     ) -> None:
         received = as_tensor("received", received)
         pilots = as_tensor("pilots", pilots, received.device)
@@ -100,6 +121,10 @@ class Grid(Value):
         if self.noise is not None and not received.is_meta and (self.noise < 0).any():
             raise ValueError("noise is negative; it needs the noise's power in the units of received, and not in dB.")
         self.neighbors = self.with_neighbors(neighbors).neighbors
+        if user_ids is not None:
+            self.user_ids = checked_user_ids(user_ids)
+            if len(self.user_ids) != self.users:
+                raise ValueError(f"user_ids is {list(self.user_ids)}; it needs one for each of the {self.users} users.")
         if not pilots.is_meta:
             _check_pattern(pilots.flatten(0, -3).any(0), f"{shapes}; {needed}")
             if len(self) == self.users > 1 and _slots_look_like_users(self.pilots.detach()):
@@ -156,6 +181,9 @@ class Grid(Value):
             )
         return self._with(neighbors=finite("neighbors", pilots.to(self.received.dtype)).expand(*slots, -1, -1, -1))
 
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | ({} if self.user_ids is None else {"user_ids": self.user_ids})
+
     def __repr__(self) -> str:
         sizes = f"T={len(self)}, N={self.antennas}, K={self.users}, S={self.symbols}, F={self.subcarriers}"
         return f"Grid(batch={tuple(self.batch_shape)}, {sizes}, spacing={self.spacing:g})"
@@ -165,13 +193,17 @@ class Grid(Value):
         """The slots of several grids, one after the other."""
         fields = [{name: x for name in _SLOT_AXES if (x := getattr(part, name)) is not None} for part in parts]
         kinds = {
-            (part.spacing, *((name, x.movedim(_SLOT_AXES[name], 0).shape[1:]) for name, x in found.items()))
+            (
+                part.spacing,
+                part.user_ids,
+                *((name, x.movedim(_SLOT_AXES[name], 0).shape[1:]) for name, x in found.items()),
+            )
             for part, found in zip(parts, fields, strict=True)
         }
         if len(kinds) != 1:
             raise ValueError(
                 f"parts is {list(parts)}; it needs grids that differ only in T, all or none with reserved, time, noise "
-                "or neighbors."
+                "or neighbors, and with the same user_ids."
             )
         return parts[0]._with(**{name: torch.cat([x[name] for x in fields], _SLOT_AXES[name]) for name in fields[0]})
 
