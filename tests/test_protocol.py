@@ -25,7 +25,7 @@ class Kind(NamedTuple):
 def kind(request):
     if request.param == "narrowband":
         return Kind(tg, *tg.Scenario.paper(antennas=4, users=2, data_samples=10).sample(60, seed(0))[:2])
-    scenario = tg.WidebandScenario(antennas=2, users=2, resource_blocks=2, snr_db=10.0)
+    scenario = tg.WidebandScenario(antennas=2, users=2, resource_blocks=2, snr_db=10.0, cells=1)
     return Kind(tg.ofdm, *scenario.sample(2, seed(0)))
 
 

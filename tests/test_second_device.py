@@ -280,6 +280,7 @@ ROWS = {
         tg.ofdm.LeastSquaresFilter()(on.grid), on.slots.channel
     ),
     "ofdm.ChannelEstimator ofdm.MMSEFilter ofdm.Estimate": wideband(tg.ofdm.ChannelEstimator),
+    "ofdm.Posterior": lambda on: tg.ofdm.ChannelEstimator(fast=True).solve(on.grid).estimate([0.0, 1e-4], [45e3]),
     "ofdm.ChannelEstimator: an array": wideband(lambda: tg.ofdm.ChannelEstimator(LINE)),
     "ofdm.LikelihoodCovariance ofdm.Covariances": lambda on: (
         (fit := tg.ofdm.LikelihoodCovariance(PANEL)(on.grid)).channel,

@@ -39,6 +39,8 @@ PARTS = {
     "links-speed": links.speed,
     "wideband": wideband.accuracy,
     "wideband-limits": wideband.limits,
+    "wideband-patterns": wideband.on_patterns,
+    "wideband-random": wideband.at_random,
     "wideband-constants": wideband.constants,
     "wideband-speed": wideband.speed,
     "prediction": prediction.accuracy,

@@ -32,10 +32,6 @@ def seconds(function: Callable[[], object], repeats: int = 5) -> float:
     return min(times)
 
 
-def report(name: str, first: float, second: float, goal: str = "") -> None:
-    print(f"  {name:52s} {first:8.3f} s / {second:7.3f} s = {first / second:5.1f}  {goal}", flush=True)
-
-
 def _short(x: float) -> str:
     return f"{x:.{2 if x < 1 else 1 if x < 10 else 0}f}"
 

@@ -1,20 +1,23 @@
 """The tables of docs/wideband.md, on Sionna's 3GPP channels."""
 
+import time
 import warnings
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from itertools import product
-from unittest.mock import patch
 
 import torch
 
 import torchgevd as tg
+from tests.ofdm import patterns
 from tests.support import seed
-from tests.three_gpp import ARRAYS, kronecker, own_cell, pooled_covariances, wideband
+from tests.three_gpp import ARRAYS, channel_model, kronecker, own_cell, pooled_covariances, wideband
 from torchgevd import ofdm
+from torchgevd.ofdm.tuning import Tuning
 
-from .accuracy import row
 from .memory import apart, status
-from .speed import report, seconds
+from .speed import COLUMNS, compare
+from .tables import header, row
 
 POINTS = ((0, -3), (10, 0))  # These are the SNR, and the power of each interferer over that of a user, in dB.
 DROPS = 10
@@ -35,24 +38,27 @@ def _reference(grid: ofdm.Grid, channel: torch.Tensor, point: tuple[int, int], s
 
 def accuracy() -> None:
     """NMSE over the Kronecker LMMSE's (that of the worst user; stated over true error), on unseen slots, 10 drops"""
-    # Each column has its slots to fit on, and says whether it is told the array and the neighbours' pilots.
+    # Each column has its slots to fit on, and says whether it is told the array and the neighbours, and is fast.
     columns = {
-        "Array, 4 slots": (slice(4), True, False),
-        "Array, the slot itself": (slice(20, 21), True, False),
-        "No array, 4 slots": (slice(4), False, False),
-        "No array, 20 slots": (slice(20), False, False),
-        "Array and neighbours, 4 slots": (slice(4), True, True),
+        "Array, 4 slots": (slice(4), True, False, False),
+        "Array, the slot itself": (slice(20, 21), True, False, False),
+        "The same, fast": (slice(20, 21), True, False, True),
+        "No array, 4 slots": (slice(4), False, False, False),
+        "No array, 20 slots": (slice(20), False, False, False),
+        "Array and neighbours, 4 slots": (slice(4), True, True, False),
     }
-    row("Channel", "Least squares", "Kronecker", *columns)
+    header("Channel", "Least squares", "Kronecker", *columns)
     for model, name, point in product(("UMa", "UMi"), ARRAYS, POINTS):
         plain, found = torch.zeros(DROPS, 4), torch.zeros(len(columns), 3, DROPS, 4)
         for drop in range(DROPS):
             grid, channel = wideband(model, ARRAYS[name], 100 + drop, *point)
             plain[drop] = ofdm.nmse(ofdm.LeastSquaresFilter()(own_cell(grid)[UNSEEN]), channel[UNSEEN, :4])
             reference = {x.stop: _reference(grid, channel, point, x) for x in (UNSEEN, slice(20, 21))}
-            for index, (train, array, neighbours) in enumerate(columns.values()):
-                seen, test = grid if neighbours else own_cell(grid), train if train.start else UNSEEN
-                estimate = ofdm.ChannelEstimator(ARRAYS[name] if array else None).posterior(seen[train], seen[test])
+            for index, (train, array, neighbours, fast) in enumerate(columns.values()):
+                seen = own_cell(grid).with_neighbors(grid.pilots[:, 4:] if neighbours else None)
+                test = train if train.start else UNSEEN
+                estimator = ofdm.ChannelEstimator(ARRAYS[name] if array else None, fast=fast)
+                estimate = estimator.posterior(seen[train], None if test == train else seen[test])
                 found[index, :2, drop] = _scores(estimate, channel[test])
                 found[index, 2, drop] = reference[test.stop]
         cells = [
@@ -79,7 +85,7 @@ def limits() -> None:
         "120 km/h, 2 bursts": moving | {"additional_position": 1},
         "the same, 30 dB, no interferers": moving | {"additional_position": 1, "snr_db": 30, "interference_db": -200},
     }
-    row("Change", "Least squares", "Array", "No array")
+    header("Change", "Least squares", "Array", "No array")
     for name, changes in cases.items():
         settings = {"array": panel, "told": panel, "snr_db": 0, "interference_db": -3} | changes
         told, errors = settings.pop("told"), []
@@ -91,46 +97,87 @@ def limits() -> None:
         row(name, f"{plain.mean():.2g}", *(f"{x.mean() / plain.mean():.2f} ({(x / plain).max():.2f})" for x in ours))
 
 
+@cache
+def _umi_paths(drop: int, doppler: float, symbols: int) -> tuple[torch.Tensor, torch.Tensor]:
+    gains, delays = channel_model("UMi", patterns.ARRAY, 12, 300 + drop, speed=doppler * 3e8 / 3.5e9)(symbols, 28e3)
+    return gains[0, 0, :, :, 0].permute(1, 0, 3, 2), delays[0, 0]
+
+
+def _umi(shape: tuple[int, ...], drop: int, squeeze: float, delay: float, doppler: float) -> torch.Tensor:
+    gains, delays = (x[: shape[1]] for x in _umi_paths(drop, doppler, shape[3] if doppler else 1))
+    channel = gains @ torch.exp(
+        -2j * torch.pi * 30e3 * (squeeze * delays + delay)[:, None, :, None] * torch.arange(288)
+    )
+    return (channel / channel.abs().square().mean((1, 2, 3), keepdim=True).sqrt()).expand(shape)
+
+
+def on_patterns() -> None:
+    """the error (stated over true) on the pilots and faults of real cells: UMi, 8 antennas, 20 dB, 4 drops"""
+    header("Input", "Least squares", "Exact model", "No array", "Array", "No array, fast")
+    estimators = ofdm.ChannelEstimator(), ofdm.ChannelEstimator(patterns.ARRAY), ofdm.ChannelEstimator(fast=True)
+    for name, (pilots, settings) in patterns.patterns(24).items():
+        plain, exact, ours = 0.0, 0.0, torch.zeros(len(estimators), 2)
+        static = "doppler" not in settings and (pilots != 0).any(1).sum((1, 2)).max() <= 288
+        for drop in range(4):
+            case = patterns.case(name, drop, draw=_umi)
+            plain += case.error(ofdm.LeastSquaresFilter()(case.grid)).mean() / 4
+            exact += case.error(patterns.exact(case.grid)).mean() / 4 if static else 0
+            for sums, estimate in zip(ours, (x.posterior(case.grid) for x in estimators), strict=True):
+                sums += torch.stack([case.error(estimate.channel), case.mean(estimate.error_variance)]).mean(1) / 4
+        cells = (f"{error:.2g} ({stated / error:.2f})" for error, stated in ours)
+        row(name[0].upper() + name[1:], f"{plain:.2g}", f"{exact:.2g}" if static else "not run", *cells)
+
+
+def at_random() -> None:
+    """500 random patterns, allocations, delays and levels, none of which the tests or the tuning have used"""
+    gains, stated, warned = [], [], 0
+    for number in range(1000, 1500):
+        case, array, _ = patterns.random_case(number)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            estimate = ofdm.ChannelEstimator(array).posterior(case.grid)
+        warned += bool(caught)
+        if not caught:
+            error = case.error(estimate.channel).mean()
+            gains.append(error / case.error(ofdm.LeastSquaresFilter()(case.grid)).mean())
+            stated.append(case.mean(estimate.error_variance).mean() / error)
+    header("Of the draws with no warning", "Least", "Median", "Most", "Draws outside the limit")
+    gain, ratio = torch.stack(gains), torch.stack(stated)
+    for name, x, outside in (
+        ("Error over that of least squares, at most 1", gain, gain > 1),
+        ("Stated over true error, within a factor of 3", ratio, (ratio > 3) | (ratio < 1 / 3)),
+    ):
+        row(name, *(f"{y:.2g}" for y in (x.min(), x.median(), x.max())), f"{int(outside.sum())} of {500 - warned}")
+
+
 def constants() -> None:
-    """NMSE with a constant's effect taken away, over the NMSE with it: the mean, and the worst case"""
+    """NMSE with a number's effect taken away, over the NMSE with it: the mean, and the worst case"""
     warnings.simplefilter("ignore", tg.EstimationWarning)
-    changes = {
-        "model.SIGNIFICANCE": 1.0,
-        "model.DAMPING": 0.0,
-        "covariance.SEARCH": 0.0,
-        "covariance.STEPS": 2,
-        "system.PEAK": 1e30,
-        "system.ROUNDS": 0,
-        "prior.SHARPNESS": 0,
-        "prior.PULL": 1e9,
-        "prior.ISOTROPY": 1e-6,
-        "filter.PULL": 1e9,
-        "filter.PASSES": 1,
-    }
+    changes = {"odds": 0, "sparsity": 0, "negligible": 0.003, "outlier": 1e9, "reach": 0, "most_rounds": 1}
     cases = {
-        "UMa panel, 0 dB": ("UMa", ARRAYS["panel"], 0, -3, 12, 4),
-        "UMi line, 10 dB": ("UMi", ARRAYS["line"], 10, 0, 12, 4),
-        "UMa panel, 30 dB, alone": ("UMa", ARRAYS["panel"], 30, -200, 12, 2),
-        "UMi line, -10 dB, 4 blocks": ("UMi", ARRAYS["line"], -10, -3, 4, 1),
+        "UMa panel, 0 dB": ("UMa", ARRAYS["panel"], 0, -3, 12),
+        "UMi line, 10 dB": ("UMi", ARRAYS["line"], 10, 0, 12),
+        "UMa panel, 30 dB, alone": ("UMa", ARRAYS["panel"], 30, -200, 12),
+        "UMi line, -10 dB, 4 blocks": ("UMi", ARRAYS["line"], -10, -3, 4),
     }
 
-    def errors() -> dict[str, float]:
+    @cache
+    def slot(name: str, drop: int) -> tuple[ofdm.Grid, torch.Tensor]:
+        model, array, *point, blocks = cases[name]
+        grid, channel = wideband(model, array, 101 + drop, *point, blocks=blocks)
+        return own_cell(grid)[:1], channel[:1, :4]
+
+    def errors(tuning: Tuning) -> dict[str, float]:
         found: dict[str, float] = {}
-        for (name, (model, array, *point, blocks, slots)), told, drop in product(
-            cases.items(), (True, False), range(2)
-        ):
-            grid, channel = wideband(model, array, drop, *point, blocks=blocks)
-            test, name = UNSEEN if slots > 1 else slice(1), name + ", no array" * (not told)
-            fit = ofdm.LikelihoodCovariance(array if told else None, ofdm.covariance.STEPS)(own_cell(grid)[:slots])
-            estimate = ofdm.MMSEFilter()(own_cell(grid)[test], fit)
-            found[name] = found.get(name, 0) + ofdm.nmse(estimate, channel[test, :4]).mean().item()
+        for name, told, drop in product(cases, (True, False), range(2)):
+            (grid, channel), estimator = slot(name, drop), ofdm.ChannelEstimator(cases[name][1] if told else None)
+            estimator.covariance.tuning, key = tuning, name + ", no array" * (not told)
+            found[key] = found.get(key, 0) + ofdm.nmse(estimator(grid), channel).mean().item()
         return found
 
-    usual = errors()
-    row("Constant", "Set to", "Mean", "Worst case")
+    usual = errors(Tuning())
+    header("Number", "Set to", "Mean", "Worst case")
     for name, value in changes.items():
-        with patch(f"torchgevd.ofdm.{name}", value):
-            ratios = {case: error / usual[case] for case, error in errors().items()}
+        ratios = {case: error / usual[case] for case, error in errors(replace(Tuning(), **{name: value})).items()}
         worst, mean = max(ratios, key=ratios.__getitem__), torch.tensor(list(ratios.values())).log().mean().exp()
         row(f"`{name}`", f"{value:g}", f"{mean:.2f}", f"{ratios[worst]:.2f}: {worst}")
 
@@ -142,27 +189,46 @@ def _largest(slots: int) -> float:
     return status("VmHWM")
 
 
-def speed() -> None:
-    """fit plus filter on 4 slots of 32 antennas and 4 users, beside Sionna's LMMSE; its growth; its memory"""
-    from sionna.phy.nr import PUSCHLMMSEChannelEstimator
+def _seconds(*functions, repeats: int = 4) -> list[float]:
+    """The best processor time of each function. They take turns, so that a busy machine slows them alike."""
+    times = torch.zeros(repeats, len(functions))
+    for turn, (index, function) in product(range(repeats), enumerate(functions)):
+        start = time.process_time()
+        function()
+        times[turn, index] = time.process_time() - start
+    return times.amin(0).tolist()
 
-    array, times = ARRAYS["line"], []
-    for blocks in (24, 240):
-        grid = tg.WidebandScenario(resource_blocks=blocks).sample(4, seed(0)).grid
-        times.append(seconds(partial(ofdm.ChannelEstimator(array), grid), 2))
-    report("240 resource blocks over 24", *times[::-1], "(at most 13)")
-    for slots in (1, 4):
-        print(f"  273 resource blocks, 64 antennas, {slots} slots, with the error: {apart(_largest, slots):.2f} GB")
-    grid, channel = wideband("UMi", array, 100, *POINTS[0])
-    resource_grid, noise = tg.sionna.CellularLink(resource_blocks=24).transmitter(299).resource_grid, 1 + 8 * 10**-0.3
-    frequency, space = (x.to(torch.complex64) for x in pooled_covariances(channel[:, :4]))
-    theirs = PUSCHLMMSEChannelEstimator(resource_grid, 1, 0, 2, torch.ones(14, 14) + 0j, frequency, space, "f-s-t")
-    ours, y = tg.sionna.ChannelEstimator(resource_grid, array), grid.received[:1, None].expand(-1, -1, -1, 14, -1)
-    found: list[torch.Tensor] = []
-    slow, fast = (
-        seconds(lambda x=x: found.append(x(y, torch.tensor(noise))[0]), n) for x, n in ((theirs, 1), (ours, 2))
+
+def speed() -> None:
+    """a batch of four single slots beside Sionna's least squares; a stream; gradients; growth; memory"""
+    from sionna.phy.nr import PUSCHLSChannelEstimator
+
+    array, resource_grid = ARRAYS["panel"], tg.sionna.CellularLink(resource_blocks=24).transmitter(299).resource_grid
+    # All four have the scrambling of that transmitter.
+    grids = [wideband(model, array, 100, *point)[0] for model, point in product(("UMa", "UMi"), POINTS)]
+    y = torch.cat([grid.received[:1, None].expand(-1, -1, -1, 14, -1) for grid in grids])
+    theirs = partial(PUSCHLSChannelEstimator(resource_grid, 1, 0, 2, "lin"), y, torch.tensor(1.0))
+    default, fast = (tg.sionna.ChannelEstimator(resource_grid, array, fast=x) for x in (False, True))
+
+    def backward() -> None:
+        with torch.enable_grad():
+            default(y.clone().requires_grad_())[0].abs().square().sum().backward()
+
+    plain, usual, quick, both = _seconds(theirs, partial(default, y), partial(fast, y), backward)
+    header(*COLUMNS)
+    compare("The default, {}", "Sionna's least squares, {}", (usual, plain), "at most 5")
+    compare("`fast=True`, {}", "Sionna's least squares, {}", (quick, plain), "at most 1")
+    compare("Forward and backward, {}", "Forward, {}", (both, usual), "at most 4")
+    grid, online, fresh = own_cell(grids[1]), ofdm.OnlineEstimator(array), ofdm.ChannelEstimator(array).posterior
+    online.update(grid[:4])
+    compare(
+        "A slot of a stream, {}",
+        "A fresh fit, {}",
+        _seconds(*(partial(x, grid[5]) for x in (online.posterior, fresh))),
+        "below 1",
     )
-    report("Sionna's LMMSE over ours, with the error, one slot", slow, fast, "(at least 10; aim for 100)")
-    errors = [ofdm.nmse(x[:, 0, :, :, 0, 2:3].transpose(1, 2), channel[:1, :4]).mean() for x in found[:2]]
-    exact = _reference(grid, channel, POINTS[0], slice(1)).mean()
-    print(f"  NMSE there: Sionna's {errors[0]:.3f}, Kronecker {exact:.3f}, ours {errors[1]:.3f}")
+    wide = (tg.WidebandScenario(array=array, resource_blocks=x).sample(1, seed(0)).grid for x in (240, 24))
+    compare("240 resource blocks, {}", "24, {}", _seconds(*(partial(fresh, x) for x in wide), repeats=2), "at most 10")
+    header("273 resource blocks, 64 antennas", "Peak memory, GB")
+    for slots in (1, 4):
+        row(f"{slots} slot{'s' * (slots > 1)}", f"{apart(_largest, slots):.1f}")

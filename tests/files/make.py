@@ -75,7 +75,7 @@ def main():
         "checkpoint_v1.ckpt": write_checkpoint,
         "neighbors_v1.pt": lambda path: torch.save(search.state_dict(), path),
         "grid.npz": lambda path: tg.io.write_grid(path, slots),
-        "wideband_v1.pt": lambda path: torch.save(stream.state_dict(), path),
+        "wideband_v2.pt": lambda path: torch.save(stream.state_dict(), path),
         "wideband_estimates_v1.npz": lambda path: tg.estimate_grid_file(FILES / "grid.npz", path),
     }
     for ending in ("npz", "mat", "h5", "pt"):

@@ -1,6 +1,5 @@
 """The wideband estimator on the patterns and faults that real cells have. The benchmark has more draws of each."""
 
-import math
 import warnings
 
 import pytest
@@ -30,9 +29,9 @@ def checked(drawn, estimate, factor=2):
 
 @pytest.mark.parametrize("name", patterns(BLOCKS))
 def test_each_pattern_beats_least_squares_and_comes_near_the_exact_model(name):
-    drawn = case(name, 0, 6 if "joined" in name else BLOCKS)
+    drawn = case(name, 0, 6 if "joined" in name else 24 if "SRS" in name else BLOCKS)
     errors = [checked(drawn, x.posterior(drawn.grid)) for x in (ofdm.ChannelEstimator(), ofdm.ChannelEstimator(ARRAY))]
-    if (drawn.grid.pilots[0] != 0).any(0).sum() <= 12 * BLOCKS and "slots" not in name:  # The oracle is cubic in those.
+    if (drawn.grid.pilots[0] != 0).any(0).sum() <= 144 and "slots" not in name:  # The oracle is cubic in those.
         assert max(errors) < 2 * drawn.error(exact(drawn.grid)).mean()
 
 
@@ -61,6 +60,7 @@ def test_a_stream_recovers_from_a_noisy_slot_at_once(decibels, blocks):
     noise[3, ..., : 12 * blocks] = normal(8, 14, 12 * blocks, generator=seed(1)) * 10 ** (decibels / 20 - 1)
     grid, online, errors = through(truth, PILOTS[:5], extra=noise).grid, ofdm.OnlineEstimator(), []
     for slot in range(5):
+        warnings.filterwarnings("ignore" if slot == 3 else "error", "weak_users")
         errors.append(
             checked(
                 through(truth[slot, None], PILOTS[slot, None])._replace(grid=grid[slot]),
@@ -112,7 +112,7 @@ def test_low_precision_products_change_nothing_beside_strong_interferers(roundin
     usual = drawn.error(ofdm.ChannelEstimator(ARRAY)(drawn.grid)).mean()
     with rounding():
         estimate = ofdm.ChannelEstimator(ARRAY)(drawn.grid)
-    assert drawn.error(estimate).mean() == pytest.approx(usual, rel=0.1) and usual < 0.1
+    assert 0.9 < drawn.error(estimate).mean() / usual < 1.1 and usual < 0.1
 
 
 def test_the_interference_of_six_pilots_is_far_from_singular():
@@ -123,7 +123,7 @@ def test_the_interference_of_six_pilots_is_far_from_singular():
     with warnings.catch_warnings(action="ignore"):
         found = ofdm.ChannelEstimator().posterior(torch.utils.data.default_collate(grids)).interference
     values = torch.linalg.eigvalsh(found).flatten(1) / 10**-0.8
-    assert values[:, 0].min() > 0.1 and (values[:, -1] / values[:, 0]).max() < 12 and 0.7 < values.mean() < 1.4
+    assert values[:, 0].min() > 0.1 and (values[:, -1] / values[:, 0]).median() < 5 and 0.7 < values.mean() < 1.4
 
 
 def test_known_neighbours_are_removed_from_the_pilots_but_stay_in_the_interference():
@@ -141,8 +141,7 @@ def misdescribed(name):
     if name == "distant_paths":
         return [through(channels(users=1) + channels(users=1, number=1, delay=10e-6), PILOTS[:1, :1]).grid]
     if name == "fast_fading":
-        phases = torch.exp(2j * math.pi * torch.tensor([0, 0.45, 0.05, 0.6]).repeat_interleave(3)[:, None])
-        truth = channels() * torch.cat([phases[:2], phases])
+        truth = channels(14)[..., :1, :].transpose(0, 3)  # Each symbol has a channel of its own.
         return [through(truth, nr.dmrs(range(4), BLOCKS, additional_position=3)).grid]
     if name == "unmatched_slots":
         return [through(channels(4), PILOTS[:4]).grid[1:], ofdm.Grid(grid.received, PILOTS[5], 30e3)]

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import scipy.special
 import torch
 
 import torchgevd as tg
@@ -14,6 +15,10 @@ from torchgevd.ofdm.prior import Prior
 from torchgevd.ofdm.system import System
 from torchgevd.ofdm.tiles import Tiling, positions
 from torchgevd.ofdm.tuning import Tuning
+
+
+def bessel(x):
+    return torch.from_numpy(scipy.special.j0(x.numpy()))
 
 
 def observed(received, pilots):
@@ -31,11 +36,11 @@ def test_the_posterior_is_that_of_the_dense_gaussian_model(users):
     local = definite(1, 1, carriers, n=antennas, generator=generator) if users > 1 else None
     weight = 1 + torch.rand(seen.seen.shape, generator=generator).double()
     noise = interference.Interference(weight, normal(1, 1, antennas, antennas, generator=generator), None, None, local)
-    system = System(seen, plan(seen, Tuning()), prior, noise, Tuning(negligible=1e-2))
+    system = System(seen, plan(seen, Tuning()), prior, noise, Tuning(negligible=3e-3, most_steps=1000))
     solution = system.solve(None)
 
     lag, steps = torch.arange(symbols).double()[:, None] - torch.arange(symbols), torch.arange(carriers).double()
-    time = torch.exp(0.2j * lag) * torch.sinc(1.5**0.5 * lag / math.pi)
+    time = torch.exp(0.2j * lag) * bessel(lag)
     band = torch.exp(-1j * math.pi * steps[:, None] * torch.arange(2 * carriers) / carriers)
     priors = [
         torch.kron(torch.kron((band * profile[0, k]) @ band.mH, time), prior.covariance[0, k]) for k in range(users)
@@ -60,7 +65,7 @@ def test_the_modes_give_the_correlation_between_the_pilots_and_any_time():
     times = torch.tensor([-1.0, 4.5, 13.0]).double()
     found = motion.modes(seen, offset, spread, times) @ motion.modes(seen, offset, spread).mH
     lag = times[:, None] - seen.symbols
-    assert_close(found[0, 0, 0], torch.exp(0.1j * lag) * torch.sinc(0.06**0.5 * lag / math.pi), 1e-6)
+    assert_close(found[0, 0, 0], torch.exp(0.1j * lag) * bessel(0.2 * lag), 1e-6)
 
 
 def test_no_subcarrier_sees_its_own_residual_and_the_shares_raise_the_likelihood():
@@ -84,12 +89,13 @@ def test_no_subcarrier_sees_its_own_residual_and_the_shares_raise_the_likelihood
     assert_close(found.covariance[0, 0, 0], others.mH @ others / (carriers - 1) + tuning.negligible * torch.eye(8))
 
 
-@pytest.mark.parametrize("ports, kind, boundary", [(range(4), 1, 1 / 6), (range(6), 2, 1 / 9)])
-def test_a_user_claims_the_delays_up_to_where_an_alias_is_more_probable(ports, kind, boundary):
+@pytest.mark.parametrize("ports, kind, boundary", [(range(4), 1, 1 / 6), (range(1), 1, 3 / 16)])
+def test_a_user_claims_the_delays_up_to_a_more_probable_alias_or_the_models_end(ports, kind, boundary):
     pilots = tg.nr.dmrs(ports, 24, config_type=kind)
     claim = plan(observed(pilots, pilots), Tuning()).weigh(torch.zeros(1, len(ports), 576).double(), 12.0)[1][0]
     late, early = ((x > 1 / 4).sum(-1) / 576 for x in claim.chunk(2, -1))
-    assert_close(late, [boundary] * len(ports), 0.05), assert_close(early, [boundary / 2] * len(ports), 0.05)
+    assert_close(late, [boundary] * len(ports), 0.05)
+    assert_close(early, [boundary / 2] * len(ports), 0.05)
 
 
 @pytest.mark.parametrize("length", [24, 61, 250])

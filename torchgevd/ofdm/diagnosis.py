@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.notices import SURPRISE, at_stations, flagged, notify
 from ..linalg.basics import ratio, squared
 from . import motion
-from .grid import Grid
+from .grid import BLOCK, Grid
 from .inference import Problem, Round
 from .learning import Peaks
 from .observation import Layout
@@ -80,7 +80,7 @@ def examine(
 
 def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
     """Whether the subcarriers seem to be in the order of the FFT, ``(B, T)``."""
-    size, near = grid.subcarriers, 2
+    size, near = grid.subcarriers, BLOCK // 2
     places = paths.cycles.new_tensor([size // 2 - near, size // 2 + near, size - near, near, 3 * near, size - 3 * near])
     local, index = layout.in_frequency.locate(places)
     local = local.repeat(paths.gains.shape[1] // len(local), 1)[:, None]
@@ -90,7 +90,7 @@ def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
         squared(values[..., i] - values[..., j]).sum((2, 3, 4)) for i, j in ((0, 1), (2, 3), (3, 4), (2, 5))
     )
     error = paths.at_pilots.sum(-1, keepdim=True) * grid.antennas
-    return (middle > 2 * (ends + low + high) + SURPRISE * error) & (size > SURPRISE * near)
+    return (middle > ends + low + high + SURPRISE * error) & (size > 8 * near)
 
 
 def check_grid(grid: Grid) -> None:

@@ -101,7 +101,8 @@ class Interference(NamedTuple):
             near, far = self.shares[..., :1], self.shares[..., 1:2] + negligible
             noise = scale(self.white, self.whitener.mH @ self.whitener)[:, :, None]
             strong = identity(noise) - noise
-            present = ratio(ratio(_inner(strong @ strong, found), _inner(strong, strong)) - far, near).clamp(0, 1)
+            strongest = torch.linalg.matrix_power(strong, 8)
+            present = ratio(ratio(_inner(strongest, found), trace(strongest)) - far, near).clamp(0, 1)
             found = found - scale(far * (1 - present) * (near > negligible), strong)
             # The shares are a compromise over all dimensions, and a + b is below 1. Directions that stand well above
             # the white part are interference for certain, and get back their full power.

@@ -1,7 +1,7 @@
 """How a channel changes with time: a frequency offset, and a Doppler spread around it.
 
-The correlation over ``Δ`` symbols is ``exp(i offset Δ) sin(x) / x`` with ``x = √(3 spread) Δ``. That is a flat
-Doppler spectrum with the variance ``spread``, and equals Jakes's up to the second order.
+The correlation over ``Δ`` symbols is Jakes's, ``exp(i offset Δ) J₀(√(2 spread) Δ)``, where ``spread`` is the
+variance of the Doppler spectrum.
 A channel is expanded in the eigenfunctions of that correlation on the user's own pilot symbols, called modes.
 """
 
@@ -31,13 +31,19 @@ def modes(observed: Observation, offset: Tensor, spread: Tensor, times: Tensor |
 
     def correlation(rows: Tensor) -> Tensor:
         lag = rows[..., None] - observed.symbols
-        return torch.sinc(safe_sqrt(3 * spread)[:, None, :, None, None] * lag / math.pi) * root[..., None, :]
+        return _bessel(safe_sqrt(2 * spread)[:, None, :, None, None] * lag) * root[..., None, :]
 
     shapes = correlation(times)
     if len(observed.symbols) > 1:
         values, vectors = eigh(root[..., None] * correlation(observed.symbols))
         shapes = shapes @ (vectors * safe_sqrt(reciprocal(values * (values > FLOOR)))[..., None, :])
     return shapes.flip(-1) * torch.exp(1j * offset[:, None, :, None] * times)[..., None]
+
+
+def _bessel(x: Tensor, rays: int = 16) -> Tensor:
+    """``J₀(x)`` as a mean over ``rays`` directions of arrival. It has a gradient, and is exact for ``x`` up to 40."""
+    directions = (torch.arange(rays, dtype=x.dtype, device=x.device) + 1 / 2) * math.pi / (2 * rays)
+    return (x[..., None] * directions.cos()).cos().mean(-1)
 
 
 def first_spread(gap: Tensor, tuning: Tuning) -> Tensor:
@@ -47,7 +53,7 @@ def first_spread(gap: Tensor, tuning: Tuning) -> Tensor:
 
 def most_spread(plan: Plan) -> Tensor:
     """The spread at which the channels on consecutive pilot symbols are uncorrelated."""
-    return (math.pi / plan.gap.clamp(min=1)).square() / 3
+    return (3 * math.pi / 4 / plan.gap.clamp(min=1)).square() / 2  # J₀ has its first zero near 3π/4.
 
 
 def learn_offset(

@@ -20,10 +20,9 @@ class Observation(NamedTuple):
 
     Attributes:
         received: ``(B, T, F, L, N)``, zero where it is not ``seen``.
-        sent: the mean ``(B, T, K, F, L)`` of each user's symbols.
+        sent: each user's known symbols ``(B, T, K, F, L)``.
         seen: ``(B, T, F, L)``, 1 on the elements that are used and 0 elsewhere.
         symbols: the times ``(L,)``.
-        variance: that of the symbols, ``(B, T, K, F, L)``. Pilots have none.
         noise: the thermal noise ``(B, T)``, if it is known.
     """
 
@@ -31,13 +30,12 @@ class Observation(NamedTuple):
     sent: Tensor
     seen: Tensor
     symbols: Tensor
-    variance: Tensor | None = None
     noise: Tensor | None = None
 
     @property
     def energy(self) -> Tensor:
-        """``E|x|²`` ``(B, T, K, F, L)``."""
-        return squared(self.sent) if self.variance is None else squared(self.sent) + self.variance
+        """``|x|²`` ``(B, T, K, F, L)``."""
+        return squared(self.sent)
 
 
 class Layout(NamedTuple):

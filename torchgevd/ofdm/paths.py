@@ -51,7 +51,8 @@ class Paths(NamedTuple):
         on_pilots = (squared(in_time(system.modes, system.basis)).flatten(3, 4) @ variance[..., None])[..., 0]
         energy = system.energy.flatten(3)
         # The peaks were missed for certain, and a user as weak as the noise at one delay would not have been noticed.
-        missed = peaks.profile.sum(-1) + (peaks.noise - last.prior.profile.sum(-1)).clamp(min=0)
+        power = last.prior.profile.sum(-1)
+        missed = peaks.profile.sum(-1).minimum(power) + (peaks.noise - power).clamp(min=0)
         antennas = (directions @ (left * observed[..., None]).sum(3)[..., None]).sum((1, 4))
         antennas = torch.where(antennas.any(-1, keepdim=True), antennas, 1)
         return cls(
@@ -113,10 +114,11 @@ def _excess(problem: Problem, last: Round) -> Tensor:
     factor = 1 + share.sqrt() * (learnt + barely)
     if isinstance(noise := system.precision, Interference) and noise.precision is not None:
         # The mean of W over the band overrates how well an interferer is rejected, which may hide some paths on every
-        # subcarrier. The pooled covariance underrates it. The error lies between those two, near their geometric mean.
+        # subcarrier. The pooled covariance underrates it. The error lies between those two, near their geometric mean
+        # for a single slot, and nearer the first with a prior of many.
         whitener = double(noise.whitener)[:, :, None]
         pooled = Pencil.of(last.prior.covariance[:, None], (whitener @ whitener.mH).conj())
         snr = system.gains[..., None] * pooled.values[..., None, :]
         most = (snr / (1 + snr) * squared(pooled.vectors).sum(-2)[..., None, :]).sum((1, 3, 4))
-        factor = factor * ratio(most, error.sum((1, 3, 4))).clamp(min=1).sqrt()
+        factor = factor * ratio(most, error.sum((1, 3, 4))).clamp(min=1) ** ((1 + share.sqrt()) / 4)
     return factor - 1

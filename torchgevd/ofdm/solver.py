@@ -122,7 +122,8 @@ def _in_parts(
             layout, problem = _problem(some, earlier, method.tuning)
             _refuse_alike(problem, start, batch, len(grid) == 1 and keep is None and known is not None)
             last, noise = inference.infer(problem, array, method.steps)
-            peaks = inference.find_peaks(problem, last.prior, noise, last.channel)
+            # The check takes the pooled covariance. A subcarrier's own would null what was missed as interference.
+            peaks = inference.find_peaks(problem, last.prior, noise._replace(precision=None), last.channel)
             paths = Paths.of(problem, last, peaks)
             usual = torch.zeros_like(layout.level) if earlier is None else memory.level(earlier)
             findings.append(diagnosis.examine(some, layout, problem, last, peaks, paths, usual))

@@ -148,11 +148,5 @@ def residual_of(observed: Observation, channel: Tensor, received: Tensor | None)
 
 
 def score(observed: Observation, precision: Precision, channel: Tensor, received: Tensor | None) -> Tensor:
-    """The log-likelihood's gradient in each user's ``channel`` ``(B, T, K, F, L, N)``.
-
-    It is ``x* W (y - Σ h x) - v W h`` for symbols with the mean ``x`` and the variance ``v``, as in the EM algorithm.
-    """
-    gradient = precision(residual_of(observed, channel, received))[:, :, None] * observed.sent.conj()[..., None]
-    if observed.variance is None:
-        return gradient
-    return gradient - observed.variance[..., None] * precision(channel.movedim(2, -2)).movedim(-2, 2)
+    """The log-likelihood's gradient ``x* W (y - Σ h x)`` in each user's ``channel`` ``(B, T, K, F, L, N)``."""
+    return precision(residual_of(observed, channel, received))[:, :, None] * observed.sent.conj()[..., None]
