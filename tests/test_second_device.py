@@ -288,6 +288,14 @@ ROWS = {
         fit.delay_profile,
     ),
     "ofdm.OnlineEstimator": streamed(lambda: tg.ofdm.OnlineEstimator(forgetting=0.9), "grid"),
+    "ofdm.ChannelEstimator: predict": lambda on: tg.ofdm.ChannelEstimator(fast=True).predict(
+        on(
+            tg.WidebandScenario(4, users=1, cells=1, resource_blocks=1, continuous=True)
+            .sample(3, on.generator(CPU), **DOUBLE)
+            .grid
+        ),
+        2e-3,
+    ),
     "nr.find_neighbors nr.Neighbors nr.Cell nr.NeighborSearch": lambda on: tg.nr.NeighborSearch()(
         on(tg.WidebandScenario(8, resource_blocks=6).sample(2, on.generator(CPU), **DOUBLE).grid)
     ),

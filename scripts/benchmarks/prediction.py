@@ -100,8 +100,8 @@ def accuracy() -> None:
 def identities() -> None:
     """NMSE and CPU time of a stream in which each slot grants 4 of 12 users of UMi, on ports drawn at random"""
     names = "With `user_ids`", "Without, known by place", "Each slot on its own"
-    errors, seconds = torch.zeros(3, len(DROPS), 12), torch.zeros(3)
-    for index, drop in enumerate(DROPS):
+    errors, seconds = torch.zeros(3, 2, 12), torch.zeros(3)
+    for index, drop in enumerate(DROPS[:2]):
         channel, generator = wideband("UMi", ARRAY, drop, 0, 0, blocks=8)[1], seed(drop)
         estimators = ofdm.OnlineEstimator(ARRAY), ofdm.OnlineEstimator(ARRAY), ofdm.ChannelEstimator(ARRAY)
         for slot in range(24):

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchgevd as tg
-from tests.support import seed
+from tests.support import script, seed
 from torchgevd import ofdm
 from torchgevd.ofdm import doppler
 
@@ -163,6 +163,13 @@ def test_missing_and_wrong_times_are_named():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_the_example_gains_downlink_rate(tmp_path):
+    printed = script("scripts/predict.py", "--speeds", 30, "--drops", 1, "--out", tmp_path / "rates.png")
+    _, true, predicted, held = map(float, printed.splitlines()[2].split())
+    assert true > predicted > (true + held) / 2 and (tmp_path / "rates.png").exists()
 
 
 @pytest.mark.slow

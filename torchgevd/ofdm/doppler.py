@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.basics import double, ratio, squared
+from ..linalg.basics import double, identity, ratio, squared
 from .tiles import positions
 from .tuning import FLOOR, Tuning
 
@@ -172,5 +172,6 @@ def extrapolate(
     # The fitted power is that of the fast changes, which decide the error nearby. Far ahead it is the measured power.
     missed = (1 - gain.square() * (1 - unknown[:-1])).clamp(min=0)
     variance = missed * torch.lerp(total, (1 - white).clamp(min=0), missed.sqrt()) + lost
-    mean = (torch.linalg.pinv(beams.mH) @ mean * gain * level.sqrt()).permute(2, 1, 0)
+    duals = torch.linalg.solve((gram := beams @ beams.mH) + FLOOR * identity(gram), beams)
+    mean = (duals @ mean * gain * level.sqrt()).permute(2, 1, 0)
     return mean.to(channel.dtype) @ modes.to(channel.dtype), level * variance

@@ -113,9 +113,9 @@ def predict(
     variance = torch.zeros_like(channel.real)
     with full_precision(starts.device):
         for station, (user, (soundings, known)) in product(product(*map(range, batch)), enumerate(users)):
-            known = known.to(starts.device).detach()
-            known = known.map_fields(lambda x, axis, station=station: x.expand(*batch, *x.shape[axis:])[station])
-            place, power = (*station, slice(None), user), known.channel[0].diagonal().real[:, None, None]
+            known = _at_station(known.to(starts.device).detach(), batch, station)
+            place: tuple[Any, ...] = (*station, slice(None), user)
+            power = known.channel[0].diagonal().real[:, None, None]
             own = None if soundings is None else Soundings(*(x[station] for x in soundings))
             if own is None or not own.sent.any():
                 variance[place] = power
@@ -129,6 +129,10 @@ def predict(
                 variance[(*place, ..., band)] = error.view(len(starts), 1, -1, 1) * share
     interference = slot.interference[..., None, :, :, :].expand(*batch, len(starts), blocks, -1, -1)
     return Estimate(channel, variance, interference.clone())
+
+
+def _at_station(known: Covariances, batch: Sequence[int], station: tuple[int, ...]) -> Covariances:
+    return known.map_fields(lambda x, axis: x.expand(*batch, *x.shape[axis:])[station])
 
 
 def _bands(soundings: Soundings) -> list[tuple[slice, Soundings]]:
