@@ -48,6 +48,22 @@ def test_gaussian_data_or_none_do_not_lose_to_the_pilots(data):
     assert aided < 1.1 * plain
 
 
+def test_data_that_end_early_do_not_spoil_it():
+    grid, channel = SCENARIO.replace(cells=1).sample(1, seed(0))
+    noise = 10 ** (-15 / 20) * normal(*grid.received.shape, generator=seed(1), dtype=grid.received.dtype)
+    half = ofdm.Grid(torch.where(torch.arange(14)[:, None] < 7, grid.received, noise), grid.pilots, 30e3, grid.reserved)
+    plain, aided = errors(half, channel, ofdm.DataAidedFilter("qpsk"))
+    assert aided < plain
+
+
+@pytest.mark.parametrize("boost", [0.5, 2.0])
+def test_pilots_with_a_wrong_boost_do_not_spoil_it(boost):
+    grid, channel = SCENARIO.replace(cells=1).sample(1, seed(0))
+    wrong = ofdm.Grid(grid.received, boost**0.5 * grid.pilots, 30e3, grid.reserved)
+    plain, aided = errors(wrong, channel / boost**0.5, ofdm.DataAidedFilter("qpsk"))
+    assert aided < plain
+
+
 def test_it_follows_the_channel_away_from_one_burst_of_pilots():
     grid, channel = SCENARIO.replace(doppler=300.0, cells=1).sample(1, seed(0))
     plain, aided = errors(grid, channel, ofdm.DataAidedFilter("qpsk"))

@@ -154,6 +154,11 @@ def test_clean_signals_of_any_level_in_single_precision(level, noise):
     assert llr.dtype == torch.float32 and torch.equal(llr[0, :, 1:] > 0, torch.stack(sent)[:, 1:] > 0)
 
 
+def test_a_single_subcarrier():
+    grid, estimate, sent = link([2], subcarriers=1, noise=0.01)
+    assert torch.equal(ofdm.Detector("qpsk")(grid, estimate)[0, 0, 1:] > 0, sent[0][1:] > 0)
+
+
 def test_silence_gives_no_information():
     grid, estimate, _ = link([2, 2])
     nothing = ofdm.Estimate(0 * estimate.channel, estimate.error_variance, 0 * estimate.interference)

@@ -1,13 +1,12 @@
 """Block error rates with their confidence intervals."""
 
-import csv
 from itertools import pairwise
 from os import PathLike
 
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from .results import Results, aligned
+from .results import Results, aligned, write_rows
 
 TARGET = 0.1  # Receivers are compared where they reach this block error rate, at which 5G's link adaptation aims.
 TAIL = 0.025  # A 95% interval leaves this much on each side.
@@ -67,9 +66,9 @@ class BlockErrors(Results):
 
     def write_csv(self, path: str | PathLike[str], metric: str = "bler") -> None:
         """A row for each SNR: the rate of each receiver, then the low ends, the high ends and the blocks."""
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer, kinds = csv.writer(file), ("", " low", " high", " blocks")
-            writer.writerow([self.setting, *(method + kind for kind in kinds for method in self.methods)])
-            for value in self.values:
-                columns = np.array([self.point(method, value) for method in self.methods]).T
-                writer.writerow([value, *("" if np.isnan(x) else f"{x:.6g}" for x in columns.flat)])
+        kinds = ("", " low", " high", " blocks")
+        rows = [[self.setting, *(method + kind for kind in kinds for method in self.methods)]]
+        for value in self.values:
+            columns = np.array([self.point(method, value) for method in self.methods]).T
+            rows.append([str(value), *("" if np.isnan(x) else f"{x:.6g}" for x in columns.flat)])
+        write_rows(path, rows)

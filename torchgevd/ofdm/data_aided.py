@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core.arguments import whole
 from ..core.protocol import FilterModule
@@ -18,6 +19,8 @@ from .filter import MMSEFilter
 from .grid import Grid
 from .posterior import Posterior
 
+# The data's power is 1, unless the pilots lack their boost of TS 38.214, table 6.2.2-1, or have one too many.
+POWERS = (1, 1 / 2, 1 / 3, 2, 3)
 Decide = Callable[[Symbols, Any, tuple[Tensor, Tensor]], tuple[Tensor, Tensor]]
 
 
@@ -48,24 +51,39 @@ class Loop:
         self.estimate = Estimate(new.channel, new.error_variance, interference)
 
 
+def _best(scores: list[Tensor], given: Tensor | list[bool], used: Tensor) -> Tensor:
+    """The index ``(..., 1, 1)`` of the model whose ``scores`` add up highest over the ``used`` elements.
+
+    One that is not the ``given`` one has to win by the logarithm of their number, as in Schwarz's criterion.
+    """
+    totals = torch.stack([(score * used).sum((-2, -1)) for score in scores], -1)
+    margin = torch.as_tensor(given, device=used.device) * used.sum((-2, -1))[..., None].log1p()
+    return (totals + margin).argmax(-1)[..., None, None]
+
+
 def _best_explained(symbols: Symbols, _: Any, likelihood: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     """The symbols' posterior mean and variance, under the model that explains each user's slot best.
 
-    The models are the constellations, and silence. One that was not given has to win by the logarithm of the number
-    of symbols, as in the Bayesian information criterion.
+    First the symbols on which it is silent are found, then its power, and then its constellation.
     """
-    output, precision = likelihood
-    kinds, data = list(qam.BITS.values()), symbols.data.expand(output.shape)
+    (output, precision), kinds = likelihood, list(qam.BITS.values())
+    data, powers = symbols.data.expand(output.shape), precision.new_tensor(POWERS)
     with torch.no_grad():
-        scores = torch.stack([(qam.evidence(bits, output, precision) * data).sum((-2, -1)) for bits in kinds])
-        scores = torch.cat([scores, torch.zeros_like(scores[:1])]).movedim(0, -1)
-        given = torch.tensor([[bits == own for bits in (*kinds, None)] for own in symbols.bits], device=data.device)
-        choice = (scores + given * data.sum((-2, -1))[..., None].log1p()).argmax(-1)[..., None, None]
+        gaussian = [qam.evidence(0, output * power.sqrt(), precision * power) for power in powers]
+        rows = [x[..., None, :] for x in (gaussian[0], torch.zeros_like(precision), data)]
+        data = data & (_best(rows[:2], [True, False], rows[2]) == 0)[..., 0]
+        # Further from the pilots, a change of power may be the channel's own.
+        pilots = pad((symbols.pilots != 0).any(-1), (1, 1))
+        power = powers[_best(gaussian, powers == 1, data & pilots.unfold(-1, 3, 1).any(-1)[..., None])]
+    output, precision = output * power.sqrt(), precision * power
+    with torch.no_grad():
+        given = torch.tensor([[bits == own for bits in kinds] for own in symbols.bits])
+        choice = _best([qam.evidence(bits, output, precision) for bits in kinds], given, data)
     mean, variance = torch.zeros_like(output), torch.zeros_like(precision)
-    for index in set(choice.flatten().tolist()) - {len(kinds)}:
+    for index in set(choice.flatten().tolist()):
         own = qam.moments(kinds[index], output, precision, None)
         mean, variance = (torch.where(choice == index, *pair) for pair in zip(own, (mean, variance), strict=True))
-    return torch.where(data, mean, symbols.pilots), variance * data
+    return torch.where(data, mean * power.sqrt(), symbols.pilots), variance * power * data
 
 
 class DataAidedFilter(FilterModule):
@@ -76,9 +94,10 @@ class DataAidedFilter(FilterModule):
     interference is that of the data symbols. ``(Grid, Covariances) -> (..., T, K, N, S, F)``.
 
     The data are taken to have unit power, and to lie where `Detector` takes them; calls take its ``allocation`` too.
+    It notices symbols on which a user is silent, and pilots whose boost of 3 or 4.8 dB is given wrongly.
 
     Args:
-        constellation: as for `Detector`. Where another one, or silence, explains a user's slot far better, that is
+        constellation: as for `Detector`. Where another one explains a user's slot far better, that is
             used.
         rounds: of detection and estimation.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import max_pool1d
+from torch.nn.functional import max_pool1d, pad
 
 from ..core.arguments import as_tensor, check_type
 from . import qam
@@ -25,7 +25,7 @@ def allocated(grid: Grid) -> Tensor:
     blocks = max_pool1d(heard.flatten(0, -2).float(), BLOCK, ceil_mode=True).view(*heard.shape[:-1], -1)
     before = torch.where(heard, position, -grid.subcarriers).cummax(-1).values
     after = torch.where(heard, position, 2 * grid.subcarriers).flip(-1).cummin(-1).values.flip(-1)
-    comb = (after[..., 1:] - before[..., :-1]).amin(-1, keepdim=True).clamp(max=grid.subcarriers)
+    comb = pad(after[..., 1:] - before[..., :-1], (0, 1), value=grid.subcarriers).amin(-1, keepdim=True)
     sparse = (comb > BLOCK) & (torch.minimum(position - before, after - position) < comb)
     return ((blocks[..., position // BLOCK] > 0) | sparse)[..., None, :]
 
