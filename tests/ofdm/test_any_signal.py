@@ -91,6 +91,19 @@ def test_a_band_of_several_tiles_has_no_seams_and_the_posterior_answers_between_
     assert_close(some[..., 2], truth[..., 3, 5:7].mean(-1), 0.05)
 
 
+def test_far_outside_the_band_nothing_is_claimed():
+    drawn = through(channels(blocks=6), nr.dmrs(range(4), 6))
+    estimate = ofdm.ChannelEstimator().solve(drawn.grid).estimate(frequency=30e3 * torch.arange(144, 216))
+    assert not estimate.channel.any() and 0.3 < estimate.error_variance.mean() < 3
+
+
+@pytest.mark.parametrize("blocks", [2, 3])
+def test_narrow_grids_beat_least_squares_at_a_high_snr(blocks):
+    drawn = through(channels(16, 2, blocks, 4), nr.dmrs(range(2), blocks, range(16)), 30.0)
+    apart = ofdm.ChannelEstimator().posterior(ofdm.Grid(drawn.grid.received[:, None], drawn.grid.pilots[:, None], 30e3))
+    checked(drawn, ofdm.Estimate(*(x[:, 0] for x in vars(apart).values())), 3)
+
+
 class TensorFloat32(TorchDispatchMode):
     """Rounds the inputs of products in single precision to 10 bits, as a GPU does when TF32 is allowed."""
 

@@ -14,6 +14,7 @@ from .learning import Peaks
 from .observation import Layout
 from .paths import Paths
 from .system import residual_of, responses
+from .tuning import FLOOR
 
 
 class Findings(NamedTuple):
@@ -62,7 +63,7 @@ def examine(
         "known": power > 0,
         "heard": ratio(signal, energy).amax(1) > (paths.at_pilots + peaks.noise) / 8,
         "unexplained": (peaks.evidence > SURPRISE) & (missed > paths.at_pilots),
-        "distant": peaks.outside > SURPRISE,
+        "distant": (peaks.outside > SURPRISE) & (peaks.noise > FLOOR),
         "unsteady": last.prior.spread > motion.most_spread(problem.plan) * 3 / 4,
     }
     each = {name: x[:, None].expand_as(energy) for name, x in users.items()}

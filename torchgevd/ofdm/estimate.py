@@ -37,7 +37,8 @@ class Estimate(Value):
         return self.channel.shape[-5]
 
     def __getitem__(self, index: Any) -> "Estimate":
-        index = [range(len(self))[index]] if isinstance(index, int) else index
+        single = isinstance(index, int) or getattr(index, "ndim", None) == 0
+        index = [range(len(self))[index]] if single else index
         channel, variance = (x[..., index, :, :, :, :] for x in (self.channel, self.error_variance))
         return Estimate(channel, variance, self.interference[..., index, :, :, :])
 

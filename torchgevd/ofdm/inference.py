@@ -79,10 +79,12 @@ def learn(problem: Problem, last: Round, share: Tensor | None = None) -> Prior:
         prior = prior._replace(offset=offset)
     if not problem.earlier.any():
         return prior
-    # The memory counts less where the slot shows the user at other delays, as after a change of its timing.
+    # The memory counts less where the slot shows the user at other delays or far weaker, as after a change of
+    # its timing or of the receiver's gain.
     mine, theirs = prior.profile, memory.profile
     alike = ratio(safe_sqrt(mine * theirs).sum(-1).square(), mine.sum(-1) * theirs.sum(-1))
-    trust = torch.where(mine.any(-1), (2 * alike).clamp(max=1), 1) if adapting else 1
+    level = ratio(mine.sum(-1), theirs.sum(-1))
+    trust = torch.where(mine.any(-1), (2 * alike).clamp(max=1) * (4 * level).clamp(max=1), 1) if adapting else 1
     # An offset is measured so well that the memory should not hold it back, unless it is to be kept for later slots.
     return prior.towards(memory, (1 - share) * trust)._replace(offset=prior.offset)
 

@@ -26,7 +26,7 @@ from . import motion
 from .beams import Pencil, array_beams
 from .interference import Precision
 from .observation import Observation
-from .plan import Plan
+from .plan import Plan, delay_count
 from .prior import Prior
 from .system import System, in_time, mean_precision
 from .tuning import FLOOR, Tuning
@@ -184,6 +184,6 @@ def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) 
 def empty_prior(observed: Observation) -> Prior:
     """The prior of users who have not been heard."""
     problems, _, users, subcarriers, _ = observed.sent.shape
-    zeros = observed.symbols.new_zeros(problems, users, 2 * subcarriers)
+    zeros = observed.symbols.new_zeros(problems, users, delay_count(subcarriers))
     beams = identity(double(observed.received)).expand(problems, users, -1, -1)
     return Prior(zeros, beams, torch.zeros_like(beams[..., 0].real), zeros[..., 0], zeros[..., 0])

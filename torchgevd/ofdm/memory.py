@@ -13,6 +13,7 @@ from .grid import BLOCK, Grid, fold, symbol_time
 from .inference import Problem, Round
 from .interference import Interference
 from .observation import Layout
+from .plan import delay_count
 from .prior import Prior
 from .tiles import positions
 
@@ -21,7 +22,7 @@ def recall(known: Covariances, layout: Layout, spacing: float) -> tuple[Prior, T
     """The prior for an observation, and the slots ``(B, K)`` that it rests on. Its neighbours are new users."""
     own, users = known.beams.shape[-3], layout.gain.shape[-1]
     known = known if own == users else known.select([*range(own), *[None] * (users - own)])
-    count, unit = 2 * layout.in_frequency.size, 2 * math.pi * symbol_time(spacing)
+    count, unit = delay_count(layout.in_frequency.size), 2 * math.pi * symbol_time(spacing)
     # Each new delay gets the power between its two edges, which suits a finer grid as well as a coarser one.
     below, (first, second) = pad(known.delay_profile.cumsum(-1), (1, 0)), known.delays[:2]
     edges = (positions(count + 1, below.device) - (count + 1) / 2) / (count * spacing)

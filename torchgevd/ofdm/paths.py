@@ -83,7 +83,10 @@ class Paths(NamedTuple):
         own, dtype = (slice(None), slice(None), slice(users)), self.gains.dtype
         mode, cycles, gain = self.mode[own], self.cycles[own], layout.gain[:, None, :users, None, None]
         modes = motion.modes(self.observed, self.prior.offset, self.prior.spread, times)[own][..., : mode.shape[-1]]
-        values = responses(self.gains[own], mode, cycles, frequencies).transpose(-3, -1).contiguous()
+        # Paths on a grid of delays repeat in frequency. Past half of that period nothing is known.
+        size = layout.in_frequency.size
+        near = ((frequencies - size / 2).abs() < size)[..., None, :]
+        values = responses(self.gains[own], mode, cycles, frequencies).transpose(-3, -1) * near[..., None, :]
         scaled = (modes * gain.sqrt()).to(dtype)[..., None, :, :]
         channel = joined(scaled * values if mode.shape[-1] == 1 else scaled @ values)
         if not with_error:
@@ -94,7 +97,7 @@ class Paths(NamedTuple):
         # What the paths and their modes leave of the user's power is not estimated at all.
         covered = squared(modes) @ (self.power[own][..., None] * mode).sum(-2)[..., None]
         total, missed = (x[:, None, :users, None, None] for x in (self.prior.profile.sum(-1), self.missed))
-        variance = (gain * (variance + (total - covered).clamp(min=0) + missed)).to(variance.dtype)
+        variance = (gain * (variance * near + (total - covered * near).clamp(min=0) + missed)).to(variance.dtype)
         return [channel, joined(variance)[:, :, None] * self.antennas[:, :users, :, None, None]]
 
 

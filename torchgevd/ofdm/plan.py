@@ -1,6 +1,6 @@
 """What follows from a pattern of pilots alone: how well it tells delays apart, and how far apart it lies in time.
 
-The ``D = 2 F`` delays span a whole OFDM symbol, in the order of the FFT, twice as densely as the band resolves.
+The ``D`` delays span a whole OFDM symbol, in the order of the FFT, twice as densely as the band resolves.
 """
 
 import math
@@ -20,7 +20,7 @@ class Plan(NamedTuple):
 
     Attributes:
         surprise: minus the logarithm of each delay's prior probability, over that of zero, ``(D,)``.
-        aliases: the transform ``(B, K, K, F + 1)`` of a mask of the lags at which one user's pilots look like another's
+        aliases: the transform ``(B, K, K, D / 2 + 1)`` of a mask of the lags at which one user's pilots look like another's
             or like its own, over the width of its own peak. Combs, cover codes and cyclic shifts all have such lags.
         width: ``(B, K, 1)``, the number of neighbouring delays on which one path shows.
         overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
@@ -57,9 +57,14 @@ class Plan(NamedTuple):
         )
 
 
+def delay_count(subcarriers: int) -> int:
+    """``D``. A narrow band gets more than it resolves, since a few coarse delays could not show a delay spread."""
+    return 2 * max(subcarriers, round(1 / Tuning.decay))
+
+
 def plan(observed: Observation, tuning: Tuning) -> Plan:
     """The `Plan` of the ``observed`` pilots."""
-    pilots, count = double(observed.sent), 2 * observed.sent.shape[-2]
+    pilots, count = double(observed.sent), delay_count(observed.sent.shape[-2])
     energy = squared(pilots).sum((-2, -1))
     # This is the ambiguity function: the squared coherence of user k's pilots with user j's, at each lag.
     coherence = squared(torch.fft.fft(torch.einsum("btkfl,btjfl->btkjf", pilots.conj(), pilots), count))

@@ -120,7 +120,7 @@ class Posterior:
             x = finite(name, as_tensor(name, x, grid.received.device))
             if x.ndim < 4 or not fits(x.shape, wanted):
                 raise ValueError(f"{name} has shape {tuple(x.shape)}; it needs {tuple(wanted)}.")
-            inner = x.shape[-4:] if name == "interference" else shape[-3:]
+            inner = (x.shape[-4], *blocks[-3:]) if name == "interference" else shape[-3:]
             given.append(x.expand(*shape[:-3], *inner).reshape(-1, 1, *inner))
         received, sizes = (
             grid.received.reshape(-1, 1, *grid.received.shape[-3:]),

@@ -21,7 +21,7 @@ from .inference import Problem, Round
 from .interference import Interference
 from .observation import Layout, observe
 from .paths import Paths
-from .plan import plan
+from .plan import delay_count, plan
 from .posterior import Part, Posterior, full_precision
 from .tiles import positions
 from .tuning import Tuning
@@ -50,6 +50,8 @@ def check(grid: Grid, known: Covariances | None, array: AntennaLayout | None) ->
             f"array is {array}, with {array.antennas} antennas, and grid is {grid}; they need the same N. Are two "
             "axes of received swapped? It needs (..., T, N, S, F)."
         )
+    if isinstance(array, FrontEnd) and not fits(array.matrix.shape[:-2], grid.batch_shape):
+        raise ValueError(f"The front end has shape {tuple(array.matrix.shape)}; it needs one matrix for each station of {grid}.")
     if known is not None:
         check_type("covariances", known, Covariances)
         *batch, users, antennas, _ = known.beams.shape
@@ -198,7 +200,7 @@ def _interference(
 def _shapes(grid: Grid, array: AntennaLayout | None) -> Covariances:
     """Covariances on the ``meta`` device, which has shapes and no values to solve for."""
     users, antennas, beams = grid.users, grid.antennas, beam_count(array, grid.antennas)
-    paths, period = (users, beams, 2 * grid.subcarriers), 2 * BLOCK
+    paths, period = (users, beams, delay_count(grid.subcarriers)), 2 * BLOCK
     shapes: dict[str, tuple[int, ...]] = {
         "beams": (users, antennas, beams),
         "background": (period, antennas, antennas),
