@@ -165,6 +165,7 @@ def speed() -> None:
     panel = CellularLink(tg.PlanarArray(4, 4, 2), resource_blocks=24)
     for label, link, snr, target in (
         ("Three cells, 32 ports, 24 resource blocks, 4 dB", panel, 4, "at most 1"),
+        ("Three cells, 32 ports, 24 resource blocks, 5.5 dB", panel, 5.5, "at most 1"),
         ("NVIDIA's, 1 dB", NeuralRxLink(), 1, "at most 2"),
     ):
         receivers = PUSCHReceiver(link.transmitter(), link.array), nr.PUSCHReceiver(link.transmitter())
