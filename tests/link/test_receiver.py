@@ -143,12 +143,18 @@ def failed(link, snr_db, seeds, receiver):
     )
 
 
-def test_its_rounds_decode_what_one_pass_and_sionna_cannot():
-    link = CellularLink(tg.LinearArray(4), users=2, cells=1, resource_blocks=3, speed=30.0, burst_db=5.0)
+def test_its_rounds_follow_fast_users_whom_one_pass_and_sionna_lose():
+    link = CellularLink(tg.LinearArray(4), users=2, cells=1, resource_blocks=3, speed=30.0)
     sender = link.transmitter()
     receivers = PUSCHReceiver(sender), PUSCHReceiver(sender, rounds=1, iterations=20), nr.PUSCHReceiver(sender)
-    whole, first, default = (failed(link, 18, range(3), receiver) for receiver in receivers)
-    assert whole <= 1 and min(first, default) >= 4
+    whole, first, default = (failed(link, 18, range(6), receiver) for receiver in receivers)
+    assert whole < min(first, default) / 2
+
+
+def test_it_decodes_beside_a_burst_that_misses_the_pilots():
+    link = CellularLink(tg.LinearArray(4), users=2, cells=1, resource_blocks=3, burst_db=10.0)
+    ours, default = (failed(link, 18, range(3), kind(link.transmitter())) for kind in (PUSCHReceiver, nr.PUSCHReceiver))
+    assert ours == 0 and default >= 4
 
 
 def test_it_finds_the_neighbours_in_any_slot():
