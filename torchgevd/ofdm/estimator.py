@@ -37,6 +37,8 @@ def _with_neighbors(grid: Grid, search: Search | None) -> Grid:
     check_type("grid", grid, Grid)
     if search is None or grid.neighbors is not None:
         return grid
+    if not callable(search):
+        raise ValueError(f"neighbors is {search!r}; it needs a search, such as torchgevd.nr.NeighborSearch().")
     found = search(grid)
     return grid.with_neighbors(getattr(found, "pilots", found))
 

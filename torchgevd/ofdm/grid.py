@@ -162,7 +162,8 @@ class Grid(Value):
         return self.received.shape[-4]
 
     def __getitem__(self, index: Any) -> "Grid":
-        index = [range(len(self))[index]] if isinstance(index, int) else index
+        single = isinstance(index, int) or getattr(index, "ndim", None) == 0
+        index = [range(len(self))[index]] if single else index
         return self.map_fields(lambda x, axis: x[(..., index, *[slice(None)] * (-1 - axis))])
 
     def map_fields(self, function: Callable[[Tensor, int], Tensor]) -> "Grid":

@@ -51,7 +51,9 @@ def check(grid: Grid, known: Covariances | None, array: AntennaLayout | None) ->
             "axes of received swapped? It needs (..., T, N, S, F)."
         )
     if isinstance(array, FrontEnd) and not fits(array.matrix.shape[:-2], grid.batch_shape):
-        raise ValueError(f"The front end has shape {tuple(array.matrix.shape)}; it needs one matrix for each station of {grid}.")
+        raise ValueError(
+            f"The front end has shape {tuple(array.matrix.shape)}; it needs one matrix for each station of {grid}."
+        )
     if known is not None:
         check_type("covariances", known, Covariances)
         *batch, users, antennas, _ = known.beams.shape
