@@ -20,7 +20,7 @@ class Plan(NamedTuple):
 
     Attributes:
         surprise: minus the logarithm of each delay's prior probability, over that of zero, ``(D,)``.
-        aliases: the transform ``(B, K, K, D / 2 + 1)`` of a mask of the lags at which one user's pilots look like another's
+        aliases: the transform ``(B, K, K, D / 2 + 1)`` of the lags at which one user's pilots look like another's
             or like its own, over the width of its own peak. Combs, cover codes and cyclic shifts all have such lags.
         width: ``(B, K, 1)``, the number of neighbouring delays on which one path shows.
         overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
