@@ -309,6 +309,7 @@ ROWS = {
         device=on.device,
     ),
     "WidebandReplay": lambda on: tg.WidebandReplay(on.slots.channel[..., 0, :], 30e3, 1).sample(2, on.generator(CPU)),
+    "ofdm.DataAidedFilter": lambda on: tg.ofdm.ChannelEstimator(filter=tg.ofdm.DataAidedFilter("qpsk"))(on.grid[0]),
     "ofdm.Detector": lambda on: on(tg.ofdm.Detector("16qam"))(on.grid, on.wideband_estimate),
     "io.write_blocks": through_a_file(tg.io.write_blocks, tg.io.read_blocks, "blocks", "npz"),
     "io.write_grid": through_a_file(tg.io.write_grid, tg.io.read_grid, "grid", "mat"),

@@ -296,7 +296,7 @@ def test_both_layouts_in_evaluate(run):
     [
         ("--layout cell-free --reuse 2", "--reuse has no meaning with --layout cell-free;"),
         ("--layout cell-free --wideband", "--wideband has no meaning with --layout cell-free;"),
-        ("--wideband --channels x.npy", "--channels has no meaning with --wideband;"),
+        ("--wideband --channels x.npy", "--wideband --channels needs the tones' spacing"),
         ("--reuse 2", "--reuse needs --layout."),
         ("--slots 0", "--slots needs --wideband."),
     ],

@@ -59,7 +59,7 @@ class Plan(NamedTuple):
 
 def delay_count(subcarriers: int) -> int:
     """``D``. A narrow band gets more than it resolves, since a few coarse delays could not show a delay spread."""
-    return 2 * max(subcarriers, round(1 / Tuning.decay))
+    return max(2 * subcarriers, round(1 / Tuning.decay))
 
 
 def plan(observed: Observation, tuning: Tuning) -> Plan:
