@@ -315,8 +315,9 @@ def test_pilots_survive_other_settings():
     )
 
 
-def test_a_strong_user_does_not_make_the_data_hurt_a_weak_one():
-    drop = cells(antennas=8, reuse=4)
+@pytest.mark.parametrize("users", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_a_strong_user_does_not_make_the_data_hurt_a_weak_one(users):
+    drop = cells(antennas=8, users=users, reuse=4)
     sent, filters = drop.sample(100, seed(0)), (tg.DataAidedFilter(), tg.ImprovedMMSEFilter())
     aided, plain = (tg.nmse(x(sent.blocks, drop.covariances), sent.channel) for x in filters)
     assert (aided < 1.03 * plain).all()

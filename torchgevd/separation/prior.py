@@ -6,6 +6,7 @@ from torch import Tensor
 from ..linalg.basics import (
     cholesky,
     diagonal,
+    hermitian,
     identity,
     inverse,
     ratio,
@@ -47,7 +48,7 @@ class Prior:
     Attributes:
         gain: the MMSE gain for a slot with no other sender of the cell, ``(..., K, N, N)``.
         error: ``tr E`` ``(..., 1, K, 1, 1)``.
-        total: the expected covariance of the data.
+        total: the expected covariance of the data, with each user at the level of the weakest.
         rest: ``B + Σ E``, the part of that covariance which the pilot estimates do not explain.
     """
 
@@ -60,16 +61,23 @@ class Prior:
         in_pilot, in_data = (power.mean(-2) / model.power for power in blocks.powers())
         signal, own, outside = scale(in_data / blocks.pilots, own), scale(in_pilot, own), background[..., None, :, :]
         # This is the error of a pilot with no collision in the cell, or whose other senders have been cancelled.
-        self.gain = mmse_gain(own, own + outside)
-        error = scale(in_data / (blocks.pilots * in_pilot), error_covariance(self.gain, own, outside))
+        # Where other cells' pilots are fixed, a slot holds only some of the senders that the data do.
+        in_slot = outside if covariances.slot_background is None else hermitian(covariances.slot_background)
+        self.gain = mmse_gain(own, own + in_slot)
+        error = scale(in_data / (blocks.pilots * in_pilot), error_covariance(self.gain, own, in_slot))
         # A dead antenna has been given noise to keep the matrices regular, and must not count as a dimension.
         alive = (diagonal(covariances.background) + diagonal(own).sum(-2) > 0)[..., None, :, None]
         antennas = alive.sum(-2, keepdim=True)
         self._dead = (blocks.antennas - antennas)[..., None]
-        snr = trace(inverse(outside) @ signal)
-        self.rest, self.total = (Expected(outside + x.sum(-3, keepdim=True), antennas) for x in (error, signal))
-        # The cell's other users are decided and cancelled, which leaves about the share 1/(1 + SNR) of each.
-        residual = scale(1 / (1 + snr), signal)
+        level = 1 + trace(inverse(outside) @ signal)
+        weakest = level.amin(-1, keepdim=True)
+        # The block's own samples show a strong user's channel. Its whole covariance would also suppress weak users in
+        # directions that it does not occupy in this block, so it is expected only at the level of the weakest.
+        capped = error + scale(weakest / level, signal - error)
+        self.rest, self.total = (Expected(outside + x.sum(-3, keepdim=True), antennas) for x in (error, capped))
+        # The cell's other users are decided and cancelled, which leaves about the share 1/(1 + SNR) of each. What is
+        # left of a stronger user follows a weaker one's symbols and does not average out, so it counts for more.
+        residual = scale((level * weakest).rsqrt(), signal)
         noise = outside + (residual.sum(-3, keepdim=True) - residual)
 
         root = cholesky(noise)
