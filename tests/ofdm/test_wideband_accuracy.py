@@ -136,7 +136,7 @@ def test_a_stream_gains_from_earlier_slots_and_follows_a_move(known):
     before, after = CELL.replace(antennas=16), CELL.replace(antennas=16, timing_offset=1.5e-6, generator=seed(5))
     array = before.array if known else None
     online = ofdm.OnlineEstimator(array)
-    for scenario, forgetting, bound in ((before, 1.0, 1.0), (after, 0.8, 1.1)):
+    for scenario, forgetting, bound in ((before, 1.0, 0.85), (after, 0.8, 1.1)):
         grid, channel = scenario.sample(14, seed(0))
         online.forgetting = forgetting
         carried = torch.cat([online(grid[t]) for t in range(14)])[10:]

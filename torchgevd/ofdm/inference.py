@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ..core.arrays import AntennaLayout
-from ..linalg.basics import ratio, safe_sqrt, squared
+from ..linalg.basics import ratio, squared
 from . import interference, learning, motion
 from .interference import Interference, Precision
 from .observation import Observation
@@ -36,8 +36,8 @@ class Problem(NamedTuple):
 
     @property
     def share(self) -> Tensor:
-        """How much the present slots count ``(B, K)``. It is kept high enough for a changed channel to show."""
-        return ratio(self.slots, self.slots + self.earlier.clamp(max=self.tuning.memory))
+        """How much the present slots count ``(B, K)``. It is at least half, so that a changed channel shows."""
+        return ratio(self.slots, self.slots + self.earlier.minimum(self.slots))
 
 
 class Round(NamedTuple):
@@ -79,14 +79,17 @@ def learn(problem: Problem, last: Round, share: Tensor | None = None) -> Prior:
         prior = prior._replace(offset=offset)
     if not problem.earlier.any():
         return prior
-    # The memory counts less where the slot shows the user at other delays or far weaker, as after a change of
-    # its timing or of the receiver's gain.
-    mine, theirs = prior.profile, memory.profile
-    alike = ratio(safe_sqrt(mine * theirs).sum(-1).square(), mine.sum(-1) * theirs.sum(-1))
-    level = ratio(mine.sum(-1), theirs.sum(-1))
-    trust = torch.where(mine.any(-1), (2 * alike).clamp(max=1) * (4 * level).clamp(max=1), 1) if adapting else 1
+    kept = in_directions = 1 - share
+    if adapting:
+        # The memory counts less where the slot shows the user at other delays, in other directions or far weaker, as
+        # after a change of its timing, a move, or a change of the receiver's gain.
+        alike, level = prior.likeness(memory), ratio(prior.power, memory.power)
+        trust = torch.where(prior.power > 0, (2 * alike).clamp(max=1) * (4 * level).clamp(max=1), 1)
+        # Free directions would follow the slot's own noise, so they give the memory its full weight.
+        in_directions = kept if prior.has_array else ratio(problem.earlier, problem.earlier + problem.slots)
+        kept, in_directions = trust * kept, trust * in_directions
     # An offset is measured so well that the memory should not hold it back, unless it is to be kept for later slots.
-    return prior.towards(memory, (1 - share) * trust)._replace(offset=prior.offset)
+    return prior.towards(memory, kept, in_directions)._replace(offset=prior.offset)
 
 
 def studentised(observed: Observation, last: Round) -> Tensor:
@@ -139,7 +142,7 @@ def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Ro
             again = again | problem.earlier.any(-1) & (steps > 0)
         else:
             # A problem that has settled keeps its state, so that it does not depend on the others of its batch.
-            state, later = _where(active, (state, later), ((prior, residual, channel), noise))
+            state, later = where(active, (state, later), ((prior, residual, channel), noise))
         (prior, residual, channel), noise, active = state, later, active & again
         if not active.any():
             break
@@ -157,8 +160,10 @@ def _whitened_power(residual: Tensor, noise: Interference) -> Tensor:
     return (squared(residual.detach().flatten(2, 3) @ noise.whitener).sum(-1) * noise.weight.flatten(2)).sum((1, 2))
 
 
-def _where(mask: Tensor, new: Tree, old: Tree) -> Tree:
+def where(mask: Tensor, new: Tree, old: Tree) -> Tree:
+    """The tensors of ``new`` where the ``mask`` on their first axes holds, and those of ``old`` elsewhere."""
+
     def chosen(a: Tensor | None, b: Tensor) -> Tensor | None:
-        return None if a is None else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
+        return None if a is None else torch.where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b)
 
     return pytree.tree_map(chosen, new, old)

@@ -161,10 +161,12 @@ def _learn_directions(
         * safe_sqrt(ratio(pencil.values.view(count.shape), count + penalty))[..., None, :]
     )
     covariance = vectors @ scatter @ vectors.mH
-    # Few samples leave out directions that the user has. Each one in use adds a sample of equal power in all of them.
+    # Few samples leave out directions that the user has, so each one in use adds a sample of equal power in all of
+    # them. Those that are still left out after many slots are weak ones, so that power falls with the slots.
     samples = count.amax(-1)
     rank = ratio(count.sum(-1), samples) * share
-    return prior.with_covariance(covariance + scale(ratio(rank, samples + rank), isotropic(covariance) - covariance))
+    unseen = ratio(rank, samples + rank) * share / slots[..., 0]
+    return prior.with_covariance(covariance + scale(unseen, isotropic(covariance) - covariance))
 
 
 def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.basics import ratio, reciprocal, scale, squared, trace
+from ..linalg.basics import ratio, reciprocal, safe_sqrt, scale, squared, trace
 from .beams import eigh
 
 
@@ -33,6 +33,11 @@ class Prior(NamedTuple):
         return (self.beams * self.spectrum[..., None, :]) @ self.beams.mH
 
     @property
+    def power(self) -> Tensor:
+        """Each user's power ``(B, K)`` at one antenna."""
+        return self.profile.sum(-1)
+
+    @property
     def has_array(self) -> bool:
         """Whether the beams are fixed."""
         return self.beams.shape[-1] != self.beams.shape[-2]
@@ -48,10 +53,20 @@ class Prior(NamedTuple):
         spectrum, beams = eigh(scale(reciprocal(power), covariance))
         return self._replace(beams=beams, spectrum=spectrum), power
 
-    def towards(self, other: "Prior", share: Tensor) -> "Prior":
-        """The mixture in which the ``other`` has the ``share`` ``(B, K)``. With an array, both have the same beams."""
+    def likeness(self, other: "Prior") -> Tensor:
+        """How alike the two are ``(B, K)``, from 0 to 1: the less of their likeness in delay and in direction."""
+        mine, theirs = self.covariance, other.covariance
+        in_delay = ratio(safe_sqrt(self.profile * other.profile).sum(-1).square(), self.power * other.power)
+        sizes = safe_sqrt(squared(mine).sum((-2, -1)) * squared(theirs).sum((-2, -1)))
+        return in_delay.minimum(ratio((mine * theirs.conj()).real.sum((-2, -1)), sizes))
+
+    def towards(self, other: "Prior", share: Tensor, in_directions: Tensor) -> "Prior":
+        """The mixture in which the ``other`` has the ``share`` ``(B, K)``, and the share ``in_directions`` of those.
+
+        With an array, both have the same beams.
+        """
         # The directions are mixed by their power, so that a user whom one of the two has not heard keeps the other's.
-        mine, theirs = (1 - share) * self.profile.sum(-1), share * other.profile.sum(-1)
+        mine, theirs = (1 - in_directions) * self.power, in_directions * other.power
         if self.has_array:
             mixed = self.with_spectrum(mine[..., None] * self.spectrum + theirs[..., None] * other.spectrum)[0]
         else:

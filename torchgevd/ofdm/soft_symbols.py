@@ -126,12 +126,15 @@ def refine(problem: Problem, data: Data, prior: Prior, noise: Interference, path
     follows, gap = timing(observed)
     # The data show how the channel changes, even where a single burst of pilots does not.
     start = motion.first_spread(times[-1] / 2, tuning)
-    prior = prior._replace(spread=torch.where(prior.spread > 0, prior.spread, start))
+    moving = prior._replace(spread=torch.where(prior.spread > 0, prior.spread, start))
     problem = problem._replace(observed=observed, plan=problem.plan._replace(follows=follows, gap=gap))
-    peaks = inference.find_peaks(problem, prior, precision, channel)
-    last = inference.solve(problem, learning.with_peaks(prior, peaks), precision, channel)
+    peaks = inference.find_peaks(problem, moving, precision, channel)
+    # A user who keeps to its pilots keeps its prior too, since more rounds on the same pilots would fit their noise.
+    learns = usable.any(1).flatten(1)
+    found = inference.where(learns, learning.with_peaks(moving, peaks), prior)
+    last = inference.solve(problem, found, precision, channel)
     paths = Paths.of(problem, last, peaks._replace(profile=torch.zeros_like(peaks.profile)))
-    return paths, inference.learn(problem, last)
+    return paths, inference.where(learns, inference.learn(problem, last), prior)
 
 
 def pilot_noise(problem: Problem, residual: Tensor, shares: Tensor | None) -> Interference:

@@ -23,7 +23,6 @@ class Tuning:
         reach: a subcarrier's interference is taken from the residuals up to this many subcarriers away.
         settled: the first rounds repeat while the residual falls by more than this factor, up to ``most_rounds``.
         most_steps: the solver reports failure after this many steps.
-        memory: while a slot is filtered, earlier slots count as at most this many.
         spread: until it is measured, the rms Doppler spread rotates the paths by this many radians between pilots.
         offset: the standard deviation of a frequency offset, in radians a symbol. It is the 0.1 ppm that 3GPP
             TS 38.101 allows a handset, at 3.5 GHz and 30 kHz.
@@ -40,7 +39,6 @@ class Tuning:
     settled: float = 1.3
     most_rounds: int = 8
     most_steps: int = 200
-    memory: float = 3.0
     spread: float = 0.3
     offset: float = 0.08
     widest: int = 52
