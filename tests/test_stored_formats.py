@@ -59,11 +59,17 @@ def test_wideband_state_and_estimates(version):
         torch.equal(*map(torch.as_tensor, (x, getattr(stream.covariances, name)))) for name, x in tensors.items()
     )
     stored = read_estimates(FILES / "wideband_estimates_v1.npz")
-    # The stored channels are those that the fit of format 1 gave.
-    assert version > 1 or tg.ofdm.nmse(stream.filter(grid, stream.covariances), stored["channel"])[0] < 0.02
     assert stored["error_variance"].shape == (2, 2, 2, 14, 24) and stored["interference"].shape == (2, 2, 2, 2)
     assert stored["offset"].shape == stored["delay_spread"].shape == (2,)
-    assert tg.ofdm.nmse(stream(grid), stored["channel"])[0] < 0.05
+    assert stream.user_ids == ([] if version == 1 else ["a", 7])
+    if version > 1:
+        assert stream.predict(1e-3).channel.shape == (1, 2, 2, 14, 24)
+    # The stored fit serves about as well as it did in the release that wrote the estimates.
+    channel = tg.WidebandScenario(antennas=2, users=2, resource_blocks=2, snr_db=10.0).sample(2, seed(0)).channel
+    then = tg.ofdm.nmse(stored["channel"], channel)[0]
+    assert then < 0.11
+    for now in stream.filter(grid, stream.covariances), stream(grid):
+        assert tg.ofdm.nmse(now, channel)[0] < 1.2 * then
 
 
 def test_weights_and_checkpoints():

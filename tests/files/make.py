@@ -58,7 +58,7 @@ def main():
     example = tg.Scenario.paper(antennas=8, users=3, cells=3, pilots=4, data_samples=4, power=[0.5, 1, 2])
     slots = tg.WidebandScenario(antennas=2, users=2, resource_blocks=2, snr_db=10.0).sample(2, seed(0)).grid
     stream = tg.ofdm.OnlineEstimator()
-    stream.update(slots)
+    stream.update(tg.ofdm.Grid(slots.received, slots.pilots, slots.spacing, user_ids=["a", 7], time=[0.0, 5e-4]))
     search = tg.nr.NeighborSearch()
     search(tg.WidebandScenario(8, resource_blocks=6).sample(2, seed(0)).grid)
     writers = {
