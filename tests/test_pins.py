@@ -141,12 +141,12 @@ PINS = {
     ],
     ("wideband", "fits"): [
         ("ofdm.LeastSquaresFilter", wideband(filter=tg.ofdm.LeastSquaresFilter()), 0.797),
-        ("ofdm.ChannelEstimator", wideband(), 0.0569),
+        ("ofdm.ChannelEstimator", wideband(), 0.0498),
         ("ofdm.ChannelEstimator, array", wideband(SHORT_LINE), 0.0201),
         ("ofdm.DataAidedFilter, array", wideband(SHORT_LINE, filter=tg.ofdm.DataAidedFilter("qpsk")), 0.00537),
     ],
     ("wideband", "a stream"): [
-        ("ofdm.OnlineEstimator", slot_by_slot(None), 0.0623),
+        ("ofdm.OnlineEstimator", slot_by_slot(None), 0.0510),
         ("ofdm.OnlineEstimator, array", slot_by_slot(SHORT_LINE), 0.0191),
     ],
     ("wideband, moving users", "fits"): [
@@ -154,7 +154,7 @@ PINS = {
         (
             "ofdm.LikelihoodCovariance, ofdm.MMSEFilter",
             wideband(covariance=tg.ofdm.LikelihoodCovariance(), filter=tg.ofdm.MMSEFilter()),
-            0.0387,
+            0.0320,
         ),
         ("ofdm.ChannelEstimator, array", wideband(SHORT_LINE), 0.0193),
     ],
