@@ -182,3 +182,13 @@ def test_on_channels_of_3gpp(case, column, most):
     nmse, ratio = (error / power).mean(-1), stated.sum(-1) / error.sum(-1)
     assert nmse[column] < most and nmse.max() < 1.05
     assert ratio.min() > 1 / 2 and ratio.max() < 2
+
+
+def test_a_user_whose_phase_jumps_gets_zero_and_a_warning():
+    grid, channel = moving(doppler=10.0)
+    turns = torch.exp(2j * torch.pi * torch.rand(20, 1, 1, 1, generator=seed(1)))
+    received = grid.received + (turns - 1) * channel[:, 1] * grid.pilots[:, 1, None]
+    with pytest.warns(tg.EstimationWarning, match=r"phase_jumps: users \[1\]"):
+        ahead = ofdm.ChannelEstimator(ARRAY).predict(changed(grid, received=received)[:16], grid.time[17:18])
+    assert ofdm.nmse(ahead, channel[17:18])[0] < 0.05 and not ahead.channel[:, 1].any()
+    assert 0.7 < ahead.error_variance[:, 1].mean() / channel[:16, 1].abs().square().mean() < 1.3

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.notices import flagged, notify
 from ..linalg.basics import double, identity, ratio, squared
 from ..linalg.checks import finite
 from .covariances import Covariances
@@ -104,13 +105,13 @@ def predict(
     """The slots that begin at ``starts`` ``(T',)``, from the soundings and the covariances of each user alone.
 
     Only the ``history`` soundings nearest to those slots are used. Without any, a channel is zero, and its error is the
-    user's whole power.
+    user's whole power. So it is where the soundings themselves could not have been predicted as well as stated.
     """
     *batch, blocks, antennas, _ = slot.interference.shape
     wanted = (starts[:, None] + symbol_time(slot.spacing) * positions(slot.symbols, starts.device)).flatten()
     shape = (*batch, len(starts), len(users), antennas, slot.symbols, slot.subcarriers)
     channel = slot.interference.new_zeros(shape)
-    variance = torch.zeros_like(channel.real)
+    variance, broken = torch.zeros_like(channel.real), torch.zeros(*batch, len(users), dtype=torch.bool)
     with full_precision(starts.device):
         for station, (user, (soundings, known)) in product(product(*map(range, batch)), enumerate(users)):
             known = _at_station(known.to(starts.device).detach(), batch, station)
@@ -123,10 +124,21 @@ def predict(
             own = own.at(own.sent.any(-1))
             nearest = (own.time[:, None] - starts).abs().amin(-1).argsort()[:history].sort().values
             for band, part in _bands(own.at(nearest)):
+                if _contradicts(part, known, slot.spacing):
+                    variance[(*place, ..., band)], broken[(*station, user)] = power, True
+                    continue
                 mean, error = _in_band(part, known, wanted, slot.spacing)
                 channel[(*place, ..., band)] = mean.unflatten(0, (len(starts), -1)).transpose(1, 2)
                 share = torch.where(power.any(), ratio(power, power.mean()), 1)
                 variance[(*place, ..., band)] = error.view(len(starts), 1, -1, 1) * share
+    if listed := flagged(broken):
+        notify(
+            "phase_jumps",
+            f"users {listed} have latest soundings that do not follow from their earlier ones, so their prediction is "
+            "zero. It needs a phase, a timing and a power that are continuous from slot to slot, and the right "
+            "grid.time. After a single jump, give only the slots since then.",
+            users=broken,
+        )
     interference = slot.interference[..., None, :, :, :].expand(*batch, len(starts), blocks, -1, -1)
     return Estimate(channel, variance, interference.clone())
 
@@ -149,6 +161,20 @@ def _bands(soundings: Soundings) -> list[tuple[slice, Soundings]]:
             band, blocks = slice(BLOCK * first, BLOCK * end), slice(first, end)
             bands.append((band, Soundings(time, channel[..., band], error[:, blocks], sent[:, blocks]).at(slots)))
     return bands
+
+
+@torch.no_grad()
+def _contradicts(soundings: Soundings, known: Covariances, spacing: float) -> bool:
+    """Whether the last three soundings, predicted from the others, miss half their power and thrice the stated error.
+
+    Any run of phases has some spectrum, so the likelihood alone would take random jumps for a channel that goes on.
+    """
+    earlier, latest = soundings.at(slice(-3)), soundings.at(slice(-3, None))
+    if len(earlier.time) <= len(latest.time):
+        return False
+    mean, variance = _in_band(earlier, known, latest.time, spacing)
+    limit = torch.maximum(squared(latest.channel).mean() / 2, 3 * (variance.mean() + latest.error.mean()))
+    return bool(squared(mean - latest.channel).mean() > limit)
 
 
 def _in_band(soundings: Soundings, known: Covariances, wanted: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
