@@ -121,3 +121,16 @@ def test_evaluate_takes_the_estimators_options(run):
         run(f"{line} --continuous true --estimators angular {flags} --out {name}")
         errors.append(Results.load(f"{name}/nmse_vs_slots.json").curve("angular")[0][0])
     assert errors[1] < 0.7 * errors[0]
+
+
+@pytest.mark.parametrize("ending", ["npz", "mat", "h5", "pt"])
+@pytest.mark.parametrize("slots", [1, 3])
+def test_the_neighbours_and_the_noise_are_stored_and_used(tmp_path, ending, slots):
+    plain = tg.WidebandScenario(4, users=2, resource_blocks=2, snr_db=20.0).sample(slots, seed(0)).grid
+    others, noise = tg.nr.dmrs(0, 2, range(slots), n_id=77), torch.arange(1.0, slots + 1) / 8
+    grid = tg.ofdm.Grid(plain.received, plain.pilots, 30e3, plain.reserved, noise=noise, neighbors=others)
+    tg.io.write_grid(path := tmp_path / f"grid.{ending}", grid)
+    read = tg.io.read_grid(path)
+    assert torch.equal(read.neighbors, grid.neighbors) and torch.equal(read.noise, grid.noise)
+    tg.estimate_grid_file(path, tmp_path / "out.npz")
+    torch.testing.assert_close(torch.tensor(np.load(tmp_path / "out.npz")["channel"]), tg.ofdm.ChannelEstimator()(grid))

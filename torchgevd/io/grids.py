@@ -14,8 +14,10 @@ from .fields import Field, checked_axes, report_unused
 from .limits import GIB, check_axes, check_size
 from .writing import writing
 
-ARRAYS = {"received": "TNSF", "pilots": "TKSF", "reserved": "TSF"}
-AXES = ARRAYS | {"spacing": "", "time": "T"}
+ARRAYS = {"received": "TNSF", "pilots": "TKSF", "neighbor_pilots": "TKSF", "reserved": "TSF"}
+AXES = ARRAYS | {"spacing": "", "time": "T", "noise_floor": "T"}
+# Users' files often hold a "noise" or "neighbors" that means something else, so these two have longer names there.
+IN_GRID = {"neighbor_pilots": "neighbors", "noise_floor": "noise"}
 COPIES = 3  # Reading a grid and checking it holds about this many copies of its arrays.
 PilotMaker = Callable[[np.ndarray, float], dict[str, Any]]
 
@@ -33,7 +35,7 @@ def holds_grid(path: FilePath, fields: Mapping[str, str] | None = None) -> bool:
 def _labelled(field: Field, given: Mapping[str, str]) -> Field:
     """``field`` with its axes as given, or else in the order of those of ``received``."""
     like = given.get("received", "TNSF").replace("C", "" if field.is_complex or field.role == "reserved" else "C")
-    axes = given.get(field.role) or like.replace("N", {"received": "N", "pilots": "K"}.get(field.role, ""))
+    axes = given.get(field.role) or like.replace("N", ARRAYS[field.role][1:-2])
     if field.role not in given and len(field.stored_shape) < len(axes):
         # What all slots and stations share needs no axes for them. MATLAB drops only the last axes, of length 1.
         shorter = (
@@ -100,9 +102,11 @@ def describe_grid(
                 )
             found["pilots"] = _labelled(Field.require(container, "pilots", names.get("pilots")), given)
         found["received"].require_complex()
-        reserved, stored = (Field.find(container, role, names.get(role)) for role in ("reserved", "spacing"))
-        if reserved is not None and 0 not in reserved.stored_shape:
-            found["reserved"] = _labelled(reserved, given)
+        stored, noise = (Field.find(container, role, names.get(role)) for role in ("spacing", "noise_floor"))
+        for role in ("neighbor_pilots", "reserved"):
+            field = Field.find(container, role, names.get(role))
+            if field is not None and 0 not in field.stored_shape:
+                found[role] = _labelled(field, given)
         if spacing is None:
             if stored is None or any(size != 1 for size in stored.stored_shape) or stored.is_complex:
                 raise ValueError(
@@ -115,16 +119,17 @@ def describe_grid(
         )
         _check_room(container, list(found.values()))
         time = _time(container, names.get("time"), found["received"].sizes("BT"))
-        unused = report_unused(container, [*found.values(), *filter(None, [stored, time])], {"reserved"} - set(found))
+        numbers = [x for x in (time, noise) if x is not None and 0 not in x.stored_shape]
+        unused = report_unused(container, filter(None, [*found.values(), *numbers, stored]), {"reserved"} - set(found))
         arrays = {role: _read(field) for role, field in found.items()}
-        if time is not None:
-            times = np.array(time.read_at((slice(None),) * len(time.stored_shape)))
-            arrays["time"] = times.flatten() if times.size == arrays["received"].shape[-4] else times
+        for field in numbers:
+            values = np.array(field.read_at((slice(None),) * len(field.stored_shape)))
+            arrays[field.role] = values.flatten() if values.size in (1, arrays["received"].shape[-4]) else values
     lines = [f"{role}: {field}" for role, field in found.items()]
     if make_pilots is not None:
         arrays = make_pilots(arrays["received"], spacing) | arrays
     try:
-        grid = Grid(spacing=spacing, **arrays)
+        grid = Grid(spacing=spacing, **{IN_GRID.get(role, role): x for role, x in arrays.items()})
     except ValueError as error:
         raise ValueError(
             f"{path}, read with {'; '.join(lines)}: {error} Another order is given as in --axes FSNT."
@@ -140,7 +145,8 @@ def read_grid(
 ) -> Grid:
     """The fields ``received``, ``pilots``, ``spacing`` and, if they are there, ``reserved`` and ``time`` of a file.
 
-    Formats, names and complex values are as for `Recording`.
+    Its ``neighbor_pilots`` and ``noise_floor`` become the grid's ``neighbors`` and ``noise``. Formats, names and
+    complex values are as for `Recording`.
 
     Args:
         fields: the file's names for any of those fields.
@@ -159,13 +165,13 @@ def read_grid(
 def write_grid(path: FilePath, grid: Grid, mat_version: str | None = None) -> None:
     """Write the fields of ``grid`` that `read_grid` reads, in the format that the ending of ``path`` names.
 
+    Those are all but ``user_ids``.
+
     Example:
         >>> tg.io.write_grid("slots.h5", slots.grid)
     """
     with writing(path, mat_version) as writer:
-        for role in ("received", "pilots", "spacing"):
-            writer.put(role, getattr(grid, role))
-        if grid.reserved is not None:
-            writer.put("reserved", grid.reserved.byte())
-        if grid.time is not None:
-            writer.put("time", grid.time)
+        for role in AXES:
+            value = getattr(grid, IN_GRID.get(role, role))
+            if value is not None:
+                writer.put(role, value.byte() if role == "reserved" else value)

@@ -43,7 +43,7 @@ def _with_neighbors(grid: Grid, search: Search | None) -> Grid:
     return grid.with_neighbors(getattr(found, "pilots", found))
 
 
-def _fit_is_filter(estimator: Any, grid: Grid) -> bool:
+def fit_is_filter(estimator: Any, grid: Grid) -> bool:
     """Whether the fit's last round is the estimate. Filtering a lone slot with its own fit would count it twice."""
     covariance, filter = estimator.covariance, estimator.filter
     usual = type(covariance) is LikelihoodCovariance and type(filter) is MMSEFilter
@@ -95,7 +95,7 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
 
     def forward(self, train: Grid, test: Grid | None = None) -> Tensor:
         train, test = self._grids(train, test)
-        if test is None and _fit_is_filter(self, train):
+        if test is None and fit_is_filter(self, train):
             return self._solve(train, None).channel()
         fit = self._fit(train, test) if needs_covariances(self.filter) else None
         return self.filter(train if test is None else test, fit)
@@ -103,7 +103,7 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
     def posterior(self, train: Grid, test: Grid | None = None) -> Estimate:
         """The same channels, with their error variance and the interference."""
         train, test = self._grids(train, test)
-        if test is None and _fit_is_filter(self, train):
+        if test is None and fit_is_filter(self, train):
             return self._solve(train, None).estimate()
         return posterior_of(self.filter)(train if test is None else test, self._fit(train, test))
 
@@ -153,7 +153,7 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
         return _with_neighbors(train, search), None if test is None or test is train else _with_neighbors(test, search)
 
     def _solve(self, train: Grid, test: Grid | None) -> Posterior:
-        if test is None and _fit_is_filter(self, train):
+        if test is None and fit_is_filter(self, train):
             return self.covariance.solve_slot(train)[0]  # type: ignore[operator]
         return _solver_of(self.filter)(train if test is None else test, self._fit(train, test))
 
@@ -223,14 +223,14 @@ class OnlineEstimator(StreamEstimator):
 
     def forward(self, grid: Grid) -> Tensor:
         grid = self._searched(grid)
-        if _fit_is_filter(self, grid) or self._records(grid):
+        if fit_is_filter(self, grid) or self._records(grid):
             return self._solve(grid)[0].channel()
         return self.filter(grid, self._learn(grid))
 
     def posterior(self, grid: Grid) -> Estimate:
         """A call that also gives the error variance and the interference."""
         grid = self._searched(grid)
-        if _fit_is_filter(self, grid) or self._records(grid):
+        if fit_is_filter(self, grid) or self._records(grid):
             return self._solve(grid)[0].estimate()
         return posterior_of(self.filter)(grid, self._learn(grid))
 
@@ -318,7 +318,7 @@ class OnlineEstimator(StreamEstimator):
     def _solve(self, grid: Grid) -> tuple[Posterior, Covariances]:
         if self._records(grid):
             prediction.check_times(grid)
-        if _fit_is_filter(self, grid):
+        if fit_is_filter(self, grid):
             posterior, fit = self.covariance.solve_slot(grid, self._earlier(grid), self.forgetting)  # type: ignore[operator]
             self._keep(grid, fit)
         else:

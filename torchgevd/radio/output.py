@@ -14,6 +14,7 @@ from ..core.versions import VERSIONS
 from ..io.estimates import WIDEBAND_FIELD
 from ..io.writing import Writer
 from ..linalg.basics import ratio, squared
+from ..ofdm.estimator import fit_is_filter
 
 SlotHook = Callable[[ofdm.Grid, Any], Any]
 
@@ -45,11 +46,15 @@ class EstimateWriter:
     def add(self, grid: ofdm.Grid, slots: np.ndarray | None) -> None:
         """Learn from ``grid``, and write the channels of its slots, whose numbers are ``slots`` if they are known."""
         grid, filter = self._with_neighbors(grid, slots), self.estimator.filter
-        fit = self.estimator.covariance(grid) if states_error(filter) or needs_covariances(filter) else None
+        lone = fit = None
+        if fit_is_filter(self.estimator, grid):
+            lone, fit = self.estimator.covariance.solve_slot(grid, forgetting=1.0)  # type: ignore[operator]
+        elif states_error(filter) or needs_covariances(filter):
+            fit = self.estimator.covariance(grid)
         power: Any = 0
         for t in range(len(grid)):
             if states_error(filter):
-                result = posterior_of(filter)(grid[t], fit)
+                result = posterior_of(filter)(grid[t], fit) if lone is None else lone.estimate()
                 parts = {name: getattr(result, name) for name in ("channel", "error_variance", "interference")}
                 self.sums["error"] += result.error_variance.mean((-5, -3, -2, -1), dtype=torch.float64)
             else:
