@@ -150,8 +150,9 @@ def local(residual: Tensor, observed: Observation, last: Interference, tuning: T
     total = count.sum(-1).clamp(min=1)
     if (shares := last.next_shares) is None:
         # As in a Wiener filter, the neighbours count as far as they are alike beside the noise of a single sample.
+        # The band's mean only stands in for what they miss. Too much of it would be slow to shed.
         alike = (count[..., None, :] @ _toeplitz(likeness) @ count[..., None])[..., 0, 0] / total
-        shares = torch.stack([2 * alike, torch.ones_like(alike), torch.ones_like(alike)], -1)
+        shares = torch.stack([2 * alike, 1 / (1 + 2 * alike), torch.ones_like(alike)], -1)
         shares = shares / shares.sum(-1, keepdim=True)
     near = _toeplitz(ratio(likeness, likeness.amax(-1, keepdim=True)) ** 3)  # This favours the most alike lags.
     near = near * (shares[..., :1, None] * reciprocal(near @ count[..., None]))

@@ -118,7 +118,7 @@ class System:
         """The posterior mean of ``z``, from a ``start`` like the results of `channel`."""
         left = 1 / (1 + self.snr.detach())
         # Double precision asks for a solution so exact that finite differences agree with the implicit gradient.
-        share = self.tuning.negligible ** (6 if left.dtype == torch.float64 else 1) / 2
+        share = self.tuning.negligible ** (8 if left.dtype == torch.float64 else 1) / 2
 
         def solved(right: Tensor, scale: Tensor) -> Solution:
             return conjugate_gradients(self._product, right, left, share * scale, self.tuning.most_steps)
