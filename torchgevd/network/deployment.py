@@ -13,6 +13,7 @@ from ..core.arrays import Array, LinearArray, checked_array
 from ..core.constellations import draw_normal
 from ..core.memory import check_memory
 from ..linalg.basics import combine, concatenate, scale, trace
+from ..linalg.parts import CACHE, part_size
 from ..linalg.spectrum import square_root
 from ..model.blocks import checked_power
 from ..model.covariances import Covariances
@@ -337,7 +338,10 @@ class Deployment:
         def faded(covariance: Tensor) -> Tensor:
             fading = draw_normal((len(covariance), users, blocks, antennas), generator).to(covariance.device, dtype)
             line = self.layout is not None and self.layout._has_closed_form
-            return _faded(covariance, fading, line).permute(2, 1, 0, 3)
+            step = part_size(antennas * max(antennas, blocks), covariance.device, CACHE)
+            pairs = zip(covariance.flatten(0, 1).split(step), fading.flatten(0, 1).split(step), strict=True)
+            each = concatenate((_faded(*pair, line) for pair in pairs), len(covariance) * users, dim=0)
+            return each.unflatten(0, (-1, users)).permute(2, 1, 0, 3)
 
         parts = self.channel.split(math.ceil(DRAWN_AT_ONCE / self.channel[0].numel()))
         channels = concatenate(map(faded, parts), stations, dim=2)

@@ -13,7 +13,7 @@ from ..core.arguments import as_tensor, check_type, one_of
 from ..core.memory import check_memory
 from ..linalg.basics import ratio, reciprocal, safe_sqrt, squared, trace
 from ..linalg.checks import finite
-from ..linalg.parts import part_size
+from ..linalg.parts import CACHE, part_size
 from ..model.blocks import checked_power
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
@@ -47,10 +47,16 @@ def of_each_user(values: Tensor, sent: Transmission) -> Tensor:
 
 def _quadratic(vectors: Tensor, matrices: Tensor, sent: Transmission) -> Tensor:
     """``vᴴ Z v`` ``(T, M)``, for one ``Z`` in ``matrices``, or one for each station, or for each station and block."""
-    vectors = vectors.to(torch.complex128).resolve_conj()
-    rows = vectors.flatten(1, 2)[:, None] if matrices.shape[-3:-2] in ((), (1,)) else vectors
-    products = torch.view_as_real(rows @ matrices.mT) * torch.view_as_real(rows)
-    return of_each_user(products.sum((-2, -1)).reshape(vectors.shape[:-1]), sent)
+
+    def of_stations(vectors: Tensor, matrices: Tensor) -> Tensor:
+        vectors = vectors.to(torch.complex128).resolve_conj()
+        rows = vectors.flatten(1, 2)[:, None] if matrices.shape[1] == 1 else vectors
+        products = torch.view_as_real(rows @ matrices.mT) * torch.view_as_real(rows)
+        return products.sum((-2, -1)).reshape(vectors.shape[:-1])
+
+    step = part_size(vectors[0].numel(), vectors.device, CACHE)
+    matrices = matrices.expand(len(vectors), 1, -1, -1) if matrices.ndim == 2 else matrices
+    return of_each_user(torch.cat(list(map(of_stations, vectors.split(step), matrices.split(step)))), sent)
 
 
 class Links(NamedTuple):

@@ -14,7 +14,7 @@ from ..core.protocol import posterior_of
 from ..estimator import ChannelEstimator
 from ..filters.improved import ImprovedMMSEFilter
 from ..linalg.basics import concatenate, identity, isotropic, ratio, scale, squared, trace
-from ..linalg.parts import part_size
+from ..linalg.parts import CACHE, part_size
 from ..model.slots import LOADING
 from ..model.transmission import Transmission
 from . import real_line
@@ -108,21 +108,28 @@ def _vectors(name: str, estimated: _Estimated, served: int) -> Tensor:
         solve = central_vectors if name == "central MMSE" else local_vectors
         return solve(sent, Knowledge(known.gains.to(torch.complex128), known.disturbance))
 
-    data = sent.blocks.data
+    data, (stations, blocks, users, antennas) = sent.blocks.data, known.gains.shape
+    residual = name == "M-MMSE" and symbols is not None and data is not None
+    disturbance = known.disturbance
+    if name == "RZF":
+        # With no noise at all, a little of the signals' power keeps the system regular.
+        floor = LOADING * squared(known.gains).double().mean((1, 2, 3))[:, None]
+        disturbance = isotropic(sent.noise) + scale(floor * (trace(sent.noise) == 0), identity(disturbance))
+    each_block = disturbance.shape[1] > 1
 
-    def of_stations(at: slice) -> Tensor:
-        gains, disturbance = known.gains[at].to(torch.complex128), known.disturbance[at]
-        if name == "RZF":
-            # With no noise at all, a little of the signals' power keeps the system regular.
-            floor = LOADING * squared(gains).mean((1, 2, 3))[:, None]
-            disturbance = isotropic(sent.noise) + scale(floor * (trace(sent.noise) == 0), identity(disturbance))
-        if name == "M-MMSE" and symbols is not None and data is not None:
-            disturbance = with_residual(disturbance, gains, data[at], symbols[at])
-        return mmse_vectors(gains, disturbance, served)
+    def of_part(at: slice, start: int) -> Tensor:
+        place = at, slice(start, start + length)
+        gains, rest = known.gains[place].to(torch.complex128), disturbance[place if each_block else at]
+        if residual:
+            rest = with_residual(rest, gains, data[place], symbols[place])  # type: ignore[index]
+        return mmse_vectors(gains, rest, served)
 
-    stations, blocks, _, antennas = known.gains.shape
-    step = part_size(blocks * antennas**2, known.gains.device)
-    return concatenate((of_stations(slice(x, x + step)) for x in range(0, stations, step)), stations, dim=0)
+    def of_stations(start: int) -> Tensor:
+        return concatenate((of_part(slice(start, start + step), x) for x in range(0, blocks, length)), blocks, dim=1)
+
+    entries = antennas * max(users, antennas * (residual or each_block))
+    length, step = (part_size(x, known.gains.device, CACHE) for x in (entries, blocks * entries + antennas**2))
+    return concatenate(map(of_stations, range(0, stations, step)), stations, dim=0)
 
 
 def _check_origin(deployment: Deployment, test: Transmission, train: Transmission | None) -> None:
