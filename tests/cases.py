@@ -70,7 +70,7 @@ def sweep(*axes, shift=0):
 
 
 def tuned(module, changes):
-    """`module`, with fields of its `tuning` changed, as by {"shrinkage.fade": 1.0}."""
+    """`module`, with fields of its `tuning` changed, as by {"shrinkage.resolution": 1.0}."""
 
     def with_field(settings, path, value):
         name, _, rest = path.partition(".")

@@ -20,30 +20,21 @@ ESTIMATORS = {
 }
 # Each line names a field of `Tuning`, the value that takes its effect away, and the estimator that depends on it most.
 CHANGES = [
-    ("shrinkage.smoothing", 1.0, "GEVD"),
-    ("shrinkage.weak_level", 0.0, "GEVD"),
-    ("shrinkage.fade", 1e-6, "GEVD"),
-    ("background_floor", 0.01, "GEVD"),
+    ("shrinkage.resolution", 0.5, "GEVD"),
     ("protection.margin", 0.0, "Likelihood"),
     ("protection.leak", 0.0, "Likelihood"),
-    ("protection.significance", 0.0, "Likelihood"),
     ("protection.strong", 1e30, "Angular"),
     ("bounds.quiet_share", 1.0, "Likelihood"),
-    ("likelihood.prior", 0.0, "Likelihood"),
     ("angular.inner_steps", 1, "Angular"),
     ("angular.prior", 0.0, "Angular"),
     ("angular.sharpness", 1, "Angular"),
     ("angular.start_sharpness", 1, "Angular"),
     ("angular.oversampling", 2, "Angular"),
-    ("angular.phase_gate", 1e-9, "Angular"),
     ("auto.steps", 1, "Auto"),
 ]
 # These are there for the sake of single users, and so the worst user is printed for them.
 FOR_SINGLE_USERS = [
-    ("likelihood.damping", 1.0, "Likelihood"),
-    ("auto.white_share", 0.0, "Auto"),
     ("auto.direction_weight", 0.0, "Auto"),
-    ("auto.weak_users", 1e-9, "Auto"),
     ("interferer_level", 1e30, "Auto"),
 ]
 

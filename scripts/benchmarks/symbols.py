@@ -29,18 +29,13 @@ HOSTILE = {
 # measured on the filter, and the others on the fit.
 CHANGES = [
     ("separation.linear_worth", 1e-3),
-    ("separation.decided_worth", 1e-3),
-    ("separation.duplicate_coherence", 2.0),
+    ("separation.same_coherence", 2.0),
     ("separation.candidates", 1),
     ("separation.clean_quality", 0.3),
     ("separation.coefficient_variance", 10.0),
-    ("separation.energy_variance", 100.0),
     ("separation.log_odds", 0.0),
-    ("data_aided.passes", 1),
-    ("data_aided.data_weight", 1.0),
     ("data_aided.found_share", 1e-3),
     ("data_aided.reference_nmse", 1e-6),
-    ("data_aided.background_share", 0.0),
 ]
 
 

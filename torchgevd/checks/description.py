@@ -16,10 +16,10 @@ from ..linalg.basics import ratio, reciprocal, squared
 from ..linalg.spectrum import eigh
 from ..model.blocks import Blocks
 
-BLOCKS = 384  # This many blocks are looked at, spread evenly. A mistake in a tenth of them still shows.
+# A test of the signals looks at no more blocks than this. Here they are spread evenly, and a mistake in a tenth of them
+# still shows.
+BLOCKS = 512
 LEARNT_PILOTS = 32  # Up to this many pilots, a codebook is also learnt from the signals, at a cost of P³ a block.
-# A learnt codebook is noisy, so it is reported only if no other mistake explains this share of its gain.
-NAMED_SHARE = 0.8
 
 # Each mistake has the name of its warning, and says what the signals fit. The first seven amount to other codebooks.
 MISTAKES = (
@@ -106,14 +106,18 @@ def description_errors(
     start, stretch = _best_stretch(gain)
     gain[..., LAGGED, :] *= stretch[..., LAGGED, :]
     # Rounding aside, a reading that equals the given one gains nothing.
-    noise = gain.square().sum(-1) + 1e-6 * scores[0].square().sum((-2, -1))[..., None]
+    noise = gain.square().sum(-1) + torch.finfo(torch.float32).eps * scores[0].square().sum((-2, -1))[..., None]
     # Where a reading is no better, the sum over its root mean square has a tail below exp(-x²/2) (Efron, 1969).
-    total = gain.sum(-1) * (ratio(gain.sum(-1), noise.sqrt()) > math.sqrt(2 * SURPRISE)) * hopping[..., None]
+    significant = math.sqrt(2 * SURPRISE)
+    total = gain.sum(-1) * (ratio(gain.sum(-1), noise.sqrt()) > significant) * hopping[..., None]
     # If the channels have means, pilots that are not orthogonal gain a little from the products of those. A shifted
     # window then has to double the contrast to be reported, and a learnt codebook always has to.
     twice = total > scores[0].sum((-2, -1))[..., None]
     total[..., WINDOWS] *= twice[..., WINDOWS] | ~has_means[..., None]
-    total[..., -1] *= NAMED_SHARE * twice[..., -1]
+    # A learnt codebook also mends most of a known mistake, so it has to be significantly better than each one found.
+    lead = gain[..., -1:, :] - gain[..., :-1, :]
+    beaten = (ratio(lead.sum(-1), lead.square().sum(-1).sqrt()) > significant) | (total[..., :-1] == 0)
+    total[..., -1] *= twice[..., -1] & beaten.all(-1)
     size, best = total.max(-1)
     if size.is_meta or not (size > 0).any():
         return {}

@@ -16,8 +16,8 @@ from ..linalg.pencil import Pencil
 from ..linalg.singular import RESOLUTION, is_definite
 from ..model.blocks import Blocks
 from ..model.statistics import Statistics, mean_weight, moments_of
+from .description import BLOCKS
 
-BLOCKS = 512  # The tests of the signals use this many blocks, from the start.
 # A spare slot counts as louder than the users' slots if it is so in this share of the blocks. Chance gives 1/2.
 MAJORITY = 0.75
 # The data count as louder if their power is MARGIN times what the spare slots predict. The test waits until a hopping

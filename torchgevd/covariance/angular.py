@@ -36,7 +36,7 @@ def _grid(observations: Observations, array: AntennaLayout, start: Fit, calibrat
     ideal = AngularGrid(array, own.device, tuning, basis=basis)
     if not calibrate or not array.antennas == max(array.shape[1:]) > 2:
         return ideal
-    phases = antenna_phases(own if basis is None else congruence(basis, own), tuning)
+    phases = antenna_phases(own if basis is None else congruence(basis, own))
     with torch.no_grad():
         # The true responses lie in the users' signal subspaces, where aᴴ C⁻¹ a is smallest, so the phases are kept
         # only if they lower it. The taper can distort the phases, and beside a very strong user that would cost much.

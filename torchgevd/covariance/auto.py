@@ -31,7 +31,6 @@ from .shared.slow_fading import independent_blocks, widened
 from .shared.strong_interferers import with_strong_interferers
 
 FOLDS = 4  # One block in this many is held out.
-LEVELS = 4  # The angular fit's share is chosen from the multiples of 1 / LEVELS.
 LOG = logging.getLogger("torchgevd")
 
 
@@ -83,12 +82,13 @@ def _angular_shares(observations: Observations, array: AntennaLayout) -> Tensor:
 def _best_shares(rest: Observations, held: Blocks, array: AntennaLayout) -> Tensor:
     """The shares ``(2, ...)`` that give the ``held`` blocks the highest likelihood, when fitted on the ``rest``.
 
-    All users get one share, because a single user has too few held-out slots to choose its own.
+    The choice is between either fit and their mean. All users get one share, because a single user has too few
+    held-out slots to choose its own.
     """
     half = torch.full_like(rest.statistics.block_count, 0.5)
     (likelihood, *_), (angular, *_) = _candidates(rest, array)
     model = SlotModel(held, rest.statistics.power)
-    shares = torch.linspace(0, 1, LEVELS + 1, device=half.device).double()
+    shares = half.new_tensor([0, 0.5, 1])
     own = _mixed(likelihood.own, angular.own, half[..., None])
     centre = Fit(own, _mixed(likelihood.background, angular.background, half))
     # The users' share is chosen in one scoring step from the centre, which saves a pass over the slots for each share.
@@ -99,9 +99,9 @@ def _best_shares(rest: Observations, held: Blocks, array: AntennaLayout) -> Tens
         losses.append((counts * of_slot).sum(-1))
     users = shares[torch.stack(losses).argmin(0)]
     own = _mixed(likelihood.own, angular.own, users[..., None])
-    backgrounds = (_mixed(likelihood.background, angular.background, x) for x in shares[::2])
+    backgrounds = (_mixed(likelihood.background, angular.background, x) for x in shares)
     losses = [model.negative_log_likelihood(own, x) for x in backgrounds]
-    return torch.stack([users, shares[::2][torch.stack(losses).argmin(0)]])
+    return torch.stack([users, shares[torch.stack(losses).argmin(0)]])
 
 
 class AutoCovariance(CovarianceEstimator):
@@ -166,7 +166,7 @@ class AutoCovariance(CovarianceEstimator):
         (own, background), missed, statistics = joint.fit, joint.missed, observations.statistics
         # The part of a channel that few blocks do not show has no known direction, so that share of the fit is white.
         nmse, tuning = predicted_nmse(own, background[..., None, :, :]), observations.tuning
-        isotropy = tuning.auto.white_share * nmse / (1 + observations.samples / own.shape[-1])
+        isotropy = nmse / (1 + observations.samples / own.shape[-1])
         expected, own = own + missed, _mixed(own, isotropic(own), isotropy)
         share, white = torch.zeros_like(isotropy), white_background(background.detach(), tuning.protection)
         if self.array is not None:

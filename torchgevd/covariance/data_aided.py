@@ -23,15 +23,12 @@ from .angular import on_array
 from .auto import AutoCovariance
 from .shared.background import shrunk_background
 from .shared.observations import Fit, Observations
+from .shared.tuning import STEPS
 
 ROUNDS = 2  # Each separation makes this many rounds of decisions.
-# Decisions need about twice this SNR, summed over the array. The data's share rises from 0 here to its full size there.
-LEAST_SNR = 1.5
 # Strong channels are separated more often, which biases the samples. With this many blocks for each antenna the
 # pilot-only fit is as good, and the data's share is halved.
 ENOUGH_BLOCKS = 30
-# The stated error assumes that the samples miss this share of the channel, times their rank over their number.
-MISSED = 0.3
 
 
 class _Samples(NamedTuple):
@@ -66,7 +63,8 @@ def _pilot_estimate(blocks: Blocks, covariances: Covariances) -> Tensor:
 
 def _samples(observations: Observations, fit: Covariances, constellation: str) -> _Samples:
     model, tuning = observations.model, observations.tuning
-    separation = Separation(model, fit, constellation, ROUNDS, tuning.separation, tuning.data_aided.data_weight)
+    # Samples that were shrunk toward a fit would repeat its errors, while the noise of unshrunk ones averages out.
+    separation = Separation(model, fit, constellation, ROUNDS, tuning.separation, shrunk=False)
     moment = torch.zeros_like(fit.channel)
 
     def rows() -> Iterator[Tensor]:
@@ -137,10 +135,11 @@ class DataAidedCovariance(AutoCovariance):
         in_slot, noise = statistics.pilots * statistics.power, start.background[..., None, :, :]
         from_pilots = scale(in_slot, start.channel)
         # For a user whom the pilots hardly show, the decisions lock on to noise, which is then taken for its channel.
+        # So the data count only where the symbols, summed over the array, are stronger than the background.
         snr = trace(inverse(noise) @ from_pilots) / statistics.pilots
-        most = most * ((snr - LEAST_SNR) / LEAST_SNR).clamp(0, 1)
+        most = most * (snr - 1).clamp(0, 1)
         gain, fit, tuning = mmse_gain(from_pilots, from_pilots + noise), start, seen.tuning.data_aided
-        for _ in range(tuning.passes):
+        for _ in range(STEPS):
             samples = _samples(seen, fit, self.constellation)
             count = samples.weight.sum(-2)
             from_data = scale(ratio(in_slot, count), samples.moment)
@@ -157,12 +156,13 @@ class DataAidedCovariance(AutoCovariance):
             share = ratio(evidence, evidence + (rank - 1).clamp(min=0)) * found.clamp(max=1) ** 3 * most
 
             background, slots = recomputed(_background, seen, samples)
-            moved = tuning.background_share * share.mean(-1) * slots / (slots + from_data.shape[-1])
+            moved = share.mean(-1) * slots / (slots + from_data.shape[-1])
             background = start.background + scale(moved, background - start.background)
             fit = seen.covariances(Fit(from_pilots + scale(share, from_data - from_pilots), background))
-        # What the pilots' fit lacks of the truth, and what the samples lack, are mixed by the same share.
+        # What the pilots' fit lacks of the truth, and what the samples lack, are mixed by the same share. The samples
+        # miss most of the channel until they outnumber its rank, and soon after that almost none.
         missed = scale(1 - share, start.expected.channel - start.channel)
-        missed = missed + scale(share * MISSED * ratio(rank, count + rank), start.expected.channel)
+        missed = missed + scale(share * ratio(rank, count + rank).square(), start.expected.channel)
         expected = Covariances(fit.channel + missed, start.expected.background + (fit.background - start.background))
         share = share.detach().float()
         weights = {name: x * (1 - share) for name, x in start.weights.items()} | {"data": share}

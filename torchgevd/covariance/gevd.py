@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..linalg.basics import congruence
+from ..linalg.basics import congruence, ratio
 from ..linalg.pencil import Rank, checked_rank
 from ..linalg.spectrum import Function
 from ..model import paper
@@ -18,10 +18,6 @@ from .shared.observations import Fit, Observations
 from .shared.protection import taper
 from .shared.regularizer import Regularizer, checked_regularizer, regularized
 from .shared.shrinkage import shrunk_excess, significant_modes
-
-# The stated error assumes that this share of the eigenmodes which shrinkage removed is signal. The rest comes from
-# chance collisions with the cell's other users.
-REMOVED_SIGNAL = 0.5
 
 
 class Decomposition:
@@ -39,7 +35,7 @@ class Decomposition:
         observations, statistics = self.observations, self.observations.statistics
         rank = self.rank_free if rank is None else rank
         own = observations.only_senders(paper.gevd(self.pencil, rank, statistics.pilots, statistics.activity))
-        background = stable_background(statistics, own, observations.tuning.background_floor, protected)
+        background = stable_background(statistics, own, protected)
         if protected:
             spectrum = self.spectrum
             modes = rank(spectrum, spectrum) if callable(rank) else self.pencil.excess(rank)[1] * (spectrum - 1)
@@ -47,9 +43,18 @@ class Decomposition:
             own = congruence(taper(own, modes, self.pilot, total, observations.samples, statistics.pilots, tuning), own)
         return Fit(own, background)
 
+    def _expected_excess(self, x: Tensor, spectrum: Tensor) -> Tensor:
+        """The rank-free rule with the faded modes put back, in proportion to the user's NMSE in whitened space.
+
+        For a strong user those modes are mostly chance collisions. A weak user has more modes than the fit shows.
+        """
+        modes = self.rank_free(spectrum, spectrum)
+        nmse = ratio((modes / (1 + modes)).sum(-1, keepdim=True), modes.sum(-1, keepdim=True))
+        return self.rank_free(x, spectrum, faded=1 - nmse)
+
     def covariances(self, fit: Fit, rank: int | Tensor | None = None) -> Covariances:
         """A ``fit`` as `Covariances`. Their ``expected`` comes from the rank-free rule, however ``fit`` was made."""
-        expected, values = self.fit(partial(self.rank_free, faded=1 - REMOVED_SIGNAL)), self.pencil.values
+        expected, values = self.fit(self._expected_excess), self.pencil.values
         kept = significant_modes(values, self.samples) if rank is None else self.pencil.excess(rank)[1].sum(-1)
         return self.observations.covariances(fit, expected, spectrum=self.spectrum, rank=kept.long())
 

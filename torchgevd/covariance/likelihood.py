@@ -42,7 +42,9 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
     blocks, fit, tuning = observations.model.blocks, start, observations.tuning
     rule = partial(shrunk_excess, samples=observations.samples[..., None], tuning=tuning.shrinkage)
     idle = 1 / regression_covariance(blocks.pilot_index, blocks.pilots)[..., 0, 0]
-    prior = tuning.likelihood.prior * blocks.antennas
+    # The first estimate of B counts as N idle slots. Without that prior, the users' covariances would absorb a little
+    # more of the background with every step.
+    prior = blocks.antennas
     for step in range(steps):
         fit = _scaled_to_total(observations, fit)
         scored = scoring_step(observations.model, fit)
@@ -56,8 +58,10 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
             )
             own = congruence(tapering, own)
         background = scored.background + scale(prior / (prior + idle), start.background - scored.background)
-        background = shrunk_background(observations.above_floor(background), idle + blocks.antennas, tuning.shrinkage)
-        damped = Fit(fit.own + tuning.likelihood.damping / max(1, step) * (own - fit.own), background)
+        background = shrunk_background(observations.above_floor(background), idle + prior, tuning.shrinkage)
+        # All users are updated at once, so full steps would oscillate where users overlap.
+        # So the fit is their mean, with weights 1, 2, 3, ... since the later steps start from better fits.
+        damped = Fit(fit.own + 2 / (2 + step) * (own - fit.own), background)
         # The start underestimates a strong user. Without the bounds, the first step would give the rest to the others.
         fit = damped if step else bounds(Fit(own, background))
     removed = observations.only_senders(pencil.apply(lambda x, values: rule(x, values, faded=0) - rule(x, values)))

@@ -55,6 +55,6 @@ class SubtractionCovariance(CovarianceEstimator):
         antennas, sizes = gevd.total.shape[-1], (statistics.pilots, statistics.activity)
         own = paper.subtraction(gevd.pilot, gevd.total, *sizes)
         # Adding every user's negative part keeps B + Σ θ definite for any set of senders.
-        negative = (paper.gevd(gevd.pencil, antennas, *sizes) - own).sum(-3)
-        background = stable_background(statistics, own, seen.tuning.background_floor, protected=False) + negative
+        positive = paper.gevd(gevd.pencil, antennas, *sizes)
+        background = stable_background(statistics, positive, protected=False) + (positive - own).sum(-3)
         return gevd.covariances(Fit(own, background), antennas)

@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from ..linalg.basics import identity, ratio, squared
-from .decisions import CHANCE_SYMBOLS, inner, is_real, sign_decisions
+from .decisions import inner, is_real, sign_decisions
 from .prior import Prior
 from .tuning import SeparationTuning
 from .whitened import Whitened, coherence
 
 # Neither Kalman step corrects an estimate's gain, or its mixing with other senders. So the stated error falls by only
 # these shares of the two steps' pilot counts.
-STATED = (0.05, 0.5)
-MARGIN = 0.25  # The errors of the pilots' estimates add up to about this to the squared correlation of two outputs.
+STATED = (0.05, 0.25)
 
 
 class Anchored(NamedTuple):
@@ -31,14 +30,14 @@ class Anchored(NamedTuple):
     distinct: Tensor
 
 
-def independence(output: Tensor, error: Tensor) -> Tensor:
+def independence(output: Tensor, error: Tensor, tuning: SeparationTuning) -> Tensor:
     """From 1 if a user's symbols are independent of the others', to 0 if they are the same, ``(..., T, K, 1, 1)``.
 
     The ``output`` comes from combiners that use the pilots alone. Its correlation between users is compared with
     the one that its ``error`` covariance predicts.
     """
     predicted, measured = coherence(identity(error) - error), coherence(output @ output.mH)
-    excess = (measured - predicted - MARGIN - CHANCE_SYMBOLS / output.shape[-1]).clamp(min=0).sum(-1)
+    excess = (measured - predicted - tuning.same_coherence - 1 / output.shape[-1]).clamp(min=0).sum(-1)
     # If some users share a payload, the rest may do so too, where their own outputs are too weak to show it.
     return (-(excess + excess.mean(-1, keepdim=True)) * output.shape[-1] ** 0.5).exp()[..., None, None]
 
@@ -83,10 +82,11 @@ def anchored(
     modes, estimate, decided_count = prior.modes(linear), linear, 0 * count
     for _ in range(rounds * (name != "gaussian")):
         output = block.output(block.white(estimate[..., 0, :]))
-        extrinsic, quality = sign_decisions(output, is_real(name, output)).extrinsic(output)
+        extrinsic, quality = sign_decisions(output, is_real(name, output), tuning.clean_quality).extrinsic(output)
         step, gain = innovation(modes, extrinsic, linear_count)
         quality = torch.minimum(quality[..., None], ratio(gain * length, inner(extrinsic, extrinsic)[..., None]))
-        worth = tuning.decided_worth * distinct.square() * (quality * length - CHANCE_SYMBOLS).clamp(min=0)
+        # Independent symbols have a squared correlation of 1/U, so chance alone seems to be worth one pilot.
+        worth = distinct.square() * (quality * length - 1).clamp(min=0)
         decided_count = reliability * prior.consistent_count(step, worth)
         estimate = linear + prior.update(step, decided_count)
     return Anchored(estimate, STATED[0] * count + STATED[1] * decided_count, distinct)

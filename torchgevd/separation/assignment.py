@@ -12,7 +12,6 @@ from .prior import Prior
 from .sources import Sources, slot_coefficients
 from .tuning import SeparationTuning
 
-STEEPNESS = 20.0  # The log-odds that a source's symbols are correct rise with their quality at this slope.
 DEGREES = 4  # The log of a channel's whitened energy is modelled as Student's t, with these degrees of freedom.
 
 
@@ -44,7 +43,8 @@ def candidates(
     A user's source has clean symbols, has a coefficient of 1 in the user's slot, and fits the user's covariance.
     """
     variance = tuning.coefficient_variance
-    cleanness = STEEPNESS * (sources.quality[..., 0] - tuning.clean_quality)
+    # A quality that is measured on U symbols is off by about 1/√U, and the logistic of 2x is near the normal law of x.
+    cleanness = 2 * math.sqrt(prior.length) * (sources.quality[..., 0] - tuning.clean_quality)
     coefficient = slot_coefficients(prior, slots, sources.channel, (-cleanness).exp())
     real, imag = coefficient.real.detach(), coefficient.imag.detach()
     rotation = torch.where(real.abs() > imag.abs(), real.sign() + 0j, 1j * imag.sign())
@@ -59,7 +59,7 @@ def candidates(
     rotation = rotation.gather(-1, source)
     channel = chosen(sources.channel, source) * rotation[..., None]
     log_energy, spread = prior.log_energy(channel)
-    fit = -(DEGREES + 1) / 2 * (log_energy.square() / (spread + tuning.energy_variance) / DEGREES).log1p()[..., 0]
+    fit = -(DEGREES + 1) / 2 * ratio(log_energy.square(), DEGREES * spread).log1p()[..., 0]
     return Candidates(source, channel, (score.gather(-1, source) + fit + tuning.log_odds).exp())
 
 

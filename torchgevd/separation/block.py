@@ -52,7 +52,7 @@ class Separation:
         model, covariances: as `SlotModel.of` returns them.
         constellation: its name, ``"auto"``, or ``"gaussian"`` for no decisions.
         rounds: of decisions, in each of the stages.
-        data_weight: the data count this many times their worth in a source's estimate, which is then shrunk less.
+        shrunk: whether a source's channel is shrunk toward the pilots' estimate, as the least error needs.
     """
 
     def __init__(
@@ -62,10 +62,10 @@ class Separation:
         constellation: str,
         rounds: int,
         tuning: SeparationTuning,
-        data_weight: float = 1.0,
+        shrunk: bool = True,
     ) -> None:
         self.model, self.covariances, self.prior = model, covariances, Prior(model, covariances)
-        self.constellation, self.rounds, self.tuning, self.data_weight = constellation, rounds, tuning, data_weight
+        self.constellation, self.rounds, self.tuning, self.shrunk = constellation, rounds, tuning, shrunk
 
     def map(self, function: Callable[[Mixture], Result], pilot_estimate: Callable[..., Tensor]) -> Iterator[Result]:
         """``function`` of the `Mixture` of each part of the blocks, starting from the filter ``pilot_estimate``."""
@@ -104,7 +104,7 @@ class Separation:
         matched = prior.rest.filters(from_pilots)
         linear_symbols, error = combined(matched @ data.to(matched.dtype), matched @ from_pilots.mT)
         has_data = (block.data != 0).flatten(-2).any(-1)[..., None, None, None]
-        reliability = independence(linear_symbols, error) * has_data
+        reliability = independence(linear_symbols, error, self.tuning) * has_data
         fallback = anchored(prior, block, from_pilots, linear_symbols, reliability, name, self.rounds, self.tuning)
         if name == "gaussian":
             return Mixture(torch.ones_like(fallback.pilots), fallback.channel, fallback.pilots, amplitude, data)
@@ -131,5 +131,6 @@ class Separation:
             start = from_own_slot(divided(channel, gain))
         step, data = divided(observed, gain) - prior.modes(start), divided(data, common[..., 0].to(data.dtype))
         count = prior.consistent_count(step, count)
-        channel = torch.cat([fallback.channel, start + prior.update(step, self.data_weight * count)], dim=-2)
+        channel = start + prior.update(step, count) if self.shrunk else divided(channel, gain)
+        channel = torch.cat([fallback.channel, channel], dim=-2)
         return Mixture(probability, channel, torch.cat([fallback.pilots, count], dim=-2), amplitude, data)

@@ -9,9 +9,8 @@ from ..core.constellations import DISCRETE, levels, log_likelihood, soft_decisio
 from ..core.notices import SURPRISE
 from ..linalg.basics import ratio, squared
 
-START = 2 / 3  # The signal share that is assumed at first. It is an SINR of 3 dB, where decisions begin to be of use.
-MARGIN = 1e-4  # A signal share is kept this far from 0 and from 1, so that single precision can divide by both.
-CHANCE_SYMBOLS = 3  # Decisions on pure noise seem to be worth this many correct symbols, so that is subtracted.
+# A signal share is kept this far from 0 and from 1, so that a quotient keeps half the digits of single precision.
+MARGIN = torch.finfo(torch.float32).eps ** 0.5
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -75,9 +74,9 @@ def aligned(output: Tensor, real: Tensor) -> Tensor:
     return output * torch.exp(-1j * torch.where(moment == 0, 1, moment).angle() / torch.where(real, 2, 4))
 
 
-def sign_decisions(output: Tensor, real: Tensor, share: Tensor | None = None) -> Decisions:
+def sign_decisions(output: Tensor, real: Tensor, share: Tensor | float) -> Decisions:
     """Decisions on the signs alone, which separate the senders of any square constellation, and of BPSK."""
-    share = torch.full_like(real, START, dtype=output.real.dtype) if share is None else share
+    share = share if isinstance(share, Tensor) else torch.full_like(real, share, dtype=output.real.dtype)
     size = ((1 + real.to(share.dtype)) / 2).sqrt()
     parts = torch.view_as_real(torch.where(real, output.real + 0j, output)).flatten(-2)
     symbols = size * torch.tanh(2 * size * share.sqrt() / (1 - share) * parts)

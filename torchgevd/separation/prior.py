@@ -55,7 +55,7 @@ class Prior:
     def __init__(self, model: SlotModel, covariances: Covariances) -> None:
         blocks = model.blocks
         assert blocks.data is not None
-        self.pilots = blocks.pilots
+        self.pilots, self.length = blocks.pilots, blocks.data.shape[-1]
         own, background = model.terms(covariances, semidefinite=True)
         # Where the powers change from block to block, the gains are those of the mean powers.
         in_pilot, in_data = (power.mean(-2) / model.power for power in blocks.powers())
@@ -89,7 +89,7 @@ class Prior:
         self._to_modes = torch.linalg.solve_triangular(root, spectrum.vectors.mH, upper=False, left=False)
         self.error = trace(error)[..., None, :, None, None]
 
-        noise = noise / blocks.data.shape[-1]
+        noise = noise / self.length
         typical = ratio(squared(signal).sum((-2, -1)), trace(signal))
         self._metric = inverse(signal + scale(LOADING * typical, identity(signal)) + NOISE * noise)
         whitened = self._metric @ (signal + alive * noise)

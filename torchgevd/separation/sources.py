@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..linalg.basics import diagonal, hermitian, identity, inverse, ratio
 from ..linalg.singular import TOLERANCE
-from .decisions import CHANCE_SYMBOLS, MARGIN, Decisions, aligned, decide, inner, is_real, sign_decisions, unit_power
+from .decisions import MARGIN, Decisions, aligned, decide, inner, is_real, sign_decisions, unit_power
 from .prior import Prior
 from .tuning import SeparationTuning
 from .whitened import Whitened, coherence
@@ -18,7 +18,7 @@ class Sources(NamedTuple):
 
     Attributes:
         channel: by least squares on the symbols, ``(..., T, M, N)``.
-        quality: the symbols' squared correlation with those sent, minus its chance level, ``(..., T, M, 1)``.
+        quality: the symbols' squared correlation with those sent, minus chance's ``1/U``, ``(..., T, M, 1)``.
             A duplicate of a better source has a correlation of 0.
         pilots: the number of pilots that they are worth, ``(..., T, M, 1)``.
     """
@@ -40,7 +40,7 @@ def slot_coefficients(prior: Prior, slots: Tensor, channels: Tensor, ridge: Tens
     return (solved @ (matched @ slots.mT)).mT
 
 
-def _decided(block: Whitened, channels: Tensor, name: str, share: Tensor | None) -> Decisions:
+def _decided(block: Whitened, channels: Tensor, name: str, share: Tensor | float) -> Decisions:
     output = block.output(channels)
     real = is_real(name, output)
     return sign_decisions(aligned(output, real), real, share)
@@ -61,21 +61,21 @@ def separate(
     Of the ``slots`` ``(..., T, P, N)``, those that the cell ``used`` ``(..., T, P)`` come first, since their other
     senders can be taken for the cell's users. Then come the loudest.
     """
-    symbols = _decided(block, block.white(start), name, None).symbols
+    symbols = _decided(block, block.white(start), name, tuning.clean_quality).symbols
     of_users, length = ratio(block.matched(symbols), inner(symbols, symbols)), symbols.shape[-1]
     found = block.coloured(of_users)
     others = block.white(slots - slot_coefficients(prior, slots, found, TOLERANCE) @ found)
     energy = inner(others, others).detach()
     order = (energy / (1 + energy) + used[..., None]).topk(min(start.shape[-2], slots.shape[-2]), dim=-2).indices
     others = others.take_along_dim(order, -2)
-    channels, share = torch.cat([of_users, others], dim=-2), None
+    channels = torch.cat([of_users, others], dim=-2)
+    share = torch.full_like(channels.real[..., :1], tuning.clean_quality)
     for _ in range(rounds + 1):
         symbols, share, _ = _decided(block, channels, name, share)
         symbols = unit_power(symbols)
         products = symbols @ symbols.mH / length
         # Two sources may have found one sender. A prior that is worth one symbol keeps the least squares regular.
         channels = inverse(products + identity(products) / length).conj() @ block.matched(symbols)
-    assert share is not None
     output = block.output(channels)
     output = aligned(output, is_real(name, output))
     decisions = decide(name, output, share, rounds + 1)
@@ -85,10 +85,10 @@ def separate(
     # Of sources that found the same sender the best stays, or the first if only rounding tells them apart.
     ranked = share - 16 * torch.finfo(share.dtype).eps * place.double()[:, None]
     better = ranked.mT > ranked
-    unique = ~((coherence(products) > tuning.duplicate_coherence + 2 / length) & better).any(-1, keepdim=True)
+    unique = ~((coherence(products) > tuning.same_coherence + 1 / length) & better).any(-1, keepdim=True)
     quality = unique * decisions.extrinsic(output)[1]
     eye = identity(products)
     solved = inverse(torch.where(unique & unique.mT, products, products * eye) + MARGIN * length * eye)
     channel = block.coloured(solved.conj() @ block.matched(decisions.symbols))
     count = quality.clamp(max=1) / diagonal(solved)[..., None]
-    return Sources(channel, quality.double() - CHANCE_SYMBOLS / length, count.double())
+    return Sources(channel, quality.double() - 1 / length, count.double())

@@ -9,22 +9,18 @@ class SeparationTuning:
 
     Attributes:
         linear_worth: a data sample counts as this share of a pilot when the combiner's output stands for its symbol.
-        decided_worth: the same for a perfect decision. It is below 1, because the errors of real decisions are
-            correlated with the noise that they are meant to average out.
-        duplicate_coherence: two sources are one sender if the squared correlation of their symbols exceeds twice its
-            chance level by this much.
+        same_coherence: two streams of symbols are one sender's, or one payload, if their squared correlation exceeds
+            its chance level by this much. The errors of the pilots' estimates alone can add about as much.
         candidates: the number of sources that are considered for each user.
-        clean_quality: symbols count as correctly decided above this squared correlation with those sent.
+        clean_quality: symbols count as correctly decided above this squared correlation with those sent. It is an
+            SINR of 3 dB, where decisions begin to be of use, and so the first decisions assume it too.
         coefficient_variance: a source's coefficient in a slot is 0 or 1, and is measured with this variance.
-        energy_variance: this is added to the variance of a channel's log-energy, to allow for a wrong covariance.
         log_odds: that a source which passes every test is the user's.
     """
 
     linear_worth: float = 0.2
-    decided_worth: float = 0.5
-    duplicate_coherence: float = 0.1
-    candidates: int = 3
-    clean_quality: float = 0.635
+    same_coherence: float = 0.25
+    candidates: int = 2
+    clean_quality: float = 2 / 3
     coefficient_variance: float = 0.2
-    energy_variance: float = 0.01
-    log_odds: float = 3.0
+    log_odds: float = 3.5

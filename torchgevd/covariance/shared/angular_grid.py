@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ...core.arrays import Array
+from ...core.notices import SURPRISE
 from ...linalg.basics import congruence, hermitian, ratio, squared, trace
 from ...linalg.singular import TOLERANCE
 from ...linalg.spectrum import EPS, Spectrum
@@ -85,7 +86,7 @@ class AngularGrid:
         return power * ratio(trace(matrices), trace(self.covariance(power)))[..., None, None, None]
 
 
-def antenna_phases(own: Tensor, tuning: AngularTuning) -> Tensor:
+def antenna_phases(own: Tensor) -> Tensor:
     """The phase factors ``(..., N)`` of a line array, from its users' covariances ``(..., K, N, N)``.
 
     On an ideal line the first off-diagonal is constant. Phase errors multiply it by the same phase
@@ -106,5 +107,7 @@ def antenna_phases(own: Tensor, tuning: AngularTuning) -> Tensor:
     magnitude = torch.where(found, common, 1).abs() * found
     from_scatter = ratio(squared(magnitude).sum(-1) * found.sum(-1), magnitude.sum(-1).square()) - 1
     noise = torch.where(senders > 1, from_residual, from_scatter)
-    gate = (ratio(angle.square().mean(-1), noise + TOLERANCE) / tuning.phase_gate - 1).clamp(0, 1)
+    # Noise alone gives a ratio of 1 ± √(2/N). The phases count from a significant excess, and fully from twice that.
+    significant = 1 + (2 * SURPRISE / size) ** 0.5
+    gate = (ratio(angle.square().mean(-1), noise + TOLERANCE) / significant - 1).clamp(0, 1)
     return torch.exp(1j * pad(gate[..., None] * angle, (1, 0)).cumsum(-1))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...linalg.basics import isotropic, ratio, scale, trace
+from ...linalg.basics import cholesky, hermitian, isotropic, ratio, scale, trace
 from ...linalg.pencil import Pencil
 from ...linalg.spectrum import Spectrum
 from ...model.statistics import Statistics
@@ -27,16 +27,17 @@ def idle_bound(statistics: Statistics) -> Tensor:
     return idle + isotropic(idle) + scale(trace(idle) <= 0, statistics.total)
 
 
-def stable_background(statistics: Statistics, own: Tensor, floor: float, protected: bool) -> Tensor:
-    """The mean over the idle slots, pulled toward ``R_all - Σ α p R`` with the weight of ``N`` slots.
+def stable_background(statistics: Statistics, own: Tensor, protected: bool) -> Tensor:
+    """The mean over the idle slots, pulled toward ``R_all - S`` with the weight of ``N`` slots, for ``S = Σ α p R``.
 
-    The idle slots give ``B`` without bias, but may be few. The difference is always there, but may be
-    indefinite, so its eigenvalues against ``R_all`` are raised to at least ``floor``. If ``protected``, it is also
-    cut to the `idle_bound`, since that floor would otherwise let in a strong user of the cell.
+    The idle slots give ``B`` without bias, but may be few. The difference is always there, but may be indefinite. So
+    it is taken as ``R_all (R_all + S)⁻¹ R_all``, which equals it to first order and is definite for a semidefinite
+    ``own``. If ``protected``, that is cut to the `idle_bound`, since it would keep half of a strong user of the cell.
     """
     total, weight = statistics.total, own.shape[-1]
-    pencil = Pencil(total - scale(statistics.activity / statistics.pilots, own).sum(-3), total)
-    difference = pencil.map(pencil.values.clamp(min=floor), (pencil.values > floor).double())
+    root = cholesky(total + scale(statistics.activity / statistics.pilots, own).sum(-3))
+    half = torch.linalg.solve_triangular(root, total, upper=False)
+    difference = hermitian(half.mH @ half)
     if protected:
         difference = at_most(difference, idle_bound(statistics))
     return scale(1 / (statistics.idle_count + weight), statistics.idle_sum + weight * difference)

@@ -17,7 +17,6 @@ from ...model.slots import SlotModel
 from .tuning import AutoTuning
 
 PAIRS = 192  # The variance of the direction test is measured on all pairs of this many slots.
-LEVELS = 64  # The kept share is rounded to this many steps, so that it is constant under a small change of the input.
 
 
 def _freedom(design: Tensor) -> Tensor:
@@ -77,7 +76,10 @@ def kept_share(model: SlotModel, background: Tensor, samples: Tensor, tuning: Au
     # share rises over the next standard deviation: quadratically, as a barely significant estimate is mostly too large.
     threshold = (2 * samples.log()).sqrt()
     # Weak users hide each other, so they are also tested jointly: mostly positive scores show that they are there.
+    # They hide each other only on shared slots, so that test counts for half when they are as many as the pilots.
     weak = (1 - (score - threshold).clamp(0, 1)) * design[..., 1:].any(-2)
     count = weak.sum(-1, keepdim=True)
-    joint = ratio((weak * score).sum(-1, keepdim=True), count.sqrt()) * count / (count + tuning.weak_users)
-    return (LEVELS * (torch.maximum(score, joint) - threshold).clamp(0, 1).square()).round() / LEVELS
+    joint = ratio((weak * score).sum(-1, keepdim=True), count.sqrt()) * count / (count + blocks.pilots)
+    # The share is rounded to a whole number of slots, so that it is constant under a small change of the input.
+    steps = samples.ceil()
+    return (steps * (torch.maximum(score, joint) - threshold).clamp(0, 1).square()).round() / steps

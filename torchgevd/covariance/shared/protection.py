@@ -74,7 +74,8 @@ def taper(
     values, vectors = spectrum.values, spectrum.vectors
     with torch.no_grad():
         # A strong interferer is on one slot in P and fades, so the sample is off by √((2P - 1)/T) of the interference.
-        highest = (1 + tuning.significance * ((2 * pilots - 1) / samples[..., None]).sqrt()) * values
+        # The largest of N such errors is about √(2 log N) times that.
+        highest = (1 + (2 * math.log(values.shape[-1]) * (2 * pilots - 1) / samples[..., None]).sqrt()) * values
         significant = (vectors.conj() * (sample.detach() @ vectors)).sum(-2).real - highest
         # The modes of J below a cutoff count toward the user's power, and each doubling of the cutoff is tried, over
         # the whole range that the arithmetic resolves.
@@ -83,9 +84,9 @@ def taper(
         levels = cutoffs[:, None] * _quiet_level(values, tuning.strong)[..., None]
         passed = _below(values[..., None, :], levels).square()
         powers = (passed * significant[..., None, :]).sum(-1)
-        # The lowest cutoff that keeps 99% of the most power is taken. Among higher ones, rounding would decide.
+        # The lowest cutoff that loses a negligible power is taken. Among higher ones, rounding would decide.
         best = powers.amax(-1, keepdim=True)
-        cutoff = cutoffs[(powers >= best - 0.01 * best.abs()).int().argmax(-1, keepdim=True)]
+        cutoff = cutoffs[(powers >= best - tuning.leak * best.abs()).int().argmax(-1, keepdim=True)]
 
     def counted(x: Tensor, values: Tensor) -> Tensor:
         return _below(x, cutoff * _quiet_level(values, tuning.strong)).square()

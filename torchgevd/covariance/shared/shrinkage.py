@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from ...linalg.basics import squared
+from ...linalg.singular import RESOLUTION
 from .tuning import ShrinkageTuning
-
-TINY = 1e-9  # Eigenvalues are kept above this, on a scale where the bulk is near 1, so that no quotient is 0/0.
 
 
 def _weak_variance(spectrum: Tensor, samples: Tensor) -> Tensor:
@@ -25,7 +24,7 @@ def true_variance(x: Tensor, spectrum: Tensor, samples: Tensor, tuning: Shrinkag
 
     This is nonlinear shrinkage, with the Stieltjes transform taken from the sample:
 
-        ξ(x) = x / |1 + (1/T) Σⱼ λⱼ / (z - λⱼ)|²,    z = x (1 - iη),    η = smoothing / √T
+        ξ(x) = x / |1 + (1/T) Σⱼ λⱼ / (z - λⱼ)|²,    z = x (1 - iη),    η = resolution / √T
 
     Args:
         x, spectrum: ``(..., N)``, on a scale where the bulk is near 1.
@@ -34,17 +33,21 @@ def true_variance(x: Tensor, spectrum: Tensor, samples: Tensor, tuning: Shrinkag
     Reference:
         O. Ledoit and S. Péché, "Eigenvectors of some large sample covariance matrix ensembles", 2011.
     """
-    x, spectrum = x.clamp(min=TINY), spectrum.clamp(min=0)
-    width = tuning.smoothing * samples.rsqrt()
+    x, spectrum = x.clamp(min=RESOLUTION), spectrum.clamp(min=0)
+    width = tuning.resolution * samples.rsqrt()
     gap, imaginary = x[..., :, None] - spectrum[..., None, :], width * x
     weight = spectrum[..., None, :] / (gap.square() + imaginary.square()[..., None])
     # The eigenvalue's own term, i/η, is left out.
     stieltjes = torch.complex((weight * gap).sum(-1), weight.sum(-1) * imaginary - 1 / width) / samples
-    reliability = x.square() / (x.square() + (tuning.weak_level * spectrum.shape[-1] / samples).square())
+    # With few samples a small eigenvalue says little about its own direction, and gets the variance of all weak ones.
+    unseen = spectrum.shape[-1] / (spectrum.shape[-1] + samples)
+    reliability = x.square() / (x.square() + unseen**4)
     return reliability * x / squared(1 + stieltjes) + (1 - reliability) * _weak_variance(spectrum, samples)
 
 
-def shrunk_excess(x: Tensor, spectrum: Tensor, samples: Tensor, tuning: ShrinkageTuning, faded: float = 1.0) -> Tensor:
+def shrunk_excess(
+    x: Tensor, spectrum: Tensor, samples: Tensor, tuning: ShrinkageTuning, faded: Tensor | float = 1.0
+) -> Tensor:
     """The rank-free rule's value for ``σ - 1``: `true_variance` minus 1, faded out where it is within its own error.
 
     A filter does better without such marginal eigenmodes, but they are still expected to hold some of the channel.
@@ -54,7 +57,7 @@ def shrunk_excess(x: Tensor, spectrum: Tensor, samples: Tensor, tuning: Shrinkag
     # With about as many antennas as samples or more, the samples miss part of the signal, in unknown directions.
     floor = (_weak_variance(spectrum.clamp(min=0), samples) - 1).clamp(min=0) / (1 + (samples / size).square())
     excess = (true_variance(x, spectrum, samples, tuning) - 1 - floor).clamp(min=0)
-    threshold = tuning.fade**2 * size**0.5 / samples
+    threshold = tuning.resolution**2 * size**0.5 / samples
     return floor + excess * (1 - faded * threshold / (excess.square() + threshold))
 
 
