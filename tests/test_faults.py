@@ -147,6 +147,7 @@ def test_80_db_and_no_noise_are_as_good_as_60_db(fit):
 
 # The first drop is also that of test_posterior.py, so that it is drawn once.
 @pytest.mark.parametrize(("kind", "drop"), [(6, 100), slow(0, 100), slow(3, 101), slow(6, 102)])
+@pytest.mark.filterwarnings("ignore:correlated_blocks")  # A line of sight does last from block to block.
 def test_auto_keeps_weak_users_on_3gpp_channels(kind, drop):
     _, train, test = train_and_test(KINDS[kind], 60, drop)
     auto, likelihood = (error_of(fit(train), test) for fit in (tg.AutoCovariance(), tg.LikelihoodCovariance()))

@@ -94,6 +94,7 @@ def test_the_fit_reaches_its_targets_with_no_array(blocks, target):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:correlated_blocks")  # A line of sight does last from block to block.
 def test_the_fit_beats_the_likelihood_fit_on_3gpp_channels():
     drops = [three_gpp.train_and_test(three_gpp.KINDS[number], 30, 2 * number) for number in (0, 1)]
     ours, theirs = (
