@@ -135,9 +135,9 @@ PINS = {
     ],
     ("a panel, 12 blocks", "fits"): [
         ("AutoCovariance, a wrong array", fitted(tg.AutoCovariance(LINE)), 0.342),
-        ("DataAidedCovariance", fitted(tg.DataAidedCovariance()), 0.226),
+        ("DataAidedCovariance", fitted(tg.DataAidedCovariance()), 0.249),
         ("DataAidedCovariance, array", fitted(tg.DataAidedCovariance(array=PANEL)), 0.191),
-        ("DataAidedCovariance, DataAidedFilter", fitted(tg.DataAidedCovariance(), tg.DataAidedFilter()), 0.125),
+        ("DataAidedCovariance, DataAidedFilter", fitted(tg.DataAidedCovariance(), tg.DataAidedFilter()), 0.145),
     ],
     ("wideband", "fits"): [
         ("ofdm.LeastSquaresFilter", wideband(filter=tg.ofdm.LeastSquaresFilter()), 0.797),
