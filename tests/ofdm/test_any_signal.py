@@ -192,3 +192,16 @@ def test_a_grid_that_cannot_fit_in_memory_is_refused_before_any_work():
     grid = ofdm.Grid(torch.ones(1, 1, 1, 12) + 1j, torch.ones(1, 1, 12), 30e3)
     with pytest.raises(ValueError, match="GB of memory"):
         ofdm.ChannelEstimator()(grid._with(received=grid.received.expand(1, 10**6, 1, 12)))
+
+
+@pytest.mark.parametrize("draw", range(3))
+@pytest.mark.parametrize(("known", "fast", "most"), [(True, False, 0.02), (True, True, 0.03), (False, False, 1.0)])
+def test_a_jammer_from_one_direction_is_not_taken_for_the_users(known, fast, most, draw):
+    scenario, generator = tg.WidebandScenario(8, users=2, cells=1, resource_blocks=6, snr_db=10.0), seed(draw)
+    grid, channel = scenario.replace(generator=seed(draw)).sample(1, generator)
+    jammer = 50 * normal(8, 1, 1, generator=generator) * normal(14, 72, generator=generator)
+    jammed = ofdm.Grid(grid.received + jammer.to(grid.received), grid.pilots, grid.spacing, grid.reserved)
+    estimate = ofdm.ChannelEstimator(scenario.array if known else None, fast=fast).posterior(jammed)
+    error = (estimate.channel - channel).abs().square().mean()
+    # With no array, the part of a channel that lies in the jammer's direction cannot be known.
+    assert error < most * channel.abs().square().mean() and 1 / 3 < estimate.error_variance.mean() / error < 5

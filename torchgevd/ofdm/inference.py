@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     Attributes:
         memory: the prior that earlier slots gave, or an empty one.
         earlier, slots: the number ``(B, K)`` of those slots, and of the present ones, that hold each user.
+        jammed: whether each problem ``(B,)`` has been found to hold a jammer, if any has.
     """
 
     observed: Observation
@@ -33,6 +34,7 @@ class Problem(NamedTuple):
     earlier: Tensor
     slots: Tensor
     tuning: Tuning
+    jammed: Tensor | None = None
 
     @property
     def share(self) -> Tensor:
@@ -64,7 +66,9 @@ def find_peaks(problem: Problem, prior: Prior, precision: Precision, channel: Te
         gradient = precision(observed.received)[:, :, None] * observed.sent.conj()[..., None]
     else:
         gradient = score(observed, precision, channel, observed.received)
-    return learning.find_peaks(gradient, observed, problem.plan, prior, precision, problem.tuning, channel is None)
+    return learning.find_peaks(
+        gradient, observed, problem.plan, prior, precision, problem.tuning, channel is None, problem.jammed
+    )
 
 
 def learn(problem: Problem, last: Round, share: Tensor | None = None) -> Prior:
@@ -111,49 +115,74 @@ def studentised(observed: Observation, last: Round) -> Tensor:
     return residual + taken.sum(2).view(residual.shape)
 
 
-def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Round, Interference]:
-    """The last round, and its interference.
+class _State(NamedTuple):
+    """What one round hands to the next. Before the first there is no ``channel``."""
+
+    prior: Prior
+    residual: Tensor
+    channel: Tensor | None
+
+
+def _advance(problem: Problem, state: _State, noise: Interference, array: AntennaLayout | None, steps: int) -> _State:
+    """One round: find new paths, solve, and learn."""
+    prior, _, channel = state
+    peaks = find_peaks(problem, prior, noise, channel)
+    if channel is None and steps:
+        # All that was received would show a known user's paths as new ones. They wait for the first residual.
+        peaks = peaks._replace(profile=peaks.profile * (problem.earlier == 0)[..., None])
+    last = solve(problem, learning.with_peaks(prior, peaks, array if channel is None else None), noise, channel)
+    return _State(learn(problem, last), studentised(problem.observed, last), last.channel)
+
+
+def _settle(
+    problem: Problem, noise: Interference, array: AntennaLayout | None, steps: int
+) -> tuple[_State, Interference]:
+    """The rounds with one covariance for the whole band, from the first ``noise`` on."""
+    observed, tuning = problem.observed, problem.tuning
+    spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.gap, tuning))
+    state = _State(problem.memory._replace(spread=spread), observed.received, None)
+    settled = tuning.settled if steps else tuning.settled**4  # With no steps, only a high SNR is worth more rounds.
+    active = torch.ones(len(spread), dtype=torch.bool, device=spread.device)
+    for _ in range(tuning.most_rounds):
+        new = _advance(problem, state, noise, array, steps)
+        later = interference.pooled(new.residual, observed, noise, tuning)
+        before, after = (_whitened_power(x.residual, later) for x in (state, new))
+        # Beside a jammer the white part of the noise takes some rounds to fall, and only then do the users show.
+        again = (before > settled * after) | (noise.white > settled**4 * later.white).any(-1)
+        if state.channel is None:
+            again = again | problem.earlier.any(-1) & (steps > 0)
+        else:
+            # A problem that has settled keeps its state, so that it does not depend on the others of its batch.
+            new, later = where(active, (new, later), (state, noise))
+        state, noise, active = new, later, active & again
+        if not active.any():
+            break
+    return state, noise
+
+
+def infer(problem: Problem, array: AntennaLayout | None, steps: int) -> tuple[Problem, Round, Interference]:
+    """The ``problem`` with what was found of jammers, the last round, and its interference.
 
     The first rounds take one covariance for the whole band, and repeat until the users' own signals have left the
     residual. Then ``steps`` rounds take one for each subcarrier. With no steps, one more pooled round ends the work.
     """
     observed, tuning = problem.observed, problem.tuning
-    spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.gap, tuning))
-    prior, residual, channel = problem.memory._replace(spread=spread), observed.received, None
-    noise = interference.pooled(residual, observed, None, tuning)
-    settled = tuning.settled if steps else tuning.settled**4  # With no steps, only a high SNR is worth more rounds.
-    active = torch.ones(len(residual), dtype=torch.bool, device=residual.device)
-
-    def advance(noise: Interference, array: AntennaLayout | None = None) -> tuple[Prior, Tensor, Tensor]:
-        peaks = find_peaks(problem, prior, noise, channel)
-        if channel is None and steps:
-            # All that was received would show a known user's paths as new ones. They wait for the first residual.
-            peaks = peaks._replace(profile=peaks.profile * (problem.earlier == 0)[..., None])
-        found = learning.with_peaks(prior, peaks, array)
-        last = solve(problem, found, noise, channel)
-        return learn(problem, last), studentised(observed, last), last.channel
-
-    for _ in range(tuning.most_rounds):
-        state = advance(noise, array if channel is None else None)
-        later = interference.pooled(state[1], observed, noise, tuning)
-        before, after = (_whitened_power(x, later) for x in (residual, state[1]))
-        again = before > settled * after
-        if channel is None:
-            again = again | problem.earlier.any(-1) & (steps > 0)
-        else:
-            # A problem that has settled keeps its state, so that it does not depend on the others of its batch.
-            state, later = where(active, (state, later), ((prior, residual, channel), noise))
-        (prior, residual, channel), noise, active = state, later, active & again
-        if not active.any():
-            break
+    state, noise = _settle(problem, interference.pooled(observed.received, observed, None, tuning), array, steps)
+    # Those rounds cannot tell a jammer from a strong user, and give the users a part of it. What is then still far
+    # above the white noise is a jammer, so they start again with it known.
+    power = ratio(squared(state.residual).mean(-1).sum((2, 3)), observed.seen.sum((2, 3)))
+    if (jammed := (tuning.negligible * power > state.residual.shape[-1] * noise.white).any(-1)).any():
+        problem = problem._replace(jammed=jammed)
+        state, noise = where(jammed, _settle(problem, noise, array, steps), (state, noise))
     for step in range(steps):
-        noise = interference.local(residual, observed, noise, tuning)
+        noise = interference.local(state.residual, observed, noise, tuning)
         if step < steps - 1:
-            prior, residual, channel = advance(noise)
+            state = _advance(problem, state, noise, array, steps)
+    prior, _, channel = state
     if not steps:
         # The first round cannot see past a strong interferer, so what it missed there is looked for once more.
         prior = learning.with_peaks(prior, find_peaks(problem, prior, noise, channel))
-    return solve(problem, prior, noise, channel), noise
+    return problem, solve(problem, prior, noise, channel), noise
 
 
 def _whitened_power(residual: Tensor, noise: Interference) -> Tensor:

@@ -13,6 +13,7 @@ from ..core.arrays import AntennaLayout
 from ..linalg.basics import (
     double,
     identity,
+    inverse,
     inverse_root,
     isotropic,
     ratio,
@@ -39,7 +40,7 @@ class Peaks(NamedTuple):
         profile: the peaks' power ``(B, K, D)``.
         covariance: theirs over the antennas, ``(B, K, N, N)``.
         evidence, outside: the log-odds ``(B, K)`` of each user's highest peak, within the model's delays and past them.
-        noise: the power ``(B, K)`` that the residual has at any one delay, at one antenna.
+        noise: the power ``(B, K)`` of a path that would be as strong as the whitened residual at any one delay.
     """
 
     profile: Tensor
@@ -50,9 +51,19 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(
-    score: Tensor, observed: Observation, plan: Plan, prior: Prior, precision: Precision, tuning: Tuning, first: bool
+    score: Tensor,
+    observed: Observation,
+    plan: Plan,
+    prior: Prior,
+    precision: Precision,
+    tuning: Tuning,
+    first: bool,
+    jammed: Tensor | None,
 ) -> Peaks:
-    """The `Peaks` of the residual whose `system.score` is given. In the ``first`` round it is all signal."""
+    """The `Peaks` of the residual whose `system.score` is given. In the ``first`` round it is all signal.
+
+    Where ``jammed`` ``(B,)`` is set, the strong directions of the interference are known not to be the users' own.
+    """
     count, antennas = prior.profile.shape[-1], score.shape[-1]
     energy, mean = mean_precision(observed, precision)
     modes, root = motion.modes(observed, prior.offset, prior.spread), inverse_root(mean)
@@ -79,12 +90,26 @@ def find_peaks(
     shrunk, delays = (accepted * (1 - 1 / height) ** 3).topk(max(1, int((accepted > 0).sum(-1).max())))
     shrunk = shrunk.to(score.real.dtype)[:, None, :, None, None]
     taps = taps.gather(-1, delays[:, None, :, None, None].expand(*taps.shape[:-1], -1))
-    unit = reciprocal(gain.square().sum((1, 3)))
-    covariance = scale(unit / plan.width[..., 0], (root.mH @ double(((taps * shrunk) @ taps.mH).sum(3)) @ root).sum(1))
+    unit = reciprocal(gain.square().sum((1, 3))) / plan.width[..., 0]
+    scatter = scale(unit[:, None], double(((taps * shrunk) @ taps.mH).sum(3)))
+    if jammed is not None:
+        root = torch.where(jammed.view(-1, 1, 1, 1, 1), root @ _without_jammer(scatter, mean, gain.sum(-1)), root)
+    covariance = (root.mH @ scatter @ root).sum(1)
     shape = accepted * (height - 1)
     profile = ratio(shape, shape.sum(-1, keepdim=True)) * trace(covariance)[..., None] / antennas
-    noise = ratio((squared(root).sum((-2, -1)) / antennas * gain.sum(-1)).sum(1), gain.sum(-1).square().sum(1))
+    noise = ratio((gain.sum(-1) * antennas / trace(mean)).sum(1), gain.sum(-1).square().sum(1))
     return Peaks(profile, covariance, (evidence * claim).amax(-1), (evidence * outside).amax(-1), noise)
+
+
+def _without_jammer(scatter: Tensor, precision: Tensor, gain: Tensor) -> Tensor:
+    """A Wiener filter ``(B, T, K, N, N)`` for taps with this ``scatter`` after whitening.
+
+    Just undoing the whitening would give the user a jammer's whole power. The filter leaves white noise alone, and
+    allows each direction the user's power of all antennas.
+    """
+    usual = trace(precision) / precision.shape[-1]
+    snr = gain * (trace(scatter) / usual).sum(1, keepdim=True)
+    return scale(snr + 1 / usual, precision @ inverse(scale(snr, precision) + identity(precision)))
 
 
 def with_peaks(prior: Prior, peaks: Peaks, array: AntennaLayout | None = None) -> Prior:

@@ -54,16 +54,16 @@ class Prior(NamedTuple):
         return self._replace(beams=beams, spectrum=spectrum), power
 
     def likeness(self, other: "Prior") -> Tensor:
-        """How alike the two are ``(B, K)``, from 0 to 1: the less of their likeness in delay and in direction."""
+        """How alike the two are ``(B, K)``, from 0 to 1: the lesser of their likeness in delay and in direction."""
         mine, theirs = self.covariance, other.covariance
         in_delay = ratio(safe_sqrt(self.profile * other.profile).sum(-1).square(), self.power * other.power)
         sizes = safe_sqrt(squared(mine).sum((-2, -1)) * squared(theirs).sum((-2, -1)))
         return in_delay.minimum(ratio((mine * theirs.conj()).real.sum((-2, -1)), sizes))
 
     def towards(self, other: "Prior", share: Tensor, in_directions: Tensor) -> "Prior":
-        """The mixture in which the ``other`` has the ``share`` ``(B, K)``, and the share ``in_directions`` of those.
+        """The mixture in which the ``other`` has the ``share`` ``(B, K)`` of the delays' powers and of the motion.
 
-        With an array, both have the same beams.
+        Its share of the covariance is ``in_directions``. With an array, both have the same beams.
         """
         # The directions are mixed by their power, so that a user whom one of the two has not heard keeps the other's.
         mine, theirs = (1 - in_directions) * self.power, in_directions * other.power

@@ -125,7 +125,7 @@ def _in_parts(
         with full_precision(grid.received.device):
             layout, problem = _problem(some, earlier, method.tuning)
             _refuse_alike(problem, start, batch, len(grid) == 1 and keep is None and known is not None)
-            last, noise = inference.infer(problem, array, method.steps)
+            problem, last, noise = inference.infer(problem, array, method.steps)
             # The check takes the pooled covariance. A subcarrier's own would null what was missed as interference.
             peaks = inference.find_peaks(problem, last.prior, noise._replace(precision=None), last.channel)
             paths = Paths.of(problem, last, peaks)
