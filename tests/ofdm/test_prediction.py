@@ -192,3 +192,9 @@ def test_a_user_whose_phase_jumps_gets_zero_and_a_warning():
         ahead = ofdm.ChannelEstimator(ARRAY).predict(changed(grid, received=received)[:16], grid.time[17:18])
     assert ofdm.nmse(ahead, channel[17:18])[0] < 0.05 and not ahead.channel[:, 1].any()
     assert 0.7 < ahead.error_variance[:, 1].mean() / channel[:16, 1].abs().square().mean() < 1.3
+
+
+@pytest.mark.parametrize("draw", range(3))
+def test_sparse_soundings_of_a_few_clusters_are_not_taken_for_jumps(draw):
+    grid, channel = moving(draw, 10, users=4, doppler=60.0, clusters=2, slot_interval=5)
+    assert ofdm.nmse(ofdm.ChannelEstimator(ARRAY).predict(grid[:9], grid.time[9:]), channel[9:]).max() < 0.8

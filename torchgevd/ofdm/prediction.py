@@ -14,7 +14,7 @@ from ..linalg.checks import finite
 from .covariances import Covariances
 from .doppler import extrapolate
 from .estimate import Estimate
-from .grid import BLOCK, Grid, fold, symbol_time
+from .grid import BLOCK, SYMBOLS, Grid, fold, symbol_time
 from .posterior import Posterior, full_precision
 from .tiles import positions
 from .tuning import Tuning
@@ -105,7 +105,7 @@ def predict(
     """The slots that begin at ``starts`` ``(T',)``, from the soundings and the covariances of each user alone.
 
     Only the ``history`` soundings nearest to those slots are used. Without any, a channel is zero, and its error is the
-    user's whole power. So it is where the soundings themselves could not have been predicted as well as stated.
+    user's whole power. A user whose phase jumps between its soundings gets the same, and a warning.
     """
     *batch, blocks, antennas, _ = slot.interference.shape
     wanted = (starts[:, None] + symbol_time(slot.spacing) * positions(slot.symbols, starts.device)).flatten()
@@ -124,7 +124,7 @@ def predict(
             own = own.at(own.sent.any(-1))
             nearest = (own.time[:, None] - starts).abs().amin(-1).argsort()[:history].sort().values
             for band, part in _bands(own.at(nearest)):
-                if _contradicts(part, known, slot.spacing):
+                if _jumps(part):
                     variance[(*place, ..., band)], broken[(*station, user)] = power, True
                     continue
                 mean, error = _in_band(part, known, wanted, slot.spacing)
@@ -134,9 +134,8 @@ def predict(
     if listed := flagged(broken):
         notify(
             "phase_jumps",
-            f"users {listed} have latest soundings that do not follow from their earlier ones, so their prediction is "
-            "zero. It needs a phase, a timing and a power that are continuous from slot to slot, and the right "
-            "grid.time. After a single jump, give only the slots since then.",
+            f"users {listed} change their phase at random between soundings, so their prediction is zero. It needs a "
+            "phase that is continuous from slot to slot, and the right grid.time.",
             users=broken,
         )
     interference = slot.interference[..., None, :, :, :].expand(*batch, len(starts), blocks, -1, -1)
@@ -163,18 +162,20 @@ def _bands(soundings: Soundings) -> list[tuple[slice, Soundings]]:
     return bands
 
 
-@torch.no_grad()
-def _contradicts(soundings: Soundings, known: Covariances, spacing: float) -> bool:
-    """Whether the last three soundings, predicted from the others, miss half their power and thrice the stated error.
+def _jumps(soundings: Soundings) -> bool:
+    """Whether the phase jumps between soundings, by far more than the rest of the channel changes.
 
-    Any run of phases has some spectrum, so the likelihood alone would take random jumps for a channel that goes on.
+    Fading moves a channel no more in phase than in amplitude, and an offset turns it equally in each step. The
+    likelihood alone would miss the jumps, since any run of phases has some spectrum.
     """
-    earlier, latest = soundings.at(slice(-3)), soundings.at(slice(-3, None))
-    if len(earlier.time) <= len(latest.time):
-        return False
-    mean, variance = _in_band(earlier, known, latest.time, spacing)
-    limit = torch.maximum(squared(latest.channel).mean() / 2, 3 * (variance.mean() + latest.error.mean()))
-    return bool(squared(mean - latest.channel).mean() > limit)
+    gaps, channel = soundings.time.diff(), soundings.channel.detach().flatten(1)
+    usual = (gaps - gaps.nanmedian()).abs() < gaps / SYMBOLS
+    earlier, later = channel[:-1][usual], channel[1:][usual]
+    power, products = (squared(earlier) + squared(later)).sum() / 2, (earlier.conj() * later).sum(-1)
+    # These are what remains of a step after one turn for all steps, and after a turn of its own for each.
+    common, own = power - products.sum().abs(), power - products.abs().sum()
+    # One path that fades anew at each step has a ratio of about 5, so the limit is well above that.
+    return len(products) > 5 and bool(common > torch.maximum(12 * own, power / 4))
 
 
 def _in_band(soundings: Soundings, known: Covariances, wanted: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
