@@ -77,7 +77,7 @@ def estimate_grid_file(
         estimator: default: ``ofdm.ChannelEstimator()``.
         mat_version, progress, force: as for `estimate_file`.
         neighbors: whether to find other cells and estimate with their pilots. Else the estimator's own search, if
-            it has one, is used.
+            it has one, is used. A file's ``neighbor_pilots`` take the place of both.
         each_slot: is called with each slot's `ofdm.Grid` and its `ofdm.Estimate`, or its channel for least squares.
         **how: ``fields``, ``axes`` and ``spacing``, as for `torchgevd.io.read_grid`. ``dmrs`` and ``srs``, as for
             `nr.Schedule`, take the place of the file's pilots. ``first_slot`` is by default found from the pilots.

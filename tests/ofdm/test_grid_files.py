@@ -132,5 +132,15 @@ def test_the_neighbours_and_the_noise_are_stored_and_used(tmp_path, ending, slot
     tg.io.write_grid(path := tmp_path / f"grid.{ending}", grid)
     read = tg.io.read_grid(path)
     assert torch.equal(read.neighbors, grid.neighbors) and torch.equal(read.noise, grid.noise)
-    tg.estimate_grid_file(path, tmp_path / "out.npz")
+    tg.estimate_grid_file(path, tmp_path / "out.npz", neighbors=slots > 1)
     torch.testing.assert_close(torch.tensor(np.load(tmp_path / "out.npz")["channel"]), tg.ofdm.ChannelEstimator()(grid))
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (3, 1), (3,), ()])
+@pytest.mark.parametrize("axes", ["BTNSF", "FSNTB"])
+def test_the_noise_of_as_many_stations_as_slots_keeps_its_axes(tmp_path, shape, axes):
+    noise = torch.rand(shape, generator=seed(0))
+    arrays = {name: getattr(GRID, name).expand(3, -1, -1, -1, -1).numpy() for name in ("received", "pilots")}
+    arrays = {name: x.T if axes[0] == "F" else x for name, x in (arrays | {"noise_floor": noise.numpy()}).items()}
+    np.savez(tmp_path / "grid.npz", spacing=30e3, **arrays)
+    assert_close(tg.io.read_grid(tmp_path / "grid.npz", axes=axes).noise, noise.expand(3, 3))

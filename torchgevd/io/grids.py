@@ -74,6 +74,17 @@ def _read(field: Field) -> np.ndarray:
     return array if "T" in field.axes else np.expand_dims(array, -len(AXES[field.role]))
 
 
+def _for_each_slot(field: Field, received: Field) -> np.ndarray:
+    """One number, a vector with one for each slot, or the stations and the slots in the order of ``received``."""
+    values, axes = np.array(field.read_at((slice(None),) * len(field.stored_shape))), received.axes
+    # MATLAB's vectors have two axes, so a row with one number for each slot has to be told from a matrix.
+    fitting = all(size in (1, whole) for size, whole in zip(values.shape, received.sizes("TB"), strict=False))
+    if axes.endswith("B") and values.ndim == axes.count("B") + 1 and fitting:
+        return np.moveaxis(values, 0, -1)
+    per_station = axes.startswith("B") and values.shape == (*received.sizes("B"), 1)
+    return values.flatten() if values.size in (1, *received.sizes("T")) and not per_station else values
+
+
 def describe_grid(
     path: FilePath,
     fields: Mapping[str, str] | None = None,
@@ -122,17 +133,18 @@ def describe_grid(
         numbers = [x for x in (time, noise) if x is not None and 0 not in x.stored_shape]
         unused = report_unused(container, filter(None, [*found.values(), *numbers, stored]), {"reserved"} - set(found))
         arrays = {role: _read(field) for role, field in found.items()}
-        for field in numbers:
-            values = np.array(field.read_at((slice(None),) * len(field.stored_shape)))
-            arrays[field.role] = values.flatten() if values.size in (1, arrays["received"].shape[-4]) else values
+        arrays |= {field.role: _for_each_slot(field, found["received"]) for field in numbers}
     lines = [f"{role}: {field}" for role, field in found.items()]
     if make_pilots is not None:
         arrays = make_pilots(arrays["received"], spacing) | arrays
     try:
         grid = Grid(spacing=spacing, **{IN_GRID.get(role, role): x for role, x in arrays.items()})
     except ValueError as error:
+        renamed = "".join(
+            f" Its {IN_GRID[role]} is the file's {role}." for role in IN_GRID if IN_GRID[role] in str(error)
+        )
         raise ValueError(
-            f"{path}, read with {'; '.join(lines)}: {error} Another order is given as in --axes FSNT."
+            f"{path}, read with {'; '.join(lines)}: {error}{renamed} Another order is given as in --axes FSNT."
         ) from None
     return grid, "\n".join([*lines, repr(grid), *[f"not used: {', '.join(unused)}"] * bool(unused)])
 

@@ -79,8 +79,10 @@ class EstimateWriter:
                 self.sums[name] += power * value[..., : grid.users]
 
     def _with_neighbors(self, grid: ofdm.Grid, slots: np.ndarray | None) -> ofdm.Grid:
+        if self.search is None or grid.neighbors is not None:
+            return grid
         if not isinstance(self.search, nr.NeighborSearch):
-            found = None if self.search is None else self.search(grid)
+            found = self.search(grid)
             return grid if found is None else grid.with_neighbors(getattr(found, "pilots", found))
         pilots = self.search(grid, slots)
         for station, found in enumerate(self.search.found):
