@@ -82,11 +82,13 @@ def anchored(
     modes, estimate, decided_count = prior.modes(linear), linear, 0 * count
     for _ in range(rounds * (name != "gaussian")):
         output = block.output(block.white(estimate[..., 0, :]))
-        extrinsic, quality = sign_decisions(output, is_real(name, output), tuning.clean_quality).extrinsic(output)
+        real = is_real(name, output)
+        extrinsic, quality = sign_decisions(output, real, tuning.clean_quality).extrinsic(output)
         step, gain = innovation(modes, extrinsic, linear_count)
         quality = torch.minimum(quality[..., None], ratio(gain * length, inner(extrinsic, extrinsic)[..., None]))
         # Independent symbols have a squared correlation of 1/U, so chance alone seems to be worth one pilot.
-        worth = distinct.square() * (quality * length - 1).clamp(min=0)
+        # A real symbol is one decision where a complex one is two, and so counts half.
+        worth = distinct.square() * (quality * length - 1).clamp(min=0) / (1 + real[..., None].int())
         decided_count = reliability * prior.consistent_count(step, worth)
         estimate = linear + prior.update(step, decided_count)
     return Anchored(estimate, STATED[0] * count + STATED[1] * decided_count, distinct)
