@@ -60,8 +60,8 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
         background = scored.background + scale(prior / (prior + idle), start.background - scored.background)
         background = shrunk_background(observations.above_floor(background), idle + prior, tuning.shrinkage)
         # All users are updated at once, so full steps would oscillate where users overlap.
-        # So the fit is their mean, with weights 1, 2, 3, ... since the later steps start from better fits.
-        damped = Fit(fit.own + 2 / (2 + step) * (own - fit.own), background)
+        # So the first three are averaged with weights 1, 2 and 3, and a later n-th step goes 1/n of the way.
+        damped = Fit(fit.own + (own - fit.own) / (1 + (step / 2 if step < STEPS else step)), background)
         # The start underestimates a strong user. Without the bounds, the first step would give the rest to the others.
         fit = damped if step else bounds(Fit(own, background))
     removed = observations.only_senders(pencil.apply(lambda x, values: rule(x, values, faded=0) - rule(x, values)))
