@@ -6,7 +6,6 @@ What is known of a symbol ``x`` from the air is a likelihood ``exp(2 Re(x* match
 
 import math
 from functools import cache
-from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -32,8 +31,7 @@ def _table(bits: int) -> tuple[list[float], list[list[int]]]:
     levels = [0] * 2**depth
     for power, label in enumerate(reversed(labels)):
         levels = [(1 - 2 * bit) * (2**power - inner) for bit, inner in zip(label, levels, strict=True)]
-    size = math.sqrt(2 * fmean(level**2 for level in levels))  # The two axes together have unit power.
-    return [level / size for level in levels], labels
+    return [level * math.sqrt(1.5 / (2**bits - 1)) for level in levels], labels
 
 
 def _by_axis(prior: Tensor, bits: int) -> Tensor:
