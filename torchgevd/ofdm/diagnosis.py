@@ -49,7 +49,7 @@ def examine(
     grid: Grid, layout: Layout, problem: Problem, last: Round, peaks: Peaks, paths: Paths, usual: Tensor
 ) -> Findings:
     """The `Findings` of the ``last`` round. Earlier slots had residuals of the ``usual`` power ``(B,)``."""
-    observed, profile = problem.observed, last.prior.profile
+    observed = problem.observed
 
     def of_slots(x: Tensor) -> Tensor:
         return x.unflatten(1, (len(grid), -1)).sum(2)
@@ -58,7 +58,7 @@ def examine(
     scale = ratio(layout.level[:, None], elements)
     signal = of_slots((squared(last.channel).mean(-1) * observed.energy).sum((3, 4)))
     rest = of_slots(squared(residual_of(observed, last.channel, observed.received)).mean(-1).sum((2, 3))) * scale
-    power, missed = profile.sum(-1), peaks.profile.sum(-1)
+    power, missed = last.prior.power, peaks.profile.sum(-1)
     users = {
         "known": power > 0,
         "heard": ratio(signal, energy).amax(1) > (paths.at_pilots + peaks.noise) / 8,
@@ -68,7 +68,7 @@ def examine(
     }
     each = {name: x[:, None].expand_as(energy) for name, x in users.items()}
     each |= {"sends": energy > 0, "signal": signal * scale[..., None]}
-    for name, x in (("error", paths.at_pilots), ("expected", problem.memory.profile.sum(-1))):
+    for name, x in (("error", paths.at_pilots), ("expected", problem.memory.power)):
         each[name] = x[:, None] * energy * scale[..., None]
     return Findings(
         **{name: x[..., : grid.users] for name, x in each.items()},

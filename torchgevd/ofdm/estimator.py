@@ -32,7 +32,7 @@ def _modules(
     return covariance, MMSEFilter(fast=fast) if filter is None else filter
 
 
-def _with_neighbors(grid: Grid, search: Search | None) -> Grid:
+def with_found_neighbors(grid: Grid, search: Search | None) -> Grid:
     """``grid`` with the pilots that the ``search`` finds, unless it has its neighbours already."""
     check_type("grid", grid, Grid)
     if search is None or grid.neighbors is not None:
@@ -150,7 +150,8 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
 
     def _grids(self, train: Grid, test: Grid | None) -> tuple[Grid, Grid | None]:
         search = getattr(self, "neighbors", None)  # Estimators that an earlier release saved whole have none.
-        return _with_neighbors(train, search), None if test is None or test is train else _with_neighbors(test, search)
+        test = None if test is train else test
+        return with_found_neighbors(train, search), None if test is None else with_found_neighbors(test, search)
 
     def _solve(self, train: Grid, test: Grid | None) -> Posterior:
         if test is None and fit_is_filter(self, train):
@@ -281,7 +282,7 @@ class OnlineEstimator(StreamEstimator):
         self.covariances, self._roster = None, Roster()
 
     def _searched(self, grid: Grid) -> Grid:
-        return _with_neighbors(grid, getattr(self, "neighbors", None))
+        return with_found_neighbors(grid, getattr(self, "neighbors", None))
 
     def _records(self, grid: Grid) -> bool:
         """Whether ``grid`` adds to the history from which the stream predicts."""

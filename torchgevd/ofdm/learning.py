@@ -117,7 +117,7 @@ def with_peaks(prior: Prior, peaks: Peaks, array: AntennaLayout | None = None) -
     if array is not None:
         beams = array_beams(array, peaks.covariance)
         prior = prior._replace(beams=beams, spectrum=beams.real.new_zeros(beams[..., 0, :].shape))
-    old, new = prior.profile.sum(-1), peaks.profile.sum(-1)
+    old, new = prior.power, peaks.profile.sum(-1)
     if prior.has_array:
         shape = prior.with_spectrum((prior.beams.conj() * (peaks.covariance @ prior.beams)).sum(-2).real.clamp(min=0))
         mixed = prior.with_spectrum(old[..., None] * prior.spectrum + new[..., None] * shape[0].spectrum)[0]

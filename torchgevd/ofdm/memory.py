@@ -58,9 +58,7 @@ def remember(
     slots, earlier, samples = problem.slots, keep * problem.earlier, double(samples)
     if known is not None:
         # Slots that are drowned in noise say little about the users, whether they are the present or the earlier ones.
-        power = (
-            torch.minimum(last.prior.profile.sum(-1), problem.memory.profile.sum(-1)).sum(-1) * layout.level
-        ).detach()
+        power = (torch.minimum(last.prior.power, problem.memory.power).sum(-1) * layout.level).detach()
         now = ratio(trace(sums).sum(-1), samples.sum(-1)) / grid.antennas
         quieter = torch.where(now > 0, (power + level(known)) / (power + now).clamp(min=torch.finfo().tiny), 1)[:, None]
         new, old = quieter.clamp(max=1), 1 / quieter.clamp(min=1)

@@ -51,7 +51,7 @@ class Paths(NamedTuple):
         on_pilots = (squared(in_time(system.modes, system.basis)).flatten(3, 4) @ variance[..., None])[..., 0]
         energy = system.energy.flatten(3)
         # The peaks were missed for certain, and a user as weak as the noise at one delay would not have been noticed.
-        power = last.prior.profile.sum(-1)
+        power = last.prior.power
         missed = peaks.profile.sum(-1).minimum(power) + (peaks.noise - power).clamp(min=0)
         antennas = (directions @ (left * observed[..., None]).sum(3)[..., None]).sum((1, 4))
         antennas = torch.where(antennas.any(-1, keepdim=True), antennas, 1)
@@ -96,7 +96,7 @@ class Paths(NamedTuple):
         variance = (pairs @ (roots @ roots.mH).flatten(-2).mT).real.clamp(min=0)
         # What the paths and their modes leave of the user's power is not estimated at all.
         covered = squared(modes) @ (self.power[own][..., None] * mode).sum(-2)[..., None]
-        total, missed = (x[:, None, :users, None, None] for x in (self.prior.profile.sum(-1), self.missed))
+        total, missed = (x[:, None, :users, None, None] for x in (self.prior.power, self.missed))
         variance = (gain * (variance * near + (total - covered * near).clamp(min=0) + missed)).to(variance.dtype)
         return [channel, joined(variance)[:, :, None] * self.antennas[:, :users, :, None, None]]
 

@@ -14,7 +14,7 @@ from ..core.versions import VERSIONS
 from ..io.estimates import WIDEBAND_FIELD
 from ..io.writing import Writer
 from ..linalg.basics import ratio, squared
-from ..ofdm.estimator import fit_is_filter
+from ..ofdm.estimator import fit_is_filter, with_found_neighbors
 
 SlotHook = Callable[[ofdm.Grid, Any], Any]
 
@@ -79,11 +79,8 @@ class EstimateWriter:
                 self.sums[name] += power * value[..., : grid.users]
 
     def _with_neighbors(self, grid: ofdm.Grid, slots: np.ndarray | None) -> ofdm.Grid:
-        if self.search is None or grid.neighbors is not None:
-            return grid
-        if not isinstance(self.search, nr.NeighborSearch):
-            found = self.search(grid)
-            return grid if found is None else grid.with_neighbors(getattr(found, "pilots", found))
+        if grid.neighbors is not None or not isinstance(self.search, nr.NeighborSearch):
+            return with_found_neighbors(grid, self.search)
         pilots = self.search(grid, slots)
         for station, found in enumerate(self.search.found):
             active = iter(found.pilots.any((2, 3)).sum(0).tolist())
