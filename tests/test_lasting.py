@@ -76,6 +76,27 @@ def test_the_default_fit_counts_its_independent_blocks(doppler):
         assert not found and stated_over_true(tg.ImprovedMMSEFilter().posterior(test.blocks, fit), test).min() > 1 / 1.5
 
 
+def warned_stations(wavelengths, **sending):
+    """The share of 24 stations that warn, if their users cover this distance during the fit."""
+    scenario = tg.Scenario.paper(antennas=8, users=5, data_samples=20, gain_db=10.0)
+    replays = (scenario.record(150, seed(x), doppler=wavelengths / 150) for x in range(24))
+    blocks = stacked([replay.sample(150, seed(100 + x), **sending).blocks for x, replay in enumerate(replays)])
+    return (warned(tg.AutoCovariance(), blocks)[0].independent_blocks < 8).any(-1).float().mean()
+
+
+def test_users_who_barely_move_are_mostly_told_from_standing_ones():
+    assert warned_stations(0.05) > 0.6
+    assert warned_stations(0) == warned_stations(0, power=torch.logspace(-2, 0, 150)[:, None].expand(-1, 5)) == 0
+
+
+@pytest.mark.parametrize("covariance", ["GEVDCovariance", "AutoCovariance"])
+def test_a_standing_user_in_the_direction_of_a_strong_interferer_keeps_its_mean(covariance):
+    first, second, third = torch.randn(3, 32, dtype=torch.complex64, generator=seed(0))
+    channels = torch.stack([3 * first + second, 3 * third, 10 * first]).expand(400, -1, -1)
+    sample = tg.Replay(channels, 2, noise=1.0, data_samples=20).sample(400, seed(1))
+    assert error_of(build(covariance)(sample.blocks[:300]), sample.at[300:]).max() < 0.05
+
+
 @pytest.mark.slow
 def test_walking_users_on_3gpp_channels():
     train, test = three_gpp.moving("UMi", False, 1.0, drop=0)

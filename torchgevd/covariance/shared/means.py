@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...core.notices import SURPRISE
 from ...linalg.basics import diagonal, hermitian, identity, inverse, outer, ratio, scale, squared, trace
+from ...linalg.spectrum import Spectrum
 from ...model.blocks import Blocks
 from ...model.covariances import Covariances
 from ...model.moments import amplitudes
@@ -58,17 +59,25 @@ class Means(NamedTuple):
         blocks = blocks.to(torch.complex128)
         return blocks._with(pilot=blocks.pilot - slots.mT @ blocks.codebook / math.sqrt(blocks.pilots))
 
-    def added_to(self, fit: Covariances, precision: Tensor, size: Tensor, statistics: Statistics) -> Covariances:
-        """``fit`` with ``μ μᴴ`` added, given the ``precision`` of a slot's residual, in ``size`` dimensions.
+    def shrunk(self, precision: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        """Each mean's MMSE estimate ``(..., 1 + K, N)``, and whether it is significant, ``(..., 1 + K)``.
 
-        Each mean is first replaced by its MMSE estimate under a white prior of its own power, which removes the part
-        of a jammer that the regression left in it.
+        ``precision`` is that of a slot's residual, in ``size`` dimensions. The prior is white, with the mean's own
+        power, which removes the part of a jammer that the regression left in it. That would also remove a user who lies
+        in an interferer's direction, so in each eigenmode the prior gains the energy that chance does not explain.
         """
-        information = ratio(precision[..., None, :, :], self.variance[..., None, None])
-        excess = (self.values.conj()[..., None, :] @ information @ self.values[..., None]).real[..., 0, 0]
-        power = ratio((excess - size[..., None]).clamp(min=0), trace(information))
-        rejected = inverse(identity(information) + scale(power, information))
-        means = self.values - (rejected @ self.values[..., None])[..., 0]
+        spectrum, size = Spectrum(precision), size[..., None]
+        modes = spectrum.live_vectors()
+        information = ratio(spectrum.live_values().clamp(min=0)[..., None, :], self.variance[..., None])
+        observed = self.values @ modes.conj()
+        energy = information * squared(observed)  # Chance alone makes each of these exponential, with a mean of 1.
+        excess = (energy.sum(-1) - size).clamp(min=0)
+        snr = ratio(excess, information.sum(-1))[..., None] * information + (energy - SURPRISE).clamp(min=0)
+        return (snr / (1 + snr) * observed) @ modes.mT, excess > SURPRISE * size.sqrt()
+
+    def added_to(self, fit: Covariances, precision: Tensor, size: Tensor, statistics: Statistics) -> Covariances:
+        """``fit`` with ``μ μᴴ`` added for each mean, once it is `shrunk`."""
+        means, significant = self.shrunk(precision, size)
         pilots, power, activity = statistics.pilots, statistics.power, statistics.activity
         terms = scale(self.share[..., None], outer(means))
         users, others = terms[..., 1:, :, :] / pilots, terms[..., 0, :, :]
@@ -83,8 +92,7 @@ class Means(NamedTuple):
         result = added(fit)._with(pilot=fit.pilot + in_pilot, total=fit.total + in_total)
         if fit.weights is not None and "zero" in fit.weights:
             # A user with a significant mean is audible, even if the rest of its channel was set to zero.
-            significant = (excess > (size + SURPRISE * size.sqrt())[..., None])[..., 1:]
-            of_mean = (significant * ratio(squared(means[..., 1:, :]).sum(-1) / pilots, trace(result.channel))).detach()
+            of_mean = ratio((significant * squared(means).sum(-1))[..., 1:] / pilots, trace(result.channel)).detach()
             weights = {name: (1 - of_mean.float()) * x for name, x in fit.weights.items()}
             result.weights = weights | {"lasting": of_mean.float()}
         return result

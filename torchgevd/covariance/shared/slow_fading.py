@@ -4,8 +4,28 @@ import torch
 from torch import Tensor
 
 from ...core.notices import SURPRISE
-from ...linalg.basics import congruence, inverse_root, isotropic, ratio, scale, squared, trace
+from ...linalg.basics import congruence, identity, inverse_root, isotropic, ratio, scale, squared, trace
+from ...linalg.singular import RESOLUTION
 from .observations import Observations
+
+
+def _drift(series: Tensor, count: Tensor) -> Tensor:
+    """The energy ``(...)`` of a linear trend in ``series`` ``(..., T, N)``, or 0 if chance explains it.
+
+    ``count`` of the rows are not zero. By Hotelling's test, the share ``R²`` of a ramp that the ``N`` columns explain
+    by chance has a beta distribution. ``surprise`` is the exponent of Chernoff's bound on its tail.
+    """
+    ramp = series.any(-1) * torch.linspace(-1, 1, series.shape[-2], dtype=torch.float64, device=series.device)
+    ramp = ratio(ramp, ramp.norm(dim=-1, keepdim=True)).to(series.dtype)[..., None]
+    # The test takes only each row's direction, because noise that grows over time would otherwise pass for a trend.
+    unit = ratio(series, series.norm(dim=-1, keepdim=True))
+    gram = unit.mT @ unit.conj()
+    explained = squared(inverse_root(gram + RESOLUTION * identity(gram)) @ (unit.mT @ ramp)).sum((-2, -1))
+    free = count - 1  # The mean may have been taken out.
+    usual = series.shape[-1] / free  # With no more rows than columns this is at least 1, and nothing is found.
+    surprise = free * (usual * (usual / explained).log() + (1 - usual) * ((1 - usual) / (1 - explained)).log())
+    energy = (squared(series.mT @ ramp).sum((-2, -1)) - squared(series * ramp).sum((-2, -1))).clamp(min=0)
+    return torch.where((explained > usual) & (surprise > SURPRISE), energy, 0)
 
 
 @torch.no_grad()
@@ -13,7 +33,7 @@ def independent_blocks(observations: Observations, own: Tensor) -> Tensor:
     """How many independent blocks would show each user's channel as well, ``(..., K)``, given its fit ``own``.
 
     That is ``T / Σ |ρ(τ)|²`` over all lags, for the channel's correlation ``ρ`` over time. It is rounded up, and so has
-    no gradient. It is ``T`` unless the lagged products are significant in a portmanteau test.
+    no gradient. It is ``T`` unless the lagged products are significant in a portmanteau test, or the slots drift.
 
     Reference:
         G. V. Bayley and J. M. Hammersley, "The 'effective' number of independent observations in an autocorrelated
@@ -31,9 +51,11 @@ def independent_blocks(observations: Observations, own: Tensor) -> Tensor:
     # Independent blocks give the sum of the squared products of all pairs, with a relative spread of about 1/√T.
     chance = squared(series.mT @ series.conj()).sum((-2, -1)) - squared(series).sum(-1).square().sum(-1)
     count = observations.samples
-    excess = ratio(lagged - chance, (count * trace(congruence(whitener, own))).square())
     significant = (lagged - chance) * count.sqrt() > SURPRISE * chance
-    return torch.where(significant, torch.minimum((count / (1 + excess)).ceil(), count), count)
+    # A user who barely moves shows in a trend long before it does in all lags. A trend is one independent sample.
+    lasting = torch.where(significant, lagged - chance, count * _drift(series, count).square())
+    excess = ratio(lasting, (count * trace(congruence(whitener, own))).square())
+    return torch.minimum((count / (1 + excess)).ceil(), count)
 
 
 def widened(own: Tensor, independent: Tensor, samples: Tensor) -> Tensor:
