@@ -32,6 +32,11 @@ def trace(x: Tensor) -> Tensor:
     return diagonal(x).sum(-1)
 
 
+def trace_of_product(a: Tensor, b: Tensor) -> Tensor:
+    """``tr(a b)`` ``(...)`` for Hermitian matrices, without forming their product."""
+    return (a * b.conj()).real.sum((-2, -1))
+
+
 def identity(like: Tensor) -> Tensor:
     """The identity with the size, type and device of the matrices ``like``."""
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)

@@ -32,6 +32,7 @@ from ..linalg.basics import (
     scale,
     squared,
     trace,
+    trace_of_product,
 )
 from ..linalg.spectrum import Spectrum
 from .grid import BLOCK, fold
@@ -102,7 +103,7 @@ class Interference(NamedTuple):
             noise = scale(self.white, self.whitener.mH @ self.whitener)[:, :, None]
             strong = identity(noise) - noise
             strongest = torch.linalg.matrix_power(strong, 8)
-            present = ratio(ratio(_inner(strongest, found), trace(strongest)) - far, near).clamp(0, 1)
+            present = ratio(ratio(trace_of_product(strongest, found), trace(strongest)) - far, near).clamp(0, 1)
             found = found - scale(far * (1 - present) * (near > negligible), strong)
             # The shares are a compromise over all dimensions, and a + b is below 1. Directions that stand well above
             # the white part are interference for certain, and get back their full power.
@@ -134,7 +135,7 @@ def pooled(residual: Tensor, observed: Observation, last: Interference | None, t
     # But at first the residual is all that was received, and whitening it fully would hide the users themselves.
     for _ in range(0 if last is None else 2):
         precision = inverse(sample + scale(loading * white + FLOOR, identity(sample)))
-        white = _inner(precision, sample) / trace(precision) + FLOOR
+        white = trace_of_product(precision, sample) / trace(precision) + FLOOR
     covariance = scale(1 / (1 + loading), sample + scale(loading * white + FLOOR, identity(sample)))
     if observed.noise is not None:
         covariance, white = _at_least(covariance, observed.noise), white.maximum(observed.noise)
@@ -173,8 +174,10 @@ def local(residual: Tensor, observed: Observation, last: Interference, tuning: T
         (distance.sum(-1), scatter, distance.square().sum(-1)),
         (rows.shape[-1] * total, summed, distance.sum(-1)),
     ):
-        far = shares[..., 1] * (_inner(matrix, mean) - own / total)
-        sums.append(torch.stack([whole - far - _inner(matrix, floor), far, _inner(matrix, noise)], -1))
+        far = shares[..., 1] * (trace_of_product(matrix, mean) - own / total)
+        sums.append(
+            torch.stack([whole - far - trace_of_product(matrix, floor), far, trace_of_product(matrix, noise)], -1)
+        )
     factor = ratio(*sums).clamp(min=tuning.negligible)
     # Residuals that no matrix has seen also show the right scale of W.
     excess = (distance.sum(-1) / (rows.shape[-1] * total)).clamp(min=tuning.negligible)
@@ -202,8 +205,3 @@ def _lag_sums(matrix: Tensor) -> Tensor:
 def _toeplitz(values: Tensor) -> Tensor:
     """The symmetric matrix with ``values[|i - j|]``."""
     return torch.cat([values[..., 1:].flip(-1), values], -1).unfold(-1, values.shape[-1], 1).flip(-2)
-
-
-def _inner(a: Tensor, b: Tensor) -> Tensor:
-    """``tr(a b)`` for Hermitian matrices."""
-    return (a * b.conj()).real.sum((-2, -1))

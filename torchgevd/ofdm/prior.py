@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.basics import ratio, reciprocal, safe_sqrt, scale, squared, trace
+from ..linalg.basics import ratio, reciprocal, safe_sqrt, scale, squared, trace, trace_of_product
 from .beams import eigh
 
 
@@ -58,7 +58,7 @@ class Prior(NamedTuple):
         mine, theirs = self.covariance, other.covariance
         in_delay = ratio(safe_sqrt(self.profile * other.profile).sum(-1).square(), self.power * other.power)
         sizes = safe_sqrt(squared(mine).sum((-2, -1)) * squared(theirs).sum((-2, -1)))
-        return in_delay.minimum(ratio((mine * theirs.conj()).real.sum((-2, -1)), sizes))
+        return in_delay.minimum(ratio(trace_of_product(mine, theirs), sizes))
 
     def towards(self, other: "Prior", share: Tensor, in_directions: Tensor) -> "Prior":
         """The mixture in which the ``other`` has the ``share`` ``(B, K)`` of the delays' powers and of the motion.
