@@ -323,6 +323,16 @@ def test_a_strong_user_does_not_make_the_data_hurt_a_weak_one(users):
     assert (aided < 1.03 * plain).all()
 
 
+def test_the_data_help_in_cells_whose_users_are_tens_of_decibels_apart():
+    gains = []
+    for number in range(3):
+        drop = cells(users=10, antennas=64, schedule="random", generator=seed(number))
+        sent, filters = drop.sample(20, seed(0)), (tg.DataAidedFilter(), tg.ImprovedMMSEFilter())
+        aided, plain = (tg.nmse(x(sent.blocks, drop.covariances), sent.channel) for x in filters)
+        gains.append(aided / plain)
+    assert torch.stack(gains).log().mean().exp() == pytest.approx(0.40, rel=0.1)
+
+
 @pytest.mark.parametrize(("make", "combiners"), [(cells, network.CELLULAR), (points, network.CELL_FREE)])
 def test_rates_are_differentiable_in_powers_and_positions(make, combiners):
     drop = make(tracked="all", antennas=2)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..linalg.basics import (
     cholesky,
+    combine,
     diagonal,
     hermitian,
     identity,
@@ -48,7 +49,7 @@ class Prior:
     Attributes:
         gain: the MMSE gain for a slot with no other sender of the cell, ``(..., K, N, N)``.
         error: ``tr E`` ``(..., 1, K, 1, 1)``.
-        total: the expected covariance of the data, with each user at the level of the weakest.
+        total: the expected covariance of the data, with no user above the level of a typical one.
         rest: ``B + Σ E``, the part of that covariance which the pilot estimates do not explain.
     """
 
@@ -70,15 +71,15 @@ class Prior:
         antennas = alive.sum(-2, keepdim=True)
         self._dead = (blocks.antennas - antennas)[..., None]
         level = 1 + trace(inverse(outside) @ signal)
-        weakest = level.amin(-1, keepdim=True)
+        typical = level.log().mean(-1, keepdim=True).exp()
         # The block's own samples show a strong user's channel. Its whole covariance would also suppress weak users in
-        # directions that it does not occupy in this block, so it is expected only at the level of the weakest.
-        capped = error + scale(weakest / level, signal - error)
+        # directions that it does not occupy in this block, so it is expected only up to the level of a typical user.
+        capped = error + scale(typical / (typical + level), signal - error)
         self.rest, self.total = (Expected(outside + x.sum(-3, keepdim=True), antennas) for x in (error, capped))
         # The cell's other users are decided and cancelled, which leaves about the share 1/(1 + SNR) of each. What is
         # left of a stronger user follows a weaker one's symbols and does not average out, so it counts for more.
-        residual = scale((level * weakest).rsqrt(), signal)
-        noise = outside + (residual.sum(-3, keepdim=True) - residual)
+        left = (level[..., None, :] * level[..., None, :].minimum(level[..., None])).rsqrt()
+        noise = outside + combine(left * (1 - identity(left)), signal)
 
         root = cholesky(noise)
         spectrum = Spectrum(whiten(root, error))
@@ -90,8 +91,8 @@ class Prior:
         self.error = trace(error)[..., None, :, None, None]
 
         noise = noise / self.length
-        typical = ratio(squared(signal).sum((-2, -1)), trace(signal))
-        self._metric = inverse(signal + scale(LOADING * typical, identity(signal)) + NOISE * noise)
+        eigenvalue = ratio(squared(signal).sum((-2, -1)), trace(signal))
+        self._metric = inverse(signal + scale(LOADING * eigenvalue, identity(signal)) + NOISE * noise)
         whitened = self._metric @ (signal + alive * noise)
         self._mean = trace(whitened)[..., None, :, None, None]
         self._spread = (whitened * whitened.mT).real.sum((-2, -1))[..., None, :, None, None] / self._mean.square()
