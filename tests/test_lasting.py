@@ -22,6 +22,7 @@ from tests.support import (
     stated_over_true,
     warned,
 )
+from torchgevd.covariance.shared.slow_fading import _drift
 from torchgevd.lightning import Results
 from torchgevd.simulation import with_fault
 
@@ -55,11 +56,15 @@ def test_a_steady_line_of_sight_is_no_worse_than_one_of_random_phase(covariance)
     assert errors[1] < 1.2 * errors[0] < 0.5 * error_of(None, sample.at[1000:], tg.LeastSquaresFilter()).mean()
 
 
-def test_the_means_bring_no_jammer_with_them_and_survive_a_dead_antenna():
-    sample = recorded(tg.Scenario.paper(**CELL, jammer_db=70.0), 300, doppler=0).through(torch.eye(32)[:31])
-    sample = sample.through(torch.eye(32)[:, :31])
+@pytest.mark.parametrize("dead", [13, 31])
+def test_the_means_bring_no_jammer_with_them_and_survive_a_dead_antenna(dead):
+    alive = torch.eye(32)[torch.arange(32) != dead]
+    fewer = recorded(tg.Scenario.paper(**CELL, jammer_db=70.0), 300, doppler=0).through(alive)
+    sample = fewer.through(alive.T)
     with pytest.warns(tg.EstimationWarning, match="dead_antennas"):
-        assert error_of(tg.AutoCovariance()(sample.blocks[:200]), sample.at[200:]).mean() < 0.06
+        fit = tg.AutoCovariance()(sample.blocks[:200])
+    error, without = error_of(fit, sample.at[200:]), error_of(tg.AutoCovariance()(fewer.blocks[:200]), fewer.at[200:])
+    assert error.mean() < 0.06 and error.allclose(without, rtol=0.02) and not fit.channel[:, dead].any()
 
 
 @pytest.mark.parametrize("doppler", [0.005, 0.05, math.inf])
@@ -82,6 +87,14 @@ def warned_stations(wavelengths, **sending):
     replays = (scenario.record(150, seed(x), doppler=wavelengths / 150) for x in range(24))
     blocks = stacked([replay.sample(150, seed(100 + x), **sending).blocks for x, replay in enumerate(replays)])
     return (warned(tg.AutoCovariance(), blocks)[0].independent_blocks < 8).any(-1).float().mean()
+
+
+@pytest.mark.parametrize("before", [0, 50, 100])
+def test_a_trend_is_found_whenever_the_user_sends(before):
+    noise, direction = torch.randn(101, 8, dtype=DOUBLE, generator=seed(0)).split(100)
+    series = noise + torch.linspace(-1, 1, 100)[:, None] * direction
+    series = torch.nn.functional.pad(series - series.mean(0), (0, 0, before, 100 - before))
+    assert _drift(series, torch.tensor(100.0)) == pytest.approx(100 / 3 * direction.norm().item() ** 2, rel=0.2)
 
 
 def test_users_who_barely_move_are_mostly_told_from_standing_ones():

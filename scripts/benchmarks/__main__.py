@@ -25,6 +25,7 @@ PARTS = {
     "learned": accuracy.learned,
     "3gpp": accuracy.three_gpp,
     "3gpp-lasting": lasting.three_gpp,
+    "lasting-random": lasting.at_random,
     "symbols": symbols.targets,
     "symbols-3gpp": symbols.three_gpp,
     "symbols-harm": symbols.harm,

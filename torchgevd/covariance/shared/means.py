@@ -67,7 +67,8 @@ class Means(NamedTuple):
         in an interferer's direction, so in each eigenmode the prior gains the energy that chance does not explain.
         """
         spectrum, size = Spectrum(precision), size[..., None]
-        modes = spectrum.live_vectors()
+        # Rounding in the eigenvectors would give a dead antenna a tiny power, and the filters would take it for alive.
+        modes = spectrum.live_vectors() * (diagonal(precision) > 0)[..., None]
         information = ratio(spectrum.live_values().clamp(min=0)[..., None, :], self.variance[..., None])
         observed = self.values @ modes.conj()
         energy = information * squared(observed)  # Chance alone makes each of these exponential, with a mean of 1.

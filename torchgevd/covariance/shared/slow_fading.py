@@ -15,7 +15,9 @@ def _drift(series: Tensor, count: Tensor) -> Tensor:
     ``count`` of the rows are not zero. By Hotelling's test, the share ``R²`` of a ramp that the ``N`` columns explain
     by chance has a beta distribution. ``surprise`` is the exponent of Chernoff's bound on its tail.
     """
-    ramp = series.any(-1) * torch.linspace(-1, 1, series.shape[-2], dtype=torch.float64, device=series.device)
+    sent = series.any(-1).double()
+    time = sent * torch.arange(series.shape[-2], device=series.device)
+    ramp = time - sent * ratio(time.sum(-1, keepdim=True), sent.sum(-1, keepdim=True))
     ramp = ratio(ramp, ramp.norm(dim=-1, keepdim=True)).to(series.dtype)[..., None]
     # The test takes only each row's direction, because noise that grows over time would otherwise pass for a trend.
     unit = ratio(series, series.norm(dim=-1, keepdim=True))
@@ -52,7 +54,8 @@ def independent_blocks(observations: Observations, own: Tensor) -> Tensor:
     chance = squared(series.mT @ series.conj()).sum((-2, -1)) - squared(series).sum(-1).square().sum(-1)
     count = observations.samples
     significant = (lagged - chance) * count.sqrt() > SURPRISE * chance
-    # A user who barely moves shows in a trend long before it does in all lags. A trend is one independent sample.
+    # A user who barely moves shows in a trend long before it does in all lags. The trend's share of the user's power
+    # then stands for the correlation at every lag.
     lasting = torch.where(significant, lagged - chance, count * _drift(series, count).square())
     excess = ratio(lasting, (count * trace(congruence(whitener, own))).square())
     return torch.minimum((count / (1 + excess)).ceil(), count)
