@@ -4,7 +4,19 @@ import torch
 from torch import Tensor
 
 from ...core.notices import SURPRISE
-from ...linalg.basics import congruence, identity, inverse_root, isotropic, ratio, scale, squared, trace
+from ...linalg.basics import (
+    congruence,
+    double,
+    identity,
+    inverse_root,
+    isotropic,
+    ratio,
+    reciprocal,
+    scale,
+    squared,
+    trace,
+)
+from ...linalg.gram import gram
 from ...linalg.singular import RESOLUTION
 from .observations import Observations
 
@@ -15,18 +27,19 @@ def _drift(series: Tensor, count: Tensor) -> Tensor:
     ``count`` of the rows are not zero. By Hotelling's test, the share ``R²`` of a ramp that the ``N`` columns explain
     by chance has a beta distribution. ``surprise`` is the exponent of Chernoff's bound on its tail.
     """
-    sent = series.any(-1).double()
+    energies = squared(series).sum(-1, keepdim=True)
+    sent = (energies[..., 0] > 0).double()
     time = sent * torch.arange(series.shape[-2], device=series.device)
     ramp = time - sent * ratio(time.sum(-1, keepdim=True), sent.sum(-1, keepdim=True))
     ramp = ratio(ramp, ramp.norm(dim=-1, keepdim=True)).to(series.dtype)[..., None]
     # The test takes only each row's direction, because noise that grows over time would otherwise pass for a trend.
-    unit = ratio(series, series.norm(dim=-1, keepdim=True))
-    gram = unit.mT @ unit.conj()
-    explained = squared(inverse_root(gram + RESOLUTION * identity(gram)) @ (unit.mT @ ramp)).sum((-2, -1))
+    unit = series * reciprocal(energies.sqrt())
+    sample = gram(unit[..., None])
+    explained = squared(inverse_root(sample + RESOLUTION * identity(sample)) @ double(unit.mT @ ramp)).sum((-2, -1))
     free = count - 1  # The mean may have been taken out.
     usual = series.shape[-1] / free  # With no more rows than columns this is at least 1, and nothing is found.
     surprise = free * (usual * (usual / explained).log() + (1 - usual) * ((1 - usual) / (1 - explained)).log())
-    energy = (squared(series.mT @ ramp).sum((-2, -1)) - squared(series * ramp).sum((-2, -1))).clamp(min=0)
+    energy = (squared(series.mT @ ramp).sum((-2, -1)) - (energies * squared(ramp)).sum((-2, -1))).clamp(min=0)
     return torch.where((explained > usual) & (surprise > SURPRISE), energy, 0)
 
 
@@ -43,11 +56,13 @@ def independent_blocks(observations: Observations, own: Tensor) -> Tensor:
     """
     model, statistics = observations.model, observations.statistics
     blocks, whitener = model.blocks, inverse_root(statistics.total)[..., None, :, :]
-    slots = blocks.of_users(model.slots)
+    # Once they are white, the slots are of similar size, and single precision is enough for a count.
+    white = (model.slots.flatten(-3, -2) @ whitener[..., 0, :, :].mT).to(torch.complex64).view(model.slots.shape)
+    slots = blocks.of_users(white)
     # All other senders reach every slot alike on average, so subtracting the other slots' mean leaves them white.
-    others = (model.slots.sum(-2, keepdim=True) - slots) / (blocks.pilots - 1)
+    others = (white.sum(-2, keepdim=True) - slots) / (blocks.pilots - 1)
     weight = (blocks.pilot_index >= 0) * model.relative_power().rsqrt()
-    series = ((slots - others) * weight[..., None]).transpose(-3, -2) @ whitener.mT
+    series = ((slots - others) * weight[..., None].float()).transpose(-3, -2).contiguous()
     spectrum = squared(torch.fft.fft(series, 2 * len(blocks), dim=-2)).sum(-1)
     lagged = 2 * squared(torch.fft.ifft(spectrum)[..., 1 : len(blocks)]).sum(-1)
     # Independent blocks give the sum of the squared products of all pairs, with a relative spread of about 1/√T.
