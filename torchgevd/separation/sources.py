@@ -74,8 +74,8 @@ def separate(
         symbols, share, _ = _decided(block, channels, name, share)
         symbols = unit_power(symbols)
         products = symbols @ symbols.mH / length
-        # Two sources may have found one sender. A ridge as large as their chance correlation keeps this regular.
-        channels = inverse(products + identity(products) / length**0.5).conj() @ block.matched(symbols)
+        # Two sources may have found one sender. A prior that is worth one symbol keeps the least squares regular.
+        channels = inverse(products + identity(products) / length).conj() @ block.matched(symbols)
     output = block.output(channels)
     output = aligned(output, is_real(name, output))
     decisions = decide(name, output, share, rounds + 1)
