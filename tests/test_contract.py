@@ -61,7 +61,7 @@ def pair(covariance, filter="ImprovedMMSEFilter", antennas=4):
 
 def assert_slope(function, inputs, tolerance):
     """One backward pass agrees with a central difference, along one direction of all inputs and outputs."""
-    inputs, generator, step = [x.detach().clone().requires_grad_() for x in inputs], seed(0), 1e-6
+    inputs, generator, step = [x.detach().clone().requires_grad_() for x in inputs], seed(0), 3e-7
     values = function(*inputs)
     weights = normal(*values.shape, generator=generator, dtype=values.dtype)
     gradients = torch.autograd.grad(values, inputs, weights)
