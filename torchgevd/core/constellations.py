@@ -18,11 +18,19 @@ def checked_constellation(name: str, *more: str) -> str:
     return one_of("constellation", plain if plain in known else name, known)
 
 
+def level_scale(count: int, axes: int = 2) -> float:
+    """The factor that gives unit power to ``count`` levels ``±1, ±3, ...`` on each of the ``axes``.
+
+    Their mean square is ``(count² - 1)/3``.
+    """
+    return math.sqrt(3 / (axes * abs(count**2 - 1)))
+
+
 def levels(name: str, device: torch.device) -> Tensor:
     """The amplitudes on each axis, as float64; none for Gaussian symbols."""
     count = _LEVELS[name]
     steps = 2 * torch.arange(count, dtype=torch.float64, device=device) - (count - 1)
-    return steps * math.sqrt((3 if name == "bpsk" else 1.5) / abs(count**2 - 1))
+    return steps * level_scale(count, 1 if name == "bpsk" else 2)
 
 
 def draw_normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg.basics import double, identity, inverse_root, ratio, scale, trace
+from ..linalg.basics import double, identity, inverse_root, ratio, scale, trace, trace_of_product
 from .equalizer import in_groups, with_rounding
 
 
@@ -53,7 +53,7 @@ def shrunk(moments: Tensor, counts: Tensor, from_pilots: Tensor, last: Tensor) -
 
     sample, whitener = mean(moments, counts), inverse_root(double(with_rounding(last)))
     inverse = whitener.mH @ whitener
-    size = (inverse.conj() * sample).real.sum((-2, -1))
+    size = trace_of_product(sample, inverse)
     rest = (x.sum(-3, keepdim=True) - x for x in (moments, counts))
     white = scale(size / trace(inverse), identity(sample)).to(sample.dtype)
     targets = torch.stack([mean(_beside(moments), _beside(counts)), mean(*rest), from_pilots.expand_as(sample), white])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.arguments import one_of
+from ..core.constellations import level_scale
 from ..linalg.basics import squared
 
 BITS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "gaussian": 0}
@@ -31,7 +32,7 @@ def _table(bits: int) -> tuple[list[float], list[list[int]]]:
     levels = [0] * 2**depth
     for power, label in enumerate(reversed(labels)):
         levels = [(1 - 2 * bit) * (2**power - inner) for bit, inner in zip(label, levels, strict=True)]
-    return [level * math.sqrt(1.5 / (2**bits - 1)) for level in levels], labels
+    return [level * level_scale(len(levels)) for level in levels], labels
 
 
 def _by_axis(prior: Tensor, bits: int) -> Tensor:

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...linalg.basics import ratio
+from ...linalg.basics import ratio, trace_of_product
 from ...linalg.singular import TOLERANCE
 from ...linalg.spectrum import EPS, Spectrum
 from .tuning import ProtectionTuning
@@ -92,7 +92,7 @@ def taper(
         return _below(x, cutoff * _quiet_level(values, tuning.strong)).square()
 
     def power_in(weight: Tensor) -> Tensor:
-        return (weight.conj() * estimate).real.sum((-2, -1))
+        return trace_of_product(estimate, weight)
 
     def log_level(x: Tensor, values: Tensor) -> Tensor:
         return counted(x, values) * (_positive(x, values) / typical_level(values)).log()

@@ -55,9 +55,9 @@ def independent_blocks(observations: Observations, own: Tensor) -> Tensor:
         time series", 1946.
     """
     model, statistics = observations.model, observations.statistics
-    blocks, whitener = model.blocks, inverse_root(statistics.total)[..., None, :, :]
+    blocks, whitener = model.blocks, inverse_root(statistics.total)
     # Once they are white, the slots are of similar size, and single precision is enough for a count.
-    white = (model.slots.flatten(-3, -2) @ whitener[..., 0, :, :].mT).to(torch.complex64).view(model.slots.shape)
+    white = (model.slots.flatten(-3, -2) @ whitener.mT).to(torch.complex64).view(model.slots.shape)
     slots = blocks.of_users(white)
     # All other senders reach every slot alike on average, so subtracting the other slots' mean leaves them white.
     others = (white.sum(-2, keepdim=True) - slots) / (blocks.pilots - 1)
@@ -72,7 +72,7 @@ def independent_blocks(observations: Observations, own: Tensor) -> Tensor:
     # A user who barely moves shows in a trend long before it does in all lags. The trend's share of the user's power
     # then stands for the correlation at every lag.
     lasting = torch.where(significant, lagged - chance, count * _drift(series, count).square())
-    excess = ratio(lasting, (count * trace(congruence(whitener, own))).square())
+    excess = ratio(lasting, (count * trace(congruence(whitener[..., None, :, :], own))).square())
     return torch.minimum((count / (1 + excess)).ceil(), count)
 
 
