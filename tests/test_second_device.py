@@ -32,11 +32,13 @@ class Inputs:
 
     def __init__(self, device):
         self.device, self.gradients = device, True
+        self.drew_on_a_gpu = False
 
     def __call__(self, value):
         return value.to(self.device)
 
     def generator(self, other=None):
+        self.drew_on_a_gpu |= (other or self.device).type == "cuda"
         return torch.Generator(other or self.device).manual_seed(0)
 
     @cached_property
@@ -344,6 +346,10 @@ def compare(name, gradients=True):
         with Rules():
             found = tensors_in(ROWS[name](inputs(device())))
     assert expected and [x.device for x in found] == [device()] * len(expected), "A result is not on the device."
+    assert_same_values(found, expected)
+
+
+def assert_same_values(found, expected):
     for on_cpu, on_device in zip(expected, found, strict=True):
         size = on_cpu.detach().abs().max().item() if on_cpu.numel() and on_cpu.dtype != torch.bool else 0
         torch.testing.assert_close(on_device.detach().cpu(), on_cpu.detach(), rtol=0, atol=1e-4 * size)
@@ -383,6 +389,21 @@ def test_the_results_are_those_of_the_cpu_and_stay_on_the_device(name, process):
 @pytest.mark.parametrize("name", ROWS)
 def test_so_are_the_gradients(name, process):
     process(compare, name)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
+@pytest.mark.parametrize("name", ROWS)
+def test_cuda_gives_the_results_and_gradients_of_the_cpu(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gpu = Inputs(torch.device("cuda", 0))
+    expected, found = (tensors_in(ROWS[name](on)) for on in (inputs(CPU), gpu))
+    assert expected and [x.device for x in found] == [gpu.device] * len(expected), "A result is not on the GPU."
+    if gpu.drew_on_a_gpu:  # Its generator gives other numbers than the CPU's.
+        assert [(x.ndim, x.dtype) for x in found] == [(x.ndim, x.dtype) for x in expected]
+        assert not any(x.isnan().any() for x in found)
+    else:
+        assert_same_values(found, expected)
 
 
 def test_the_device_has_cudas_rules(process):

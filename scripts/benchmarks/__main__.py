@@ -6,7 +6,20 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import accuracy, calibration, constants, lasting, links, memory, prediction, radio, speed, symbols, wideband
+from . import (
+    accuracy,
+    calibration,
+    constants,
+    gpu,
+    lasting,
+    links,
+    memory,
+    prediction,
+    radio,
+    speed,
+    symbols,
+    wideband,
+)
 
 PARTS = {
     "paper": speed.paper,
@@ -19,6 +32,7 @@ PARTS = {
     "large-memory": memory.large_peaks,
     "file": memory.large_file,
     "figure": speed.figure,
+    "gpu": gpu.speed,
     "accuracy": accuracy.targets,
     "jammer": accuracy.jammer,
     "grid": accuracy.grid,
