@@ -21,7 +21,6 @@ from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
 from .filters.mmse import MMSEFilter
 from .filters.tracking import TrackingFilter
-from .grid_pipeline import estimate_grid_file, estimate_samples_file
 from .model.blocks import Blocks
 from .model.covariances import Covariances
 from .model.estimate import Estimate
@@ -29,7 +28,8 @@ from .model.sample import Sample
 from .model.statistics import Statistics
 from .network import Deployment
 from .online import OnlineEstimator
-from .pipeline import estimate_file
+from .pipelines.blocks import estimate_file
+from .pipelines.grids import estimate_grid_file, estimate_samples_file
 from .simulation import Replay, Scenario, ScenarioDataset, WidebandReplay, WidebandScenario
 
 __all__ = [

@@ -9,8 +9,8 @@ import torch
 
 from tests.nr.standard import gold
 from torchgevd.nr import low_papr_sequence, srs
-from torchgevd.nr.sequences import gold_sequence
-from torchgevd.nr.tables import SRS_WIDTHS
+from torchgevd.signals.sequences import gold_sequence
+from torchgevd.signals.tables import SRS_WIDTHS
 
 
 def test_the_gold_sequence_is_the_shift_registers():

@@ -6,7 +6,7 @@ import torch
 import torchgevd as tg
 from tests.support import DOUBLE, assert_close, definite, normal, seed
 from torchgevd import ofdm
-from torchgevd.ofdm.data_interference import residual_moments, shrunk
+from torchgevd.ofdm.detection.data_interference import residual_moments, shrunk
 
 SCENARIO = tg.WidebandScenario(antennas=4, users=2, cells=2, resource_blocks=3, snr_db=15.0, interference_db=-12.0)
 

@@ -9,7 +9,7 @@ from sionna.phy.mapping import Constellation
 import torchgevd as tg
 from tests.support import DOUBLE, assert_close, definite, normal, seed
 from torchgevd import ofdm
-from torchgevd.ofdm import equalizer
+from torchgevd.ofdm.detection import equalizer
 
 NAMES = {2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
 

@@ -10,7 +10,7 @@ import torch
 import torchgevd as tg
 from tests.support import script, seed
 from torchgevd import ofdm
-from torchgevd.ofdm import doppler
+from torchgevd.ofdm.prediction import doppler
 
 SLOT, ARRAY = 0.5e-3, tg.LinearArray(8)
 

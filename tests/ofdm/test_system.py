@@ -8,12 +8,12 @@ import torch
 
 import torchgevd as tg
 from tests.support import assert_close, definite, normal, seed
-from torchgevd.ofdm import interference, motion
-from torchgevd.ofdm.observation import observe
-from torchgevd.ofdm.plan import plan
-from torchgevd.ofdm.prior import Prior
-from torchgevd.ofdm.system import System
-from torchgevd.ofdm.tiles import Tiling, positions
+from torchgevd.ofdm.fit import interference, motion
+from torchgevd.ofdm.fit.observation import observe
+from torchgevd.ofdm.fit.plan import plan
+from torchgevd.ofdm.fit.prior import Prior
+from torchgevd.ofdm.fit.system import System
+from torchgevd.ofdm.fit.tiles import Tiling, positions
 from torchgevd.ofdm.tuning import Tuning
 
 

@@ -10,7 +10,7 @@ from 0 in the report.
 
 from argparse import ArgumentParser, Namespace
 
-from ..pipeline import estimate_file
+from ..pipelines.blocks import estimate_file
 from . import radio, reading, specs, wideband
 
 

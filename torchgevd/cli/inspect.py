@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
-from ..grid_pipeline import recorded_slots, scheduled_grid
 from ..io.channels import candidates
 from ..io.containers import Container
 from ..io.recording import Recording
 from ..io.samples import open_samples
+from ..pipelines.grids import recorded_slots, scheduled_grid
 from . import radio, reading, wideband
 
 add_arguments = reading.add_arguments

@@ -17,7 +17,7 @@ from ..io.writing import replacing
 from ..linalg.basics import squared
 from ..nr.neighbors import free_of_data
 from ..ofdm.detector import allocated
-from ..ofdm.grid import BLOCK
+from ..signals.numerology import BLOCK
 
 MARK = "torchgevd"  # A picture names this as its creator, which shows that it may be replaced.
 ENDINGS = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import nr, ofdm
 from ..core.arguments import one_of
 from ..core.arrays import Array
-from ..grid_pipeline import estimate_grid_file, estimate_samples_file
+from ..pipelines.grids import estimate_grid_file, estimate_samples_file
 from ..simulation import WidebandScenario
 from . import radio, reading, specs
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.arguments import as_tensor, whole
 from ..core.memory import check_memory
-from ..ofdm.grid import BLOCK, checked_spacing
+from ..signals.numerology import BLOCK, checked_spacing
 from .channels import find_channels, picked, with_axes
 from .containers import Container, FilePath
 from .fields import Field

@@ -1,12 +1,12 @@
 """All that the 5G NR standard fixes: reference signals, modulation, and the search for other cells."""
 
+from ..signals.dmrs import dmrs
+from ..signals.sequences import low_papr_sequence
+from ..signals.srs import srs
 from .modulation import demodulate, modulate
 from .neighbors import Cell, Neighbors, find_neighbors
-from .pusch import dmrs
 from .schedule import Schedule
 from .search import NeighborSearch
-from .sequences import low_papr_sequence
-from .sounding import srs
 from .synchronization import Timing, synchronize
 
 __all__ = [

@@ -8,7 +8,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from ..linalg.basics import reciprocal, squared
-from ..ofdm.grid import BLOCK
+from ..signals.numerology import BLOCK
 from .despreading import LAGS, delay_windows, lag_products
 from .identities import by_group
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.notices import SURPRISE
 from ..linalg.basics import squared
-from ..ofdm.grid import BLOCK, symbol_time
+from ..signals.numerology import BLOCK, symbol_time
 
 TOLERANCE = 0.01  # The users' own offsets and Doppler shifts may hide this share of the spacing from the prefixes.
 

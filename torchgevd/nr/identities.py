@@ -10,11 +10,10 @@ from torch import Tensor
 from ..linalg.basics import squared
 from ..linalg.parts import CACHE, part_size
 from ..ofdm import Grid
-from ..ofdm.grid import BLOCK, SYMBOLS
+from ..signals.dmrs import CELL_IDENTITIES, dmrs_seeds, subcarriers
+from ..signals.numerology import BLOCK, SYMBOLS, slots_per_frame
+from ..signals.sequences import gold_symbols
 from .despreading import LAGS, delay_windows, lag_products
-from .numerology import slots_per_frame
-from .pusch import CELL_IDENTITIES, dmrs_seeds, subcarriers
-from .sequences import gold_symbols
 
 GROUPS = (2, 3)  # The two types of DMRS have this many CDM groups. Their steps are twice as long.
 MATCH = 0.99  # Pilots that correlate with a sequence by more than this are that sequence, but for rounding.

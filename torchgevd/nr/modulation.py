@@ -12,8 +12,7 @@ from torch import Tensor
 
 from ..core.arguments import as_tensor, complex_dtype, whole
 from ..linalg.parts import CACHE, part_size
-from ..ofdm.grid import BLOCK, SYMBOLS
-from .numerology import slots_per_subframe
+from ..signals.numerology import BLOCK, SYMBOLS, slots_per_subframe
 
 FFT_STEP = 128  # A prefix is 9/128 of a symbol, so it has whole samples only if the FFT's size is a multiple of this.
 SETBACK = 0.25  # By default the window begins this share of the prefix early.

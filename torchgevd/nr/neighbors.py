@@ -12,13 +12,12 @@ from torch import Tensor
 from ..core.arguments import check_type, whole
 from ..linalg.basics import reciprocal
 from ..ofdm import Grid
-from ..ofdm.grid import BLOCK, SYMBOLS
+from ..signals.dmrs import CELL_IDENTITIES, IDENTITIES, cover_code, dmrs_seeds, subcarriers
+from ..signals.numerology import BLOCK, SPACINGS, SYMBOLS, numbers, slot_numbers, slots_per_frame
+from ..signals.sequences import gold_symbols
 from .allocations import blocks_in_use, port_products
 from .despreading import remove, step_of, whitened, without
 from .identities import GROUPS, candidate_list, lagged, margins, matches, read_slots
-from .numerology import SPACINGS, numbers, slot_numbers, slots_per_frame
-from .pusch import CELL_IDENTITIES, IDENTITIES, cover_code, dmrs_seeds, subcarriers
-from .sequences import gold_symbols
 
 BOOST = 2  # A neighbour's pilots are given this power, as with two CDM groups without data.
 

@@ -12,10 +12,9 @@ from torch import Tensor
 
 from ..core.arguments import whole
 from ..core.memory import check_memory
-from ..ofdm.grid import BLOCK, SYMBOLS
-from .numerology import numbers, slots_per_frame
-from .pusch import dmrs
-from .sounding import bandwidths, srs
+from ..signals.dmrs import dmrs
+from ..signals.numerology import BLOCK, SYMBOLS, numbers, slots_per_frame
+from ..signals.srs import bandwidths, srs
 
 Settings = Mapping[str, Any]
 

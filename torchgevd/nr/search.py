@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from ..core.arguments import whole
 from ..core.versions import check_stamp, stamp
 from ..ofdm import Grid
+from ..signals.dmrs import CELL_IDENTITIES, IDENTITIES
+from ..signals.numerology import numbers, slot_numbers
 from .identities import read_slots
 from .neighbors import Neighbors, check_searchable, checked_chance, counted_on, find_neighbors, free_of_data
-from .numerology import numbers, slot_numbers
-from .pusch import CELL_IDENTITIES, IDENTITIES
 
 
 class NeighborSearch(nn.Module):

@@ -12,7 +12,7 @@ from ..core.arguments import as_tensor, whole
 from ..core.notices import SURPRISE
 from ..linalg.basics import reciprocal, squared
 from ..linalg.checks import finite
-from ..ofdm.grid import BLOCK, SYMBOLS
+from ..signals.numerology import BLOCK, SYMBOLS
 from .despreading import lag_products
 from .modulation import Sampling, checked_samples, spectra
 

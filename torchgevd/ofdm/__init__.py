@@ -1,5 +1,6 @@
 """Wideband channel estimation from the known pilots of OFDM slots, such as the DMRS of 5G NR."""
 
+from ..signals.dmrs import dmrs
 from .covariance import LikelihoodCovariance
 from .covariances import Covariances
 from .data_aided import DataAidedFilter
@@ -25,6 +26,6 @@ __all__ = [
     "OnlineEstimator",
     "Posterior",
     "Sample",
-    "dmrs",  # It lives in nr, and is set here by the table of aliases.
+    "dmrs",
     "nmse",
 ]

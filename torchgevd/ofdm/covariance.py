@@ -4,9 +4,9 @@ from ..core.arguments import whole
 from ..core.arrays import AntennaLayout, checked_array
 from ..core.protocol import CovarianceModule, checked_forgetting
 from ..linalg.parts import MEMORY, part_size
-from . import solver
-from .beams import beam_count
 from .covariances import Covariances
+from .fit import solver
+from .fit.beams import beam_count
 from .grid import Grid
 from .posterior import Posterior
 from .tuning import Tuning

@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 
 from ..core.arguments import whole
 from ..core.protocol import FilterModule
-from . import qam
 from .covariances import Covariances
-from .data_interference import residual_moments, shrunk
+from .detection import qam
+from .detection.data_interference import residual_moments, shrunk
+from .detection.equalizer import crosstalk, equalize, match
 from .detector import Constellations, Symbols
-from .equalizer import crosstalk, equalize, match
 from .estimate import Estimate
 from .filter import MMSEFilter
 from .grid import Grid

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import max_pool1d, pad
 
 from ..core.arguments import as_tensor, check_type
-from . import qam
-from .equalizer import equalize, match
+from ..signals.numerology import BLOCK
+from .detection import qam
+from .detection.equalizer import equalize, match
 from .estimate import Estimate
-from .grid import BLOCK, Grid, fits
+from .grid import Grid, fits
 
 
 def allocated(grid: Grid) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ..core.values import Value
-from .grid import BLOCK
+from ..signals.numerology import BLOCK
 
 
 class Estimate(Value):

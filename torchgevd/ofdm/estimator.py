@@ -10,13 +10,14 @@ from ..core.arguments import check_type, whole
 from ..core.arrays import AntennaLayout
 from ..core.notices import notify
 from ..core.protocol import BatchEstimator, StreamEstimator, needs_covariances, posterior_of
-from . import prediction
+from ..signals.numerology import symbol_time
 from .covariance import LikelihoodCovariance
 from .covariances import Covariances
 from .estimate import Estimate
 from .filter import MMSEFilter
-from .grid import Grid, UserId, checked_user_ids, symbol_time
+from .grid import Grid, UserId, checked_user_ids
 from .posterior import Posterior
+from .prediction import predictor
 from .users import Roster, User, keys_of
 
 Search = Callable[[Grid], Any]
@@ -132,14 +133,14 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
         """
         solve, history = _solver_of(self.filter, "predict"), whole("history", history, 1)
         grid = self._grids(grid, None)[0]
-        prediction.check_times(grid)
+        predictor.check_times(grid)
         fit = self.covariance(grid)
         assert grid.time is not None
-        starts = prediction.checked_starts(time, grid.time.min() - symbol_time(grid.spacing))
+        starts = predictor.checked_starts(time, grid.time.min() - symbol_time(grid.spacing))
         if grid.received.is_meta:
             return solve(grid, fit).estimate()[[0] * len(starts)]
-        soundings, slot = prediction.soundings_of(grid, solve(grid, fit))
-        return prediction.predict([(x, fit.select([k])) for k, x in enumerate(soundings)], slot, starts, history)
+        soundings, slot = predictor.soundings_of(grid, solve(grid, fit))
+        return predictor.predict([(x, fit.select([k])) for k, x in enumerate(soundings)], slot, starts, history)
 
     def _fit(self, train: Grid, test: Grid | None) -> Covariances:
         """The covariances from ``train``, for the users of ``test`` if both grids name theirs."""
@@ -271,7 +272,7 @@ class OnlineEstimator(StreamEstimator):
         if not times:
             raise ValueError("These users have sent no pilots in a grid with a time; predict needs some.")
         first = torch.stack(times).min() - roster.slot.symbols * symbol_time(roster.slot.spacing)
-        return prediction.predict(users, roster.slot, prediction.checked_starts(time, first), self.history)
+        return predictor.predict(users, roster.slot, predictor.checked_starts(time, first), self.history)
 
     def forget(self, user_ids: Sequence[UserId]) -> None:
         """Drop all that is known of these users, as when they leave the cell. Unknown ones are ignored."""
@@ -318,14 +319,14 @@ class OnlineEstimator(StreamEstimator):
 
     def _solve(self, grid: Grid) -> tuple[Posterior, Covariances]:
         if self._records(grid):
-            prediction.check_times(grid)
+            predictor.check_times(grid)
         if fit_is_filter(self, grid):
             posterior, fit = self.covariance.solve_slot(grid, self._earlier(grid), self.forgetting)  # type: ignore[operator]
             self._keep(grid, fit)
         else:
             posterior = _solver_of(self.filter)(grid, fit := self._learn(grid))
         if self._records(grid):
-            self._roster.record(grid, *prediction.soundings_of(grid, posterior), self.history)
+            self._roster.record(grid, *predictor.soundings_of(grid, posterior), self.history)
         return posterior, fit
 
     def _state(self) -> dict[str, Any]:

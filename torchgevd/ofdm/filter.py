@@ -4,9 +4,9 @@ from torch import Tensor
 
 from ..core.arguments import check_type
 from ..core.protocol import FilterModule
-from . import solver
 from .covariances import Covariances
 from .estimate import Estimate
+from .fit import solver
 from .grid import Grid
 from .posterior import Posterior
 from .tuning import Tuning

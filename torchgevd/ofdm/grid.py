@@ -1,8 +1,7 @@
 """What a station receives in OFDM slots, and the pilots that it knows to be in them."""
 
-import math
 from collections.abc import Callable, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -12,26 +11,12 @@ from ..core.arguments import as_tensor, complex_dtype
 from ..core.values import Value
 from ..linalg.basics import ratio, safe_sqrt, squared
 from ..linalg.checks import finite
+from ..signals.numerology import BLOCK, SYMBOLS, checked_spacing
 from .tuning import FLOOR
 
-SYMBOLS = 14  # A slot of 5G NR or LTE has this many OFDM symbols.
-BLOCK = 12  # A resource block has this many subcarriers.
 UserId = int | str
 # This is the axis of the slots in each field of a grid.
 _SLOT_AXES = {"received": -4, "pilots": -4, "neighbors": -4, "reserved": -3, "time": -1, "noise": -1}
-
-
-def symbol_time(spacing: float) -> float:
-    """The seconds from one OFDM symbol to the next. The normal cyclic prefixes of a slot add up to one symbol."""
-    return (1 + 1 / SYMBOLS) / spacing
-
-
-def checked_spacing(spacing: Any) -> float:
-    """The subcarrier spacing as a ``float``, after checking that it is one positive number."""
-    number = isinstance(spacing, Real) or (getattr(spacing, "ndim", None) == 0 and not complex(spacing).imag)
-    if not number or not 0 < float(spacing) < math.inf:
-        raise ValueError(f"spacing is {spacing!r}; it needs the subcarrier spacing in Hz, such as 30e3.")
-    return float(spacing)
 
 
 def checked_user_ids(user_ids: Any) -> tuple[UserId, ...]:

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..core.arguments import check_type
 from ..core.protocol import FilterModule
 from ..linalg.basics import ratio, reciprocal, squared
+from .fit.observation import pilot_symbols
 from .grid import Grid
-from .observation import pilot_symbols
 
 
 def _bursts(symbols: Tensor, sends: Tensor) -> Tensor:

@@ -11,15 +11,16 @@ from torch import Tensor
 from ..core.arguments import as_tensor
 from ..linalg.basics import double
 from ..linalg.checks import finite
-from . import soft_symbols
+from ..signals.numerology import BLOCK, symbol_time
 from .estimate import Estimate
-from .grid import BLOCK, Grid, fits, symbol_time
-from .inference import Problem
-from .interference import Interference
-from .observation import Layout
-from .paths import Paths
-from .prior import Prior
-from .tiles import positions
+from .fit import soft_symbols
+from .fit.inference import Problem
+from .fit.interference import Interference
+from .fit.observation import Layout
+from .fit.paths import Paths
+from .fit.prior import Prior
+from .fit.tiles import positions
+from .grid import Grid, fits
 
 
 @contextmanager

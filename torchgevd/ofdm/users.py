@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from .covariances import Covariances
 from .grid import Grid, UserId
-from .prediction import Slot, Soundings
+from .prediction.predictor import Slot, Soundings
 
 # A user without an identity is known by its place in the grid. The tuple keeps that apart from every identity.
 Key = UserId | tuple[int]

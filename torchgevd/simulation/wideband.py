@@ -13,9 +13,8 @@ from ..core.arguments import complex_dtype, one_of, whole
 from ..core.arrays import Array, LinearArray
 from ..core.memory import check_memory
 from ..nr import dmrs
-from ..nr.numerology import SPACINGS, slots_per_frame
 from ..ofdm import Grid, Sample
-from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing, symbol_time
+from ..signals.numerology import BLOCK, SPACINGS, SYMBOLS, checked_spacing, slots_per_frame, symbol_time
 from .geometry import uniform
 from .settings import own_generator
 

@@ -11,7 +11,7 @@ from ..core.arrays import Array
 from ..core.memory import check_memory
 from ..linalg.basics import ratio, squared
 from ..ofdm import Grid, Sample
-from ..ofdm.grid import BLOCK, SYMBOLS, checked_spacing
+from ..signals.numerology import BLOCK, SYMBOLS, checked_spacing
 from .replay import own_users_first
 from .settings import own_generator
 from .wideband import cell_pilots, slot_numbers, with_data

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import ofdm
+from ..ofdm.detection.equalizer import equalize, match
 from ..ofdm.detector import Symbols
-from ..ofdm.equalizer import equalize, match
 from .decoder import Code, Decoding, Placement, settings
 from .estimator import ChannelEstimator
 from .links import Drop, Link

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.arguments import one_of, whole
 from ..core.arrays import Array, LinearArray, PlanarArray
 from ..linalg.basics import squared
-from ..ofdm.grid import BLOCK, SYMBOLS, symbol_time
+from ..signals.numerology import BLOCK, SYMBOLS, symbol_time
 
 SPACING = 30e3
 CPU: dict[str, Any] = {"device": "cpu", "precision": "single"}  # Draws are then the same on every machine.

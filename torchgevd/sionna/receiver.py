@@ -15,7 +15,7 @@ from ..core.arrays import AntennaLayout
 from ..nr import NeighborSearch
 from ..ofdm.data_aided import Loop
 from ..ofdm.detector import Symbols
-from ..ofdm.grid import SYMBOLS
+from ..signals.numerology import SYMBOLS
 from .decoder import Code, Decoding, Placement, settings
 from .estimator import ChannelEstimator
 

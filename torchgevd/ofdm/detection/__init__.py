@@ -1,0 +1,1 @@
+"""The inside of the detector: equalising the data, and the interference on them."""

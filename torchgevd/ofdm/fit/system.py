@@ -1,0 +1,152 @@
+"""The linear model of the observed elements, and its Gaussian posterior.
+
+A user's channel is a sum of paths, one for each mode in time ``m`` and delay ``d``, each a vector over the antennas:
+
+    h[f, l] = Σ modes[l, m] exp(-2πi f d / D) g[m, d],    g[m, d] ~ CN(0, profile[d] R).
+
+Two eigendecompositions make one user's posterior diagonal: that of the paths' Gram matrix, and the `Pencil` of ``R``
+and the mean precision. In those coordinates ``z ~ CN(0, I)``, and with ``y = A z + noise`` the posterior mean solves
+
+    (I + Aᴴ W A) z = Aᴴ W y.
+
+The diagonal leaves out only how users overlap and how ``W`` differs from its mean. So it gives the posterior variance,
+and as the preconditioner it lets conjugate gradients finish in a few steps, on any pattern and at any SNR.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...linalg.basics import double, identity, reciprocal, safe_sqrt, scale, squared
+from ...linalg.first_order import is_tracked
+from ...linalg.iterative import Solution, conjugate_gradients, with_implicit_gradient
+from ..tuning import Tuning
+from . import motion
+from .beams import Pencil, eigh
+from .interference import Precision
+from .observation import Observation
+from .plan import Plan
+from .prior import Prior
+from .tiles import positions
+
+
+def mean_precision(observed: Observation, precision: Precision) -> tuple[Tensor, Tensor]:
+    """Each user's weighted energy ``(B, T, K, F, L)``, and the mean ``(B, T, K, N, N)`` of ``W`` over it."""
+    energy = observed.energy
+    summed, energy = precision.summed(energy), energy * precision.weight[:, :, None]
+    total = double(energy.sum((3, 4)))
+    return energy, scale(reciprocal(total), summed) + scale(total == 0, identity(summed))
+
+
+def responses(coefficients: Tensor, mode: Tensor, cycles: Tensor, frequencies: Tensor) -> Tensor:
+    """Sums over paths, for each mode, at the ``frequencies`` ``(n,)`` or ``(T, 1, n)``: ``(B, T, K, n, M, any)``.
+
+    The paths have ``coefficients`` ``(B, T, K, J, any)``, a one-hot ``mode`` ``(B, T, K, J, M)``, and a delay of
+    ``cycles`` ``(B, T, K, J)`` for each subcarrier.
+    """
+    angle = (-2 * math.pi * (frequencies[..., None] * cycles[..., None, :]).frac()).to(coefficients.real.dtype)
+    each = coefficients[..., None, :] * mode[..., None]
+    return (torch.complex(angle.cos(), angle.sin()) @ each.flatten(-2)).unflatten(-1, each.shape[-2:])
+
+
+def in_time(modes: Tensor, values: Tensor) -> Tensor:
+    """``values`` ``(B, T, K, F, M, any)`` of the ``modes`` ``(B, T, K, L, M)``, summed as ``(B, T, K, F, L, any)``."""
+    if modes.shape[-1] == 1:
+        return modes[..., None, :, :] * values  # This is far faster than a product over one term.
+    return torch.einsum("btklm,btkfmn->btkfln", modes, values)
+
+
+class System:
+    """``A`` and ``W`` for the ``J`` paths of each user that matter. Coordinates ``z`` are ``(B, T, K, J, N)``.
+
+    Attributes:
+        delay, mode, power: each path's index ``(B, T, K, J)`` among the ``D`` delays, its one-hot mode, and its power.
+        vectors: the eigenvectors ``(B, T, K, J, J)`` of the paths' Gram matrix.
+        gains: its eigenvalues.
+        snr: that of each coordinate.
+        basis: each coordinate's response ``(B, T, K, F, M, J)`` over the band.
+        space: the response ``(B, T, K, N, N)`` at the antennas.
+    """
+
+    def __init__(self, observed: Observation, plan: Plan, prior: Prior, precision: Precision, tuning: Tuning) -> None:
+        self.observed, self.precision, self.tuning = observed, precision, tuning
+        dtype, count = observed.received.dtype, prior.profile.shape[-1]
+        self.energy, mean = mean_precision(observed, precision)
+        self.pencil = pencil = Pencil.of(prior.covariance[:, None], mean)
+        energy, modes = double(self.energy), motion.modes(observed, prior.offset, prior.spread)
+
+        gain = (energy.sum(-2)[..., None] * squared(modes)).sum(-2)
+        snr = ((gain * pencil.values[..., -1:])[..., None] * (prior.profile * plan.width)[:, None, :, None]).flatten(-2)
+        snr, index = snr.detach().topk(max(1, int((snr > tuning.negligible).sum(-1).max())))
+        kept = snr > tuning.negligible
+        mode, self.delay = index // count * kept, index % count
+        size = int(mode.max()) + 1
+        modes, self.mode = modes[..., :size], mode[..., None] == torch.arange(size, device=mode.device)
+        self.power = prior.profile[:, None].take_along_dim(self.delay, -1) * kept
+
+        # The product of two paths depends only on their modes and on their lag, so one transform gives them all.
+        pairs = (modes.conj()[..., None] * modes[..., None, :]).flatten(-2)
+        products = torch.fft.ifft(pairs.mT @ energy.mT.to(pairs.dtype), count, norm="forward").flatten(-2)
+        lag = (self.delay[..., None] - self.delay[..., None, :]) % count
+        place, root = (mode[..., None] * size + mode[..., None, :]) * count + lag, safe_sqrt(self.power)
+        values, vectors = eigh(
+            products.gather(-1, place.flatten(-2)).view(lag.shape) * root[..., None] * root[..., None, :]
+        )
+
+        self.vectors, self.modes = vectors.to(dtype), modes.to(dtype)
+        self.gains = values
+        self.snr = (values[..., None] * pencil.values[..., None, :]).to(dtype.to_real())
+        self.cycles = torch.fft.fftfreq(count, dtype=torch.float64, device=root.device)[self.delay]
+        self.paths = (root[..., None] * vectors).to(dtype)
+        self.basis = responses(self.paths, self.mode, self.cycles, positions(energy.shape[-2], root.device))
+        self.space = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :]).mT.to(dtype)
+
+    def channel(self, z: Tensor) -> Tensor:
+        """Each user's channel ``(B, T, K, F, L, N)`` on the observed symbols."""
+        return in_time(self.modes, (self.basis.flatten(3, 4) @ (z @ self.space)).unflatten(3, self.basis.shape[3:5]))
+
+    def _match(self, signal: Tensor) -> Tensor:
+        """The adjoint of `channel`, but for `space`."""
+        return self.basis.flatten(3, 4).mH @ in_time(self.modes.mH, signal).flatten(3, 4)
+
+    def _product(self, z: Tensor, received: Tensor | None = None) -> Tensor:
+        """``(I + Aᴴ W A) z``, less ``Aᴴ W received`` if that is given."""
+        return z - self._match(score(self.observed, self.precision, self.channel(z), received)) @ self.space.mH
+
+    def solve(self, start: Tensor | None) -> Solution:
+        """The posterior mean of ``z``, from a ``start`` like the results of `channel`."""
+        left = 1 / (1 + self.snr.detach())
+        # Double precision asks for a solution so exact that finite differences agree with the implicit gradient.
+        share = self.tuning.negligible ** (8 if left.dtype == torch.float64 else 1) / 2
+
+        def solved(right: Tensor, scale: Tensor) -> Solution:
+            return conjugate_gradients(self._product, right, left, share * scale, self.tuning.most_steps)
+
+        with torch.no_grad():
+            z = torch.zeros_like(left, dtype=self.basis.dtype)
+            if start is not None:
+                whiten = (self.pencil.duals.conj() * self.pencil.values.sqrt()[..., None, :]).to(z.dtype)
+                z = left * (self._match(start * self.energy[..., None]) @ whiten)
+            # The posterior's own error, in the norm of the system, is its number of degrees of freedom.
+            solution = solved(-self._product(z, self.observed.received), (1 - left).sum((2, 3, 4)) + 1)
+        z = z + solution.value
+        if is_tracked(self.basis) or is_tracked(self.observed.received):
+
+            def inverse(right: Tensor) -> Tensor:
+                size = right.abs().amax((2, 3, 4), keepdim=True).clamp(min=torch.finfo(left.dtype).tiny)
+                return size * solved(right / size, share * (left * squared(right / size)).sum((2, 3, 4))).value
+
+            z = with_implicit_gradient(z, -self._product(z, self.observed.received), inverse)
+        return solution._replace(value=z)
+
+
+def residual_of(observed: Observation, channel: Tensor, received: Tensor | None) -> Tensor:
+    """``y - Σ h x`` ``(B, T, F, L, N)``, where ``None`` stands for ``y = 0``."""
+    signal = (channel * observed.sent[..., None]).sum(2)
+    return -signal if received is None else received - signal
+
+
+def score(observed: Observation, precision: Precision, channel: Tensor, received: Tensor | None) -> Tensor:
+    """The log-likelihood's gradient ``x* W (y - Σ h x)`` in each user's ``channel`` ``(B, T, K, F, L, N)``."""
+    return precision(residual_of(observed, channel, received))[:, :, None] * observed.sent.conj()[..., None]

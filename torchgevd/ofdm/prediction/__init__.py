@@ -1,0 +1,1 @@
+"""The inside of prediction: Doppler spectra, and the channel at later times."""

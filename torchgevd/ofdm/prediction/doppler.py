@@ -1,0 +1,177 @@
+"""Learning Doppler spectra from a user's soundings, and the Gaussian posterior of its channel at any other time.
+
+The channel is cut into time series, one for each of its modes over frequency and each beam. A series has the covariance
+
+    C = power K + noise I,    K[t, u] = Σ spectrum[g] exp(2πi ν[g] (t - u)) sinc²(δ (t - u)),
+
+which is that of a spectrum with straight lines between the frequencies ``ν``, which lie ``δ`` apart. The series share
+the spectrum, and each has its own power and noise. So a weak beam tells as much about the spectrum's edges as a strong
+one, and the edges decide how far ahead a channel can be predicted.
+
+Reference:
+    C. E. Rasmussen and C. K. I. Williams, *Gaussian Processes for Machine Learning*, 2006, chapters 2 and 5.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...linalg.basics import double, identity, ratio, squared
+from ..fit.tiles import positions
+from ..tuning import FLOOR, Tuning
+
+
+class _Model(NamedTuple):
+    """``D`` groups of ``A`` series: their ``spectrum`` ``(D or 1, G)``, and ``power`` and ``noise`` ``(D, A, 1)``."""
+
+    spectrum: Tensor
+    power: Tensor
+    noise: Tensor
+
+
+class _Kernel:
+    """The covariance that each of ``G`` frequencies gives. Time is counted in the usual gap between the soundings."""
+
+    def __init__(self, times: Tensor, weights: Tensor) -> None:
+        # The frequencies cover the Nyquist band and one alias on each side, eight times as densely as the soundings
+        # resolve them. The correlation then ends at eight times the soundings' span.
+        self.times, self.weights, self.bins = times, weights, 8 * len(times)
+        self.frequencies = (positions(3 * self.bins, times.device) + 1 / 2) / self.bins - 3 / 2
+        waves = self._waves(times) * weights
+        self.terms = torch.view_as_real(waves[:, :, None] * waves.conj()[:, None] * self._taper(times)).flatten(1)
+
+    def _waves(self, times: Tensor) -> Tensor:
+        return torch.exp(2j * math.pi * self.frequencies[:, None] * times)
+
+    def _taper(self, times: Tensor) -> Tensor:
+        return torch.sinc((times[:, None] - self.times) / self.bins).square()
+
+    def eigen(self, spectrum: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvalues ``(D, 1, T)`` and eigenvectors ``(D, T, T)`` of ``K``, which make every ``C`` diagonal."""
+        matrix = torch.view_as_complex((spectrum @ self.terms).unflatten(-1, (len(self.times), -1, 2)))
+        values, vectors = torch.linalg.eigh(matrix)
+        return values.clamp(min=0)[:, None], vectors
+
+    def traces(self, matrices: Tensor) -> Tensor:
+        """``tr(M ∂K/∂spectrum)`` ``(D, G)`` of positive semidefinite ``matrices``."""
+        return (torch.view_as_real(matrices).flatten(1) @ self.terms.T).clamp(min=0)
+
+    def between(self, spectrum: Tensor, wanted: Tensor) -> Tensor:
+        """The covariance ``(D, Q, T)`` of the ``wanted`` times with the soundings."""
+        known = spectrum[..., None] * self._waves(self.times).conj() * self.weights
+        return self._waves(wanted).T @ known * self._taper(wanted)
+
+
+def _step(kernel: _Kernel, model: _Model, series: Tensor, shared: bool) -> tuple[_Model, Tensor]:
+    """The model after one fixed-point step up the likelihood, and the mean log-likelihood of a sample before it.
+
+    Each parameter ``θ`` is multiplied by ``yᴴ C⁻¹ C' C⁻¹ y / tr(C⁻¹ C')`` with ``C' = ∂C/∂θ``. That is 1 at a maximum.
+    """
+    spectrum, power, noise = model
+    values, vectors = kernel.eigen(spectrum)
+    rotated = series @ vectors.conj()
+    energy, precision = squared(rotated), 1 / (power * values + noise)
+    likelihood = (precision.log() - energy * precision).mean()
+
+    def factor(slope: Tensor) -> Tensor:
+        return ratio((energy * precision * slope).sum(-1, keepdim=True), slope.sum(-1, keepdim=True))
+
+    power = power * factor(precision * values)
+    precision = 1 / (power * values + noise)
+    noise = (noise * factor(precision)).clamp(min=FLOOR**2)
+    precision = 1 / (power * values + noise)
+    solved = (rotated * precision) @ vectors.mT
+    found = (solved * power).mT @ solved.conj()
+    expected = (vectors * (power * precision).sum(1, keepdim=True)) @ vectors.mH
+    if shared:
+        found, expected = found.sum(0, keepdim=True), expected.sum(0, keepdim=True)
+    return _Model(spectrum * ratio(kernel.traces(found), kernel.traces(expected)), power, noise), likelihood
+
+
+def _posterior(kernel: _Kernel, model: _Model, series: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the variance ``(D, A, Q)`` of the ``series`` without their noise."""
+    values, vectors = kernel.eigen(model.spectrum)
+    gain, between = model.power / (model.power * values + model.noise), kernel.between(model.spectrum, wanted) @ vectors
+    variance = model.power * (model.spectrum.sum(-1)[:, None, None] - gain @ squared(between).mT)
+    return (series @ vectors.conj() * gain) @ between.mT, variance.clamp(min=0)
+
+
+def _first_spectrum(kernel: _Kernel, series: Tensor, spread: Tensor) -> Tensor:
+    """A flat spectrum ``(1, G)``, shared out among aliases. Evenly spaced soundings leave those shares as they are.
+
+    The shares follow a Gaussian spectrum that loses as much correlation between two soundings as the series do, and is
+    wider by the ``spread`` that is known from within the slots. So a steady channel is taken to be a slow one.
+    """
+    later, earlier = series[..., 1:], series[..., :-1]
+    correlation = ratio((later * earlier.conj()).sum().abs(), later.norm() * earlier.norm())
+    variance = spread.square() - correlation.clamp(FLOOR, 1 - FLOOR).log() * later.any() / (2 * math.pi**2)
+    shares = (-kernel.frequencies.square() / (2 * variance + FLOOR)).view(3, -1).softmax(0)
+    return (shares.view(1, -1) + FLOOR) / kernel.bins
+
+
+def _gain(unknown: Tensor, next_unknown: Tensor, distance: Tensor) -> Tensor:
+    """The factor ``(Q,)`` that shrinks a prediction which leaves the share ``unknown`` of the power unexplained.
+
+    Where little is predictable, much of that little is chance in the learnt spectrum. And if even the next sounding is
+    unknown, the soundings may be too sparse. That makes the three aliases equally likely, and at a ``distance`` from
+    the nearest sounding their mean is ``(1 + 2 cos(2π distance)) / 3`` times the middle one.
+    """
+    aliased = (1 + 2 * torch.cos(2 * math.pi * distance)) / 3
+    return (1 - unknown.square()) * torch.lerp(torch.ones_like(aliased), aliased.clamp(min=0), next_unknown.square())
+
+
+def extrapolate(
+    channel: Tensor, error: Tensor, times: Tensor, wanted: Tensor, beams: Tensor, spread: Tensor, tuning: Tuning
+) -> tuple[Tensor, Tensor]:
+    """One user's channel ``(Q, N, F)`` at the ``wanted`` times ``(Q,)``, and its mean error variance ``(Q,)``.
+
+    Gradients take the learnt modes and spectra for constants.
+
+    Args:
+        channel: its estimates ``(T, N, F)``.
+        error: their mean error variance ``(T,)``.
+        times: theirs ``(T,)``, in units of the usual gap between them, as is ``wanted``.
+        beams: ``(N, A)``, which span all antennas.
+        spread: the rms Doppler spread as far as it is known, in cycles for each gap.
+    """
+    level = squared(double(channel.detach())).mean()
+    if not level > FLOOR * error.mean():
+        return channel.new_zeros(len(wanted), *channel.shape[1:]), error.mean().expand(len(wanted))
+    unit, error = double(channel) / level.sqrt(), (error / level).clamp(min=FLOOR)
+    # The modes over frequency are the estimates' own. Unlike a grid of delays, they keep a path in one piece.
+    _, strength, modes = torch.linalg.svd(unit.detach().flatten(0, 1), full_matrices=False)
+    energy = strength.square() / unit.numel()
+    kept = energy >= (tuning.negligible * error.mean()).clamp(max=energy[0])
+    modes, weights = modes[kept], (error.mean() / error).sqrt()
+    beams = beams * (squared(beams).sum() / len(beams)).rsqrt()
+    series = beams.mH @ (unit @ modes.mH).permute(2, 1, 0) * weights
+    kernel, seen, size = _Kernel(times, weights), series.detach(), unit[0].numel()
+
+    power = squared(seen).mean(-1, keepdim=True)
+    noise = power.clamp(max=error.mean() * size / power.numel()) / 2 + FLOOR**2
+    shared, best = _Model(_first_spectrum(kernel, seen, spread), power, noise), -math.inf
+    for _ in range(tuning.most_steps):
+        shared, likelihood = _step(kernel, shared, seen, shared=True)
+        if not likelihood - best > tuning.negligible**2:
+            break
+        best = float(likelihood)
+    # Each mode takes one step of its own from the shared spectrum. It has too few series for more, and would flatter
+    # its own error, so the stated error is that of the shared spectrum.
+    mean = _posterior(kernel, _step(kernel, shared, seen, shared=False)[0], series, wanted)[0]
+    variance = _posterior(kernel, shared, seen, torch.cat([wanted, times[-1:] + 1]))[1].sum((0, 1)) / size
+    total = shared.power.sum() * shared.spectrum.sum() / size
+    unknown = ratio(variance, total)
+    next_unknown = unknown[-1] * (len(times) > 1)  # The spectrum of one sounding is assumed, and has no aliases.
+    gain = _gain(unknown[:-1], next_unknown, (wanted[:, None] - times).abs().amin(-1))
+    # The estimates' error beyond their white noise is channel that they lack, and white noise beyond their error is
+    # channel that changes too fast. Neither is predicted.
+    white = shared.noise.sum() / size
+    lost = (white - error.mean()).abs() + energy[~kept].sum()
+    # The fitted power is that of the fast changes, which decide the error nearby. Far ahead it is the measured power.
+    missed = (1 - gain.square() * (1 - unknown[:-1])).clamp(min=0)
+    variance = missed * torch.lerp(total, (1 - white).clamp(min=0), missed.sqrt()) + lost
+    duals = torch.linalg.solve((gram := beams @ beams.mH) + FLOOR * identity(gram), beams)
+    mean = (duals @ mean * gain * level.sqrt()).permute(2, 1, 0)
+    return mean.to(channel.dtype) @ modes.to(channel.dtype), level * variance

@@ -1,0 +1,1 @@
+"""From a file of signals, or of a radio's samples, to a file of estimates."""

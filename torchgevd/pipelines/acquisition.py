@@ -1,0 +1,88 @@
+"""Finding the first slot of a recording, or saying why it cannot be found."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from ..io.samples import Samples
+from ..nr.modulation import FFT_STEP, Sampling, modulate
+from ..nr.schedule import Schedule
+from ..nr.synchronization import Timing, best_timing, room_for
+from ..signals.numerology import SYMBOLS
+from .causes import MAX_SHIFT, Reading, likely_causes
+
+STRETCH = 2**22  # The search reads about this many samples of all antennas at a time.
+STRETCHES = 12  # It tries this many stretches from the start on, and as many again over the rest of the recording.
+CLEAR = 0.3  # A match that is less coherent than this may be a chance likeness to the true pilots.
+
+
+def acquire(source: Samples, sampling: Sampling, schedule: Schedule) -> tuple[Timing, int]:
+    """The `Timing` of the first whole slot in ``source``, and the sample at which the pilots were found."""
+    slot, pilots = sampling.span(0, 1), schedule(range(schedule.cycle))
+    length = min(source.length, max(3 * slot, min(STRETCH // source.antennas, (schedule.cycle + 1) * slot)))
+    last = source.length - length
+    starts = [min(n * (length - slot), last) for n in range(STRETCHES)] if last else [0]
+    starts += np.linspace(starts[-1], last, min(STRETCHES, (last - starts[-1]) // max(length, 1)) + 1).tolist()
+    loudest, loudest_start = -1.0, 0
+    for start in dict.fromkeys(map(int, starts)):
+        reading = Reading("", source.read(start, start + length), sampling, schedule)
+        if not reading.usable():
+            loudest_start = start
+            break
+        timing = best_timing(reading.samples, sampling, pilots, room_for(MAX_SHIFT, sampling, pilots))
+        if timing.score > 1:
+            if timing.coherence < CLEAR and (causes := likely_causes(source, start, reading, 2 * timing.score)):
+                raise ValueError(f"The pilots match {source.paths[0]} only faintly: {'; or '.join(causes)}.")
+            return _from_the_start(timing, start, sampling, schedule.cycle), start
+        if (level := float(reading.samples.abs().mean())) > loudest:
+            loudest, loudest_start = level, start
+    reading = Reading("", source.read(loudest_start, loudest_start + length), sampling, schedule)
+    raise ValueError(f"The pilots are not found in {source.paths[0]}: {_why(source, loudest_start, reading)}.")
+
+
+def _from_the_start(timing: Timing, start: int, sampling: Sampling, cycle: int) -> Timing:
+    """The ``timing`` of a stretch that begins at the sample ``start``, carried back to the first whole slot."""
+    origin = start + timing.start - sampling.span(0, timing.slot)
+    slot = timing.slot - (start + timing.start) // sampling.span(1, 1) - 1
+    while origin + sampling.start(SYMBOLS * slot) < -sampling.prefix // 2:
+        slot += 1
+    return replace(timing, start=origin + sampling.start(SYMBOLS * slot), slot=slot % cycle)
+
+
+def _why(source: Samples, start: int, reading: Reading) -> str:
+    samples, sampling = reading.samples, reading.sampling
+    if source.length and not samples.any():
+        return "it holds only zeros"
+    if causes := likely_causes(source, start, reading):
+        return "; or ".join(causes)
+    if not samples.isfinite().all():
+        return "it holds NaN or infinite values. Check the number format and the byte order"
+    if source.length < sampling.span(1, 1):
+        return f"it has {source.length} samples and a slot takes {sampling.span(0, 1)}, so it is cut within a slot"
+    if reading.has_prefixes():
+        return (
+            "it holds OFDM symbols of this size, so check the pilots' identity, ports and allocation, the number of "
+            "resource blocks, first_resource_block, and that the radio was tuned to the middle of the grid"
+        )
+    return (
+        "it shows no OFDM symbols of this size either, so check the sample rate, the spacing, the number format and "
+        "the number of antennas, and that a signal was recorded"
+    )
+
+
+def first_slot_of(received: Tensor, schedule: Schedule, name: Path) -> int:
+    """The number of the first of the slots ``received`` ``(T, N, 14, F)``, in the file ``name``."""
+    rate = FFT_STEP * (received.shape[-1] // FFT_STEP + 1) * schedule.spacing
+    samples, sampling = modulate(received[: schedule.cycle], rate, schedule.spacing), Sampling(rate, schedule.spacing)
+    source = Samples(len(samples), samples.shape[1], lambda start, stop: samples[:, start:stop].numpy(), "", (name,))
+    timing = acquire(source, sampling, schedule)[0]
+    slots, left = divmod(timing.start + sampling.size // 2, sampling.span(0, 1))
+    symbols, subcarriers = left // sampling.size, round(timing.frequency_offset / sampling.spacing)
+    if symbols or subcarriers:
+        raise ValueError(
+            f"The pilots lie {symbols} symbols later and {subcarriers} subcarriers higher in {name} than their "
+            "settings say. Check those, and that the grid begins with a slot."
+        )
+    return (timing.slot - slots) % schedule.cycle

@@ -1,0 +1,139 @@
+"""From a file of signals to a file of estimates."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from ..analysis.diagnosis import BLOCKS, Diagnosis, diagnose_with_notices
+from ..core.arguments import whole
+from ..core.memory import FIT_MATRICES, check_memory
+from ..core.notices import EstimationWarning, emit, notice
+from ..core.protocol import memory_of, takes_statistics
+from ..core.versions import VERSIONS
+from ..covariance.auto import AutoCovariance
+from ..covariance.gevd import GEVDCovariance
+from ..estimator import ChannelEstimator
+from ..filters.least_squares import LeastSquaresFilter
+from ..io.containers import FilePath
+from ..io.estimates import PER_USER, VERSION_FIELD, check_output
+from ..io.interrupts import interruptible
+from ..io.recording import Recording
+from ..io.writing import writing
+from ..model.blocks import Blocks
+from ..model.covariances import Covariances
+from ..model.schedule import is_separable
+from ..model.statistics import Statistics
+from ..model.stream import Past
+
+STREAM_ABOVE = 2**29
+SAMPLE_BYTES = 8  # Signals are counted as complex64.
+
+
+@torch.no_grad()
+@interruptible()
+def estimate_file(
+    path: FilePath,
+    out: FilePath,
+    estimator: ChannelEstimator | None = None,
+    *,
+    mat_version: str | None = None,
+    progress: bool = False,
+    force: bool = False,
+    stream_above: int = STREAM_ABOVE,
+    **how: Any,
+) -> Diagnosis:
+    """Estimate the channels of all blocks in a file, and write them with the covariances.
+
+    ``out`` gets ``channel`` ``(..., T, K, N)``, ``covariance`` ``(..., K, N, N)``, ``background`` ``(..., N, N)``
+    and the diagnosis for each user. It appears only once it is complete. The diagnosis's warnings are also
+    raised as `EstimationWarning`.
+
+    Args:
+        estimator: default: ``ChannelEstimator()``. For a long file it is the rank-free GEVD, which streams, and
+            it is least squares if the schedule does not tell the users apart.
+        mat_version: ``"5"`` or ``"7.3"``. Default: 7.3 if the input is, else 5.
+        progress: whether to show progress bars.
+        force: whether to replace a file at ``out`` that is no earlier output. The input is never replaced.
+        stream_above: a file with more bytes of signals than this, by default 512 MiB, counts as long.
+        **how: ``fields``, ``axes`` and ``index_base``, as for `torchgevd.io.Recording`.
+
+    Example:
+        >>> tg.io.write_blocks("signals.npz", train.blocks)
+        >>> tg.estimate_file("signals.npz", "estimates.npz").predicted_nmse.shape
+        torch.Size([4])
+    """
+    most_samples = whole("stream_above", stream_above, 0) // SAMPLE_BYTES
+    check_output(Path(path), out, mat_version, force)
+    with Recording(path, **how) as recording, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EstimationWarning)
+        stations, sizes = math.prod(recording.batch_shape), {"antennas": recording.antennas, "users": recording.users}
+        check_memory(FIT_MATRICES * stations * (recording.users + 1) * recording.antennas**2, **sizes)
+        estimator = estimator or _default(recording, most_samples)
+        covariances, statistics = _fit(estimator, recording, progress)
+        diagnosis, notices = diagnose_with_notices(_head(recording, most_samples), covariances, statistics)
+        diagnosis.method = f"{estimator.covariance} and {estimator.filter}, giving {covariances}"
+        diagnosis.method += f"; not used from the file: {', '.join(recording.unused)}" * bool(recording.unused)
+        with writing(out, mat_version or ("7.3" if recording.container.format == "mat v7.3" else None)) as writer:
+            shape, start = (*recording.batch_shape, len(recording), recording.users, recording.antennas), 0
+            past = Past()
+            for blocks in _chunks(recording, "Estimating channels", progress):
+                index = [slice(None)] * len(shape)
+                index[-3], start = slice(start, start + len(blocks)), start + len(blocks)
+                writer.put_part("channel", past.filtered(estimator.filter, blocks, covariances), shape, tuple(index))
+                past = past.after(blocks, memory_of(estimator.filter))
+            writer.put("covariance", covariances.channel)
+            writer.put("background", covariances.background)
+            for name in PER_USER:
+                writer.put(name, getattr(diagnosis, name))
+            writer.put(VERSION_FIELD, VERSIONS["estimates"])
+    _report(diagnosis, notices, [warning.message for warning in caught])
+    return diagnosis
+
+
+def _report(diagnosis: Diagnosis, notices: dict[str, EstimationWarning], caught: list[Warning | str]) -> None:
+    """Add the ``caught`` warnings to the diagnosis, and issue one warning for each name in it."""
+    first: dict[str, EstimationWarning] = {}
+    for warning in caught:
+        if not isinstance(warning, EstimationWarning) or not warning.name:
+            warnings.warn(warning, stacklevel=3)
+            continue
+        first.setdefault(warning.name, warning)
+        known = diagnosis.warnings.setdefault(warning.name, warning.message)
+        # Each chunk of a long file names its own loud blocks.
+        if warning.name == "loud_blocks" and warning.message not in known:
+            diagnosis.warnings[warning.name] += f" {warning.message}"
+    first |= notices
+    for name, message in diagnosis.warnings.items():
+        emit(first[name]._reworded(message) if name in first else notice(name, message))
+
+
+def _default(recording: Recording, most_samples: int) -> ChannelEstimator:
+    if not is_separable(recording.schedule, recording.pilots).all():
+        return ChannelEstimator(filter=LeastSquaresFilter())
+    return ChannelEstimator(GEVDCovariance() if recording.samples > most_samples else AutoCovariance())
+
+
+def _fit(estimator: ChannelEstimator, recording: Recording, progress: bool) -> tuple[Covariances, Statistics]:
+    """The covariances, and the statistics of the whole file. Only a fit that needs all blocks reads them at once."""
+    past, statistics = Past(), 0
+    for blocks in _chunks(recording, "Reading", progress):
+        statistics, past = statistics + past.statistics(blocks), past.after(blocks, 0)  # type: ignore[assignment]
+    assert isinstance(statistics, Statistics)
+    return estimator.covariance(statistics if takes_statistics(estimator.covariance) else recording.read()), statistics
+
+
+def _head(recording: Recording, most_samples: int) -> Blocks:
+    """The first blocks, as many as the diagnosis looks at, but no more than half of ``most_samples``."""
+    return recording.read(0, max(1, min(BLOCKS, most_samples // 2 * len(recording) // recording.samples)))
+
+
+def _chunks(recording: Recording, task: str, progress: bool) -> Iterator[Blocks]:
+    with tqdm(total=len(recording), desc=task, unit=" blocks", disable=not progress) as bar:
+        for blocks in recording.chunks():
+            yield blocks
+            bar.update(len(blocks))
