@@ -20,6 +20,8 @@ NAME, CPU = "simulated", torch.device("cpu")
 TAKE_NUMBERS = {aten.fill_, aten.masked_fill, aten.masked_fill_, aten.index_fill, aten.index_fill_, aten.floor_divide}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 PRODUCTS = {aten.mm, aten.bmm, aten.mv, aten.dot, aten.addmm, aten.baddbmm}
+# Older releases of torch cannot have a device that is written in Python.
+SUPPORTED = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 HostGenerator = torch.Generator
 # The device's generators by their address, since an operation gets another Python object for the same generator.
 GENERATORS = {}
@@ -143,7 +145,7 @@ class Rules(TorchDispatchMode):
         return dispatch(operation, args, kwargs or {})
 
 
-class Backend(backend_registration._DummyBackendModule):
+class Backend:
     """What torch asks of a device's module, such as `torch.cuda`."""
 
     def get_amp_supported_dtype(self):
@@ -161,7 +163,8 @@ class Backend(backend_registration._DummyBackendModule):
 
 def install():
     """Give this process the device. That must come before its first backward pass."""
-    backend_registration._setup_privateuseone_for_python_backend(NAME, Backend())
+    module = type("Module", (Backend, backend_registration._DummyBackendModule), {})
+    backend_registration._setup_privateuseone_for_python_backend(NAME, module())
     torch.autograd.set_multithreading_enabled(False)
     torch.Generator = GeneratorType("Generator", (), {})
 

@@ -375,6 +375,8 @@ def start(folder):
 @pytest.fixture(scope="module")
 def process(tmp_path_factory):
     """Calls a function in a process that has the second device."""
+    if not second_device.SUPPORTED:
+        pytest.skip(f"torch {torch.__version__} is too old to simulate a device.")
     context, folder = multiprocessing.get_context("spawn"), tmp_path_factory.mktemp("device")
     with ProcessPoolExecutor(1, context, initializer=start, initargs=[folder]) as pool:
         yield lambda function, *arguments: pool.submit(function, *arguments).result()

@@ -63,7 +63,8 @@ def exact(grid):
     channels = []
     for received, pilots in zip(grid.received.cdouble(), grid.pilots.cdouble(), strict=True):
         used = (pilots != 0).any(0)
-        y, matrix = received[:, used].T, (pilots[:, used, None] * band[used.nonzero()[:, 1]]).transpose(0, 1).flatten(1)
+        y = received[:, used].T
+        matrix = (pilots[:, used].unsqueeze(-1) * band[used.nonzero()[:, 1]]).transpose(0, 1).flatten(1)
         power, noise = (start / start.sum()).repeat(grid.users), y.abs().square().mean().expand(len(y)) / 10
         for _ in range(15):
             inverse = torch.linalg.inv((matrix * power) @ matrix.mH + noise.diag())

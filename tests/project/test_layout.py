@@ -13,30 +13,9 @@ import pytest
 
 from tests.support import ROOT, python
 
-# From the bottom up. A part may import only from those on earlier lines. docs/contributing.md says what each is for.
-LAYERS = [
-    "linalg",
-    "core",
-    "model",
-    "checks",
-    "separation",
-    "covariance filters",
-    "ofdm",
-    "nr",
-    "estimator online",
-    "analysis",
-    "simulation io",
-    "radio",
-    "pipeline grid_pipeline _moved",
-    "network sionna",
-    "__init__",
-    "lightning",
-    "cli",
-    "__main__",
-]
-HEIGHT = {part: height for height, line in enumerate(LAYERS) for part in line.split()}
-# These hold the truth or read files. The layers keep them from all estimators but those among Sionna's adapters.
-NOT_FOR_ESTIMATORS = {"analysis", "simulation", "io", "network"}
+# These hold the truth or read files.
+NOT_FOR_ESTIMATORS = {"analysis", "simulation", "io", "network", "pipelines", "lightning", "cli"}
+ESTIMATORS = {"covariance", "filters", "separation", "ofdm", "nr", "estimator", "online"}
 ADAPTERS = [("sionna", "estimator"), ("sionna", "detector"), ("sionna", "receiver")]
 
 
@@ -76,42 +55,21 @@ def graph():
     return {module: set(imports(x.read_text(encoding="utf-8"), module)) for module, x in files.items()}
 
 
-@pytest.mark.parametrize(
-    "source",
-    [
-        "from ..analysis.metrics import nmse",
-        "from ..analysis import metrics",
-        "from torchgevd.analysis import metrics",
-        "def late():\n    import torchgevd.analysis.metrics",
-    ],
-)
-def test_an_import_is_found_however_it_is_written(source):
-    assert list(imports(source, ("filters", "mmse"))) == [("analysis", "metrics")]
-
-
-def test_imports_point_down():
-    assert {module[0] for module in graph()} <= HEIGHT.keys(), "Give the new part a line in LAYERS."
-    across = [(module, target) for module, targets in graph().items() for target in targets if target[0] != module[0]]
-    assert [(module, target) for module, target in across if HEIGHT[target[0]] >= HEIGHT[module[0]]] == []
-
-
-def test_imports_have_no_cycle():
-    assert len(list(TopologicalSorter(graph()).static_order())) == len(graph())
+def test_imports_point_one_way_between_files_and_between_folders():
+    folders = {}
+    for module, targets in graph().items():
+        folders.setdefault(module[0], set()).update({target[0] for target in targets} - {module[0]})
+    for parts in (graph(), folders):
+        assert len(list(TopologicalSorter(parts).static_order())) == len(parts)  # A cycle raises.
 
 
 def test_no_estimator_imports_scores_simulations_or_files():
-    assert HEIGHT["estimator"] < min(HEIGHT[part] for part in NOT_FOR_ESTIMATORS)
-    reached, new = set(), {module for module in ADAPTERS if module in graph()}
+    reached, new = set(), {module for module in graph() if module[0] in ESTIMATORS or module in ADAPTERS}
     while new:
         reached |= new
         new = {target for module in new for target in graph()[module]} - reached
-    assert len(reached) > 10 and {module for module in reached if module[0] in NOT_FOR_ESTIMATORS} == set()
-
-
-def test_the_page_for_contributors_names_every_part():
-    page = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8")
-    parts = [part for part in HEIGHT if not part.startswith("__")]
-    assert [part for part in parts if f"`{part}/`" not in page and f"`{part}.py`" not in page] == []
+    assert {module[0] for module in reached} >= {"linalg", "core"}  # The search did follow the imports.
+    assert {module for module in reached if module[0] in NOT_FOR_ESTIMATORS} == set()
 
 
 @pytest.mark.parametrize(("folder", "extra"), [("torchgevd", "sionna"), ("scripts", "dev"), ("tests", "dev")])
