@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import ofdm
 from ..core.arrays import Array, LinearArray
-from ..io.writing import replacing
+from ..io.writing import write_bytes
 from ..linalg.basics import squared
 from ..nr.neighbors import free_of_data
 from ..ofdm.detector import allocated
@@ -43,8 +43,7 @@ def save(figure: Figure, path: Path) -> None:
     """Write the picture, which appears only once it is complete."""
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix.lower()[1:], dpi=130, metadata={ENDINGS[path.suffix.lower()]: MARK})
-    with replacing(path) as partial:
-        partial.write_bytes(content.getvalue())
+    write_bytes(path, content.getvalue())
 
 
 def slot_figure(grid: ofdm.Grid, estimate: ofdm.Estimate | Tensor, array: Array | None) -> Figure:
@@ -54,7 +53,6 @@ def slot_figure(grid: ofdm.Grid, estimate: ofdm.Estimate | Tensor, array: Array 
     """
     first = (0,) * (len(grid.batch_shape) + 1)
     received, pilots, band = grid.received[first], grid.pilots[first], allocated(grid)[first][:, 0]
-    stated = isinstance(estimate, ofdm.Estimate)
     channel = (estimate.channel if isinstance(estimate, ofdm.Estimate) else estimate)[first]
     users = band.any(-1).nonzero().flatten().tolist()[:USERS]
     rows = math.ceil(len(users) / COLUMNS)
@@ -77,7 +75,8 @@ def slot_figure(grid: ofdm.Grid, estimate: ofdm.Estimate | Tensor, array: Array 
         axes.remove()
     if image is not None:
         top.colorbar(image, ax=maps[: len(users)].tolist(), label="Power (dB below the peak)")
-    over_band.set(title="Channel" + " and its stated error (dotted)" * stated, ylabel="Power at one antenna (dB)")
+    title = "Channel and its stated error (dotted)" if isinstance(estimate, ofdm.Estimate) else "Channel"
+    over_band.set(title=title, ylabel="Power at one antenna (dB)")
     over_band.set_xlabel("Frequency (MHz)")
     over_band.legend(title="User", ncols=COLUMNS, fontsize="small")
     interference.set_title("Interference and noise")

@@ -150,25 +150,43 @@ def _for_matlab(
 
 
 @contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A hidden file to write to, which becomes ``path`` once the block has ended well, and is removed otherwise.
+
+    All atomic writing goes through here. The file lies beside ``path``, since only a rename on one disk is atomic.
+    """
+    partial = path.with_name(f".{uuid.uuid4().hex}.part")
+    with interruptible():
+        try:
+            yield partial
+            with _named_failure(path):
+                partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write a file that appears at ``path`` only once it is complete."""
+    with replacing(path) as partial, _named_failure(path):
+        partial.write_bytes(content)
+
+
+@contextmanager
 def writing(path: FilePath, mat_version: str | None = None) -> Iterator[Writer]:
     """A `Writer` whose file appears at ``path`` only once it is complete."""
     kind, path = output_format(path, mat_version), Path(path)
-    partial, writer = path.with_name(f".{uuid.uuid4().hex}.part"), None
-    with interruptible():
+    writer = None
+    with replacing(path) as partial:
         try:
             with _named_failure(path):
                 writer = Writer(partial, kind)
             yield writer
             with _named_failure(path):
                 writer.finish()
-            partial.replace(path)
         finally:
-            try:
-                with deferred_signals():
-                    if writer is not None:
-                        writer.close()
-            finally:
-                partial.unlink(missing_ok=True)
+            with deferred_signals():
+                if writer is not None:
+                    writer.close()
 
 
 @contextmanager
@@ -183,15 +201,3 @@ def _named_failure(path: Path) -> Iterator[None]:
             f"The output could not be written in {path.resolve().parent} ({reason}), and no file was changed. The disk "
             "may be full, or the size of a file limited. Make room, or choose another folder."
         ) from None
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A place to write to, which becomes ``path`` once the writing has ended well."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with _named_failure(path):
-            yield partial
-            partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
