@@ -237,7 +237,7 @@ ROWS = {
         [on.scenario.nmse(filter) for filter in ("ls", "mmse", "improved")],
         on.scenario.spectral_efficiency(),
     ),
-    "Scenario simulation.Network: a layout from the device's generator": lambda on: on(
+    "Scenario simulation.HexagonalCells: a layout from the device's generator": lambda on: on(
         tg.Scenario.paper(
             **CELL, placement="random", shadowing_db=4.0, clusters=2, generator=on.generator()
         ).covariances

@@ -146,7 +146,7 @@ def test_networks_saved_whole_by_the_second_release(second):
     assert_close(deployment.moved(users=second["layout"].users).covariances.channel, deployment.covariances.channel)
     estimate = tg.ImprovedMMSEFilter().posterior(sent.blocks, deployment.covariances)
     assert all(x(sent, deployment.covariances, estimate).isfinite().all() for x in second["network_combiners"])
-    assert second["network"] == tg.simulation.Network(antennas=4, users=2)
+    assert second["network"] == tg.simulation.HexagonalCells(antennas=4, users=2)
 
 
 def test_wideband_objects_saved_whole_by_the_second_release(second):

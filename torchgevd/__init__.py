@@ -1,6 +1,6 @@
 """Differentiable channel covariance and channel estimation for multi-cell massive MIMO."""
 
-from . import _moved, covariance, filters, io, linalg, network, nr, ofdm
+from . import _stored, covariance, filters, io, linalg, network, nr, ofdm
 from . import sionna as sionna  # It is left out of __all__, where it would hide Sionna itself.
 from .analysis.diagnosis import Diagnosis, diagnose
 from .analysis.held_out import negative_log_likelihood
@@ -83,4 +83,4 @@ __all__ = [
     "spectral_efficiency",
 ]
 
-_moved.install([value for name in __all__ if isinstance(value := globals()[name], type)])
+_stored.register_old_paths([value for name in __all__ if isinstance(value := globals()[name], type)])

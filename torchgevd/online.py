@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._stored import upgraded
 from .checks.findings import examine
 from .core.arguments import check_type
 from .core.notices import SURPRISE, emit
@@ -41,7 +42,6 @@ class OnlineEstimator(StreamEstimator):
     """
 
     signal_type = Blocks
-    _past = Past()  # Estimators that were saved whole by the first release lack this attribute.
 
     def __init__(
         self, covariance: nn.Module | None = None, filter: nn.Module | None = None, forgetting: float = 1.0
@@ -55,6 +55,7 @@ class OnlineEstimator(StreamEstimator):
             )
         # As a buffer, the statistics would turn real when the module is cast, and DDP would overwrite them.
         self.statistics: Statistics | None = None
+        self._past = Past()
 
     def update(self, blocks: Blocks) -> None:
         """Add ``blocks``, oldest first. If they are refused, the state is unchanged."""
@@ -109,8 +110,9 @@ class OnlineEstimator(StreamEstimator):
 
     def _load(self, state: Any) -> None:
         check_stamp("online", state)
+        state = upgraded("online", state)
         self.statistics = None if state["statistics"] is None else Statistics.from_state_dict(state["statistics"])
-        self._past = Past.from_state_dict(state["past"]) if "past" in state else Past()
+        self._past = Past.from_state_dict(state["past"])
 
 
 class _CurrentCovariances(Covariances):

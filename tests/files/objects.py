@@ -47,7 +47,7 @@ def networks():
     return {
         "deployment": deployment,
         "layout": deployment.layout,
-        "network": tg.simulation.Network(antennas=4, users=2),
+        "network": tg.simulation.HexagonalCells(antennas=4, users=2),
         "transmission": sent,
         "scores": tg.network.scores(deployment, sent, ["MR"])["MR"],
         "network_combiners": [tg.network.CentralMMSECombiner(), tg.network.LocalMMSECombiner()],

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .._stored import Stored
 from ..core.arguments import check_type
 from ..filters.mmse import mean_interference
 from ..linalg.basics import (
@@ -102,7 +103,7 @@ class MRCombiner(nn.Module):
         return _checked("estimate", _channel(estimate), blocks).to(_channel(estimate).dtype)
 
 
-class RZFCombiner(nn.Module):
+class RZFCombiner(Stored, nn.Module):
     """Regularised zero forcing: ``V = Ĝ (Ĝᴴ Ĝ + tr(B)/N · I)⁻¹``, with ``Ĝ = √p ĥ`` at the power of the data.
 
     Args:
@@ -116,8 +117,6 @@ class RZFCombiner(nn.Module):
         >>> tg.RZFCombiner()(test.blocks, scenario.covariances, estimate).shape
         torch.Size([200, 4, 16])
     """
-
-    regularization: float | None = None
 
     def __init__(self, regularization: float | None = None) -> None:
         super().__init__()
@@ -133,7 +132,7 @@ class RZFCombiner(nn.Module):
         return _suppressing(gains, gains / level[..., None, None, None]).to(_channel(estimate).dtype)
 
 
-class MMSECombiner(nn.Module):
+class MMSECombiner(Stored, nn.Module):
     """``V = (Ĝ Ĝᴴ + B + Σ p E)⁻¹ Ĝ``, with ``Ĝ = √p ĥ`` at the power of the data, and its error covariance ``E``.
 
     Given an `Estimate`, ``E`` is the error that it states for each block. A bare tensor does not say which filter
@@ -152,8 +151,6 @@ class MMSECombiner(nn.Module):
         >>> tg.MMSECombiner()(test.blocks, scenario.covariances, estimate).shape
         torch.Size([200, 4, 16])
     """
-
-    residual = False
 
     def __init__(self, residual: bool = False) -> None:
         super().__init__()

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from torch import Tensor, nn
 
+from .._stored import Stored
 from .arguments import check_type
 from .values import Value
 
@@ -21,7 +22,7 @@ Signals = TypeVar("Signals")
 Posterior = TypeVar("Posterior")
 
 
-class CovarianceModule(nn.Module):
+class CovarianceModule(Stored, nn.Module):
     """A module ``signals -> covariances``.
 
     Attributes:
@@ -31,7 +32,7 @@ class CovarianceModule(nn.Module):
     takes_statistics: ClassVar[bool] = False
 
 
-class FilterModule(nn.Module):
+class FilterModule(Stored, nn.Module):
     """A module ``(signals, covariances) -> channels``. If it can state its error, it has a method ``posterior``.
 
     That method takes the same arguments, and returns an estimate with ``channel`` and ``error_variance``.
@@ -50,7 +51,7 @@ class CallableValue(Value):
         return self
 
 
-class _Joined(nn.Module):
+class _Joined(Stored, nn.Module):
     """A covariance module and a filter for one kind of signals.
 
     Attributes:

@@ -1,6 +1,5 @@
 """The base class that makes a bundle of tensors move and collate like one tensor."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -9,10 +8,11 @@ from torch.utils import _pytree as pytree
 from torch.utils.data import default_collate
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from .._stored import Stored
 from .arguments import destination
 
 
-class Value:
+class Value(Stored):
     """Named tensors that move, detach and collate together, and that are a pytree.
 
     A subclass that is passed to Lightning in a batch must not be a dataclass, whose fields Lightning would cast.
@@ -50,8 +50,8 @@ class Value:
 
     def _with(self, **fields: Any) -> Self:
         """A copy with some fields replaced, and no checks."""
-        value = copy.copy(self)
-        vars(value).update(fields)
+        value = object.__new__(type(self))
+        vars(value).update(vars(self), **fields)
         return value
 
     def _settings(self) -> dict[str, Any]:

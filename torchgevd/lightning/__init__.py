@@ -1,6 +1,5 @@
 """Evaluation and training with PyTorch Lightning."""
 
-from .. import _moved
 from .block_errors import BlockErrors
 from .data import EvaluationData
 from .deployments import NetworkData, NetworkEvaluation, Receiver
@@ -29,5 +28,3 @@ __all__ = [
     "random_episode",
     "recorded_episodes",
 ]
-
-_moved.install([], lightning=True)

@@ -8,6 +8,7 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import distributed
 
+from .._stored import Stored
 from .board import log_to_tensorboard
 from .checks import check_trainer, warn_of_other_package
 from .data import EvaluationData, Trial
@@ -15,7 +16,7 @@ from .mailbox import Mailbox
 from .results import Results
 
 
-class BaseEvaluation(LightningModule):
+class BaseEvaluation(Stored, LightningModule):
     """Turns the trials of an `EvaluationData` into `Results`. A subclass writes `measure`.
 
     Args:
@@ -28,11 +29,6 @@ class BaseEvaluation(LightningModule):
         super().__init__()
         self.results, self._mailbox = Results("", [], list(methods)), Mailbox()
         warn_of_other_package(stacklevel=4)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not isinstance(self._mailbox, Mailbox):  # Earlier releases saved a path here.
-            self._mailbox = Mailbox()
 
     def measure(self, trial: Trial) -> dict[str, dict[str, list[float]]]:
         """For each method, each metric of `Results` as a list over the users."""

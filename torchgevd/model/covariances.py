@@ -94,11 +94,6 @@ class Covariances(Value):
         self.weights = weights
         self.expected = expected
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Objects saved by the first release hold their batch shape and their interference, which are now derived.
-        vars(self).update({"_interference" if name == "interference" else name: x for name, x in state.items()})
-        vars(self).pop("batch_shape", None)
-
     def __repr__(self) -> str:
         users, antennas = self.channel.shape[-3:-1]
         mix = ", ".join(f"{name} {share.mean():.0%}" for name, share in (self.weights or {}).items() if share.any())

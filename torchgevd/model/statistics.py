@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, distributed
 from torch.utils._pytree import tree_map
 
+from .._stored import upgraded
 from ..core.arguments import as_tensor, check_type
 from ..core.values import Value
 from ..core.versions import check_stamp, stamp
@@ -147,9 +148,10 @@ class Statistics(Value):
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Statistics":
-        """The statistics that `state_dict` gave. Version 1 has no moments."""
+        """The statistics that `state_dict` gave."""
         check_stamp("statistics", state)
-        moments = None if state.get("moments") is None else Moments(**state["moments"])
+        state = upgraded("statistics", state)
+        moments = None if state["moments"] is None else Moments(**state["moments"])
         return cls(**{name: state[name] for name in _SUMS}, pilots=state["pilots"], moments=moments)
 
     def _with_moments(self) -> "Statistics":

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._stored import Stored
 from ..core.arguments import as_tensor, complex_dtype, one_of, whole
 from ..core.arrays import Array, LinearArray, checked_array
 from ..core.constellations import draw_normal
@@ -72,7 +73,7 @@ def _array(antennas: int | None, array: Array | None, default: int) -> Array:
     return array or LinearArray(default if antennas is None else antennas)
 
 
-class Deployment:
+class Deployment(Stored):
     """``L`` stations of ``N`` antennas and ``M`` users, with Rayleigh fading that is new in each block.
 
     Take a ready one from `cellular` or `cell_free`, or give your own positions or covariances. Samples and rates are
@@ -103,8 +104,6 @@ class Deployment:
         >>> tg.ChannelEstimator(tg.GEVDCovariance())(sent.blocks).shape
         torch.Size([4, 100, 2, 8])
     """
-
-    station_power: Tensor | None = None
 
     def __init__(self, channel: Any, serving: Any = None, *, array: Array | None = None, **settings: Any) -> None:
         self.layout = channel if isinstance(channel, Layout) else None

@@ -36,7 +36,7 @@ class LikelihoodCovariance(CovarianceModule):
         Covariances(batch=(), K=4, N=8, F=72, beams=16, delays=144)
     """
 
-    fast, tuning = False, Tuning()
+    tuning = Tuning()
 
     def __init__(self, array: AntennaLayout | None = None, steps: int = 3, *, fast: bool = False) -> None:
         super().__init__()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._stored import upgraded
 from ..core.protocol import CallableValue
 from ..core.versions import check_stamp, stamp
 from ..linalg.basics import squared
@@ -42,8 +43,6 @@ class Covariances(CallableValue):
         >>> tg.ofdm.Covariances.from_state_dict(fit.state_dict()).select([2, 0, None])
         Covariances(batch=(), K=3, N=8, F=72, beams=8, delays=144)
     """
-
-    _whole_symbol = False  # The delays of format 1 span a quarter of an OFDM symbol.
 
     def __init__(self, spacing: float, subcarriers: int, *, whole_symbol: bool = False, **tensors: Tensor) -> None:
         self.spacing, self.subcarriers, self._whole_symbol = spacing, subcarriers, whole_symbol
@@ -128,7 +127,8 @@ class Covariances(CallableValue):
     def from_state_dict(cls, state: Mapping[str, Any]) -> "Covariances":
         """The inverse of `state_dict`."""
         check_stamp("wideband", state)
+        state = upgraded("wideband", state)
         if missing := [name for name in ("spacing", "subcarriers", *TENSORS) if name not in state]:
             raise ValueError(f"state lacks {', '.join(missing)}; it needs all that state_dict gave.")
         tensors = {name: state[name] for name in TENSORS}
-        return cls(state["spacing"], state["subcarriers"], whole_symbol=state.get("whole_symbol", False), **tensors)
+        return cls(state["spacing"], state["subcarriers"], whole_symbol=state["whole_symbol"], **tensors)

@@ -150,7 +150,7 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
         return fit.select([known.index(user) if user in known else None for user in test.user_ids or ()])
 
     def _grids(self, train: Grid, test: Grid | None) -> tuple[Grid, Grid | None]:
-        search = getattr(self, "neighbors", None)  # Estimators that an earlier release saved whole have none.
+        search = self.neighbors
         test = None if test is train else test
         return with_found_neighbors(train, search), None if test is None else with_found_neighbors(test, search)
 
@@ -207,11 +207,6 @@ class OnlineEstimator(StreamEstimator):
         self._roster = Roster()
         self.neighbors = neighbors
         self.covariances: Covariances | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A stream that an earlier release saved whole lacks what has been added since, and takes the defaults.
-        fresh = OnlineEstimator()
-        super().__setstate__({x: getattr(fresh, x) for x in ("history", "patience", "_roster")} | state)
 
     @property
     def user_ids(self) -> list[UserId]:
@@ -283,7 +278,7 @@ class OnlineEstimator(StreamEstimator):
         self.covariances, self._roster = None, Roster()
 
     def _searched(self, grid: Grid) -> Grid:
-        return with_found_neighbors(grid, getattr(self, "neighbors", None))
+        return with_found_neighbors(grid, self.neighbors)
 
     def _records(self, grid: Grid) -> bool:
         """Whether ``grid`` adds to the history from which the stream predicts."""

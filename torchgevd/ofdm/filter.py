@@ -32,7 +32,7 @@ class MMSEFilter(FilterModule):
         torch.Size([1, 4, 8, 14, 72])
     """
 
-    fast, tuning = False, Tuning()
+    tuning = Tuning()
 
     def __init__(self, *, fast: bool = False) -> None:
         super().__init__()

@@ -63,9 +63,6 @@ class Grid(Value):
     """
 
     _signals = ("received", "pilots", "neighbors")
-    time: Tensor | None = None
-    noise: Tensor | None = None
-    neighbors: Tensor | None = None
     user_ids: tuple[UserId, ...] | None = None
 
     def __init__(

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._stored import Stored
 from ..core.arguments import as_tensor, one_of, whole
 from ..core.constellations import checked_constellation, draw_normal, draw_symbols
 from ..core.memory import check_memory
@@ -30,7 +31,7 @@ def checked_covariance(name: str, value: Any, device: torch.device | None = None
     return refuse(matrices, ~is_definite(matrices, -1e-5), message)
 
 
-class Uplink:
+class Uplink(Stored):
     """How ``users`` users of this cell and ``others`` of other cells send to ``antennas`` antennas.
 
     Args:
@@ -48,9 +49,7 @@ class Uplink:
         activity: the chance that a user of this cell sends in a block, one number or ``(K,)``.
     """
 
-    data_power: Tensor | None = None
     assignment: Tensor | None = None
-    schedule_repeats = 1
 
     def __init__(
         self,

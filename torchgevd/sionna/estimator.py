@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import ofdm
+from .._stored import Stored
 from ..core.arguments import as_tensor
 from ..core.arrays import AntennaLayout
 from ..ofdm.grid import fits
@@ -28,7 +29,7 @@ def _pilots(resource_grid: Any) -> tuple[Tensor, Tensor]:
     return pilots * reserved, reserved
 
 
-class ChannelEstimator(nn.Module):
+class ChannelEstimator(Stored, nn.Module):
     """`torchgevd.ofdm.ChannelEstimator` in Sionna's layouts: ``(y, no) -> (h_hat, err_var)``.
 
     ``y`` is ``[batch, rx, rx_ant, symbol, fft_size]``, and both results are
@@ -60,8 +61,6 @@ class ChannelEstimator(nn.Module):
         >>> h_hat.shape
         torch.Size([3, 1, 4, 1, 1, 14, 48])
     """
-
-    noise_floor = False
 
     def __init__(
         self,

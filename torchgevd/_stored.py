@@ -1,0 +1,165 @@
+"""How this release opens what earlier ones stored: the old paths of pickled classes, and every migration.
+
+``torch.save`` stores an object as the path of its class and a dictionary of its attributes. So:
+
+- When a module or a class moves, add its old path to `MOVED_MODULES` or `MOVED_CLASSES`.
+- When the attributes of a class change, let it inherit from `Stored`, and add a line to `ADDED` or a `migration`.
+- When a ``state_dict`` changes, raise its version in ``core/versions.py``, and add to `upgraded`.
+
+All paths are relative to the package, and are imported only when they are needed. tests/files has the samples.
+"""
+
+import sys
+from collections.abc import Callable, Collection, Mapping
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import torch
+
+State = dict[str, Any]
+
+MOVED_MODULES = {
+    # Release 884b287
+    "arrays": "core.arrays",
+    "blocks": "model.blocks",
+    "covariances": "model.covariances",
+    "diagnosis": "analysis.diagnosis",
+    "notices": "core.notices",
+    "rates": "analysis.rates",
+    "sample": "model.sample",
+    "statistics": "model.statistics",
+    # Release 33b93cc
+    "analysis.cell_free": "network.combiners",
+    "covariance.shared.findings": "checks.findings",
+    "covariance.shared.lasting": "covariance.shared.means",
+    "lightning.network": "lightning.deployments",
+    "model.arrays": "core.arrays",
+    "model.notices": "core.notices",
+    "simulation.deployment": "network.deployment",
+    "simulation.layout": "network.layout",
+    # Release 2eab69a: the parts of an `ofdm.Posterior`
+    "ofdm.inference": "ofdm.fit.inference",
+    "ofdm.interference": "ofdm.fit.interference",
+    "ofdm.motion": "ofdm.fit.motion",
+    "ofdm.observation": "ofdm.fit.observation",
+    "ofdm.paths": "ofdm.fit.paths",
+    "ofdm.plan": "ofdm.fit.plan",
+    "ofdm.prior": "ofdm.fit.prior",
+    "ofdm.soft_symbols": "ofdm.fit.soft_symbols",
+    "ofdm.system": "ofdm.fit.system",
+    "ofdm.tiles": "ofdm.fit.tiles",
+}
+MOVED_CLASSES = {
+    "simulation.network.Network": "simulation.cells.HexagonalCells",
+    "ofdm.prediction.Slot": "ofdm.prediction.predictor.Slot",
+    "ofdm.prediction.Soundings": "ofdm.prediction.predictor.Soundings",
+}
+
+# The attributes that a class has gained, with the values under which an older object behaves as it did.
+ADDED: dict[str, State] = {
+    "analysis.rates.MMSECombiner": {"residual": False},
+    "analysis.rates.RZFCombiner": {"regularization": None},
+    "network.deployment.Deployment": {"station_power": None},
+    "ofdm.covariance.LikelihoodCovariance": {"fast": False},
+    "ofdm.covariances.Covariances": {"_whole_symbol": False},
+    "ofdm.estimator.ChannelEstimator": {"neighbors": None},
+    "ofdm.estimator.OnlineEstimator": {"neighbors": None, "history": 32, "patience": 2560},
+    "ofdm.filter.MMSEFilter": {"fast": False},
+    "ofdm.grid.Grid": {"time": None, "noise": None, "neighbors": None},
+    "simulation.uplink.Uplink": {"data_power": None, "schedule_repeats": 1},
+    "sionna.estimator.ChannelEstimator": {"noise_floor": False},
+}
+
+_MIGRATIONS: dict[str, list[Callable[[State], None]]] = {}
+
+
+class Stored:
+    """A base class, listed before ``nn.Module``, whose objects pass through `ADDED` and each `migration` on loading."""
+
+    def __setstate__(self, state: State) -> None:
+        state = dict(state)
+        for kind in reversed(type(self).__mro__):
+            path = f"{kind.__module__}.{kind.__name__}".removeprefix(f"{__package__}.")
+            state = ADDED.get(path, {}) | state
+            for migrate in _MIGRATIONS.get(path, []):
+                migrate(state)
+        getattr(super(), "__setstate__", vars(self).update)(state)
+
+
+def migration(path: str) -> Callable[[Callable[[State], None]], None]:
+    """Register a function that edits the stored attributes of the class now at ``path``, or of a subclass, in place.
+
+    It sees the objects of every release, this one included, so it first tests whether it has anything to do.
+    """
+    return _MIGRATIONS.setdefault(path, []).append
+
+
+def find(path: str) -> Any:
+    """The class at ``path``."""
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f".{module}", __package__), name)
+
+
+@migration("model.covariances.Covariances")
+def _derived_fields(state: State) -> None:
+    """Release 884b287 stored the batch shape and the interference, which are now derived."""
+    state.pop("batch_shape", None)
+    if "interference" in state:
+        state["_interference"] = state.pop("interference")
+
+
+@migration("online.OnlineEstimator")
+def _stream_without_past(state: State) -> None:
+    """Release 884b287 kept nothing of the last blocks."""
+    state.setdefault("_past", find("model.stream.Past")())
+
+
+@migration("ofdm.estimator.OnlineEstimator")
+def _wideband_stream(state: State) -> None:
+    """Release 33b93cc knew no users by name."""
+    state.setdefault("_roster", find("ofdm.users.Roster")())
+
+
+@migration("lightning.base.BaseEvaluation")
+def _mailbox_was_a_path(state: State) -> None:
+    """Before 2eab69a, the processes of an evaluation passed their results through a file."""
+    mailbox = find("lightning.mailbox.Mailbox")
+    if not isinstance(state.get("_mailbox"), mailbox):
+        state["_mailbox"] = mailbox()
+
+
+def upgraded(kind: str, state: Mapping[str, Any]) -> State:
+    """A ``state_dict`` of any version of the format ``kind``, with the entries that later versions have added."""
+    added: dict[str, State] = {
+        "statistics": {"moments": None},
+        "online": {"past": {"levels": None, "count": 0, "blocks": None}},
+        "wideband": {"whole_symbol": False},  # The delays of version 1 span a quarter of an OFDM symbol.
+    }
+    return added.get(kind, {}) | dict(state)
+
+
+class _OldModule(ModuleType):
+    """Stands in ``sys.modules`` for a module that is gone, since that is where pickle looks for a class."""
+
+    def __getattr__(self, name: str) -> Any:
+        module = self.__name__.removeprefix(f"{__package__}.")
+        if f"{module}.{name}" in MOVED_CLASSES:
+            return find(MOVED_CLASSES[f"{module}.{name}"])
+        if module in MOVED_MODULES and not name.startswith("__"):
+            return find(f"{MOVED_MODULES[module]}.{name}")
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+
+def register_old_paths(public: Collection[type]) -> None:
+    """Let pickle find each class under its old paths, and the ``public`` ones with ``weights_only`` too."""
+    for module in {*MOVED_MODULES, *(path.rpartition(".")[0] for path in MOVED_CLASSES)}:
+        old = _OldModule(f"{__package__}.{module}")
+        present = sys.modules.setdefault(old.__name__, old)
+        if not isinstance(present, _OldModule):  # The module still exists, and only some of its classes have left.
+            vars(present)["__getattr__"] = old.__getattr__
+    for kind in public:
+        module = kind.__module__.removeprefix(f"{__package__}.")
+        paths = [f"{old}.{kind.__name__}" for old, new in MOVED_MODULES.items() if new == module]
+        paths += [old for old, new in MOVED_CLASSES.items() if new == f"{module}.{kind.__name__}"]
+        torch.serialization.add_safe_globals([(kind, f"{__package__}.{path}") for path in paths])
