@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from tabulate import tabulate
 from torch import Tensor
 
 from ..checks.findings import examine
@@ -49,9 +50,11 @@ class Diagnosis:
     def __str__(self) -> str:
         columns = (self.received_power, self.rank.double(), self.predicted_nmse)
         power, rank, error = (x.reshape(-1, x.shape[-1]).mean(0) for x in columns)
-        rows = zip((10 * power.log10()).tolist(), rank.tolist(), error.tolist(), strict=True)
-        lines = [f"{user:4d}  {row[0]:10.1f}  {row[1]:4.0f}  {row[2]:14.3g}" for user, row in enumerate(rows)]
-        return "\n".join(["user  power (dB)  rank  predicted NMSE", *lines]).replace("-inf", "none")
+        rows = [["user", "power (dB)", "rank", "predicted NMSE"]]
+        for user, level in enumerate(10 * power.log10()):
+            decibels = "none" if level == -math.inf else f"{level:.1f}"
+            rows.append([str(user), decibels, f"{rank[user]:.0f}", f"{error[user]:.3g}"])
+        return tabulate(rows, tablefmt="plain", stralign="right", disable_numparse=True)
 
 
 @torch.no_grad()

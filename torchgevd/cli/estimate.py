@@ -10,7 +10,10 @@ from 0 in the report.
 
 from argparse import ArgumentParser, Namespace
 
-from ..pipelines.blocks import estimate_file
+from ..io.containers import Container
+from ..pipelines.blocks import estimate_blocks
+from ..pipelines.destination import Destination
+from ..pipelines.settings import BlockSettings
 from . import radio, reading, specs, wideband
 
 
@@ -28,24 +31,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    destination = Destination(args.out, args.mat_version, args.force, progress=True)
     if radio.is_samples(args):
-        return wideband.estimate_samples(args)
-    with reading.opened(args) as args:
-        (wideband.estimate if reading.is_wideband(args) else _narrowband)(args)
+        return wideband.estimate(args, [args.file, *args.more], reading.sample_settings(args), destination)
+    with Container(args.file) as file:  # All who read the open file share one loading.
+        settings = reading.array_settings(args, file)
+        if isinstance(settings, BlockSettings):
+            _narrowband(args, file, settings, destination)
+        else:
+            wideband.estimate(args, file, settings, destination)
 
 
-def _narrowband(args: Namespace) -> None:
+def _narrowband(args: Namespace, file: Container, settings: BlockSettings, destination: Destination) -> None:
     radio.refuse(args, (*wideband.FLAGS, "first_slot"), "a narrowband recording")
     array = None if args.array is None else specs.parse_array(args.array)
-    spec = args.estimator or (array and "auto-array")
+    spec = args.estimator or (None if array is None else "auto-array")
     estimator = specs.estimator_maker()(spec, array) if spec else None
-    diagnosis = estimate_file(
-        args.file,
-        args.out,
-        estimator,
-        mat_version=args.mat_version,
-        progress=True,
-        force=args.force,
-        **reading.how(args),
-    )
+    diagnosis = estimate_blocks(file, settings, destination, estimator)
     print(f"Used {diagnosis.method}\n{diagnosis}\nWrote {args.out}")

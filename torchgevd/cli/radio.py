@@ -11,15 +11,17 @@ from ..nr import dmrs, srs
 from ..nr.schedule import setting_names
 from . import specs
 
-# Any of these says that the file holds samples. Each is the argument of `estimate_samples_file` beside it.
-SAMPLE_FLAGS = {
-    "sample_rate": "sample_rate",
-    "resource_blocks": "resource_blocks",
-    "carrier": "carrier_frequency",
-    "swap_iq": "swap_iq",
-    "start": "start",
-    "frequency_offset": "frequency_offset",
-}
+# Any of these flags says that the file holds samples.
+SAMPLE_FLAGS = (
+    "sample_rate",
+    "resource_blocks",
+    "carrier",
+    "swap_iq",
+    "start",
+    "frequency_offset",
+    "format",
+    "antennas",
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -55,10 +57,11 @@ def refuse(args: Namespace, names: Sequence[str], kind: str) -> None:
 
 def is_samples(args: Namespace) -> bool:
     """Whether the file is to be read as a radio's samples."""
-    return bool(args.more or _given(args, [*SAMPLE_FLAGS, "format", "antennas"])) or is_sigmf(Path(args.file))
+    return bool(args.more or _given(args, SAMPLE_FLAGS)) or is_sigmf(Path(args.file))
 
 
 def _value(text: str) -> Any:
+    """A setting's value, where ``0,4-6`` is the list ``[0, 4, 5, 6]``."""
     if not re.fullmatch(r"\d+(-\d+)?(,\d+(-\d+)?)*", text) or text.isdigit():
         return specs.parse_value(text)
     spans = ([int(end) for end in span.split("-")] for span in text.split(","))
@@ -79,9 +82,3 @@ def _settings(flag: str, words: list[str]) -> dict[str, Any]:
 def pilot_settings(args: Namespace) -> dict[str, Any]:
     """The ``dmrs`` and ``srs`` of a `Schedule`."""
     return {flag: [_settings(flag, words) for words in getattr(args, flag) or ()] for flag in ("dmrs", "srs")}
-
-
-def settings(args: Namespace) -> dict[str, Any]:
-    """The arguments of `estimate_samples_file` that say what the samples hold."""
-    named = {argument: getattr(args, flag) for flag, argument in SAMPLE_FLAGS.items()}
-    return named | pilot_settings(args) | {"spacing": args.spacing, "first_slot": args.first_slot}

@@ -1,12 +1,12 @@
 """The flags that say how a recording is read."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
+from ..core.arguments import one_of
 from ..io.containers import Container
 from ..io.grids import holds_grid
+from ..pipelines.settings import BlockSettings, GridSettings, SampleSettings
 from . import radio
 
 
@@ -41,27 +41,50 @@ def add_arguments(parser: ArgumentParser) -> None:
     radio.add_arguments(parser)
 
 
-@contextmanager
-def opened(args: Namespace) -> Iterator[Namespace]:
-    """The same flags with an open `Container` as their file, so that all who read it share one loading."""
-    with Container(args.file) as container:
-        yield Namespace(**vars(args) | {"file": container})
+def array_settings(args: Namespace, file: Container) -> BlockSettings | GridSettings:
+    """How the flags say to read a file of arrays, which is a wideband grid or else a narrowband recording."""
+    fields = _fields(args)
+    if args.spacing is not None or args.dmrs or args.srs or holds_grid(file, fields):
+        radio.refuse(args, ["index_base"], "a wideband grid")
+        return GridSettings(fields=fields, axes=_axes(args, "received"), **_slot_settings(args))
+    return BlockSettings(fields=fields, axes=_axes(args, "pilot"), index_base=args.index_base)
 
 
-def is_wideband(args: Namespace) -> bool:
-    """Whether the file is to be read as a grid."""
-    return args.spacing is not None or bool(args.dmrs or args.srs) or holds_grid(args.file, how(args)["fields"])
+def sample_settings(args: Namespace) -> SampleSettings:
+    """How the flags say to read a radio's samples."""
+    radio.refuse(args, ["index_base"], "a radio's samples")
+    fields, axes = _fields(args), _axes(args, "samples")
+    for name in (*fields, *axes):
+        one_of("A field of a file of samples", name, ["samples"])
+    return SampleSettings(
+        number_format=args.format,
+        antennas=args.antennas,
+        field=fields.get("samples"),
+        axes=axes.get("samples"),
+        swap_iq=args.swap_iq,
+        resource_blocks=args.resource_blocks,
+        sample_rate=args.sample_rate,
+        carrier_frequency=args.carrier,
+        start=args.start,
+        frequency_offset=args.frequency_offset,
+        **_slot_settings(args),
+    )
 
 
-def how(args: Namespace, first: str = "pilot") -> dict[str, Any]:
-    """The arguments of `Recording`. Axes without a field's name are those of the field ``first``."""
+def _slot_settings(args: Namespace) -> dict[str, Any]:
+    return {"spacing": args.spacing, "first_slot": args.first_slot} | radio.pilot_settings(args)
+
+
+def _fields(args: Namespace) -> dict[str, str]:
+    """The file's name for each field that ``--field`` gives."""
     fields = [item.partition("=") for text in args.field for item in text.split(",")]
     for role, _, name in fields:
         if not name:
             raise ValueError(f"--field is {role!r}; it needs FIELD=NAME, as in pilot=Yp.")
+    return {role.lower(): name for role, _, name in fields}
+
+
+def _axes(args: Namespace, default_field: str) -> dict[str, str]:
+    """The order of the axes of each field that ``--axes`` gives. Bare letters are those of ``default_field``."""
     axes = [item.rpartition("=") for text in args.axes for item in (text.split(",") if "=" in text else [text])]
-    return {
-        "fields": {role.lower(): name for role, _, name in fields},
-        "axes": {role.lower() or first: letters for role, _, letters in axes},
-        "index_base": args.index_base,
-    }
+    return {role.lower() or default_field: letters for role, _, letters in axes}

@@ -1,21 +1,23 @@
 """What the commands do differently for wideband grids."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tabulate import simple_separated_format, tabulate
 from torch import Tensor
 
 from .. import nr, ofdm
 from ..core.arguments import one_of
 from ..core.arrays import Array
-from ..pipelines.grids import estimate_grid_file, estimate_samples_file
+from ..io.samples import Paths
+from ..pipelines.destination import Destination
+from ..pipelines.grids import estimate_slots
+from ..pipelines.settings import GridSettings, SampleSettings
 from ..simulation import WidebandScenario
-from . import radio, reading, specs
+from . import specs
 
 SETTINGS = tuple(field.name for field in fields(WidebandScenario) if not field.name.startswith("_"))
 ESTIMATORS = ("ls", "likelihood", "angular")
@@ -61,75 +63,63 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def _names(args: Namespace, first: str) -> dict[str, Any]:
-    radio.refuse(args, ["index_base"], "a wideband grid" if first == "received" else "a radio's samples")
-    return reading.how(args, first=first)
-
-
-def how(args: Namespace) -> dict[str, Any]:
-    """The arguments of `estimate_grid_file` that say how the grid is read."""
-    given = _names(args, "received")
-    pilots = radio.pilot_settings(args) | {"first_slot": args.first_slot}
-    return {"fields": given["fields"], "axes": given["axes"], "spacing": args.spacing} | pilots
-
-
-def sample_format(args: Namespace) -> dict[str, Any]:
-    """The arguments of `read_samples`."""
-    given = _names(args, "samples")
-    for name in (*given["fields"], *given["axes"]):
-        one_of("A field of a file of samples", name, ["samples"])
-    names = {"field": given["fields"].get("samples"), "axes": given["axes"].get("samples")}
-    return names | {"number_format": args.format, "antennas": args.antennas}
-
-
-def estimate(args: Namespace) -> None:
-    """The ``estimate`` command, for a grid."""
-    _estimate(args, partial(estimate_grid_file, args.file, **how(args)))
-
-
-def estimate_samples(args: Namespace) -> None:
-    """The ``estimate`` command, for a radio's samples."""
-    settings = sample_format(args) | radio.settings(args)
-    _estimate(args, partial(estimate_samples_file, [args.file, *args.more], tell=print, **settings))
-
-
-def _estimate(args: Namespace, run: Callable[..., dict[str, Tensor]]) -> None:
+def estimate(args: Namespace, paths: Paths, settings: GridSettings | SampleSettings, destination: Destination) -> None:
+    """The ``estimate`` command, for a grid or a radio's samples."""
     array = None if args.array is None else specs.parse_array(args.array)
     spec = args.estimator or ("likelihood" if array is None else "angular")
     estimator = make_estimator(spec, array, args.fast)
-    first: list[tuple[ofdm.Grid, Any]] = []
-    plot = None if args.plot is None else Path(args.out).with_suffix(".png") if args.plot is True else Path(args.plot)
+    plot = _plot_path(args)
     if plot is not None:
         from . import slot_plots  # Only this flag needs matplotlib.
 
         slot_plots.check_path(plot, args.force)
+    first: list[tuple[ofdm.Grid, Any]] = []
 
     def keep_first(grid: ofdm.Grid, estimate: Any) -> None:
         if plot is not None and not first and grid.pilots.any():
             first.append((grid, estimate))
 
-    options = {"mat_version": args.mat_version, "progress": True, "force": args.force, "neighbors": args.neighbors}
-    report = run(args.out, estimator, each_slot=keep_first, **options)
+    tell = print if isinstance(settings, SampleSettings) else None
+    report = estimate_slots(paths, settings, destination, estimator, args.neighbors, keep_first, tell)
     print(f"Used the wideband estimator {spec}")
-    columns = {name: value for name, value in report.items() if name in COLUMNS}
-    print("".join(f"{title:>16}" for title in ("user", *(COLUMNS[name][0] for name in columns))))
-    for index in np.ndindex(*report["received_power"].shape):
-        values = (f"{value[index] * COLUMNS[name][1]:16.3g}" for name, value in columns.items())
-        print(f"{', '.join(map(str, index)):>16}{''.join(values)}")
+    print(_users_table(report))
     if args.neighbors:
-        _print_neighbors(report)
+        print(_neighbors_table(report) if "neighbor_n_id" in report else "No other cell was heard.")
     print(f"Wrote {args.out}")
     if plot is not None:
         slot_plots.save(slot_plots.slot_figure(*first[0], array), plot)
         print(f"Wrote {plot}")
 
 
-def _print_neighbors(report: dict[str, Tensor]) -> None:
-    if "neighbor_n_id" not in report:
-        return print("No other cell was heard.")
-    print("".join(f"{title:>16}" for title in ("other cell", "power", "over ours (dB)")))
+def _plot_path(args: Namespace) -> Path | None:
+    if args.plot is True:  # The flag was given with no name.
+        return Path(args.out).with_suffix(".png")
+    return None if args.plot is None else Path(args.plot)
+
+
+def _users_table(report: dict[str, Tensor]) -> str:
+    """A row for each user, whose number follows that of its station in a batch."""
+    names = [name for name in report if name in COLUMNS]
+    rows = [
+        [", ".join(map(str, index)), *(f"{report[name][index] * COLUMNS[name][1]:.3g}" for name in names)]
+        for index in np.ndindex(*report["received_power"].shape)
+    ]
+    return _table(["user", *(COLUMNS[name][0] for name in names)], rows)
+
+
+def _neighbors_table(report: dict[str, Tensor]) -> str:
+    """A row for each other cell at each station that hears it."""
+    rows = []
     for index in np.ndindex(*report["neighbor_power"].shape):
         if power := report["neighbor_power"][index]:
-            level = 10 * (power / report["received_power"][index[:-1]].sum()).log10()
-            name = "".join(f"{station}, " for station in index[:-1]) + f"n_id {report['neighbor_n_id'][index]}"
-            print(f"{name:>16}{power:16.3g}{level:16.1f}")
+            station = index[:-1]
+            level = 10 * (power / report["received_power"][station].sum()).log10()
+            name = ", ".join([*map(str, station), f"n_id {report['neighbor_n_id'][index]}"])
+            rows.append([name, f"{power:.3g}", f"{level:.1f}"])
+    return _table(["other cell", "power", "over ours (dB)"], rows)
+
+
+def _table(titles: list[str], rows: list[list[str]]) -> str:
+    """Right-aligned columns of 16 characters, so that both tables line up. `tabulate` adds two to each title."""
+    headers = [title.rjust(14) for title in titles]
+    return tabulate(rows, headers, simple_separated_format(""), stralign="right", disable_numparse=True)

@@ -3,11 +3,9 @@
 import math
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from ..analysis.diagnosis import BLOCKS, Diagnosis, diagnose_with_notices
 from ..core.arguments import whole
@@ -20,22 +18,21 @@ from ..covariance.gevd import GEVDCovariance
 from ..estimator import ChannelEstimator
 from ..filters.least_squares import LeastSquaresFilter
 from ..io.containers import FilePath
-from ..io.estimates import PER_USER, VERSION_FIELD, check_output
+from ..io.estimates import PER_USER, VERSION_FIELD
 from ..io.interrupts import interruptible
 from ..io.recording import Recording
-from ..io.writing import writing
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.schedule import is_separable
 from ..model.statistics import Statistics
 from ..model.stream import Past
+from .destination import Destination
+from .settings import BlockSettings
 
 STREAM_ABOVE = 2**29
 SAMPLE_BYTES = 8  # Signals are counted as complex64.
 
 
-@torch.no_grad()
-@interruptible()
 def estimate_file(
     path: FilePath,
     out: FilePath,
@@ -67,23 +64,39 @@ def estimate_file(
         >>> tg.estimate_file("signals.npz", "estimates.npz").predicted_nmse.shape
         torch.Size([4])
     """
+    destination = Destination(out, mat_version, force, progress)
+    return estimate_blocks(path, BlockSettings(**how), destination, estimator, stream_above)
+
+
+@torch.no_grad()
+@interruptible()
+def estimate_blocks(
+    path: FilePath,
+    settings: BlockSettings,
+    destination: Destination,
+    estimator: ChannelEstimator | None = None,
+    stream_above: int = STREAM_ABOVE,
+) -> Diagnosis:
+    """The narrowband pipeline behind `estimate_file`. It reads the file twice: to fit, and then to filter."""
     most_samples = whole("stream_above", stream_above, 0) // SAMPLE_BYTES
-    check_output(Path(path), out, mat_version, force)
-    with Recording(path, **how) as recording, warnings.catch_warnings(record=True) as caught:
+    destination.check([path])
+    with Recording(path, **vars(settings)) as recording, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimationWarning)
         stations, sizes = math.prod(recording.batch_shape), {"antennas": recording.antennas, "users": recording.users}
         check_memory(FIT_MATRICES * stations * (recording.users + 1) * recording.antennas**2, **sizes)
         estimator = estimator or _default(recording, most_samples)
-        covariances, statistics = _fit(estimator, recording, progress)
+        covariances, statistics = _fit(estimator, recording, destination)
         diagnosis, notices = diagnose_with_notices(_head(recording, most_samples), covariances, statistics)
         diagnosis.method = f"{estimator.covariance} and {estimator.filter}, giving {covariances}"
-        diagnosis.method += f"; not used from the file: {', '.join(recording.unused)}" * bool(recording.unused)
-        with writing(out, mat_version or ("7.3" if recording.container.format == "mat v7.3" else None)) as writer:
+        if recording.unused:
+            diagnosis.method += f"; not used from the file: {', '.join(recording.unused)}"
+        with destination.open(recording.container.format) as writer:
             shape, start = (*recording.batch_shape, len(recording), recording.users, recording.antennas), 0
             past = Past()
-            for blocks in _chunks(recording, "Estimating channels", progress):
+            for blocks in _chunks(recording, "Estimating channels", destination):
                 index = [slice(None)] * len(shape)
-                index[-3], start = slice(start, start + len(blocks)), start + len(blocks)
+                index[-3] = slice(start, start + len(blocks))
+                start += len(blocks)
                 writer.put_part("channel", past.filtered(estimator.filter, blocks, covariances), shape, tuple(index))
                 past = past.after(blocks, memory_of(estimator.filter))
             writer.put("covariance", covariances.channel)
@@ -118,10 +131,10 @@ def _default(recording: Recording, most_samples: int) -> ChannelEstimator:
     return ChannelEstimator(GEVDCovariance() if recording.samples > most_samples else AutoCovariance())
 
 
-def _fit(estimator: ChannelEstimator, recording: Recording, progress: bool) -> tuple[Covariances, Statistics]:
+def _fit(estimator: ChannelEstimator, recording: Recording, destination: Destination) -> tuple[Covariances, Statistics]:
     """The covariances, and the statistics of the whole file. Only a fit that needs all blocks reads them at once."""
     past, statistics = Past(), 0
-    for blocks in _chunks(recording, "Reading", progress):
+    for blocks in _chunks(recording, "Reading", destination):
         statistics, past = statistics + past.statistics(blocks), past.after(blocks, 0)  # type: ignore[assignment]
     assert isinstance(statistics, Statistics)
     return estimator.covariance(statistics if takes_statistics(estimator.covariance) else recording.read()), statistics
@@ -132,8 +145,8 @@ def _head(recording: Recording, most_samples: int) -> Blocks:
     return recording.read(0, max(1, min(BLOCKS, most_samples // 2 * len(recording) // recording.samples)))
 
 
-def _chunks(recording: Recording, task: str, progress: bool) -> Iterator[Blocks]:
-    with tqdm(total=len(recording), desc=task, unit=" blocks", disable=not progress) as bar:
+def _chunks(recording: Recording, task: str, destination: Destination) -> Iterator[Blocks]:
+    with destination.bar(task, len(recording), "blocks") as bar:
         for blocks in recording.chunks():
             yield blocks
             bar.update(len(blocks))

@@ -1,60 +1,24 @@
 """From a file of OFDM slots, or of a radio's samples, to a file of estimates."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .. import nr, ofdm
 from ..core import memory
-from ..core.arguments import as_tensor, whole
-from ..io.containers import FilePath, recognise
-from ..io.estimates import check_output
-from ..io.grids import describe_grid
+from ..io.containers import FilePath
 from ..io.interrupts import interruptible
-from ..io.samples import Paths, Samples, open_samples
-from ..io.writing import output_format, writing
+from ..io.samples import Paths
 from ..signals.numerology import BLOCK, SYMBOLS, slots_per_frame
-from .acquisition import first_slot_of
+from .destination import Destination
 from .output import EstimateWriter, SlotHook
+from .settings import GridSettings, SampleSettings
 from .slots import RecordedSlots
+from .sources import open_slots
 
 
-def scheduled_grid(
-    path: FilePath, dmrs: Any = (), srs: Any = (), first_slot: int | None = None, **how: Any
-) -> tuple[ofdm.Grid, str, int | None]:
-    """The grid in a file, how it was read, and its first slot's number if that is given or found."""
-
-    def make_pilots(received: np.ndarray, spacing: float) -> dict[str, Tensor]:
-        nonlocal first_slot
-        if received.ndim < 4 or 0 in received.shape or received.shape[-2] != SYMBOLS or received.shape[-1] % BLOCK:
-            raise ValueError(
-                f"{path}: received is read with the shape {received.shape}; pilots by their settings need "
-                f"(T, N, {SYMBOLS}, F), with whole resource blocks in F. Another order is given as in --axes FSNT."
-            )
-        schedule = nr.Schedule(received.shape[-1] // BLOCK, spacing, dmrs, srs)
-        if first_slot is None:
-            station = as_tensor("received", received[(0,) * (received.ndim - 4)][: schedule.cycle])
-            first_slot = first_slot_of(station, schedule, Path(path))
-        slots = range(whole("first_slot", first_slot, 0), first_slot + received.shape[-4])
-        return {"pilots": schedule(slots), "reserved": schedule.reserved(slots)}
-
-    grid, description = describe_grid(path, make_pilots=make_pilots if dmrs or srs else None, **how)
-    return grid, description + f"\nthe first slot is number {first_slot}" * (first_slot is not None), first_slot
-
-
-def _search(neighbors: bool, dmrs: Any) -> nr.NeighborSearch | None:
-    """The search that ``neighbors`` asks for. It counts resource blocks as the first DMRS does."""
-    first = dmrs if isinstance(dmrs, dict) else next(iter(dmrs), {})
-    return nr.NeighborSearch(first_resource_block=first.get("first_resource_block", 0)) if neighbors else None
-
-
-@torch.no_grad()
-@interruptible()
 def estimate_grid_file(
     path: FilePath,
     out: FilePath,
@@ -91,48 +55,15 @@ def estimate_grid_file(
         >>> tg.estimate_grid_file("slots.npz", "estimates.npz")["predicted_nmse"].shape
         torch.Size([4])
     """
-    check_output(Path(path), out, mat_version, force)
-    grid, _, first = scheduled_grid(path, **how)
-    mat_version = mat_version or ("7.3" if recognise(Path(path)) == "mat v7.3" else None)
-    with writing(out, mat_version) as writer, _bar(len(grid), progress) as bar:
-        output = EstimateWriter(writer, estimator, _search(neighbors, how.get("dmrs", ())), bar, each_slot)
-        output.add(grid, None if first is None else np.arange(first, first + len(grid)))
-        return output.finish()
+    destination = Destination(out, mat_version, force, progress)
+    return estimate_slots(path, GridSettings(**how), destination, estimator, neighbors, each_slot)
 
 
-def _bar(slots: int, shown: bool) -> Any:
-    return tqdm(total=slots, desc="Estimating channels", unit=" slots", disable=not shown)
-
-
-def recorded_slots(
-    source: Samples, resource_blocks: int | None, spacing: float | None, dmrs: Any, srs: Any, **timing: Any
-) -> RecordedSlots:
-    """The slots in ``source``, after checking that all that is needed to find them is given."""
-    spacing = source.spacing if spacing is None else spacing
-    needed = {"--spacing 30e3": spacing, "--resource-blocks 51": resource_blocks, "--dmrs n_id=1": dmrs or srs or None}
-    needed["--sample-rate 30.72e6"] = source.sample_rate or timing.get("sample_rate")
-    if missing := [flag for flag, value in needed.items() if value is None]:
-        raise ValueError(f"{source.paths[0]} is read as a radio's samples, which need settings: {' '.join(missing)}.")
-    return RecordedSlots(source, nr.Schedule(resource_blocks, spacing, dmrs, srs), **timing)  # type: ignore[arg-type]
-
-
-@torch.no_grad()
-@interruptible()
 def estimate_samples_file(
     paths: Paths,
     out: FilePath,
     estimator: ofdm.ChannelEstimator | None = None,
     *,
-    resource_blocks: int,
-    spacing: float | None = None,
-    dmrs: Any = (),
-    srs: Any = (),
-    sample_rate: float | None = None,
-    carrier_frequency: float | None = None,
-    swap_iq: bool = False,
-    start: int | None = None,
-    first_slot: int | None = None,
-    frequency_offset: float | None = None,
     mat_version: str | None = None,
     progress: bool = False,
     force: bool = False,
@@ -150,14 +81,15 @@ def estimate_samples_file(
 
     Args:
         paths: a file, or one for each antenna, as for `torchgevd.io.read_samples`.
-        resource_blocks, spacing, dmrs, srs: as for `nr.Schedule`. An array's file may hold the ``spacing``.
-        sample_rate, carrier_frequency: as for `nr.demodulate`. Default: the file's, and else a carrier of 0.
-        swap_iq: for a file that has Q before I.
-        start, first_slot, frequency_offset: the sample at which that slot begins, and the offset in Hz. With
-            ``start`` nothing is searched for, followed or checked.
         estimator, mat_version, progress, force, neighbors, each_slot: as for `estimate_grid_file`.
         tell: is called once with a description of the samples and their timing.
-        **how: ``number_format``, ``antennas``, ``field`` and ``axes``, as for `torchgevd.io.read_samples`.
+        **how: the settings below. It needs ``resource_blocks``, ``dmrs`` or ``srs``, and what the file does not say.
+        resource_blocks, spacing, dmrs, srs: as for `nr.Schedule`. An array's file may hold the ``spacing``.
+        sample_rate, carrier_frequency: as for `nr.demodulate`. Default: the file's, and else a carrier of 0.
+        number_format, antennas, field, axes: as for `torchgevd.io.read_samples`.
+        swap_iq: true for a file that has Q before I.
+        start, first_slot, frequency_offset: the sample at which that slot begins, and the offset in Hz. With
+            ``start`` nothing is searched for, followed or checked.
 
     Returns:
         What `estimate_grid_file` does.
@@ -169,36 +101,69 @@ def estimate_samples_file(
         >>> report["predicted_nmse"].shape
         torch.Size([4])
     """
-    with open_samples(paths, **how) as source:
-        for path in source.paths:
-            check_output(path, out, mat_version, force)
-        timing = {"start": start, "first_slot": first_slot, "frequency_offset": frequency_offset}
-        radio = {"sample_rate": sample_rate, "carrier_frequency": carrier_frequency, "swap_iq": swap_iq}
-        recording = recorded_slots(source, resource_blocks, spacing, dmrs, srs, **radio, **timing)
+    destination = Destination(out, mat_version, force, progress)
+    return estimate_slots(paths, SampleSettings(**how), destination, estimator, neighbors, each_slot, tell)
+
+
+@torch.no_grad()
+@interruptible()
+def estimate_slots(
+    paths: Paths,
+    settings: GridSettings | SampleSettings,
+    destination: Destination,
+    estimator: ofdm.ChannelEstimator | None = None,
+    neighbors: bool = False,
+    each_slot: SlotHook | None = None,
+    tell: Callable[[str], Any] | None = None,
+) -> dict[str, Tensor]:
+    """The wideband pipeline behind `estimate_grid_file` and `estimate_samples_file`, which describe its arguments."""
+    with open_slots(paths, settings, destination.check) as source:
         if tell is not None:
-            tell(str(recording))
-        schedule, count = recording.schedule, len(recording.slots)
-        # A slot's channels and their errors take 12 bytes an entry, and its signals and its interference 8.
-        size = (
-            count
-            * source.antennas
-            * (12 * schedule([0]).numel() + 8 * (SYMBOLS * BLOCK + source.antennas) * resource_blocks)
-        )
-        if output_format(out, mat_version) not in ("hdf5", "mat v7.3") and 2 * size > memory.available():
-            raise ValueError(
-                f"out is {out}, which takes {size / 1e9:,.0f} GB in memory; write to .h5, which is streamed."
-            )
-        with writing(out, mat_version) as writer, _bar(count, progress) as bar:
-            output = EstimateWriter(writer, estimator, _search(neighbors, schedule.dmrs), bar, each_slot)
-            for grid, slots, first in recording:
-                places = {"slot": slots % slots_per_frame(grid.spacing), "first_sample": first}
-                signals = {name: getattr(grid, name) for name in ("received", "pilots")}
-                output.put_slots(
-                    places
-                    | signals
-                    | {"time": first / recording.sampling.rate, "reserved": schedule.reserved(slots).byte()}
-                )
-                output.add(grid, slots)
-            writer.put("spacing", float(schedule.spacing))
-            writer.put("frequency_offset", recording.timing.frequency_offset)
+            tell(str(source))
+        if isinstance(source, RecordedSlots):
+            _check_room(source, destination)
+        search = nr.NeighborSearch(first_resource_block=settings.first_resource_block) if neighbors else None
+        with (
+            destination.open(source.format) as writer,
+            destination.bar("Estimating channels", len(source), "slots") as bar,
+        ):
+            output = EstimateWriter(writer, estimator, search, bar, each_slot)
+            if isinstance(source, RecordedSlots):
+                _add_recording(output, source)
+            else:
+                for stretch in source:
+                    output.add(stretch.grid, stretch.slots)
             return output.finish()
+
+
+def _add_recording(output: EstimateWriter, recording: RecordedSlots) -> None:
+    """Write the channels together with the demodulated slots, so that the output can itself be read as a grid."""
+    for grid, slots, first_samples in recording:
+        assert slots is not None and first_samples is not None
+        output.put_slots(
+            {
+                "slot": slots % slots_per_frame(grid.spacing),
+                "first_sample": first_samples,
+                "received": grid.received,
+                "pilots": grid.pilots,
+                "time": first_samples / recording.sampling.rate,
+                "reserved": recording.schedule.reserved(slots).byte(),
+            }
+        )
+        output.add(grid, slots)
+    output.writer.put("spacing", float(recording.schedule.spacing))
+    output.writer.put("frequency_offset", recording.timing.frequency_offset)
+
+
+def _check_room(recording: RecordedSlots, destination: Destination) -> None:
+    """Raise if the output has to be held in memory, and would take more than half of it."""
+    schedule, antennas = recording.schedule, recording.source.antennas
+    channels = antennas * schedule([0]).numel()
+    signals = antennas * SYMBOLS * BLOCK * schedule.resource_blocks
+    interference = antennas**2 * schedule.resource_blocks
+    # A complex entry takes 8 bytes, and each channel's error variance 4 more.
+    size = len(recording) * (12 * channels + 8 * (signals + interference))
+    if not destination.streams and 2 * size > memory.available():
+        raise ValueError(
+            f"out is {destination.path}, which takes {size / 1e9:,.0f} GB in memory; write to .h5, which is streamed."
+        )
