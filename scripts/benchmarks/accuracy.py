@@ -15,7 +15,7 @@ from .tables import header, row, with_worst
 DATA_AIDED_BLOCKS = 300  # Beyond this, the data-aided fit takes too long to be run.
 
 
-def targets() -> None:
+def against_blocks() -> None:
     """the paper's scenario, 5 draws"""
     scenario, sizes = tg.Scenario.paper(), (30, 100, 300, 900, 1500)
     estimators = {

@@ -1,4 +1,4 @@
-"""What each tuned constant of the covariance estimators is worth: see docs/constants.md."""
+"""What each tuned constant of the covariance estimators is worth: the NMSE without it over the NMSE with it."""
 
 import warnings
 from functools import cache

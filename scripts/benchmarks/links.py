@@ -161,12 +161,12 @@ def speed() -> None:
     """The time of a slot, over that of Sionna's default receiver, near 10% block errors."""
     from sionna.phy import nr
 
-    header("Link", "Block errors", "torchgevd", "Sionna's default", "Ratio", "Target")
+    header("Link", "Block errors", "torchgevd", "Sionna's default", "Ratio")
     panel = CellularLink(tg.PlanarArray(4, 4, 2), resource_blocks=24)
-    for label, link, snr, target in (
-        ("Three cells, 32 ports, 24 resource blocks, 4 dB", panel, 4, "at most 1"),
-        ("Three cells, 32 ports, 24 resource blocks, 5.5 dB", panel, 5.5, "at most 1"),
-        ("NVIDIA's, 1 dB", NeuralRxLink(), 1, "at most 2"),
+    for label, link, snr in (
+        ("Three cells, 32 ports, 24 resource blocks, 4 dB", panel, 4),
+        ("Three cells, 32 ports, 24 resource blocks, 5.5 dB", panel, 5.5),
+        ("NVIDIA's, 1 dB", NeuralRxLink(), 1),
     ):
         receivers = PUSCHReceiver(link.transmitter(), link.array), nr.PUSCHReceiver(link.transmitter())
         seconds, wrong, drops = torch.zeros(2), 0, 16
@@ -178,4 +178,4 @@ def speed() -> None:
                 times.append(time.process_time() - start)
             seconds = seconds * (run > 0) + torch.tensor(times) / drops
             wrong = wrong * (run > 0) + (found[0] != drop.bits).any(-1).float().mean() / drops
-        row(label, f"{wrong:.2f}", *(f"{x:.2f} s" for x in seconds), f"{seconds[0] / seconds[1]:.1f}", target)
+        row(label, f"{wrong:.2f}", *(f"{x:.2f} s" for x in seconds), f"{seconds[0] / seconds[1]:.1f}")

@@ -16,7 +16,7 @@ from torchgevd.cli import main
 
 from .tables import header, row
 
-COLUMNS = ("Memory of", "Peak", "Target")
+COLUMNS = ("Memory of", "Peak")
 
 
 def status(field: str) -> float:
@@ -91,10 +91,10 @@ def large_peaks() -> None:
     header(*COLUMNS)
     for size in (1000, 4000):
         peak = apart(_data_aided, size)
-        row(f"The data-aided filter beyond its input and output, {size:,} blocks", f"{peak:.2f} GB", "none")
-    row("The data-aided fit beyond its input, 2,000 blocks", f"{apart(_data_aided_fit, 2000):.1f} GB", "none")
-    for name, limit in (("cellular", 4), ("cell_free", 2)):
-        row(f"One drop of `Deployment.{name}`, 100 realisations", f"{apart(_network, name):.1f} GB", f"at most {limit}")
+        row(f"The data-aided filter beyond its input and output, {size:,} blocks", f"{peak:.2f} GB")
+    row("The data-aided fit beyond its input, 2,000 blocks", f"{apart(_data_aided_fit, 2000):.1f} GB")
+    for name in ("cellular", "cell_free"):
+        row(f"One drop of `Deployment.{name}`, 100 realisations", f"{apart(_network, name):.1f} GB")
 
 
 def peaks() -> None:
@@ -103,11 +103,11 @@ def peaks() -> None:
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
         commands = ["--out", first], ["--out", second, "--figure", "beyond"]
         peak = max(apart(_command, "reproduce", "--runs", "3", *flags) for flags in commands)
-    row("`reproduce`, with or without `--figure beyond`, 3 runs", f"{peak:.1f} GB", "at most 2")
+    row("`reproduce`, with or without `--figure beyond`, 3 runs", f"{peak:.1f} GB")
     peak = max(apart(_crowded, name) for name in ("likelihood", "angular"))
-    row("The likelihood or the angular fit, 40 users, 300 blocks", f"{peak:.1f} GB", "at most 2")
+    row("The likelihood or the angular fit, 40 users, 300 blocks", f"{peak:.1f} GB")
     each = (apart(_kept_for_backward, 1500) - apart(_kept_for_backward, 500)) / 1000 / 16 / 100
-    row("What the backward pass keeps beside the data", f"{each:.0f} vectors a block", "below 100, one `N×N` matrix")
+    row("What the backward pass keeps beside the data", f"{each:.0f} vectors a block")
 
 
 def large_file() -> None:
@@ -124,4 +124,4 @@ def large_file() -> None:
         peak = apart(_command, "estimate", str(path), "--out", f"{folder}/estimates.h5", "--estimator", "gevd")
         header(*COLUMNS)
         name = f"`estimate --estimator gevd` on a {path.stat().st_size / 1e9:.0f} GB HDF5 recording"
-        row(name, f"{peak:.1f} GB", "at most 1.5")
+        row(name, f"{peak:.1f} GB")

@@ -1,4 +1,4 @@
-"""The tables of docs/prediction.md, on Sionna's 3GPP channels."""
+"""The prediction tables of docs/results.md, on Sionna's 3GPP channels."""
 
 import time
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The tables of docs/radio.md."""
+"""The radio tables of docs/results.md."""
 
 import tempfile
 import time
@@ -121,7 +121,7 @@ def long_recording() -> None:
 def recordings(folder: Path | None) -> None:
     """Other people's vectors, recordings and measured channels, from the folder --recordings"""
     if folder is None:
-        raise SystemExit("This part needs --recordings FOLDER, with the files that docs/radio.md lists.")
+        raise SystemExit("This part needs --recordings FOLDER, with the files that docs/results.md lists.")
     for table in (_matlab, _srsran, _measured):
         table(folder)
 

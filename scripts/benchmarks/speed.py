@@ -18,7 +18,7 @@ from torchgevd.lightning import EvaluationData
 
 from .tables import header, row
 
-COLUMNS = ("Time of", "Over that of", "Ratio", "Target")
+COLUMNS = ("Time of", "Over that of", "Ratio")
 
 
 def seconds(function: Callable[[], object], repeats: int = 5) -> float:
@@ -36,10 +36,10 @@ def _short(x: float) -> str:
     return f"{x:.{2 if x < 1 else 1 if x < 10 else 0}f}"
 
 
-def compare(first: str, second: str, times: Iterable[float], target: str = "none") -> None:
+def compare(first: str, second: str, times: Iterable[float]) -> None:
     """A row with the ratio of two `times`. A `{}` in a description stands for its time."""
     a, b = times
-    row(first.format(f"{_short(a)} s"), second.format(f"{_short(b)} s"), _short(a / b), target)
+    row(first.format(f"{_short(a)} s"), second.format(f"{_short(b)} s"), _short(a / b))
 
 
 def numpy_fit(signals, rank: int | None = 30, moments=None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -73,11 +73,11 @@ def paper() -> None:
     plain_fit, our_fit = seconds(lambda: numpy_fit(signals), 3), seconds(lambda: estimator.covariance(blocks))
     our_filter = seconds(lambda: estimator.filter(blocks, fit))
     header(*COLUMNS)
-    compare("NumPy's improved filter", "Ours ({})", (plain_filter, our_filter), "at least 25")
+    compare("NumPy's improved filter", "Ours ({})", (plain_filter, our_filter))
     compare("NumPy's GEVD fit", "Ours ({})", (plain_fit, our_fit))
     both = plain_fit + plain_filter, seconds(lambda: estimator(blocks))
-    compare("NumPy's fit and filter", "Ours ({})", both, "at least 10")
-    compare("The default fit", "The GEVD fit", (seconds(lambda: tg.AutoCovariance()(blocks)), our_fit), "at most 5")
+    compare("NumPy's fit and filter", "Ours ({})", both)
+    compare("The default fit", "The GEVD fit", (seconds(lambda: tg.AutoCovariance()(blocks)), our_fit))
     with_error = seconds(lambda: estimator.filter.posterior(blocks, fit), 3)
     compare("The improved filter's `posterior`", "Its channels alone", (with_error, our_filter))
     samples = torch.cat([blocks.pilot, blocks.data], -1).transpose(0, 1).flatten(1).to(torch.complex128)
@@ -86,7 +86,7 @@ def paper() -> None:
 
     long = scenario.sample(3000, seed(0)).blocks
     times = (seconds(lambda size=size: estimator(long[:size]), 3) for size in (3000, 300))
-    compare("Fit and filter on 3,000 blocks", "The same on 300", times, "at most 10")
+    compare("Fit and filter on 3,000 blocks", "The same on 300", times)
 
 
 def figure() -> None:
@@ -100,7 +100,7 @@ def figure() -> None:
     ours = seconds(lambda: trainer.test(evaluation("blocks"), data, verbose=False), 1)
     plain = seconds(lambda: numpy_figure(scenario, sizes, 1500), 1)
     header(*COLUMNS)
-    compare("One run of the blocks figure in NumPy", "Ours ({})", (plain, ours), "at least 10")
+    compare("One run of the blocks figure in NumPy", "Ours ({})", (plain, ours))
 
 
 def stations() -> None:
@@ -114,12 +114,7 @@ def stations() -> None:
     more = operations(estimator, batch) / operations(estimator, items[0])
     header(*COLUMNS)
     times = seconds(lambda: [estimator(item) for item in items]), together
-    compare(
-        "A loop over the stations",
-        f"One batch, with {more:.1f} times the torch operations of one station",
-        times,
-        "at least 5",
-    )
+    compare("A loop over the stations", f"One batch, with {more:.1f} times the torch operations of one station", times)
     compare(
         "That batch with a dead antenna at one station",
         "The same without",
@@ -152,7 +147,7 @@ def gradients() -> None:
         ratios[f"{name}, {size} blocks"] = both / forward
     header(*COLUMNS)
     spread = f"{min(ratios.values()):.1f} to {max(ratios.values()):.1f}"
-    row("Forward and backward, for six pairs of modules", "Forward", spread, "at most 4")
+    row("Forward and backward, for six pairs of modules", "Forward", spread)
     print("", *(f"- {name}: {ratio:.1f}" for name, ratio in ratios.items()), sep="\n")
 
 
@@ -165,9 +160,9 @@ def joint() -> None:
     header(*COLUMNS)
     for name, fit in (("likelihood", tg.LikelihoodCovariance()), ("angular", tg.AngularCovariance(scenario.array))):
         times = seconds(lambda fit=fit: fit(blocks), 3), base
-        compare(f"The {name} fit, 300 blocks", "The GEVD fit", times, "at most 20")
+        compare(f"The {name} fit, 300 blocks", "The GEVD fit", times)
         times = (seconds(lambda fit=fit, size=size: fit(crowded[:size]), 1) for size in (800, 200))
-        compare(f"The {name} fit, 40 users, 800 blocks", "The same on 200", times, "at most 4")
+        compare(f"The {name} fit, 40 users, 800 blocks", "The same on 200", times)
 
 
 def data_aided() -> None:
@@ -176,10 +171,10 @@ def data_aided() -> None:
     blocks, known = scenario.sample(600, seed(0)).blocks, scenario.covariances
     fits = (seconds(lambda fit=fit: fit(blocks[:100]), 3) for fit in (tg.DataAidedCovariance(), tg.AutoCovariance()))
     header(*COLUMNS)
-    compare("The data-aided fit, 100 blocks ({})", "The default fit", fits, "at most 5")
+    compare("The data-aided fit, 100 blocks ({})", "The default fit", fits)
     filters = tg.DataAidedFilter(), tg.ImprovedMMSEFilter()
     times = (seconds(lambda x=x: x(blocks, known), 3) for x in filters)
-    compare("The data-aided filter, 600 blocks ({})", "The improved filter", times, "at most 36")
+    compare("The data-aided filter, 600 blocks ({})", "The improved filter", times)
 
 
 def networks() -> None:
@@ -196,7 +191,7 @@ def networks() -> None:
         )
 
     header(*COLUMNS)
-    compare("NumPy's loops over a cellular drop", "Ours ({})", (seconds(plain, 1), seconds(ours, 2)), "at least 5")
+    compare("NumPy's loops over a cellular drop", "Ours ({})", (seconds(plain, 1), seconds(ours, 2)))
     for combiner in (tg.network.CentralMMSECombiner(), tg.network.LocalMMSECombiner()):
         times = []
         for factor in (10, 1):
@@ -208,4 +203,4 @@ def networks() -> None:
 
             times.append(seconds(work, 2))
             del sent, work
-        compare(f"`{type(combiner).__name__}`, 4,000 access points", "The same with 400", times, "at most 13")
+        compare(f"`{type(combiner).__name__}`, 4,000 access points", "The same with 400", times)

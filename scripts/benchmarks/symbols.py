@@ -1,4 +1,4 @@
-"""What the data symbols add: the tables of docs/data.md."""
+"""What the data symbols add: the tables of docs/results.md."""
 
 import warnings
 from itertools import product
@@ -43,7 +43,7 @@ def _each_block(estimate: torch.Tensor, test: tg.Sample) -> torch.Tensor:
     return (estimate - test.channel).abs().square().sum(-1) / test.channel.abs().square().sum(-1)
 
 
-def targets() -> None:
+def accuracy() -> None:
     """NMSE at the paper's size, 5 draws of 200 unseen blocks"""
     rotated, paper = without_twins(), tg.Scenario.paper()
     filters = tg.ImprovedMMSEFilter(), tg.DataAidedFilter()

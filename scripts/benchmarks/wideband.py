@@ -1,4 +1,4 @@
-"""The tables of docs/wideband.md, on Sionna's 3GPP channels."""
+"""The wideband tables of docs/results.md, on Sionna's 3GPP channels."""
 
 import time
 import warnings
@@ -216,19 +216,16 @@ def speed() -> None:
 
     plain, usual, quick, both = _seconds(theirs, partial(default, y), partial(fast, y), backward)
     header(*COLUMNS)
-    compare("The default, {}", "Sionna's least squares, {}", (usual, plain), "at most 5")
-    compare("`fast=True`, {}", "Sionna's least squares, {}", (quick, plain), "at most 1")
-    compare("Forward and backward, {}", "Forward, {}", (both, usual), "at most 4")
+    compare("The default, {}", "Sionna's least squares, {}", (usual, plain))
+    compare("`fast=True`, {}", "Sionna's least squares, {}", (quick, plain))
+    compare("Forward and backward, {}", "Forward, {}", (both, usual))
     grid, online, fresh = own_cell(grids[1]), ofdm.OnlineEstimator(array), ofdm.ChannelEstimator(array).posterior
     online.update(grid[:4])
     compare(
-        "A slot of a stream, {}",
-        "A fresh fit, {}",
-        _seconds(*(partial(x, grid[5]) for x in (online.posterior, fresh))),
-        "below 1",
+        "A slot of a stream, {}", "A fresh fit, {}", _seconds(*(partial(x, grid[5]) for x in (online.posterior, fresh)))
     )
     wide = (tg.WidebandScenario(array=array, resource_blocks=x).sample(1, seed(0)).grid for x in (240, 24))
-    compare("240 resource blocks, {}", "24, {}", _seconds(*(partial(fresh, x) for x in wide), repeats=2), "at most 10")
+    compare("240 resource blocks, {}", "24, {}", _seconds(*(partial(fresh, x) for x in wide), repeats=2))
     header("273 resource blocks, 64 antennas", "Peak memory, GB")
     for slots in (1, 4):
         row(f"{slots} slot{'s' * (slots > 1)}", f"{apart(_largest, slots):.1f}")

@@ -261,7 +261,7 @@ def table_forms(text):
     return [re.sub(r"\d+\.(\d+)", lambda found: "#." + "#" * len(found[1]), table) for table in tables]
 
 
-MANUAL = table_forms((ROOT / "docs" / "networks.md").read_text(encoding="utf-8"))
+MANUAL = table_forms((ROOT / "docs" / "results.md").read_text(encoding="utf-8"))
 
 
 def test_the_textbook_figure(run, tmp_path, capsys):

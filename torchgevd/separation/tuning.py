@@ -1,4 +1,4 @@
-"""The numbers of the separation that were chosen by experiment. docs/constants.md says how to measure them."""
+"""The numbers of the separation that were chosen by experiment. `scripts/benchmark symbols-constants` tests each."""
 
 from dataclasses import dataclass
 

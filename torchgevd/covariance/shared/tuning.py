@@ -1,4 +1,4 @@
-"""The numbers of the covariance estimators that were chosen by experiment. docs/constants.md has what each is worth."""
+"""The numbers of the covariance estimators that were chosen by experiment. `scripts/benchmark constants` tests each."""
 
 from dataclasses import dataclass, field
 
