@@ -1,12 +1,17 @@
 """What users stored must open, whole, in every later release."""
 
 import json
+from importlib import import_module
 
+import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 import torchgevd as tg
+from tests.files import objects
 from tests.support import FILES, assert_close, draw, seed
+from torchgevd import _stored
 from torchgevd.core.versions import VERSIONS, check_stamp, stamp
 from torchgevd.io import read_blocks, read_estimates
 from torchgevd.lightning import Results, Training
@@ -45,7 +50,9 @@ def test_estimates(ending):
     assert_close(
         stored["channel"], tg.ImprovedMMSEFilter()(BLOCKS, tg.Covariances(stored["covariance"], stored["background"]))
     )
-    assert stored["rank"].shape == stored["predicted_nmse"].shape == stored["received_power"].shape == (3,)
+    assert stored["rank"].tolist() == [2, 2, 2]
+    assert_close(stored["predicted_nmse"], torch.tensor([0.3709062, 0.1452279, 0.054944]), 1e-5)
+    assert_close(stored["received_power"], torch.tensor([35435.33, 105739.2, 356343.5]), 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:weak_users")  # The second user of this grid is in a fade.
@@ -59,8 +66,9 @@ def test_wideband_state_and_estimates(version):
         torch.equal(*map(torch.as_tensor, (x, getattr(stream.covariances, name)))) for name, x in tensors.items()
     )
     stored = read_estimates(FILES / "wideband_estimates_v1.npz")
-    assert stored["error_variance"].shape == (2, 2, 2, 14, 24) and stored["interference"].shape == (2, 2, 2, 2)
-    assert stored["offset"].shape == stored["delay_spread"].shape == (2,)
+    with np.load(FILES / "wideband_estimates_v1.npz") as arrays:
+        for name in ("channel", "error_variance", "interference", "offset", "delay_spread"):
+            assert torch.equal(stored[name], torch.from_numpy(arrays[name]))
     assert stream.user_ids == ([] if version == 1 else ["a", 7])
     if version > 1:
         assert stream.predict(1e-3).channel.shape == (1, 2, 2, 14, 24)
@@ -115,7 +123,7 @@ def test_values_of_the_first_release_load_with_weights_only():
 
 @pytest.fixture
 def second():
-    """The objects that the second release saved whole. tests/files/objects.py lists them."""
+    """The objects that the second release saved whole."""
     return torch.load(FILES / "objects_v2.pt", weights_only=False)
 
 
@@ -181,6 +189,77 @@ def test_values_of_the_second_release_load_with_weights_only():
         blocks, covariances, array, grid, wideband = torch.load(FILES / "values_v2.pt", weights_only=True)
     assert tg.ImprovedMMSEFilter()(blocks, covariances).shape == (4, 2, array.antennas)
     assert tg.ofdm.MMSEFilter()(grid, wideband).shape == (1, 2, 2, 14, 24)
+
+
+def test_objects_saved_whole_by_the_third_release_hold_the_same_numbers():
+    stored = torch.load(FILES / "objects_v3.pt", weights_only=False)
+    for name, numbers in objects.numbers(stored).items():
+        for now, then in zip(tree_leaves(numbers), tree_leaves(stored["numbers"][name]), strict=True):
+            assert now is None if then is None else (now - then).abs().max() <= 1e-4 * then.abs().max(), name
+    stream = stored["wideband_online"]
+    assert (stream.user_ids, stream.forgetting, stream.history, stream.patience) == (["a", 7], 0.9, 4, 9)
+
+
+@pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
+def test_estimators_saved_whole_by_the_third_release_work_as_new_ones():
+    stored, new = torch.load(FILES / "objects_v3.pt", weights_only=False), objects.estimators()
+    for name in ("online", "wideband_online"):
+        new[name].load_state_dict(stored[name].state_dict())
+    blocks, grid = stored["blocks"], stored["grid"][:1]
+
+    def outputs(x):
+        narrowband = [module(blocks) for module in (*x["estimators"], x["online"])]
+        wideband = [module(grid) for module in (*x["wideband_estimators"], x["wideband_online"], x["searching"])]
+        return [*narrowband, *wideband, x["detector"](grid, stored["posteriors"][0].estimate())]
+
+    for now, expected in zip(outputs(stored), outputs(new), strict=True):
+        assert_close(now, expected, 1e-6)
+
+
+def test_values_of_the_third_release_load_with_weights_only():
+    with torch.serialization.safe_globals([tg.Blocks, tg.Covariances, tg.ofdm.Grid, tg.ofdm.Covariances]):
+        blocks, *fits, grid, wideband = torch.load(FILES / "values_v3.pt", weights_only=True)
+    whole = torch.load(FILES / "objects_v3.pt", weights_only=False)
+    for fit, expected in zip(fits, whole["numbers"]["filtered"], strict=False):
+        assert_close(tg.ImprovedMMSEFilter().posterior(blocks[:2], fit).error_variance, expected, 1e-4)
+    assert grid.user_ids == ("a", 7) and torch.equal(wideband.power, whole["wideband_fit"].power)
+
+
+@pytest.mark.parametrize("name", ["narrowband", "wideband", "network"])
+def test_evaluations_saved_whole_keep_their_results_and_run_again(name):
+    stored = torch.load(FILES / "evaluations_v3.pt", weights_only=False)
+    model, data = stored[name]
+    assert model.results.records == stored["records"][name] and model.results.table()
+    again, new = (objects.tested(*pair)[0].results for pair in ((model, data), objects.evaluations()[name]))
+    assert again.records == new.records and again.settings == new.settings
+
+
+def test_a_training_saved_whole():
+    model, data = torch.load(FILES / "evaluations_v3.pt", weights_only=False)["training"]
+    assert_close(model.covariance(BLOCKS).channel, tg.GEVDCovariance()(BLOCKS).channel)
+    now, new = (next(iter(x.val_dataloader())) for x in (data, objects.training()[1]))
+    assert torch.equal(now.train.pilot, new.train.pilot)
+
+
+def test_sionna_objects_saved_whole_by_the_third_release():
+    stored = torch.load(FILES / "sionna_v3.pt", weights_only=False)
+    assert torch.equal(stored["receiver"](stored["received"], 0.01), stored["bits"])
+    assert torch.equal(stored["reception"].bits, stored["bits"]) and stored["reception"].crc_status.all()
+    assert stored["neural_link"] == tg.sionna.NeuralRxLink(2) and stored["detector"].estimator is stored["estimator"]
+    model, data = stored["link"]
+    assert model.results.curve("ls", "bler")[0].tolist() == [1.0, 0.0]
+    assert objects.tested(model, data)[0].results.curve("ls", "bler")[0].tolist() == [1.0, 0.0]
+
+
+def test_every_path_in_the_tables_leads_to_a_class():
+    for old, new in _stored.MOVED_CLASSES.items():
+        assert _stored.find(old) is _stored.find(new)
+    for new in _stored.MOVED_MODULES.values():
+        import_module(f"torchgevd.{new}")
+    for path in [*_stored.ADDED, *_stored._MIGRATIONS]:
+        kind = _stored.find(path)
+        assert f"{kind.__module__}.{kind.__name__}" == f"torchgevd.{path}"
+        assert kind.__setstate__ is _stored.Stored.__setstate__, f"{path} would skip its migration."
 
 
 @pytest.mark.parametrize("version", ["1", " 1", "1.0", 1.0])

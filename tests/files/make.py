@@ -1,8 +1,7 @@
 """Writes the sample files here: python -m tests.files.make, then octave make_octave.m in this folder.
 
 Files that exist are kept. Those with a version in their name stand for what users stored, and must never be made again.
-objects_v*.pt, values_v*.pt and sionna_v2.pt hold objects that a release saved whole, so only
-that release can make them.
+objects.py writes those that hold objects saved whole, which only their own release can make.
 """
 
 import h5py
