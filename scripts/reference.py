@@ -17,6 +17,7 @@ PUBLIC = {
     for prefix, package in PACKAGES.items()
     for name in package.__all__
     if not inspect.ismodule(getattr(package, name))
+    and (package is tg or getattr(tg, name, None) is not getattr(package, name))  # Each is listed once.
 }
 # The tests run every example after these lines.
 PRELUDE = """import torch

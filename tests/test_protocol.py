@@ -11,7 +11,7 @@ import torch
 
 import torchgevd as tg
 from tests.support import seed
-from torchgevd.core import protocol
+from torchgevd.core.estimators import BatchEstimator, StreamEstimator
 from torchgevd.core.notices import notify
 
 
@@ -41,7 +41,7 @@ def saved_and_loaded(value):
 
 
 def test_every_exported_module_has_a_base_of_the_protocol(kind):
-    bases = (protocol.CovarianceModule, protocol.FilterModule, protocol.BatchEstimator, protocol.StreamEstimator)
+    bases = (tg.CovarianceModule, tg.FilterModule, BatchEstimator, StreamEstimator)
     for ending, base in zip(("Covariance", "Filter", "ChannelEstimator", "OnlineEstimator"), bases, strict=True):
         found = [getattr(kind.package, name) for name in kind.package.__all__ if name.endswith(ending)]
         assert found and all(issubclass(x, base) for x in found)
@@ -82,7 +82,7 @@ def test_a_stream_resumes_from_its_state_with_its_forgetting(kind, started):
     if started:
         first.update(early)
     second.load_state_dict(saved_and_loaded(first.state_dict()))
-    assert second.forgetting == 0.9 and bool(second.covariances) == started
+    assert second.forgetting == 0.9
     assert torch.equal(second.posterior(late).channel, first(late))
 
 
@@ -90,26 +90,25 @@ def test_a_reset_stream_is_a_new_one(kind):
     online, (early, late) = kind.package.OnlineEstimator(), halves(kind.signals)
     online.update(early)
     online.reset()
-    assert not online.covariances and torch.equal(online(late), kind.package.OnlineEstimator()(late))
+    with pytest.raises(ValueError, match="have arrived"):
+        online.covariances()
+    assert torch.equal(online(late), kind.package.OnlineEstimator()(late))
 
 
-def test_covariances_are_an_attribute_and_a_call(kind):
+def test_covariances_are_a_plain_value(kind):
     online = kind.package.OnlineEstimator()
     expected = online(kind.signals)
-    read = online.covariances
-    for covariances in (read, read(), read.detach(), read.to("cpu"), copy.deepcopy(read), saved_and_loaded(read)):
-        assert isinstance(covariances, kind.package.Covariances)
+    read = online.covariances()
+    for covariances in (read, read.detach(), read.to("cpu"), copy.deepcopy(read), saved_and_loaded(read)):
+        assert type(covariances) is kind.package.Covariances and not callable(covariances)
         assert torch.allclose(online.filter(kind.signals, covariances), expected)
 
 
-def test_the_spellings_of_earlier_releases_before_and_between_updates():
-    assert tg.ofdm.OnlineEstimator().covariances is None
-    online, blocks = tg.OnlineEstimator(), tg.Scenario.paper(antennas=4, users=2).sample(40, seed(0)).blocks
-    methods = [online.covariances]
-    online.update(blocks[:20])
-    methods.append(online.covariances)
-    online.update(blocks[20:])
-    assert all(torch.equal(method().channel, online.covariances.channel) for method in methods)
+def test_update_only_learns(kind):
+    updated, called = kind.package.OnlineEstimator(), kind.package.OnlineEstimator()
+    assert updated.update(kind.signals) is None
+    called(kind.signals)
+    assert torch.equal(updated.covariances().channel, called.covariances().channel)
 
 
 def test_a_warning_says_in_fields_what_it_is_about():

@@ -61,9 +61,9 @@ def test_wideband_state_and_estimates(version):
     grid, stream = tg.io.read_grid(FILES / "grid.npz"), tg.ofdm.OnlineEstimator()
     state = torch.load(FILES / f"wideband_v{version}.pt", weights_only=True)
     stream.load_state_dict(state)
-    tensors = {name: x for name, x in state["_extra_state"].items() if name in vars(stream.covariances)}
+    tensors = {name: x for name, x in state["_extra_state"].items() if name in vars(stream.covariances())}
     assert len(tensors) >= 10 and all(
-        torch.equal(*map(torch.as_tensor, (x, getattr(stream.covariances, name)))) for name, x in tensors.items()
+        torch.equal(*map(torch.as_tensor, (x, getattr(stream.covariances(), name)))) for name, x in tensors.items()
     )
     stored = read_estimates(FILES / "wideband_estimates_v1.npz")
     with np.load(FILES / "wideband_estimates_v1.npz") as arrays:
@@ -76,7 +76,7 @@ def test_wideband_state_and_estimates(version):
     channel = tg.WidebandScenario(antennas=2, users=2, resource_blocks=2, snr_db=10.0).sample(2, seed(0)).channel
     then = tg.ofdm.nmse(stored["channel"], channel)[0]
     assert then < 0.11
-    for now in stream.filter(grid, stream.covariances), stream(grid):
+    for now in stream.filter(grid, stream.covariances()), stream(grid):
         assert tg.ofdm.nmse(now, channel)[0] < 1.2 * then
 
 

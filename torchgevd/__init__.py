@@ -8,14 +8,17 @@ from .analysis.metrics import bit_error_rate, nmse
 from .analysis.rates import MMSECombiner, MRCombiner, RZFCombiner, spectral_efficiency
 from .core.arrays import FrontEnd, LinearArray, PlanarArray
 from .core.notices import EstimationWarning
+from .core.protocol import CovarianceModule, FilterModule
 from .covariance.angular import AngularCovariance
 from .covariance.auto import AutoCovariance
+from .covariance.base import CovarianceEstimator
 from .covariance.data_aided import DataAidedCovariance
 from .covariance.gevd import GEVDCovariance
 from .covariance.learned import LearnedCovariance
 from .covariance.likelihood import LikelihoodCovariance
 from .covariance.subtraction import SubtractionCovariance
 from .estimator import ChannelEstimator
+from .filters.base import Filter
 from .filters.data_aided import DataAidedFilter
 from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
@@ -37,6 +40,8 @@ __all__ = [
     "AutoCovariance",
     "Blocks",
     "ChannelEstimator",
+    "CovarianceEstimator",
+    "CovarianceModule",
     "Covariances",
     "DataAidedCovariance",
     "DataAidedFilter",
@@ -44,6 +49,8 @@ __all__ = [
     "Diagnosis",
     "Estimate",
     "EstimationWarning",
+    "Filter",
+    "FilterModule",
     "FrontEnd",
     "GEVDCovariance",
     "ImprovedMMSEFilter",

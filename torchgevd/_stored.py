@@ -51,6 +51,7 @@ MOVED_MODULES = {
     "ofdm.tiles": "ofdm.fit.tiles",
 }
 MOVED_CLASSES = {
+    "ofdm.estimator.OnlineEstimator": "ofdm.online.OnlineEstimator",
     "simulation.network.Network": "simulation.cells.HexagonalCells",
     "ofdm.prediction.Slot": "ofdm.prediction.predictor.Slot",
     "ofdm.prediction.Soundings": "ofdm.prediction.predictor.Soundings",
@@ -64,7 +65,7 @@ ADDED: dict[str, State] = {
     "ofdm.covariance.LikelihoodCovariance": {"fast": False},
     "ofdm.covariances.Covariances": {"_whole_symbol": False},
     "ofdm.estimator.ChannelEstimator": {"neighbors": None},
-    "ofdm.estimator.OnlineEstimator": {"neighbors": None, "history": 32, "patience": 2560},
+    "ofdm.online.OnlineEstimator": {"neighbors": None, "history": 32, "patience": 2560},
     "ofdm.filter.MMSEFilter": {"fast": False},
     "ofdm.grid.Grid": {"time": None, "noise": None, "neighbors": None},
     "simulation.uplink.Uplink": {"data_power": None, "schedule_repeats": 1},
@@ -115,9 +116,11 @@ def _stream_without_past(state: State) -> None:
     state.setdefault("_past", find("model.stream.Past")())
 
 
-@migration("ofdm.estimator.OnlineEstimator")
+@migration("ofdm.online.OnlineEstimator")
 def _wideband_stream(state: State) -> None:
-    """Release 33b93cc knew no users by name."""
+    """Release 33b93cc knew no users by name. Up to 2eab69a, ``covariances`` was an attribute."""
+    if "covariances" in state:
+        state["_covariances"] = state.pop("covariances")
     state.setdefault("_roster", find("ofdm.users.Roster")())
 
 

@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from .core.protocol import BatchEstimator
+from .core.estimators import BatchEstimator
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
 from .filters.improved import ImprovedMMSEFilter

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ._stored import upgraded
 from .checks.findings import examine
 from .core.arguments import check_type
+from .core.estimators import StreamEstimator
 from .core.notices import SURPRISE, emit
-from .core.protocol import StreamEstimator, memory_of, posterior_of, takes_statistics
+from .core.protocol import memory_of, takes_statistics
 from .core.versions import check_stamp, stamp
 from .covariance.gevd import GEVDCovariance
 from .filters.improved import ImprovedMMSEFilter
@@ -21,13 +22,13 @@ from .model.statistics import Statistics
 from .model.stream import Past, kept
 
 
-class OnlineEstimator(StreamEstimator):
+class OnlineEstimator(StreamEstimator[Blocks, Covariances, Estimate]):
     """Keeps `Statistics` of all blocks so far, with the weight ``forgetting ** age`` on each.
 
     Its memory does not grow, and the result does not depend on how the stream is cut into chunks.
     ``estimator(blocks)`` adds the blocks and returns their channels ``(..., T, K, N)``; gradients reach those
     blocks and not the earlier ones. A `TrackingFilter` is also given the last pilots before each chunk.
-    ``state_dict`` holds all of that, and the forgetting factor.
+    ``state_dict`` holds all of that, and the forgetting factor. Blocks that are refused leave it unchanged.
 
     Args:
         covariance: an estimator that takes `Statistics`. Default: the rank-free `GEVDCovariance`.
@@ -42,6 +43,7 @@ class OnlineEstimator(StreamEstimator):
     """
 
     signal_type = Blocks
+    _unit = "blocks"
 
     def __init__(
         self, covariance: nn.Module | None = None, filter: nn.Module | None = None, forgetting: float = 1.0
@@ -57,31 +59,19 @@ class OnlineEstimator(StreamEstimator):
         self.statistics: Statistics | None = None
         self._past = Past()
 
-    def update(self, blocks: Blocks) -> None:
-        """Add ``blocks``, oldest first. If they are refused, the state is unchanged."""
-        self._advance(blocks)
-
     def reset(self) -> None:
         """Forget everything, as for a new set of users."""
         self.statistics, self._past = None, Past()
 
-    @property
-    def covariances(self) -> Any:
-        """The `Covariances` of the blocks so far, fitted at each access. ``covariances()`` gives the same."""
-        return _NoCovariances(self._fit) if self.statistics is None else _CurrentCovariances(self)
+    def _update(self, blocks: Blocks) -> None:
+        self._advance(blocks)
 
-    def _fit(self) -> Covariances:
-        if self.statistics is None:
-            raise ValueError("No blocks have arrived; covariances() needs a call of update() first.")
-        return self.covariance(self.statistics)
+    def _learn_and_filter(self, blocks: Blocks, filter: Callable[..., Any]) -> Any:
+        before = self._past
+        return before.filtered(filter, blocks, self.covariance(self._advance(blocks)))
 
-    def forward(self, blocks: Blocks) -> Tensor:
-        return self._past.filtered(self.filter, blocks, self.covariance(self._advance(blocks)))
-
-    def posterior(self, blocks: Blocks) -> Estimate:
-        """Add ``blocks``, and return their channels with their error."""
-        posterior = posterior_of(self.filter)
-        return self._past.filtered(posterior, blocks, self.covariance(self._advance(blocks)))
+    def _current(self) -> Covariances | None:
+        return None if self.statistics is None else self.covariance(self.statistics)
 
     def _advance(self, blocks: Blocks) -> Statistics:
         """Add ``blocks`` to the state, and return the new statistics with the gradient history of those blocks."""
@@ -113,37 +103,3 @@ class OnlineEstimator(StreamEstimator):
         state = upgraded("online", state)
         self.statistics = None if state["statistics"] is None else Statistics.from_state_dict(state["statistics"])
         self._past = Past.from_state_dict(state["past"])
-
-
-class _CurrentCovariances(Covariances):
-    """A stream's covariances, which also act as the method that returns them: a later call gives the later fit."""
-
-    __slots__ = ("_fit", "_online", "_statistics")  # Slots stay out of ``vars``, which holds a value's fields.
-
-    def __init__(self, online: OnlineEstimator) -> None:
-        self._online, self._statistics, self._fit = online, online.statistics, online._fit()
-        vars(self).update(vars(self._fit))
-
-    def __call__(self) -> Covariances:
-        return self._fit if self._online.statistics is self._statistics else self._online._fit()
-
-    # Copies, saved files and the results of ``to`` and ``detach`` are plain `Covariances`, without the estimator.
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return Covariances, (self.channel, self.background), vars(self)
-
-    @classmethod
-    def _unflatten(cls, children: Any, context: Any) -> Any:
-        return Covariances._unflatten(children, context)
-
-
-class _NoCovariances:
-    """Stands for the covariances of a stream that has had no blocks. It is false, and a call tries the fit."""
-
-    def __init__(self, fit: Callable[[], Covariances]) -> None:
-        self._fit = fit
-
-    def __bool__(self) -> bool:
-        return False
-
-    def __call__(self) -> Covariances:
-        return self._fit()

@@ -150,7 +150,8 @@ def test_an_idle_slot_gets_zeros_with_the_whole_power_as_their_error():
         changed(grid, pilots=grid.pilots * torch.tensor([1, 0])[:, None, None, None])[1],
         ofdm.OnlineEstimator(),
     )
-    fit = online.update(grid)
+    online.update(grid)
+    fit = online.covariances()
     estimate = online.posterior(idle)
     assert not estimate.channel.any() and not ofdm.LeastSquaresFilter()(idle).any()
     assert_close(estimate.error_variance[0, :, :, 0].mean((1, 2)), fit.delay_profile.sum(-1), 0.7)

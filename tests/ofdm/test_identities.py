@@ -45,12 +45,13 @@ def test_identities_follow_a_grid():
 def test_a_stream_gives_each_user_its_own_prior():
     named, placed = ofdm.OnlineEstimator(ARRAY), ofdm.OnlineEstimator(ARRAY)
     named(grant(range(4), [0, 1, 2])[0]), placed(grant(range(4), [0, 1, 2], named=False)[0])
-    first = placed.covariances
-    placed.covariances = first.select([2, None])
+    first = placed.covariances()
+    placed._covariances = first.select([2, None])
     assert torch.equal(named(grant(4, [2, 3])[0]), placed(grant(4, [2, 3], named=False)[0]))
 
     # User 0 has been idle, and finds its prior as it left it, beside one that has learnt more.
-    placed.covariances = placed.covariances.with_users([placed.covariances.select([0]), first.select([0])])
+    latest = placed.covariances()
+    placed._covariances = latest.with_users([latest.select([0]), first.select([0])])
     assert torch.equal(named(grant(5, [2, 0])[0]), placed(grant(5, [2, 0], named=False)[0]))
     assert named.user_ids == NAMES
 

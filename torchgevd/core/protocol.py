@@ -3,112 +3,50 @@
     signals ──> covariance module ──> covariances ──> filter ──> channels, or an estimate with its error
 
 The signals are `Blocks` or an `ofdm.Grid`. Both have a length ``T`` in time, along which they can be sliced and
-joined with ``cat``. Streams, files and Lightning are written against the classes here, and so serve both kinds.
+joined with ``cat``. Streams, files and Lightning are written against this protocol, and so serve both kinds.
 A plain ``nn.Module`` with the same ``forward`` can stand in for a covariance module or a filter: the functions at
 the end of this file give it the defaults.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar
 
-from torch import Tensor, nn
+from torch import nn
 
 from .._stored import Stored
-from .arguments import check_type
-from .values import Value
-
-Signals = TypeVar("Signals")
-Posterior = TypeVar("Posterior")
 
 
 class CovarianceModule(Stored, nn.Module):
-    """A module ``signals -> covariances``.
+    """The base of a module ``signals -> covariances``. A wideband one subclasses it directly.
+
+    A narrowband one subclasses `CovarianceEstimator`, which adds the checks of its input.
 
     Attributes:
         takes_statistics: whether it also accepts the running sums of the signals, `Statistics`, in their place.
+
+    Example:
+        >>> isinstance(tg.ofdm.LikelihoodCovariance(), tg.CovarianceModule)
+        True
     """
 
     takes_statistics: ClassVar[bool] = False
 
 
 class FilterModule(Stored, nn.Module):
-    """A module ``(signals, covariances) -> channels``. If it can state its error, it has a method ``posterior``.
+    """The base of a module ``(signals, covariances) -> channels``. A wideband filter subclasses it directly.
 
-    That method takes the same arguments, and returns an estimate with ``channel`` and ``error_variance``.
+    If it can state its error, it has a method ``posterior``, which takes the same arguments and returns an estimate
+    with ``channel`` and ``error_variance``. A narrowband filter subclasses `Filter`.
 
     Attributes:
         needs_covariances: whether the channels depend on the covariances. If not, an estimator skips its fit.
+
+    Example:
+        >>> isinstance(tg.ofdm.MMSEFilter(), tg.FilterModule)
+        True
     """
 
     needs_covariances: ClassVar[bool] = True
-
-
-class CallableValue(Value):
-    """A value that returns itself when called, so ``online.covariances`` may be written with or without ``()``."""
-
-    def __call__(self) -> Self:
-        return self
-
-
-class _Joined(Stored, nn.Module):
-    """A covariance module and a filter for one kind of signals.
-
-    Attributes:
-        signal_type: `Blocks` or `ofdm.Grid`.
-    """
-
-    signal_type: ClassVar[type]
-
-    def __init__(self, covariance: nn.Module, filter: nn.Module) -> None:
-        super().__init__()
-        check_type("covariance", covariance, nn.Module)
-        check_type("filter", filter, nn.Module)
-        self.covariance, self.filter = covariance, filter
-
-
-class BatchEstimator(_Joined, Generic[Signals, Posterior]):
-    """Fits the covariances on ``train``, and estimates the channels of ``test``, or of ``train`` again."""
-
-    def forward(self, train: Signals, test: Signals | None = None) -> Tensor:
-        covariances = self.covariance(train) if needs_covariances(self.filter) else None
-        return self.filter(train if test is None else test, covariances)
-
-    def posterior(self, train: Signals, test: Signals | None = None) -> Posterior:
-        """The same channels with their error, that of the fit included."""
-        return posterior_of(self.filter)(train if test is None else test, self.covariance(train))
-
-
-class StreamEstimator(_Joined, ABC):
-    """Learns from each chunk of a stream, and then estimates its channels. Its memory does not grow.
-
-    A subclass has ``forward(signals)``, ``posterior(signals)``, which adds the error, and ``update(signals)``, which
-    only learns. Its ``covariances`` can be read as an attribute or called, and are false until signals have arrived.
-    ``state_dict`` holds all that was learnt, and ``forgetting``.
-    """
-
-    def __init__(self, covariance: nn.Module, filter: nn.Module, forgetting: float) -> None:
-        super().__init__(covariance, filter)
-        self.forgetting = checked_forgetting(forgetting)
-
-    @abstractmethod
-    def reset(self) -> None:
-        """Forget everything, as for a new set of users."""
-
-    @abstractmethod
-    def _state(self) -> dict[str, Any]:
-        """What has been learnt, as tensors and plain values."""
-
-    @abstractmethod
-    def _load(self, state: Any) -> None:
-        """Restore what `get_extra_state` gave in this or an earlier release, or raise and change nothing."""
-
-    def get_extra_state(self) -> dict[str, Any]:
-        return self._state() | {"forgetting": self.forgetting}
-
-    def set_extra_state(self, state: Any) -> None:
-        self._load(state)
-        self.forgetting = state.get("forgetting", self.forgetting)  # The first wideband format lacks it.
 
 
 def checked_forgetting(forgetting: float) -> float:

@@ -6,7 +6,8 @@ from typing import Any
 from torch import nn
 
 from ..core.arrays import Array
-from ..core.protocol import BatchEstimator, needs_covariances, takes_statistics
+from ..core.estimators import BatchEstimator
+from ..core.protocol import needs_covariances, takes_statistics
 from ..model.statistics import Statistics
 from ..network import Deployment
 from ..simulation import Replay, Scenario

@@ -6,10 +6,11 @@ from .covariances import Covariances
 from .data_aided import DataAidedFilter
 from .detector import Detector
 from .estimate import Estimate
-from .estimator import ChannelEstimator, OnlineEstimator
+from .estimator import ChannelEstimator
 from .filter import MMSEFilter
 from .grid import Grid
 from .least_squares import LeastSquaresFilter
+from .online import OnlineEstimator
 from .posterior import Posterior
 from .sample import Sample, nmse
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._stored import upgraded
-from ..core.protocol import CallableValue
+from ..core.values import Value
 from ..core.versions import check_stamp, stamp
 from ..linalg.basics import squared
 from .grid import fits
@@ -18,7 +18,7 @@ TENSORS = {"beams": 3, "power": 3, "count": 3, "offset": 1, "doppler": 1, "backg
 OF_USERS = ("beams", "power", "count", "offset", "doppler")  # In these, the first of those axes is the users'.
 
 
-class Covariances(CallableValue):
+class Covariances(Value):
     """Each user's power over beams, delays and Doppler, and the interference. `LikelihoodCovariance` makes one.
 
     A user's channel is a sum of independent paths, one for each of ``A`` beams and ``D`` delays. The values are in

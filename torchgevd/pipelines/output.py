@@ -14,7 +14,7 @@ from ..core.versions import VERSIONS
 from ..io.estimates import WIDEBAND_FIELD
 from ..io.writing import Writer
 from ..linalg.basics import ratio, squared
-from ..ofdm.estimator import fit_is_filter, with_found_neighbors
+from ..ofdm.stages import fit_is_filter, with_found_neighbors
 
 SlotHook = Callable[[ofdm.Grid, Any], Any]
 
