@@ -73,6 +73,10 @@ def checked_serving(serving: Any, gain: Tensor) -> Tensor:
 
 def tracked_users(gain: Tensor, serving: Tensor, tracked: int | str | None) -> Tensor:
     """Each station's own users in their order, and then the strongest others, ``(L, K)``."""
-    count = gain.shape[1] if tracked == "all" else 0 if tracked is None else whole("tracked", tracked, 1)  # type: ignore[arg-type]
+    count = 0
+    if tracked == "all":
+        count = gain.shape[1]
+    elif tracked is not None:
+        count = whole("tracked", tracked, 1)  # type: ignore[arg-type]
     order = torch.where(serving, torch.inf, gain).argsort(dim=-1, descending=True, stable=True)
     return order[:, : max(count, int(serving.sum(-1).max()))]

@@ -101,7 +101,7 @@ def local_vectors(sent: Transmission, known: Knowledge, partners: int = PARTNERS
     (gains, disturbance), width = known, sent.users.shape[1]
     vectors = mmse_vectors(gains, disturbance)
     mean = vectors.transpose(1, 2).flatten(-2).conj() @ gains.transpose(1, 2).flatten(-2).mT / gains.shape[1]
-    # An MMSE combiner's output power equals its mean gain. Less the power of the mean gains, that leaves the variance
+    # For an MMSE combiner, E|vᴴy|² equals its mean gain. Subtracting the power of the mean gains leaves a variance
     # that is independent between stations, by which each station's output is whitened.
     whitener = safe_sqrt(reciprocal(mean.diagonal(dim1=-2, dim2=-1).real - squared(mean).sum(-1)))
     chosen = _strongest(sent, squared(gains).sum((1, 3)), partners)

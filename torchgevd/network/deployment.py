@@ -122,7 +122,9 @@ class Deployment(Stored):
         gain, serving = trace(self.channel.detach()), settings["serving"]
         sending["schedule"] = "random" if schedule == "random" else "fixed"
         self.uplink = Uplink(gain.shape[1], 0, self.channel.shape[-1], gain.device, **sending)
-        clustered = isinstance(serving, str) and bool(one_of("serving", serving, ("clusters",)))
+        clustered = isinstance(serving, str)
+        if clustered:
+            one_of("serving", serving, ("clusters",))
         if self.uplink.assignment is None and (clustered or schedule == "assigned"):
             self.uplink.assignment = access.least_contaminated(gain, self.uplink.pilots)
         if clustered:
@@ -225,7 +227,8 @@ class Deployment(Stored):
     def to(self, device: Any) -> "Deployment":
         """The same on another device. The covariances stay in double precision."""
         other = copy.copy(self)
-        other.layout, other.uplink = self.layout and self.layout.to(device), copy.copy(self.uplink)
+        other.layout = None if self.layout is None else self.layout.to(device)
+        other.uplink = copy.copy(self.uplink)
         for part in (other, other.uplink):
             vars(part).update({name: x.to(device) for name, x in vars(part).items() if isinstance(x, Tensor)})
         return other
@@ -245,7 +248,8 @@ class Deployment(Stored):
         channel, uplink = self.channel[stations], self.uplink
         users = checked_users(users, channel.shape[:2], channel.device)
         sizes = {"stations": len(users), "users": channel.shape[1], "tracked": users.shape[1]}
-        check_memory(users.numel() * (channel.shape[1] * (uplink.schedule == "fixed") + channel[0, 0].numel()), **sizes)
+        overlaps = channel.shape[1] if uplink.schedule == "fixed" else 0  # Each tracked user has one with every user.
+        check_memory(users.numel() * (overlaps + channel[0, 0].numel()), **sizes)
         untracked = uplink.power * torch.ones_like(channel[..., 0, 0].real).scatter(-1, users, 0)
         own = channel[torch.arange(len(users), device=users.device)[:, None], users]
         background = uplink.noise + combine(untracked[:, None], channel)[:, 0]

@@ -27,7 +27,8 @@ WORKSPACE = 6  # The distances, angles and gains of one pair of positions take t
 
 def _number(name: str, value: Any, least: float = 0.0) -> float:
     if not isinstance(value, Real) or not math.isfinite(value) or value < least:  # type: ignore[operator]
-        raise ValueError(f"{name} is {value!r}; it needs a finite number{f' from {least:g}' * (least > -math.inf)}.")
+        bound = f" from {least:g}" if least > -math.inf else ""
+        raise ValueError(f"{name} is {value!r}; it needs a finite number{bound}.")
     return float(value)
 
 

@@ -183,16 +183,16 @@ def scores(
     learns = isinstance(estimator, ChannelEstimator)
     if train is not None and not learns:
         raise ValueError("train is given beside a filter, which has known statistics; it needs a ChannelEstimator.")
-    tracked, (_, everyone), served = test.users.shape[1], test.serving.shape, int(test.serving.sum(-1).max())
-    if (
-        bound is not None
-        and one_of("bound", bound, (*BOUNDS, "estimates")) == "estimates"
-        and (learns or tracked < everyone)
-    ):
+    tracked, everyone = test.users.shape[1], test.serving.shape[1]
+    served = int(test.serving.sum(-1).max())
+    if bound is not None:
+        one_of("bound", bound, (*BOUNDS, "estimates"))
+    if bound == "estimates" and (learns or tracked < everyone):
         raise ValueError("bound is 'estimates', which needs known statistics and tracked='all'; use 'genie' or 'uatf'.")
     if test.served[:, :served].sum() < test.serving.sum():
         raise ValueError("test tracks other users before those that a station serves; it needs the served ones first.")
-    names, shared = [one_of("combiner", x, COMBINERS) for x in combiners], bool((test.serving.sum(0) > 1).any())
+    names = [one_of("combiner", x, COMBINERS) for x in combiners]
+    shared = bool((test.serving.sum(0) > 1).any())  # Whether some user is served by several stations.
 
     @cache
     def estimated(width: int) -> _Estimated:

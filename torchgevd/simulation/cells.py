@@ -127,7 +127,8 @@ class HexagonalCells:
         gain = 10 ** (decibels / 10)
 
         azimuth, elevation = geometry.directions(position, HEIGHT)
-        elevation = elevation * (array.shape[2] > 1)
+        if array.shape[2] == 1:  # An array of one row sees all users in its own plane.
+            elevation = torch.zeros_like(elevation)
         where = (array, azimuth, elevation, math.radians(self.spread), math.radians(self.elevation_spread))
         if self.clusters:
             covariance = scale(gain, scattering.clustered(*where, self.clusters, generator))

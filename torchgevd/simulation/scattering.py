@@ -84,7 +84,9 @@ def clustered(
     each, rays = (len(azimuth), clusters, 1), (len(azimuth), clusters, RAYS)
     across = azimuth[:, None, None] + spread * normal(each, generator) + CLUSTER_SPREAD * normal(rays, generator)
     up = elevation[:, None, None] + elevation_spread * normal(each, generator)
-    up = (up + CLUSTER_SPREAD / 2 * normal(rays, generator)) * (array.shape[2] > 1)
+    up = up + CLUSTER_SPREAD / 2 * normal(rays, generator)
+    if array.shape[2] == 1:  # An array of one row sees all rays in its own plane.
+        up = torch.zeros_like(up)
     leakage = math.sqrt(CROSS_POLAR) * normal((2, *rays), generator)
     angle, phase = 2 * math.pi * uniform((2, *each), generator) + leakage
     power = -torch.log1p(-uniform(each, generator))

@@ -13,8 +13,9 @@ UPLINK_SETTINGS = tuple(inspect.getfullargspec(Uplink.__init__).kwonlyargs)
 
 def check_settings(settings: dict[str, Any], known: tuple[str, ...]) -> None:
     """Raise an error that lists the ``known`` settings if ``settings`` has another."""
-    for name in settings.keys() - set(known):
-        raise ValueError(f"{name} is not a setting here; the settings are {', '.join(known)}.")
+    for name in settings:
+        if name not in known:
+            raise ValueError(f"{name} is not a setting here; the settings are {', '.join(known)}.")
 
 
 def own_generator(generator: torch.Generator | None) -> torch.Generator:
