@@ -16,6 +16,8 @@ import torchgevd as tg
 from tests.cli.measuring import measured
 from tests.support import FILES, ROOT, awkward, draw, events
 from torchgevd.cli import main, networks, parser, plots, reproduce, specs
+from torchgevd.cli.folders import claimed_folder
+from torchgevd.cli.modes import MODES
 from torchgevd.cli.paper import paper_points
 from torchgevd.cli.runner import Runner
 from torchgevd.io import read_estimates, write_blocks
@@ -123,6 +125,35 @@ def test_a_folder_takes_one_run_at_a_time(run, tmp_path):
                 assert "another run is writing" in run(f"{line} --out {first.folder}", 2).err
     run(f"{line} --out ev")
     assert "earlier run" in run(f"{line} --out ev", 2).err and not (tmp_path / "ev/running").exists()
+
+
+def test_the_file_of_a_killed_run_blocks_nothing_and_a_users_own_is_kept(tmp_path):
+    (tmp_path / "running").touch()
+    with claimed_folder(str(tmp_path), "evaluate"):
+        assert (tmp_path / "running").exists()
+    (tmp_path / "running").write_text("mine")
+    with pytest.raises(ValueError, match="holds a file named running"), claimed_folder(str(tmp_path), "evaluate"):
+        pass
+    assert (tmp_path / "running").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown"),
+    [
+        ("--help", "--covariances"),
+        ("--help wideband", "--slots"),
+        ("--wideband -h", "--slots"),
+        ("--help layout", "--reuse"),
+        ("--link cellular --help", "--errors"),
+    ],
+)
+def test_the_help_shows_one_mode_and_the_way_to_the_others(flags, shown, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["evaluate", *flags.split()])
+    page = capsys.readouterr().out
+    listed = set(re.findall(r"^  (--[\w-]+)", page, re.M))
+    assert listed & {"--covariances", "--slots", "--reuse", "--errors", "--runs"} == {shown, "--runs"}
+    assert all(f"--help {mode.name}" in page for mode in MODES[1:])
 
 
 @pytest.mark.slow

@@ -98,12 +98,12 @@ def test_weights_follow_the_blocks_to_their_device():
     assert tg.Statistics.from_blocks(blocks, torch.ones(len(blocks))).total.is_meta
 
 
-def test_the_shared_chart_takes_each_methods_own_run_and_no_epoch_is_logged(tmp_path):
+def test_the_shared_chart_takes_each_methods_own_run(tmp_path):
     evaluate({"blocks": [20]}, logger=TensorBoardLogger(tmp_path, "", "", default_hp_metric=False))
     logged = events(tmp_path)
     layout = Layout.FromString(logged.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0])
     assert list(layout.category[0].chart[0].multiline.tag) == ["^all_methods/nmse_vs_blocks$"]
-    assert set(logged.Tags()["scalars"]) == {"nmse_vs_blocks/gevd", "final_nmse/gevd"}
+    assert set(logged.Tags()["scalars"]) == {"nmse_vs_blocks/gevd", "final_nmse/gevd", "epoch"}
 
 
 def test_a_figure_fits_a_column_and_reads_in_grey():

@@ -1,12 +1,16 @@
 import pytest
 import pytorch_lightning as pl
 import torch
+from packaging.version import Version
 
 import torchgevd as tg
 from tests.support import FILES, seed
 from torchgevd.lightning import Episode, Training, TrainingData, recorded_episodes
 
 SCENARIO = tg.Scenario.paper(antennas=12, users=3, pilots=4, data_samples=10)
+needs_weights_only = pytest.mark.skipif(
+    Version(pl.__version__) < Version("2.6"), reason="Trainer.fit takes weights_only from Lightning 2.6 on"
+)
 
 
 def episode(generator):
@@ -43,6 +47,7 @@ def test_training_beats_the_rank_free_rule(loss):
     assert fit.validate(Training(model.covariance), unseen, verbose=False)[0]["validation/loss"] < -0.02
 
 
+@needs_weights_only
 def test_resuming_equals_an_unbroken_run(tmp_path):
     class Save(pl.Callback):
         def on_train_epoch_end(self, trainer, module):
@@ -54,8 +59,12 @@ def test_resuming_equals_an_unbroken_run(tmp_path):
     assert all(map(torch.equal, unbroken.parameters(), resumed.parameters()))
 
 
-def test_clear_errors():
+@needs_weights_only
+def test_a_checkpoint_of_another_size_is_refused():
     with pytest.raises(ValueError, match="checkpoint does not fit"):
         trainer(2).fit(Training(), TrainingData(episode), ckpt_path=FILES / "checkpoint_v1.ckpt", weights_only=True)
+
+
+def test_the_nmse_loss_refuses_a_recording():
     with pytest.raises(ValueError, match="use loss='likelihood'"):
         trainer(1).fit(Training(), TrainingData(recorded_episodes(SCENARIO.sample(80, seed(0)).blocks, 12)))

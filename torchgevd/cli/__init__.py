@@ -24,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
             help=text.splitlines()[0],
             description=text,
             formatter_class=argparse.RawDescriptionHelpFormatter,
+            add_help=module is not evaluate,  # That command has a help for each of its modes.
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -1,30 +1,59 @@
 """Compare any estimators on any scenario or file of channels, swept over one setting.
 
-  torchgevd evaluate --estimators gevd likelihood angular known --antennas 64 --sweep blocks=30,100,300
-  torchgevd evaluate --array 4x4x2 --clusters 3 --blocks 60 --sweep jammer_db=0,20,40
-  torchgevd evaluate --estimators auto auto+tracking --antennas 32 --sweep block_doppler=0,0.01,0.05
-  torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
-  torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
-  torchgevd evaluate --layout textbook --antennas 32 --runs 2 --sweep reuse=1,2
-  torchgevd evaluate --link cellular --estimators torchgevd ls+idd --sweep snr_db=8,10,12,14
-
-known stands for the true statistics, with any filter: known+mmse. With --channels it has the file's own sample
-covariances.
+torchgevd evaluate --estimators gevd likelihood angular known --antennas 64 --sweep blocks=30,100,300
+torchgevd evaluate --array 4x4x2 --clusters 3 --blocks 60 --sweep jammer_db=0,20,40
+torchgevd evaluate --estimators auto auto+tracking --antennas 32 --sweep block_doppler=0,0.01,0.05
+torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
+torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
+torchgevd evaluate --layout textbook --antennas 32 --runs 2 --sweep reuse=1,2
+torchgevd evaluate --link cellular --estimators torchgevd ls+idd --sweep snr_db=8,10,12,14
 """
 
-from argparse import ArgumentParser, Namespace
+from argparse import SUPPRESS, Action, ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
 from typing import Any
 
-from ..sionna import baselines
-from . import specs, wideband
 from .flags import add_run_arguments
 from .modes import MODES
 from .modes.base import COMBINERS, RUNS, Mode, option
 
+MODES_HELP = """This page has the flags of one mode. To see those of another:
+  torchgevd evaluate --help             one station's coherence blocks, and the settings that other modes share
+  torchgevd evaluate --help wideband    OFDM slots with 5G NR pilots
+  torchgevd evaluate --help layout      whole networks
+  torchgevd evaluate --help link        block errors of 5G links in Sionna"""
 
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = f"{specs.HELP}\n{wideband.HELP}\n{baselines.HELP}"
-    parser.add_argument("--estimators", nargs="+", metavar="SPEC", help="see below; default: ls gevd likelihood known")
+
+class _ModeHelp(Action):
+    """Prints the flags of the mode that is named after ``--help``, or else chosen by the flags before it."""
+
+    def __call__(self, parser: ArgumentParser, args: Namespace, name: Any, option_string: str | None = None) -> None:
+        mode = next((mode for mode in MODES if mode.name == name), _flagged_mode(args))
+        page = ArgumentParser(
+            prog=parser.prog,
+            usage="%(prog)s [flags]",
+            description=parser.description,
+            epilog=f"{mode.estimators}\n\n{MODES_HELP}",
+            formatter_class=RawDescriptionHelpFormatter,
+            add_help=False,
+        )
+        add_arguments(page, [mode])
+        page.print_help()
+        parser.exit()
+
+
+def add_arguments(parser: ArgumentParser, modes: Sequence[Mode] = MODES) -> None:
+    parser.add_argument(
+        "-h",
+        "--help",
+        action=_ModeHelp,
+        nargs="?",
+        choices=[mode.name for mode in MODES],
+        default=SUPPRESS,
+        metavar="MODE",
+        help="show the flags of one mode: %(choices)s",
+    )
+    parser.add_argument("--estimators", nargs="+", metavar="SPEC", help="see below")
     parser.add_argument("--sweep", metavar="SETTING=A,B,...", help="blocks, or any setting below")
     parser.add_argument("--blocks", type=int, help="to fit on (default 300, or at most 3/4 of a recording)")
     parser.add_argument(
@@ -33,7 +62,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default="mmse",
         help="for the rates and the bit errors (default mmse)",
     )
-    for mode in MODES:
+    for mode in modes:
         mode.add_arguments(parser)
     add_run_arguments(parser, runs=RUNS)
 
@@ -42,9 +71,14 @@ def _is_given(args: Namespace, name: str | None) -> bool:
     return name is not None and getattr(args, name) is not None and getattr(args, name) is not False
 
 
+def _flagged_mode(args: Namespace) -> Mode:
+    """The last mode whose flag is given, or else the default one."""
+    return next((mode for mode in reversed(MODES) if _is_given(args, mode.flag)), MODES[0])
+
+
 def _chosen_mode(args: Namespace) -> Mode:
     """The mode that the flags ask for, after checking that it takes all the others that were given."""
-    chosen = next((mode for mode in reversed(MODES) if _is_given(args, mode.flag)), MODES[0])
+    chosen = _flagged_mode(args)
     allowed = (chosen.flag, *chosen.takes(args))
     for mode in MODES:
         for name in (*mode.flags, mode.flag):

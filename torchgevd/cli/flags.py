@@ -12,7 +12,7 @@ def add_run_arguments(parser: ArgumentParser, runs: int) -> None:
     group.add_argument("--db", action="store_true", help="draw the NMSE in dB")
     group.add_argument("--accelerator", default="cpu", choices=("cpu", "cuda", "gpu", "auto"))
     group.add_argument("--devices", default="1", help="processes on each node, or a list of GPUs; they share the runs")
-    group.add_argument("--num-nodes", "--num_nodes", type=int, default=1)
+    group.add_argument("--num-nodes", type=int, default=1)
     group.add_argument("--workers", type=int, default=0, help="DataLoader workers that simulate")
 
 

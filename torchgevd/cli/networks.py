@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.notices import EstimationWarning
+from ..io.writing import replacing
 from ..network import CELLULAR, Deployment
 from .flags import given
 from .modes.layout import RANDOM, receiver
@@ -40,7 +41,8 @@ def _sum_rates(known: "Results", learnt: "Results | None", users: int) -> list[t
     ``known-fixed``.
     """
     rows = []
-    for results, bound in [(known, "estimates"), *([(learnt, "genie")] if learnt else [])]:
+    parts = [(known, "estimates")] if learnt is None else [(known, "estimates"), (learnt, "genie")]
+    for results, bound in parts:
         for value, method in product(results.values, results.methods):
             name = f"{method}-fixed" if results is learnt and method == REFERENCE else method
             rates = (users * results.per_user(method, value, metric).mean() for metric in ("rate", "downlink"))
@@ -85,16 +87,17 @@ def _user_rate_summary(results: "Results", methods: Sequence[tuple[str, str]], b
 
 
 def _print_summary(rows: list[list[Any]]) -> None:
-    from ..lightning.results import markdown
+    from ..lightning.tables import markdown
 
     print(f"Summary\n\n{markdown(rows)}\n")
 
 
 def _write(path: Path, header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> None:
-    from ..lightning.results import aligned, write_rows
+    from ..lightning.tables import aligned, write_rows
 
-    write_rows(path, [header, *rows])
-    print(f"\n{path.name}, in bit/s/Hz\n{aligned([header, *(tuple(map(str, row)) for row in rows)])}\n")
+    with replacing(path) as partial_file:
+        write_rows(partial_file, [header, *rows])
+    print(f"\n{path.name}, in bit/s/Hz\n{aligned([header, *rows])}\n")
 
 
 def _write_users(folder: Path, name: str, results: "Results") -> None:
@@ -122,7 +125,7 @@ def _cell_free(args: Namespace, layout: Callable[..., Deployment], **sizes: Any)
             )
             figures = partial(plots.cell_free_figures, ending=ending)
             runner.evaluate(model, data, f"nmse_cell_free{ending}", figures, quiet=True)
-            if runner.first and runner.folder:
+            if runner.folder is not None:
                 _write_users(runner.folder, f"user_rates{ending}.csv", model.results)
                 _print_summary(_user_rate_summary(model.results, list(product(CLUSTERED, STATISTICS)), "Assigned"))
 
@@ -149,20 +152,24 @@ def reproduce(args: Namespace, layout: Callable[..., Deployment]) -> None:
     if not args.quick:
         methods["data-aided"] = receiver("data-aided+data-aided", CELLULAR, RANDOM)
         methods["data-aided-array"] = receiver("data-aided-array+data-aided", CELLULAR[:2], RANDOM)
-    few, learnt = given(args.learnt_runs, min(runs, 1 if args.quick else LEARNT_DROPS)), NetworkEvaluation(methods)
-    every = NetworkData(layout, {"reuse": REUSE}, runs=runs, **common)
-    some = NetworkData(layout, {"reuse": REUSE[:1]}, runs=few, **common) if few else None
+    learnt = NetworkEvaluation(methods)
+    learnt_runs = given(args.learnt_runs, min(runs, 1 if args.quick else LEARNT_DROPS))
+    jobs = [("known", known, NetworkData(layout, {"reuse": REUSE}, runs=runs, **common))]
+    if learnt_runs:
+        jobs.append(("learnt", learnt, NetworkData(layout, {"reuse": REUSE[:1]}, runs=learnt_runs, **common)))
     shown = [(combiner, name) for name in STATISTICS for combiner in ("S-MMSE", "M-MMSE")]
     users = layout(antennas=1).users.shape[-1]
     with Runner(args, "reproduce") as runner:
-        for name, model, data in [("known", known, every), *([("learnt", learnt, some)] if some else [])]:
+        for name, model, data in jobs:
             figures = partial(plots.textbook_figures, name=name, users=users)
             runner.evaluate(model, data, f"nmse_textbook_{name}", figures, quiet=True)
             # The tables are written after each part, so that an interrupt of the second keeps those of the first.
-            if runner.first and runner.folder:
+            if runner.folder is not None:
                 _write_users(runner.folder, f"user_rates_{name}.csv", model.results)
                 rows = _sum_rates(known.results, learnt.results if model is learnt else None, users)
                 header = ("reuse", "combiner", "statistics", "uplink", "downlink", "drops", "bound")
                 _write(runner.folder / "sum_rates.csv", header, rows)
-                summary = _user_rate_summary(model.results, shown, "Fixed") if model is learnt else None
-                _print_summary(summary or _sum_rate_summary(known.results, users))
+                if model is learnt:
+                    _print_summary(_user_rate_summary(learnt.results, shown, "Fixed"))
+                else:
+                    _print_summary(_sum_rate_summary(known.results, users))

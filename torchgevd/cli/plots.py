@@ -90,7 +90,7 @@ def _logarithmic(axes: Axes, which: str) -> None:
 
 
 def _label(metric: str, db: bool) -> str:
-    return LABELS[metric] + " (dB)" * (db and metric == "nmse")
+    return f"{LABELS[metric]} (dB)" if db and metric == "nmse" else LABELS[metric]
 
 
 def _shown(values: Any, db: bool) -> np.ndarray:
@@ -192,7 +192,7 @@ def sweep_figure(results: Results, metric: str, db: bool = False) -> Figure:
 def distribution(results: Results, metric: str, db: bool = False, where: bool = True) -> Figure:
     """The distribution of a score over users and runs at the sweep's last value, which is labelled if ``where``."""
     last, db = results.values[-1], db and metric == "nmse"
-    label = _label(metric, db) + f" at {results.setting} = {last}" * where
+    label = f"{_label(metric, db)} at {results.setting} = {last}" if where else _label(metric, db)
     figure, (axes,) = _chart(label, "Share of users below", len(results.methods))
     for index, method in enumerate(results.methods):
         if (scores := results.per_user(method, last, metric)).size:
@@ -220,7 +220,8 @@ def textbook_figures(results: Results, name: str, users: int) -> dict[str, Figur
     for axes, (metric, link) in zip(charts, LINKS.items(), strict=True):
         for index, method in enumerate(results.methods):
             places = np.arange(len(results.values)) - 0.4 + (index + 0.5) * width
-            style: dict[str, Any] = {"color": COLOURS[index % len(COLOURS)], "hatch": "////" * (index >= len(COLOURS))}
+            hatch = "////" if index >= len(COLOURS) else ""  # It tells apart two methods of one colour.
+            style: dict[str, Any] = {"color": COLOURS[index % len(COLOURS)], "hatch": hatch}
             axes.bar(places, users * results.curve(method, metric)[0], width, label=method, zorder=2, **style)
         axes.set_ylabel(f"{link.capitalize()} (bit/s/Hz a cell)", fontsize=FONT)
         axes.set_xticks(range(len(results.values)), results.values)

@@ -65,7 +65,7 @@ def evaluation(figure: str) -> "Evaluation":
 
 def _beside_the_paper(results: "Results", _: str) -> str:
     """The table of one of the paper's figures, and how its curves differ from the paper's."""
-    from ..lightning.results import aligned, markdown
+    from ..lightning.tables import aligned, markdown
 
     return (
         f"{aligned(as_charted(results))}\n\nSummary\n\n{markdown(comparison(results))}\n\n"
@@ -85,7 +85,8 @@ def run(args: Namespace, quick: Mapping[str, list[int]] = QUICK) -> None:
     from . import plots
     from .runner import Runner
 
-    scenario, jobs = Scenario.paper(**{} if args.figure == "beyond" else FITTED), []
+    scenario = Scenario.paper() if args.figure == "beyond" else Scenario.paper(**FITTED)
+    jobs = []
     for figure in [args.figure] if args.figure else ["blocks", "pilots"]:
         full = [30, 50, 100, 200, 300, 500, 900, 1500, 2900] if figure == "beyond" else paper_points(figure)[0].tolist()
         data = EvaluationData(

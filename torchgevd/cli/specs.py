@@ -78,7 +78,8 @@ def parse_array(text: str) -> Array:
     sizes = [int(size) for size in shape.split("x")]
     if len(sizes) == 1:
         return LinearArray(sizes[0])
-    return PlanarArray(sizes[0], sizes[1], [*sizes, 1][2], order=tuple(order.split("-")) if order else AXES)
+    polarizations = sizes[2] if len(sizes) == 3 else 1
+    return PlanarArray(sizes[0], sizes[1], polarizations, order=tuple(order.split("-")) if order else AXES)
 
 
 def _build(kind: str, table: dict[str, Callable[..., nn.Module]], text: str, *first: Any) -> nn.Module:
@@ -109,9 +110,11 @@ def estimator_maker() -> Callable[[str, Array | None], ChannelEstimator]:
     @cache
     def covariance(text: str, array: Array | None) -> nn.Module:
         needs_array = text.partition(":")[0].lower() in ("angular", "auto-array", "data-aided-array")
-        if needs_array and array is None:
+        if not needs_array:
+            return _build("covariance", COVARIANCES, text)
+        if array is None:
             raise ValueError(f"estimator {text} needs the array; give it with --array.")
-        return _build("covariance", COVARIANCES, text, *[array] * needs_array)
+        return _build("covariance", COVARIANCES, text, array)
 
     def make(spec: str, array: Array | None) -> ChannelEstimator:
         spec = "gevd+ls" if spec.lower() == "ls" else spec

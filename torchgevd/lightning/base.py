@@ -1,47 +1,59 @@
 """What every evaluation does around its measurement: collect the records of all processes, and log them."""
 
-from collections.abc import Sequence
-from itertools import product
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from pytorch_lightning import LightningModule
-from torch import distributed
+from torch import distributed, nn
 
-from .._stored import Stored
 from .board import log_to_tensorboard
 from .checks import check_trainer, warn_of_other_package
-from .data import EvaluationData, Trial
+from .data import EvaluationData
 from .mailbox import Mailbox
 from .results import Results
+from .trials import Trial
+
+Scores = dict[str, list[float]]  # Each metric of `Results` as a list over the users.
+TrialKind = TypeVar("TrialKind", bound=Trial)
+ResultsKind = TypeVar("ResultsKind", bound=Results)
 
 
-class BaseEvaluation(Stored, LightningModule):
-    """Turns the trials of an `EvaluationData` into `Results`. A subclass writes `measure`.
+class BaseEvaluation(LightningModule, Generic[TrialKind, ResultsKind]):
+    """Turns the trials of a data module into `Results`, for `Evaluation`, `NetworkEvaluation` and `LinkEvaluation`.
+
+    A subclass names its data module and its kind of results, and writes `measure`.
 
     Args:
-        methods: the names of the curves.
+        methods: what is compared, by the name of its curve. Modules among them follow the trainer to its device.
     """
 
-    _results: Results
+    data_type: ClassVar[type[EvaluationData]] = EvaluationData
+    results_type: ClassVar[type[Results]] = Results
 
-    def __init__(self, methods: Sequence[str]) -> None:
+    def __init__(self, methods: Mapping[str, Any]) -> None:
         super().__init__()
-        self.results, self._mailbox = Results("", [], list(methods)), Mailbox()
+        self._results, self._mailbox = self.results_type("", [], list(methods)), Mailbox()
+        # A ModuleDict would refuse names with dots.
+        self.held = nn.ModuleList([x for x in methods.values() if isinstance(x, nn.Module)])
         warn_of_other_package(stacklevel=4)
 
-    def measure(self, trial: Trial) -> dict[str, dict[str, list[float]]]:
-        """For each method, each metric of `Results` as a list over the users."""
+    def measure(self, trial: TrialKind) -> dict[str, Scores]:
+        """The scores of each method."""
         raise NotImplementedError
 
     @property
-    def results(self) -> Results:
+    def results(self) -> ResultsKind:
         """What the last ``Trainer.test`` measured."""
-        self._results = self._mailbox.receive() or self._results
-        return self._results
+        results = self._mailbox.receive() or self._results
+        if not isinstance(results, self.results_type):  # The mailbox delivers plain `Results`.
+            results = self.results_type(*(getattr(results, field.name) for field in fields(results)))
+        self._results = results
+        return results  # type: ignore[return-value]
 
     @results.setter
-    def results(self, results: Results) -> None:
+    def results(self, results: ResultsKind) -> None:
         self._results = results
 
     def _methods(self) -> list[str]:
@@ -53,12 +65,15 @@ class BaseEvaluation(Stored, LightningModule):
     def on_test_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         self._mailbox.receive()  # Unread results of an earlier test would replace those of this one.
-        if not isinstance(data, EvaluationData):
-            raise ValueError("Evaluation got no data module; it needs Trainer.test(..., datamodule=EvaluationData()).")
-        self.results = Results(data.setting, data.values, self._methods(), settings=data.describe())
+        if not isinstance(data, self.data_type):
+            needed = self.data_type.__name__
+            raise ValueError(
+                f"{type(self).__name__} got no {needed}; it needs Trainer.test(..., datamodule={needed}(...))."
+            )
+        self._results = self.results_type(data.setting, data.values, self._methods(), settings=data.describe())
 
-    def test_step(self, trial: Trial | None, index: int) -> dict[str, Any]:
-        if trial is None:
+    def test_step(self, trial: TrialKind | None, index: int) -> dict[str, Any]:
+        if trial is None:  # There are more processes than runs, and this one has none.
             return {"records": []}
         place = {"run": trial.run, "value": trial.value}
         records = [place | {"method": method} | scores for method, scores in self.measure(trial).items()]
@@ -75,9 +90,10 @@ class BaseEvaluation(Stored, LightningModule):
         if not results.runs:
             # With fast_dev_run or limit_test_batches, a run may stop before the end of the sweep.
             results.values = [x for x in results.values if any(r["value"] == x for r in results.records)]
-        if not results.values:
+        if not results.values or not results.metrics:
             return
-        for metric, method in product(results.metrics[:1], results.methods):
+        metric = results.metrics[0]  # The NMSE, or a link's block error rate.
+        for method in results.methods:
             value = torch.tensor(results.curve(method, metric)[0][-1], dtype=torch.float64, device=self.device)
             self.log(f"final_{metric}/{method}", value, sync_dist=True, reduce_fx="max")
         if self.trainer.is_global_zero:

@@ -6,7 +6,8 @@ from os import PathLike
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from .results import Results, aligned, write_rows
+from .results import Results
+from .tables import aligned, write_rows
 
 TARGET = 0.1  # Receivers are compared where they reach this block error rate, at which 5G's link adaptation aims.
 TAIL = 0.025  # A 95% interval leaves this much on each side.
@@ -36,8 +37,11 @@ class BlockErrors(Results):
             return np.nan, np.nan, np.nan, 0
         drops, rate = len(failed), float(failed.mean())
         variance = failed.mean(1).var(ddof=1) / drops if drops > 1 else 0
-        count = np.clip(rate * (1 - rate) / variance, drops, failed.size) if variance else drops
-        count *= (stdtrit(failed.size, 1 - TAIL) / stdtrit(max(1, drops - 1), 1 - TAIL)) ** 2 if variance else 1
+        count: float = drops  # The number of independent blocks that the drops are worth.
+        if variance:
+            count = np.clip(rate * (1 - rate) / variance, drops, failed.size)
+            # The variance is itself estimated from few drops, which Student's t allows for.
+            count *= (stdtrit(failed.size, 1 - TAIL) / stdtrit(drops - 1, 1 - TAIL)) ** 2
         wrong, right = rate * count, (1 - rate) * count
         low = betaincinv(wrong, right + 1, TAIL) if wrong else 0
         high = betaincinv(wrong + 1, right, 1 - TAIL) if right else 1

@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,8 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
 from .results import Results
+
+OUTLIER = 1000  # A point this many times above both 1 and its curve's median is left off the chart.
 
 
 def _steps(values: list) -> list[int]:
@@ -24,7 +25,7 @@ def _on_chart(curve: np.ndarray) -> np.ndarray:
     if np.isnan(curve).any():
         return curve
     median = np.sort(curve)[(len(curve) - 1) // 2]
-    return np.where(curve > 1000 * max(1, median), np.nan, curve)
+    return np.where(curve > OUTLIER * max(1, median), np.nan, curve)
 
 
 def _add_curve(writer: SummaryWriter, tag: str, steps: list[int] | range, values: np.ndarray) -> None:
@@ -65,14 +66,3 @@ def log_to_tensorboard(loggers: Iterable[Any], results: Results) -> None:
         # This also finds the TensorBoardLogger of the unified lightning package, which is another class.
         if isinstance(writer := getattr(logger, "experiment", None), SummaryWriter):
             log_results(writer, results)
-            vars(logger)["log_metrics"] = partial(_log_without_epoch, logger)
-
-
-def _log_without_epoch(logger: Any, metrics: dict[str, float], step: int | None = None) -> None:
-    """Stands in for the next call of ``log_metrics``, in which Lightning adds an epoch that means nothing in a test.
-
-    Lightning has no switch for that. Logging with ``logger=False`` would avoid it, but ``Trainer.test`` would then
-    return no metrics.
-    """
-    del logger.log_metrics
-    logger.log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)

@@ -15,29 +15,12 @@ from ..model.sample import Sample
 from ..simulation import Replay, Scenario, WidebandReplay, WidebandScenario
 from ..simulation.dataset import seeded
 from .sampler import NOTHING, RunSampler
+from .trials import Source, StationTrial, Trial
 
 WIDEBAND = (WidebandScenario, WidebandReplay)
-Source = Scenario | Replay | WidebandScenario | WidebandReplay
 SLOTS = 4  # A wideband trial has this many slots to fit on, and as many to measure on, unless told otherwise.
 RECORD = 64  # One method's record of a trial takes at least as much memory as this many complex numbers.
 LAYOUT, TRAIN, TEST, FADING = range(4)  # These number the random streams of a run.
-
-
-class Trial:
-    """One run at one value of the sweep. It is not a dataclass, whose fields Lightning would cast.
-
-    Attributes:
-        train: the blocks to fit on, or the grid of a wideband scenario.
-        test: unseen blocks. Along a sweep of ``blocks`` only a run's first trial has them; in the later ones,
-            ``train`` holds just the blocks added since the trial before.
-    """
-
-    def __init__(self, run: int, value: Any, source: Source, train: Any, test: Any) -> None:
-        self.run, self.value, self.source, self.train, self.test = run, value, source, train, test
-
-    def to(self, device: torch.device, **_: Any) -> "Trial":
-        """Move the signals to a device, at the same precision."""
-        return Trial(self.run, self.value, self.source, self.train.to(device), self.test and self.test.to(device))
 
 
 class EvaluationData(LightningDataModule):
@@ -83,16 +66,14 @@ class EvaluationData(LightningDataModule):
             raise ValueError(f"sweep is {sweep}; it needs one setting with at least one value.")
         ((self.setting, values),) = sweep.items()
         self.values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+        # In a growing sweep, each trial adds training blocks to those of the trial before.
         self.growing = self.setting in ("blocks", "slots")
         if self.growing:
             self.values = sorted({whole(self.setting, value, 1) for value in self.values})
         self.scenario, self.settings = scenario, dict(settings or {})
         self.blocks, self.test_blocks = whole("blocks", blocks, 1), whole("test_blocks", test_blocks, 1)
-        self.runs, self.seed, self.workers = (
-            whole("runs", runs, 1),
-            whole("seed", seed, 0),
-            whole("workers", workers, 0),
-        )
+        self.runs = whole("runs", runs, 1)
+        self.seed, self.workers = whole("seed", seed, 0), whole("workers", workers, 0)
         check_memory(RECORD * self.runs * len(self.values), runs=self.runs)
 
     def describe(self) -> dict[str, Any]:
@@ -130,7 +111,7 @@ class EvaluationData(LightningDataModule):
         return Trials(self)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch and batch.to(device)
+        return None if batch is None else batch.to(device)
 
 
 class Trials(Dataset[Trial | None]):
@@ -150,18 +131,21 @@ class Trials(Dataset[Trial | None]):
         value, growing = data.values[step], data.growing
         if not growing or self._last is None or self._last[0] != run:
             self._last = run, data.source(run, value)
-        source, extends = self._last[1], growing and step > 0
-        start, end = data.values[step - 1] if extends else 0, value if growing else data.blocks
-        train = _draw(source, end - start, seeded(data.seed, run, TRAIN, start), start)[0]
-        test = None if extends else _draw(source, data.test_blocks, seeded(data.seed, run, TEST), -data.test_blocks)
-        return Trial(run, value, source, train, test)
+        source = self._last[1]
+        extends_last = growing and step > 0
+        start = data.values[step - 1] if extends_last else 0
+        end = value if growing else data.blocks
+        train = _draw(source, end - start, seeded(data.seed, run, TRAIN, start), start)[0]  # Without the truth.
+        if extends_last:
+            return StationTrial(run, value, source, train, None)
+        test = _draw(source, data.test_blocks, seeded(data.seed, run, TEST), -data.test_blocks)
+        return StationTrial(run, value, source, train, test)
 
 
 def _draw(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample | ofdm.Sample:
+    """``blocks`` blocks from number ``start`` on. A negative one is the end of a recording, or before time 0."""
     if isinstance(source, Replay | WidebandReplay):
         return source.sample(blocks, generator, start=start % len(source))
     if isinstance(source, WidebandScenario):
-        return source.sample(
-            blocks, generator, start=start
-        )  # The test slots of continuous channels come before time 0.
+        return source.sample(blocks, generator, start=start)
     return source.sample(blocks, generator)

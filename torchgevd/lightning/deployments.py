@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import nn
 from torch.utils.data import Dataset
 
@@ -17,9 +16,10 @@ from ..filters.least_squares import LeastSquaresFilter
 from ..filters.mmse import MMSEFilter
 from ..network import Deployment
 from ..simulation.dataset import seeded
-from .data import TEST, TRAIN, EvaluationData, Trial, Trials
-from .evaluation import Evaluation
-from .scoring import Scores
+from .base import BaseEvaluation, Scores
+from .data import TEST, TRAIN, EvaluationData, Trials
+from .results import Results
+from .trials import NetworkTrial, Trial
 
 BLOCKS = 100  # A drop has this many blocks to fit on, and as many to measure on, unless told otherwise.
 
@@ -71,19 +71,19 @@ class NetworkData(EvaluationData):
     def _dataset(self) -> Dataset[Trial | None]:
         return _Drops(self)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch and Trial(batch.run, batch.value, batch.source.to(device), batch.train, batch.test)
-
 
 class _Drops(Trials):
-    """Trials whose ``train`` and ``test`` are counts of blocks. Each receiver draws its own, with its own pilots."""
+    """Each run's drop at each value, one after the other."""
 
-    def _trial(self, run: int, step: int) -> Trial:
+    def _trial(self, run: int, step: int) -> NetworkTrial:
         data, value = self.data, self.data.values[step]
-        return Trial(run, value, data.source(run, value), value if data.growing else data.blocks, data.test_blocks)
+        deployment = data.source(run, value)
+        if not isinstance(deployment, Deployment):
+            raise ValueError(f"NetworkData got a {type(deployment).__name__}; it needs a Deployment.")
+        return NetworkTrial(run, value, deployment, value if data.growing else data.blocks, data.test_blocks, data.seed)
 
 
-class NetworkEvaluation(Evaluation):
+class NetworkEvaluation(BaseEvaluation[NetworkTrial, Results]):
     """Measures named receivers on the drops of a `NetworkData`, as `Evaluation` does estimators.
 
     Each record of its `results` has every user's ``nmse``, uplink ``rate`` and ``downlink`` rate.
@@ -96,19 +96,21 @@ class NetworkEvaluation(Evaluation):
         (1, 8)
     """
 
+    data_type = NetworkData
+
     def __init__(self, receivers: Mapping[str, Receiver]) -> None:
         methods = {
             f"{one_of('combiner', combiner, network.COMBINERS)}, {name}": receiver.estimator
             for name, receiver in receivers.items()
             for combiner in receiver.combiners
         }
+        if not methods:
+            raise ValueError("receivers is empty; it needs at least one, by name, with a combiner.")
         super().__init__(methods)
         self.receivers = dict(receivers)
 
-    def measure(self, trial: Trial) -> dict[str, Scores]:
-        drop, data = trial.source, self.trainer.datamodule  # type: ignore[attr-defined]
-        if not isinstance(drop, Deployment) or not isinstance(data, NetworkData):
-            raise ValueError(f"NetworkEvaluation got a {type(drop).__name__}; it needs a Deployment in a NetworkData.")
+    def measure(self, trial: NetworkTrial) -> dict[str, Scores]:
+        drop = trial.deployment
         scores = {}
         for name, receiver in self.receivers.items():
             made = receiver.estimator
@@ -116,8 +118,8 @@ class NetworkEvaluation(Evaluation):
             changed, learns = drop.replace(**receiver.settings), isinstance(estimator, ChannelEstimator)
             filter = estimator.filter if learns else estimator
             needs_data = not isinstance(filter, ImprovedMMSEFilter | MMSEFilter | LeastSquaresFilter)
-            test = changed.sample(trial.test, seeded(data.seed, trial.run, TEST), data=needs_data)
-            train = changed.sample(trial.train, seeded(data.seed, trial.run, TRAIN)) if learns else None
+            test = changed.sample(trial.test_blocks, seeded(trial.seed, trial.run, TEST), data=needs_data)
+            train = changed.sample(trial.blocks, seeded(trial.seed, trial.run, TRAIN)) if learns else None
             found = network.scores(changed, test, receiver.combiners, estimator, train, bound=receiver.bound)
             for combiner, (up, down, nmse) in found.items():
                 scores[f"{combiner}, {name}"] = {"nmse": nmse.tolist(), "rate": up.tolist(), "downlink": down.tolist()}

@@ -19,6 +19,7 @@ from ..simulation.geometry import uniform
 from .sampler import RunSampler
 
 TEST_BLOCKS = 48
+TRAINING, VALIDATION = range(2)  # These number the two random streams of episodes.
 # Training uses only these. Other spreads, line arrays of other sizes, and larger panels are held out for testing.
 SPREADS = (1.0, 1.5, 3.0, 4.5, 6.5, 13.0, 16.0, 28.0, 36.0, 48.0, 75.0)
 ARRAYS: list[Array] = [
@@ -155,12 +156,13 @@ class TrainingData(LightningDataModule):
     def _loader(self, stream: int) -> DataLoader[Episode]:
         # Processes take their steps together, so each needs the same number.
         processes = 1 if self.trainer is None else self.trainer.world_size
-        sampler = RunSampler(math.ceil(self.counts[stream] / processes) * processes, 1, self.trainer, not stream)
+        count = math.ceil(self.counts[stream] / processes) * processes
+        sampler = RunSampler(count, 1, self.trainer, fresh=stream == TRAINING)
         episodes = _Episodes(self.draws[stream], self.seed, stream, self.counts[stream])
         return DataLoader(episodes, None, sampler=sampler, num_workers=self.workers, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader[Episode]:
-        return self._loader(0)
+        return self._loader(TRAINING)
 
     def val_dataloader(self) -> DataLoader[Episode]:
-        return self._loader(1)
+        return self._loader(VALIDATION)

@@ -11,13 +11,14 @@ from ..core.protocol import needs_covariances, takes_statistics
 from ..model.statistics import Statistics
 from ..network import Deployment
 from ..simulation import Replay, Scenario
-from .base import BaseEvaluation
-from .data import Source, Trial
+from .base import BaseEvaluation, Scores
 from .references import ClosedForm, KnownStatistics
-from .scoring import Scores, scorer_for
+from .results import Results
+from .scoring import scorer_for
+from .trials import LinkTrial, NetworkTrial, Source, StationTrial
 
 
-class Evaluation(BaseEvaluation):
+class Evaluation(BaseEvaluation[StationTrial, Results]):
     """Measures named estimators on the trials of an `EvaluationData`.
 
     After ``Trainer.test``, every process has the same `results`, and the call returns each method's NMSE at
@@ -44,13 +45,11 @@ class Evaluation(BaseEvaluation):
         estimators: Mapping[str, nn.Module | Callable[[Array | None], nn.Module]],
         combiner: nn.Module | None = None,
     ) -> None:
-        super().__init__(list(estimators))
+        super().__init__(estimators)
         if not estimators:
             raise ValueError("estimators is empty; it needs at least one, by name.")
         self.estimators = dict(estimators)
         self.combiner = combiner
-        # This registers the modules with Lightning. A ModuleDict would refuse names with dots.
-        self.held = nn.ModuleList([x for x in estimators.values() if isinstance(x, nn.Module)])
         self._forget()
 
     def _methods(self) -> list[str]:
@@ -67,8 +66,10 @@ class Evaluation(BaseEvaluation):
         self._forget()
         super().on_test_epoch_end()
 
-    def measure(self, trial: Trial) -> dict[str, Scores]:
-        if isinstance(trial.source, Deployment):
+    def measure(self, trial: StationTrial) -> dict[str, Scores]:
+        if isinstance(trial, LinkTrial):
+            raise ValueError("Evaluation got a link; its block errors need LinkEvaluation.")
+        if isinstance(trial, NetworkTrial) or isinstance(trial.source, Deployment):
             raise ValueError("Evaluation got a Deployment; a whole network needs NetworkEvaluation and NetworkData.")
         modules = {
             name: x if isinstance(x, nn.Module) else x(trial.source.array).to(self.device)
@@ -82,24 +83,25 @@ class Evaluation(BaseEvaluation):
             for name, module in modules.items()
         }
 
-    def _take(self, trial: Trial, estimators: dict[str, nn.Module]) -> None:
+    def _take(self, trial: StationTrial, estimators: dict[str, nn.Module]) -> None:
         """Keep what the estimators need of the training signals, which is often just their statistics."""
         for name, module in estimators.items():
-            if isinstance(module, BatchEstimator) and not isinstance(trial.train, module.signal_type):
+            if isinstance(module, BatchEstimator) and not isinstance(trial.new_train, module.signal_type):
                 raise ValueError(
                     f"{name} estimates from {module.signal_type.__name__}, and the scenario gives "
-                    f"{type(trial.train).__name__}. A narrowband scenario needs ChannelEstimator, and a wideband "
+                    f"{type(trial.new_train).__name__}. A narrowband scenario needs ChannelEstimator, and a wideband "
                     "scenario needs ofdm.ChannelEstimator."
                 )
-        if trial.test is not None:
+        if trial.new_test is not None:
             self._forget()
-            self._scorer = scorer_for(trial.test, trial.source, self.combiner)
-        summed = [_fits_statistics(module) for module in estimators.values()]
-        if any(summed):
-            new = Statistics.from_blocks(trial.train)
+            self._scorer = scorer_for(trial.new_test, trial.source, self.combiner)
+        from_statistics = [_fits_statistics(module) for module in estimators.values()]
+        if any(from_statistics):
+            new = Statistics.from_blocks(trial.new_train)
             self._statistics = new if self._statistics is None else self._statistics + new
-        if not all(summed):
-            self._train = trial.train if self._train is None else trial.train.cat([self._train, trial.train])
+        if not all(from_statistics):
+            added: Any = trial.new_train
+            self._train = added if self._train is None else added.cat([self._train, added])
 
     def _estimate(self, module: nn.Module, fits: dict[nn.Module, Any]) -> Scores:
         """The scores of an estimator. ``fits`` holds this trial's result of each covariance module so far."""

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
 from numbers import Real
 from typing import Any
 
@@ -14,13 +13,14 @@ from ..core.arguments import check_type, whole
 from ..simulation.dataset import seeded
 from ..sionna.baselines import Receive, make_receiver
 from ..sionna.links import Drop, Link
-from .base import BaseEvaluation
+from .base import BaseEvaluation, Scores
 from .block_errors import BlockErrors
-from .data import EvaluationData, Trial
-from .results import Results
+from .data import EvaluationData
 from .sampler import NOTHING
+from .trials import LinkTrial, Trial
 
-BLOCKS, ERRORS = 200, 100
+BLOCKS = 200  # By default a point has at most this many transport blocks.
+ERRORS = 100  # By default a receiver stops at this many wrong blocks, which give its rate to about 10%.
 
 
 class LinkData(EvaluationData):
@@ -47,7 +47,7 @@ class LinkData(EvaluationData):
         workers: int = 0,
     ) -> None:
         check_type("link", link, Link)
-        runs = -(-BLOCKS // link.blocks) if runs is None else runs
+        runs = math.ceil(BLOCKS / link.blocks) if runs is None else runs
         super().__init__(
             sweep={"snr_db": link.snr_db if snr_db is None else snr_db}, runs=runs, seed=seed, workers=workers
         )
@@ -80,10 +80,10 @@ class _Drops(Dataset[Trial | None]):
         run, step = divmod(index, len(self.values))
         if self._last is None or self._last[0] != run:
             self._last = run, self.link.draw(seeded(self.seed, run).initial_seed())
-        return Trial(run, self.values[step], self.link, self._last[1], None)  # type: ignore[arg-type]
+        return LinkTrial(run, self.values[step], self.link, self._last[1])
 
 
-class LinkEvaluation(BaseEvaluation):
+class LinkEvaluation(BaseEvaluation[LinkTrial, BlockErrors]):
     """Counts the transport blocks that receivers get wrong on the drops of a `LinkData`. All get the same drops.
 
     After ``Trainer.test``, `results` is a `BlockErrors`. With a ``TensorBoardLogger``, the curves are logged.
@@ -101,7 +101,7 @@ class LinkEvaluation(BaseEvaluation):
         [1.0, 0.0]
     """
 
-    _results: Results
+    data_type, results_type = LinkData, BlockErrors
 
     def __init__(
         self,
@@ -110,8 +110,9 @@ class LinkEvaluation(BaseEvaluation):
     ) -> None:
         if not receivers or isinstance(receivers, str):
             raise ValueError(f"receivers is {receivers!r}; it needs a list of at least one name.")
-        super().__init__(list(dict.fromkeys(receivers)))
-        self.receivers = dict(receivers) if isinstance(receivers, Mapping) else {name: name for name in receivers}
+        named = dict(receivers) if isinstance(receivers, Mapping) else {name: name for name in receivers}
+        super().__init__(named)
+        self.receivers = named
         self.errors = whole("errors", errors, 1)
         self._built: dict[str, Receive] = {}
         self._wrong: Counter[tuple[str, float]] = Counter()
@@ -119,31 +120,18 @@ class LinkEvaluation(BaseEvaluation):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_built": {}}
 
-    @property
-    def results(self) -> BlockErrors:
-        """What the last ``Trainer.test`` measured."""
-        results = super().results
-        self._results = results if isinstance(results, BlockErrors) else BlockErrors(**asdict(results))
-        return self._results
-
-    @results.setter
-    def results(self, results: Results) -> None:
-        self._results = results
-
     def on_test_start(self) -> None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if not isinstance(data, LinkData):
-            raise ValueError("LinkEvaluation got no LinkData; it needs Trainer.test(..., datamodule=LinkData(link)).")
         super().on_test_start()
+        link = self.trainer.datamodule.link  # type: ignore[attr-defined]
         self._wrong.clear()
         self._built = {
-            name: make_receiver(x, data.link, self.device) if isinstance(x, str) else x(data.link, self.device)
+            name: make_receiver(x, link, self.device) if isinstance(x, str) else x(link, self.device)
             for name, x in self.receivers.items()
         }
 
-    def measure(self, trial: Trial) -> dict[str, dict[str, list[float]]]:
-        drop, no = trial.train, trial.source.no(trial.value)  # type: ignore[union-attr]
-        scores: dict[str, dict[str, list[float]]] = {name: {} for name in self._built}
+    def measure(self, trial: LinkTrial) -> dict[str, Scores]:
+        drop, no = trial.drop, trial.link.no(trial.value)
+        scores: dict[str, Scores] = {name: {} for name in self._built}
         for name, receive in self._built.items():
             if self._wrong[name, trial.value] * self.trainer.world_size < self.errors:
                 failed = (receive(drop, no) != drop.bits).any(-1).flatten().int().tolist()

@@ -1,10 +1,7 @@
 """What an evaluation measured."""
 
-import csv
 import json
-import re
 import reprlib
-from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -13,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.versions import check_stamp, stamp
+from .tables import aligned, write_rows
 
 LABELS = {
     "nmse": "NMSE",
@@ -108,7 +106,8 @@ class Results:
 
 
 def _is_record(record: Any, of_link: bool) -> bool:
-    if not isinstance(record, dict) or not {"run", "value", "method", *["nmse"] * (not of_link)} <= set(record):
+    needed = {"run", "value", "method"} if of_link else {"run", "value", "method", "nmse"}
+    if not isinstance(record, dict) or not needed <= set(record):
         return False
     scores = [record.get(name, []) for name in (*LABELS, "spectrum")]
     return isinstance(record["run"], int) and all(
@@ -117,28 +116,7 @@ def _is_record(record: Any, of_link: bool) -> bool:
 
 
 def _short(x: float) -> str:
-    return "-" if np.isnan(x) else f"{x:.4f}" if 1e-3 <= x < 100 else f"{x:.2g}"
-
-
-def write_rows(path: str | PathLike[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Write a CSV file. Text that a spreadsheet would run as a formula gets an apostrophe in front, and stays text."""
-
-    def cell(value: Any) -> str:
-        text = "" if value is None else str(value)
-        is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", text, re.IGNORECASE)
-        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) and not is_number else text
-
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(map(cell, row) for row in rows)
-
-
-def markdown(rows: Sequence[Sequence[Any]]) -> str:
-    """A header and rows of cells as a Markdown table."""
-    header, *body = rows
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *body))
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Rows of cells as right-aligned columns."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+    """A mean as a table shows it: with four decimals, or two digits if it is very small or large."""
+    if np.isnan(x):
+        return "-"
+    return f"{x:.4f}" if 1e-3 <= x < 100 else f"{x:.2g}"

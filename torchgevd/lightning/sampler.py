@@ -22,7 +22,7 @@ class RunSampler(DistributedSampler[int]):
         self.set_epoch(0 if trainer is None else trainer.current_epoch)
 
     def __iter__(self) -> Iterator[int]:
-        first = self.epoch * self.runs * self.fresh
+        first = self.epoch * self.runs if self.fresh else 0
         mine = range(first + self.rank, first + self.runs, self.num_replicas)
         # Lightning refuses an empty loader, and the other processes would wait for this one.
         return iter([run * self.length + item for run in mine for item in range(self.length)] or [NOTHING])

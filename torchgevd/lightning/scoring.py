@@ -13,8 +13,7 @@ from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.sample import Sample
 from ..simulation import Replay, WidebandReplay
-
-Scores = dict[str, list[float]]
+from .base import Scores
 
 
 class WidebandScorer:

@@ -25,6 +25,7 @@ class Mode(NamedTuple):
         takes: the flags, of any mode, that may be given with it. The command refuses the rest.
         build: makes its Lightning module and data module. It imports Lightning only when it is called, and builds
             every scenario and estimator once, so that a mistake shows before any work is done.
+        estimators: the help on what ``--estimators`` takes in this mode.
         metric: the first one that it measures, which names its files.
         figures: draws its results, by the name of each file, in place of the usual figures.
     """
@@ -34,8 +35,14 @@ class Mode(NamedTuple):
     add_arguments: Callable[[Any], None]
     takes: Callable[[Namespace], Sequence[str]]
     build: Callable[[Namespace], tuple[Any, Any]]
+    estimators: str
     metric: str = "nmse"
     figures: Callable[[Any], dict[str, Any]] | None = None
+
+    @property
+    def name(self) -> str:
+        """What ``--help`` calls it."""
+        return self.flag or "narrowband"
 
 
 def option(name: str) -> str:
@@ -47,7 +54,8 @@ def documented(name: str, *owners: type) -> str:
     """The help of a setting: its line in the docstring of one of the ``owners``, and the default of the first."""
     text = "".join(x.__doc__ or "" for x in owners).partition(f" {name}: ")[2].partition("\n")[0]
     default = getattr(owners[0], name, None)
-    return text.replace("`", "").replace("%", "%%").rstrip(".") + (f" (default {default})" * (default is not None))
+    text = text.replace("`", "").replace("%", "%%").rstrip(".")
+    return text if default is None else f"{text} (default {default})"
 
 
 def data_options(args: Namespace, settings: Sequence[str]) -> dict[str, Any]:

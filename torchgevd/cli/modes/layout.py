@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from ...network import CELL_FREE, CELLULAR, Deployment
+from ...network import CELL_FREE, Deployment
 from .. import specs
 from ..flags import given
 from .base import Mode, data_options, make_source, option, parse_sweep
@@ -29,6 +29,8 @@ HELP = {
     "stations": "cell-free: access points (default 400)",
     "side": "cell-free: of the square, in metres (default 1000)",
 }
+ESTIMATORS_HELP = f"""{specs.HELP}
+known stands for the true statistics, with any filter: known+mmse. The default is known auto."""
 RANDOM = {"schedule": "random"}
 
 
@@ -53,7 +55,13 @@ def _receivers(args: Namespace, given_settings: set[str]) -> dict[str, "Receiver
     """The receivers that the flags name. Learnt statistics need random pilots, so that is their default."""
     if args.combiner == "none":
         raise ValueError("--combiner is none; --layout measures rates, and needs mmse, rzf or mr.")
-    mmse = CELL_FREE[:2] if args.layout == "cell-free" else CELLULAR["tracked" not in given_settings : 2]
+    mmse: tuple[str, ...]
+    if args.layout == "cell-free":
+        mmse = CELL_FREE[:2]
+    elif "tracked" in given_settings:  # M-MMSE differs from S-MMSE only at a station that tracks other cells' users.
+        mmse = ("M-MMSE", "S-MMSE")
+    else:
+        mmse = ("S-MMSE",)
     combiners = mmse if args.combiner == "mmse" else (args.combiner.upper(),)
     return {
         spec: receiver(spec, combiners, {} if "schedule" in given_settings or spec.startswith("known") else RANDOM)
@@ -80,4 +88,4 @@ def build(args: Namespace) -> tuple[Any, Any]:
     return NetworkEvaluation(receivers), data
 
 
-MODE = Mode("layout", tuple(HELP), add_arguments, lambda args: SETTINGS[args.layout], build)
+MODE = Mode("layout", tuple(HELP), add_arguments, lambda args: SETTINGS[args.layout], build, ESTIMATORS_HELP)

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from ...core.arguments import whole
-from ...sionna.baselines import make_receiver
+from ...sionna.baselines import HELP, make_receiver
 from ...sionna.links import CellularLink, NeuralRxLink
 from .. import specs
 from ..flags import given
@@ -51,7 +51,8 @@ def build(args: Namespace) -> tuple[Any, Any]:
     parse = {name: specs.parse_array if name == "array" else specs.parse_value for name in texts}
     link = LINKS[args.link](**{name: parse[name](text) for name, text in texts.items()})
     sweep = parse_sweep(args.sweep if args.snr_db is None else f"snr_db={args.snr_db}", ("snr_db",)) or {}
-    runs = given(args.runs, -(-whole("--blocks", given(args.blocks, BLOCKS), 1) // link.blocks))
+    blocks = whole("--blocks", given(args.blocks, BLOCKS), 1)
+    runs = given(args.runs, (blocks + link.blocks - 1) // link.blocks)
     data = LinkData(link, sweep.get("snr_db"), runs=runs, seed=args.seed, workers=args.workers)
     for name in (receivers := args.estimators or RECEIVERS):
         make_receiver(name, link)
@@ -70,6 +71,7 @@ MODE = Mode(
     add_arguments,
     lambda args: ("errors", "snr_db", *_settings(args.link)),
     build,
+    f"{HELP}\nThe default is {' '.join(RECEIVERS)}.",
     "bler",
     figures,
 )

@@ -17,6 +17,10 @@ from .base import Mode, combiner, data_options, documented, make_source, option,
 
 SETTINGS = (*CELL_SETTINGS, *UPLINK_SETTINGS, "snr_db", "block_doppler")
 FLAGS = (*SETTINGS, "channels", "covariances", "field", "axes", "pick")
+ESTIMATORS = ("ls", "gevd", "likelihood")
+ESTIMATORS_HELP = f"""{specs.HELP}
+known stands for the true statistics, with any filter: known+mmse. With --channels it has the file's own sample
+covariances. The default is {" ".join(ESTIMATORS)}, and known unless there are --channels."""
 HELP = {
     "array": specs.ARRAY_HELP,
     "users": "K in each cell; with --channels, the first K or a list such as [0,3,5], the rest being other cells",
@@ -80,7 +84,7 @@ def build(args: Namespace) -> tuple[Any, Any]:
         data.source(0, data.values[0]).check_fading()  # type: ignore[union-attr]
     make = specs.estimator_maker()
     methods: dict[str, Any] = {}
-    for spec in args.estimators or ["ls", "gevd", "likelihood", *["known"] * (recorded is None)]:
+    for spec in args.estimators or ((*ESTIMATORS, "known") if recorded is None else ESTIMATORS):
         if spec.partition("+")[0].lower() != "known":
             make(spec, arrays[0])
             methods[spec] = partial(make, spec)
@@ -90,4 +94,4 @@ def build(args: Namespace) -> tuple[Any, Any]:
     return Evaluation(methods, combiner(args)), data
 
 
-MODE = Mode(None, FLAGS, add_arguments, lambda _: FLAGS, build)
+MODE = Mode(None, FLAGS, add_arguments, lambda _: FLAGS, build, ESTIMATORS_HELP)

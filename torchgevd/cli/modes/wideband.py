@@ -15,6 +15,8 @@ from . import narrowband
 from .base import Mode, data_options, documented, make_source, option, parse_sweep
 
 OWN_SETTINGS = tuple(name for name in SETTINGS if name not in narrowband.SETTINGS)
+ESTIMATORS_HELP = """The estimators are ls (interpolated), likelihood (no array) and angular (told the array).
+The default is all three, or the first two where the array is not known."""
 REPLAY_SETTINGS = ("users", "snr_db", "array", "additional_position")
 REPLAY_FLAGS = ("channels", "field", "axes", "pick", "delays", "dc_left_out", "subcarrier_spacing", "resource_blocks")
 
@@ -29,7 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     for name in OWN_SETTINGS:
         grids.add_argument(option(name), metavar="X", help=documented(name, WidebandScenario))
     files = parser.add_argument_group(
-        "--wideband --channels, with --subcarrier-spacing",
+        "--wideband --channels FILE, with --subcarrier-spacing",
+        "--field names the responses in the file, and --pick gives the index on each _ axis.\n"
         "--axes has F for tones (default TKNF), or S for paths, which also need --resource-blocks.\n"
         "Null tones and NaN are gaps: they carry no pilot, and are not scored.",
     )
@@ -63,7 +66,8 @@ def build(args: Namespace) -> tuple[Any, Any]:
 
 def _recorded(args: Namespace) -> tuple[Tensor, Any]:
     """The responses of ``--channels``, and their spacing."""
-    spacing, blocks = (x and specs.parse_value(x) for x in (args.subcarrier_spacing, args.resource_blocks))
+    texts = args.subcarrier_spacing, args.resource_blocks
+    spacing, blocks = (None if text is None else specs.parse_value(text) for text in texts)
     if spacing is None:
         raise ValueError("--wideband --channels needs the tones' spacing in Hz, as in --subcarrier-spacing 30e3.")
     paths = {"delays": args.delays, "spacing": spacing, "resource_blocks": blocks}
@@ -76,4 +80,5 @@ def takes(args: Namespace) -> tuple[str, ...]:
     return ("slots", *OPTIONS, *((*REPLAY_FLAGS, *REPLAY_SETTINGS) if args.channels else SETTINGS))
 
 
-MODE = Mode("wideband", ("slots", "delays", "dc_left_out", *OPTIONS, *OWN_SETTINGS), add_arguments, takes, build)
+FLAGS = ("slots", "delays", "dc_left_out", *OPTIONS, *OWN_SETTINGS)
+MODE = Mode("wideband", FLAGS, add_arguments, takes, build, ESTIMATORS_HELP)

@@ -1,0 +1,60 @@
+"""What a command writes and prints of an evaluation's results."""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from ..io.writing import replacing
+from ..lightning.results import LABELS, Results
+from . import plots
+
+
+def write_settings(folder: Path, settings: dict[str, Any]) -> None:
+    """Write settings.json."""
+    with replacing(folder / "settings.json") as partial:
+        partial.write_text(json.dumps(settings, indent=2, default=repr), encoding="utf-8")
+
+
+def write_tables(folder: Path, name: str, results: Results) -> None:
+    """Write all records as JSON, and a CSV file for each metric, which takes the place of ``nmse`` in ``name``."""
+    with replacing(folder / f"{name}.json") as partial:
+        results.save(partial)
+    for metric in results.metrics:
+        with replacing(folder / f"{name.replace('nmse', metric)}.csv") as partial:
+            results.write_csv(partial, metric)
+
+
+def write_figures(folder: Path, figures: dict[str, Figure], board: SummaryWriter) -> None:
+    """Write each figure as PNG and PDF under its name, and to TensorBoard."""
+    for name, figure in figures.items():
+        for ending in ("png", "pdf"):
+            plots.save(figure, folder / f"{name}.{ending}")
+        board.add_figure(f"figures/{name}", figure, close=False)
+
+
+def print_tables(results: Results, table: Callable[[Results, str], str] | None) -> None:
+    """Print each metric. ``table`` makes its text, in place of `Results.table`."""
+    for metric in results.metrics:
+        text = table(results, metric) if table else results.table(metric)
+        print(f"\n{LABELS[metric]}, mean over users and runs ({len(results.runs)})\n{text}\n")
+
+
+def print_directions(folder: Path) -> None:
+    """Say where the results are, and how to see their curves."""
+    print(f"Tables, plots and settings are in {folder}")
+    print(f"See the curves with: {_tensorboard_command()} --logdir {folder}")
+    print("There, set the smoothing to 0: each point is a mean already.")
+
+
+def _tensorboard_command() -> str:
+    """The TensorBoard beside this Python, since its environment may not be on the PATH."""
+    program = Path(sys.executable).with_name("tensorboard")
+    if program.is_relative_to(Path.cwd()):
+        return os.path.relpath(program)
+    return str(program) if program.exists() else program.name
