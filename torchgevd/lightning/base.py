@@ -8,6 +8,7 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import distributed, nn
 
+from .._stored import Stored
 from .board import log_to_tensorboard
 from .checks import check_trainer, warn_of_other_package
 from .data import EvaluationData
@@ -20,7 +21,7 @@ TrialKind = TypeVar("TrialKind", bound=Trial)
 ResultsKind = TypeVar("ResultsKind", bound=Results)
 
 
-class BaseEvaluation(LightningModule, Generic[TrialKind, ResultsKind]):
+class BaseEvaluation(Stored, LightningModule, Generic[TrialKind, ResultsKind]):
     """Turns the trials of a data module into `Results`, for `Evaluation`, `NetworkEvaluation` and `LinkEvaluation`.
 
     A subclass names its data module and its kind of results, and writes `measure`.
