@@ -1,7 +1,8 @@
+import inspect
+
 import pytest
 import pytorch_lightning as pl
 import torch
-from packaging.version import Version
 
 import torchgevd as tg
 from tests.support import FILES, seed
@@ -9,7 +10,7 @@ from torchgevd.lightning import Episode, Training, TrainingData, recorded_episod
 
 SCENARIO = tg.Scenario.paper(antennas=12, users=3, pilots=4, data_samples=10)
 needs_weights_only = pytest.mark.skipif(
-    Version(pl.__version__) < Version("2.6"), reason="Trainer.fit takes weights_only from Lightning 2.6 on"
+    "weights_only" not in inspect.signature(pl.Trainer.fit).parameters, reason="needs Lightning 2.6"
 )
 
 

@@ -1,12 +1,13 @@
 """Compare any estimators on any scenario or file of channels, swept over one setting.
 
-torchgevd evaluate --estimators gevd likelihood angular known --antennas 64 --sweep blocks=30,100,300
-torchgevd evaluate --array 4x4x2 --clusters 3 --blocks 60 --sweep jammer_db=0,20,40
-torchgevd evaluate --estimators auto auto+tracking --antennas 32 --sweep block_doppler=0,0.01,0.05
-torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
-torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
-torchgevd evaluate --layout textbook --antennas 32 --runs 2 --sweep reuse=1,2
-torchgevd evaluate --link cellular --estimators torchgevd ls+idd --sweep snr_db=8,10,12,14
+examples:
+  torchgevd evaluate --estimators gevd likelihood angular known --antennas 64 --sweep blocks=30,100,300
+  torchgevd evaluate --array 4x4x2 --clusters 3 --blocks 60 --sweep jammer_db=0,20,40
+  torchgevd evaluate --estimators auto auto+tracking --antennas 32 --sweep block_doppler=0,0.01,0.05
+  torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
+  torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
+  torchgevd evaluate --layout textbook --antennas 32 --runs 2 --sweep reuse=1,2
+  torchgevd evaluate --link cellular --estimators torchgevd ls+idd --sweep snr_db=8,10,12,14
 """
 
 from argparse import SUPPRESS, Action, ArgumentParser, Namespace, RawDescriptionHelpFormatter
