@@ -13,6 +13,8 @@ import torch
 import torchgevd as tg
 from tests.support import FILES, seed
 from torchgevd import nr, ofdm
+from torchgevd.pipelines.settings import GridSettings, SampleSettings
+from torchgevd.pipelines.sources import open_slots
 
 RATE, CARRIER, SLOT = 7.68e6, 3_612_345_000.0, 3840
 CELL = "--spacing 30e3 --resource-blocks 12 --estimator ls --out out.npz"
@@ -57,6 +59,22 @@ def test_one_command_gives_a_channel_that_equalises_the_data(run):
     assert left.abs().square().mean() < 0.003 * 10**0.1
     assert torch.equal(tg.io.read_grid("out.npz").pilots, SCHEDULE(range(18, 22)))
     run(f"estimate radio.dat {RADIO} {DMRS} {CELL}")  # An earlier output is replaced.
+
+
+def test_samples_and_their_grid_give_the_same_stream_of_slots(tmp_path):
+    save_raw(tmp_path / "radio.dat", SAMPLES)
+    radio = {"sample_rate": RATE, "carrier_frequency": CARRIER, "antennas": 2, "resource_blocks": 12}
+    pilots, checked = {"spacing": 30e3, "dmrs": SCHEDULE.dmrs}, []
+    with open_slots(tmp_path / "radio.dat", SampleSettings(**radio, **pilots), checked.extend) as source:
+        (recorded,) = source
+    np.savez(tmp_path / "grid.npz", received=recorded.grid.received)
+    with open_slots(tmp_path / "grid.npz", GridSettings(**pilots), checked.extend) as source:
+        (stored,) = source
+    assert checked == [tmp_path / "radio.dat", tmp_path / "grid.npz"] and len(source) == 4
+    assert recorded.slots.tolist() == stored.slots.tolist() == [18, 19, 20, 21]
+    assert recorded.first_samples.tolist() == [t * SLOT - 1000 for t in range(1, 5)] and stored.first_samples is None
+    for name in ("received", "pilots", "reserved"):
+        assert torch.equal(getattr(recorded.grid, name), getattr(stored.grid, name))
 
 
 def sigmf_pair(name, samples, **about):

@@ -15,6 +15,7 @@ add_arguments = reading.add_arguments
 
 
 def run(args: Namespace) -> None:
+    reading.check_flags(args)
     if radio.is_samples(args):
         _describe_samples(args)
     else:

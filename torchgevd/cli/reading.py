@@ -41,6 +41,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     radio.add_arguments(parser)
 
 
+def check_flags(args: Namespace) -> None:
+    """Raise for a ``--field`` that is malformed, whatever the file holds."""
+    _fields(args)
+
+
 def array_settings(args: Namespace, file: Container) -> BlockSettings | GridSettings:
     """How the flags say to read a file of arrays, which is a wideband grid or else a narrowband recording."""
     fields = _fields(args)

@@ -87,7 +87,9 @@ def with_axes(found: Field, letters: str, preset: bool, meanings: str) -> Field:
 def picked(found: Field, pick: Sequence[int] | None, order: str) -> np.ndarray:
     """The array at the ``pick`` of its ``_`` axes, with one axis for each letter of ``order``, which merges its own."""
     choices, container = found.sizes("_"), found.container
-    chosen = list(pick) if pick is not None else [0] * len(choices) if math.prod(choices) == 1 else None
+    chosen = None if pick is None else list(pick)
+    if pick is None and math.prod(choices) == 1:
+        chosen = [0] * len(choices)
     if (
         chosen is None
         or len(chosen) != len(choices)

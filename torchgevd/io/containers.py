@@ -33,6 +33,7 @@ _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, struct.error, scipy.io.matlab.MatReadError),
 )
 _MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+LISTED = 20  # A message names at most this many of a file's arrays.
 
 
 class Container:
@@ -77,7 +78,8 @@ class Container:
 
     def listing(self) -> str:
         """The contents on one line."""
-        return ", ".join(map(str, self.entries[:20])) + ", ..." * (len(self.entries) > 20) or "no arrays"
+        listed = ", ".join(map(str, self.entries[:LISTED])) or "no arrays"
+        return f"{listed}, ..." if len(self.entries) > LISTED else listed
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -133,9 +135,13 @@ def recognise(path: Path) -> str:
             return "octave hdf5" if any("OCTAVE_NEW_FORMAT" in file[name].attrs for name in names[:1]) else "hdf5"
     if head.startswith((b"# Created by Octave", b"Octave-1-")):
         raise FileError(f"{path} is in Octave's own format; it needs MATLAB's. Save it with: save -v7")
-    found = "a pickle, which is never loaded" if head[:1] == b"\x80" else f"a file that starts with {head[:16]!r}"
-    hint = " For raw I and Q, give estimate --sample-rate." * (bool(head) and head[:1] != b"\x80")
-    raise FileError(f"{path} is not a {SUPPORTED} file: found {found if head else 'an empty file'}.{hint}")
+    if not head:
+        found = "an empty file."
+    elif head.startswith(b"\x80"):
+        found = "a pickle, which is never loaded."
+    else:
+        found = f"a file that starts with {head[:16]!r}. For raw I and Q, give estimate --sample-rate."
+    raise FileError(f"{path} is not a {SUPPORTED} file: found {found}")
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype | None]:

@@ -52,7 +52,7 @@ def holds_estimates(path: FilePath) -> bool:
             names = {entry.name for entry in container.entries}
     except ValueError:
         return False
-    wideband = WIDEBAND + DEMODULATED * (DEMODULATED[0] in names)
+    wideband = WIDEBAND + DEMODULATED if "first_sample" in names else WIDEBAND
     return any(fields[0] in names and names <= set(fields) for fields in (NARROWBAND, wideband))
 
 

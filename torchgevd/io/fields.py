@@ -49,7 +49,8 @@ def checked_axes(
     """
     given = {next(iter(needed)): axes} if isinstance(axes, str) else dict(axes or {})
     for role, letters in given.items():
-        wanted, free = needed[one_of("A field in axes", role, needed)], "T" * (role in optional_time)
+        wanted = needed[one_of("A field in axes", role, needed)]
+        free = "T" if role in optional_time else ""
         given[role] = letters = letters.upper().replace(",", "").replace(" ", "")
         found = letters.replace("B", "").replace("C", "", 1).replace(free, "", 1)
         if sorted(found) != sorted(wanted.replace(free, "")):
@@ -139,8 +140,9 @@ class Field:
         A real array with one more axis, of length 2, at the end holds real and imaginary parts there.
         """
         shape, letters = self.stored_shape, axes
-        if "C" not in axes and not self.is_complex and len(shape) > len(axes) and shape[-1] == 2:
-            letters += "C" * (self.role not in ("pilot_index", "power", "data_power"))
+        ends_in_pairs = not self.is_complex and len(shape) > len(axes) and shape[-1] == 2
+        if ends_in_pairs and "C" not in axes and self.role not in ("pilot_index", "power", "data_power"):
+            letters += "C"
         if len(shape) < len(letters) and not self.container.matlab:
             raise ValueError(f"{self.parts[0]} has too few axes for {self.role}; it needs {axes}, or other --axes.")
         field = replace(self, axes=letters.rjust(len(shape), "B"))
@@ -181,7 +183,7 @@ class Field:
         return self
 
     def __str__(self) -> str:
-        form = " (real and imaginary parts)" * (len(self.parts) == 2)
+        form = " (real and imaginary parts)" if len(self.parts) == 2 else ""
         return f"{' + '.join(part.name for part in self.parts)}{form}, axes {self.axes or 'none'}"
 
     def _padded_shape(self) -> tuple[int, ...]:

@@ -38,11 +38,9 @@ def _labelled(field: Field, given: Mapping[str, str]) -> Field:
     axes = given.get(field.role) or like.replace("N", ARRAYS[field.role][1:-2])
     if field.role not in given and len(field.stored_shape) < len(axes):
         # What all slots and stations share needs no axes for them. MATLAB drops only the last axes, of length 1.
-        shorter = (
-            axes.replace("B", "")
-            if len(field.stored_shape) >= len(axes.replace("B", ""))
-            else axes.replace("B", "").replace("T", "")
-        )
+        shorter = axes.replace("B", "")
+        if len(field.stored_shape) < len(shorter):
+            shorter = shorter.replace("T", "")
         axes = axes if field.container.matlab and axes[-1] in "TK" else shorter
     return field.labelled(axes)
 
@@ -146,7 +144,10 @@ def describe_grid(
         raise ValueError(
             f"{path}, read with {'; '.join(lines)}: {error}{renamed} Another order is given as in --axes FSNT."
         ) from None
-    return grid, "\n".join([*lines, repr(grid), *[f"not used: {', '.join(unused)}"] * bool(unused)])
+    lines.append(repr(grid))
+    if unused:
+        lines.append(f"not used: {', '.join(unused)}")
+    return grid, "\n".join(lines)
 
 
 def read_grid(

@@ -104,16 +104,13 @@ class Recording:
         default = {"data": "none", "codebook": "the DFT", "power": "1 for every user", "data_power": "as power"}
         lines = [f"{role}: {self.fields.get(role) or 'not in the file, so ' + default[role]}" for role in AXES]
         sizes = f"T = {len(self)} blocks, N = {self.antennas} antennas, K = {self.users} users, "
-        sizes += f"P = {self.pilots} pilots"
-        batch = f", batch {self.batch_shape}" * bool(self.batch_shape)
-        return "\n".join(
-            [
-                *lines,
-                f"{sizes}, U = {self.data_samples} data samples{batch}",
-                f"pilots count from {self.index_base}",
-                *[f"not used: {', '.join(self.unused)}"] * bool(self.unused),
-            ]
-        )
+        sizes += f"P = {self.pilots} pilots, U = {self.data_samples} data samples"
+        if self.batch_shape:
+            sizes += f", batch {self.batch_shape}"
+        lines += [sizes, f"pilots count from {self.index_base}"]
+        if self.unused:
+            lines.append(f"not used: {', '.join(self.unused)}")
+        return "\n".join(lines)
 
     def close(self) -> None:
         self.container.close()

@@ -117,6 +117,13 @@ def raw_samples(path: Path, number_format: str, antennas: int) -> Samples:
     return Samples(antennas, path.stat().st_size // size, load, f"raw {number_format} I and Q", (path,), number_format)
 
 
+def _default_axes(shape: tuple[int, ...]) -> str:
+    """The longer axis is time."""
+    if len(shape) == 1:
+        return "T"
+    return "TN" if shape and shape[0] > shape[-1] else "NT"
+
+
 def _array(container: Container, name: str | None, axes: str | None) -> Samples:
     found = next(filter(None, (Field.find(container, x, name, "--field samples=NAME") for x in NAMES)), None)
     if found is None:
@@ -128,8 +135,7 @@ def _array(container: Container, name: str | None, axes: str | None) -> Samples:
             )
         found = Field("samples", container, (arrays[0],))
     shape = found.stored_shape[: None if found.is_complex else -1]
-    letters = (axes or ("T" if len(shape) == 1 else "TN" if shape and shape[0] > shape[-1] else "NT")).upper()
-    field = found.labelled(letters).require_complex()
+    field = found.labelled((axes or _default_axes(shape)).upper()).require_complex()
     if sorted(field.axes.replace("C", "", 1).replace("N", "", 1)) != ["T"]:
         raise ValueError(
             f"{container.path}: {found.parts[0]} is read as {field.axes}; samples need the axes N (antennas) and T "

@@ -55,9 +55,10 @@ def blocks_in_use(products: Tensor, false_alarm: float) -> np.ndarray:
     statistic = (products.sum(-1).real * reciprocal(squared(products).sum(-1) / 2).sqrt()).cpu().numpy()
     coherence, terms = COHERENCES[:, None, None, None, None], (products != 0).sum(-1).cpu().numpy()
     mean, variance = coherence * np.sqrt(2 * terms), 1 - coherence**2
+    # The log-likelihood ratio of each block: a normal law of this mean and variance, against the standard one.
     gain = (statistic**2 - (statistic - mean) ** 2 / variance - np.log(variance)) / 2 * (terms > 0)
     runs, mask = _likeliest_runs(gain, math.log(gain.shape[-1]))
-    # Each burst pays one bit for being free to differ from the others.
+    # A mask that may differ from burst to burst has a prior of 1/2 for each, against one that is on everywhere.
     in_part, everywhere = (runs - math.log(2)).sum((-2, -1)), gain.sum((-3, -2, -1))
     mask[everywhere >= in_part] = True
     evidence = np.maximum(in_part, everywhere)

@@ -22,12 +22,10 @@ def unexplained_turn(received: Tensor, pilots: Tensor, spacing: float, offset_er
     carrier turns each symbol as a whole, so it does not. It shows between the bursts of the ``pilots``
     ``(T, K, 14, F)``, and in the fourth power of QAM data, which is the same for all four quadrants.
     """
-    received, bursts = (
-        received / (float(received.abs().max()) or 1.0),
-        pilots.any((0, 1, 3)).nonzero().flatten().tolist(),
-    )
-    bursts = [symbol for symbol in bursts if symbol - 1 not in bursts]
-    tests = []
+    received = received / (float(received.abs().max()) or 1.0)
+    with_pilots = pilots.any((0, 1, 3)).nonzero().flatten().tolist()
+    bursts = [symbol for symbol in with_pilots if symbol - 1 not in with_pilots]
+    tests = []  # Each has terms whose common phase is the turn over some symbols, and the number of those symbols.
     for first, second in pairwise(bursts):
         heard, sent = (torch.linalg.vecdot(x[:, :, first], x[:, :, second], dim=1) for x in (received, pilots))
         tests.append(((heard * sent.conj()).unflatten(-1, (-1, BLOCK // 2)).sum(-1), second - first))

@@ -12,6 +12,7 @@ from ..linalg.basics import ratio, reciprocal, squared
 
 LAGS = 5  # A channel is compared with itself over this many steps, which is 600 kHz for type 1 at 30 kHz.
 WINDOW = 12  # A channel is removed from this many elements at a time. For type 1 they span four resource blocks.
+MOSTLY_CHANNEL = 0.5  # A mode with a larger Wiener gain holds more of the channel than of all else, and is removed.
 
 
 def lag_products(signal: Tensor, step: int) -> Tensor:
@@ -74,7 +75,7 @@ def _smooth_part(despread: Tensor) -> tuple[Tensor, Tensor]:
     taps = modes.mH @ despread
     power = squared(taps).mean((0, 2))
     taken = ratio(power - power.median(), power)
-    taken = taken * (taken > 1 / 2)
+    taken = taken * (taken > MOSTLY_CHANNEL)
     return (modes * taken) @ taps, taken.mean()
 
 

@@ -68,7 +68,8 @@ class Schedule:
         slots = list(slots)
         free = torch.zeros(len(slots), SYMBOLS, BLOCK * self.resource_blocks, dtype=torch.bool)
         for settings in self.dmrs:
-            groups = round(float(self._dmrs(settings | {"slots": None}, [0]).abs().max()) ** 2)  # It is their boost.
+            # The DMRS's power over that of the data equals the number of CDM groups without data.
+            groups = round(float(self._dmrs(settings | {"slots": None}, [0]).abs().max()) ** 2)
             free |= self._dmrs(settings | {"ports": range(0, 2 * groups, 2)}, slots).any(1)
         return free
 
@@ -83,7 +84,7 @@ class Schedule:
 
 def setting_names(function: Callable[..., Tensor]) -> list[str]:
     """The arguments of `dmrs` or `srs` that a `Schedule` takes."""
-    own = ("resource_blocks", "spacing", *["slots"] * (function is srs))
+    own = ("resource_blocks", "spacing", "slots") if function is srs else ("resource_blocks", "spacing")
     return [name for name in inspect.signature(function).parameters if name not in own]
 
 

@@ -19,6 +19,7 @@ from .modulation import Sampling, checked_samples, spectra
 BEAMS = 4  # The search listens on this many of the strongest beams.
 LAGS = 6  # The pilots are compared with themselves at this many distances in frequency, ...
 REACH = 48  # ... up to this many subcarriers, after which twelve shifts of an SRS on comb 4 repeat.
+CANCELLED = 0.5  # Products of unit size have cancelled if their magnitudes sum to less than this in a symbol.
 TIE = 0.9  # Of the offsets that score within this share of the best, the smallest is taken.
 
 
@@ -112,7 +113,10 @@ class Templates:
         pilots = pilots[self.symbols].sgn()
         found: dict[int, Tensor] = {}
         for lag in range(1, REACH + 1):
-            if len(found) < LAGS and (products := lag_products(pilots, lag)).abs().sum() > 1 / 2 * len(pilots):
+            if len(found) == LAGS:
+                break
+            products = lag_products(pilots, lag)
+            if products.abs().sum() > CANCELLED * len(pilots):
                 found[lag] = products * (1 - len(found) / LAGS)
         if not found:
             raise ValueError("pilots is all zero, or too sparse to synchronise on; it needs a DMRS or an SRS.")

@@ -22,11 +22,8 @@ def acquire(source: Samples, sampling: Sampling, schedule: Schedule) -> tuple[Ti
     """The `Timing` of the first whole slot in ``source``, and the sample at which the pilots were found."""
     slot, pilots = sampling.span(0, 1), schedule(range(schedule.cycle))
     length = min(source.length, max(3 * slot, min(STRETCH // source.antennas, (schedule.cycle + 1) * slot)))
-    last = source.length - length
-    starts = [min(n * (length - slot), last) for n in range(STRETCHES)] if last else [0]
-    starts += np.linspace(starts[-1], last, min(STRETCHES, (last - starts[-1]) // max(length, 1)) + 1).tolist()
     loudest, loudest_start = -1.0, 0
-    for start in dict.fromkeys(map(int, starts)):
+    for start in _stretch_starts(source.length, length, slot):
         reading = Reading("", source.read(start, start + length), sampling, schedule)
         if not reading.usable():
             loudest_start = start
@@ -42,6 +39,15 @@ def acquire(source: Samples, sampling: Sampling, schedule: Schedule) -> tuple[Ti
     raise ValueError(f"The pilots are not found in {source.paths[0]}: {_why(source, loudest_start, reading)}.")
 
 
+def _stretch_starts(samples: int, length: int, slot: int) -> list[int]:
+    """Where to search: first in stretches of ``length`` that overlap by a ``slot``, then spread over the rest."""
+    last = samples - length
+    starts = [min(n * (length - slot), last) for n in range(STRETCHES)] if last else [0]
+    further = min(STRETCHES, (last - starts[-1]) // max(length, 1))
+    starts += np.linspace(starts[-1], last, further + 1).tolist()
+    return list(dict.fromkeys(map(int, starts)))
+
+
 def _from_the_start(timing: Timing, start: int, sampling: Sampling, cycle: int) -> Timing:
     """The ``timing`` of a stretch that begins at the sample ``start``, carried back to the first whole slot."""
     origin = start + timing.start - sampling.span(0, timing.slot)
@@ -52,6 +58,7 @@ def _from_the_start(timing: Timing, start: int, sampling: Sampling, cycle: int) 
 
 
 def _why(source: Samples, start: int, reading: Reading) -> str:
+    """The likeliest reason why the pilots are not found in ``reading``, which begins at the sample ``start``."""
     samples, sampling = reading.samples, reading.sampling
     if source.length and not samples.any():
         return "it holds only zeros"
@@ -73,7 +80,10 @@ def _why(source: Samples, start: int, reading: Reading) -> str:
 
 
 def first_slot_of(received: Tensor, schedule: Schedule, name: Path) -> int:
-    """The number of the first of the slots ``received`` ``(T, N, 14, F)``, in the file ``name``."""
+    """The number of the first of the slots ``received`` ``(T, N, 14, F)``, in the file ``name``.
+
+    The slots are modulated again, so that a grid gets the same search, and the same diagnosis, as a radio's samples.
+    """
     rate = FFT_STEP * (received.shape[-1] // FFT_STEP + 1) * schedule.spacing
     samples, sampling = modulate(received[: schedule.cycle], rate, schedule.spacing), Sampling(rate, schedule.spacing)
     source = Samples(len(samples), samples.shape[1], lambda start, stop: samples[:, start:stop].numpy(), "", (name,))

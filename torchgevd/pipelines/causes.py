@@ -56,6 +56,7 @@ def likely_causes(source: Samples, start: int, given: Reading, least: float = 1.
 
 
 def _other_readings(source: Samples, start: int, given: Reading) -> Iterator[Reading]:
+    """Other pilots and grids if the samples show OFDM symbols; else other number formats, rates and spacings."""
     _, samples, sampling, schedule = given
     if given.has_prefixes():
         swapped = "I and Q seem swapped, or the spectrum mirrored: give --swap-iq, or leave it out if it is given"
@@ -69,8 +70,9 @@ def _other_readings(source: Samples, start: int, given: Reading) -> Iterator[Rea
     for number_format in RAW if source.raw else ():
         for antennas in ANTENNAS:
             other = joined([raw_samples(path, number_format, antennas) for path in source.paths])
-            wrong = [f"the number format seems to be {number_format}: give --format {number_format}"]
-            wrong *= number_format != source.raw
+            wrong = []
+            if number_format != source.raw:
+                wrong.append(f"the number format seems to be {number_format}: give --format {number_format}")
             if other.antennas != source.antennas:
                 wrong.append(f"the number of antennas seems to be {other.antennas}: give --antennas {other.antennas}")
             first = start * other.length // max(source.length, 1)
@@ -97,7 +99,9 @@ def _other_identities(given: Reading) -> Iterator[Reading]:
         changes = [{"n_id": group} for group in range(GROUPS)]  # With no hopping, only the sequence's group shows.
     for change in changes:
         alone = Schedule(schedule.resource_blocks, schedule.spacing, **{kind: settings | change})
-        words = " ".join(f"{name}={value}" for name, value in change.items()) + " (modulo 30)" * (len(change) == 1)
+        words = " ".join(f"{name}={value}" for name, value in change.items())
+        if "n_scid" not in change:
+            words += f" (modulo {GROUPS})"
         yield given._replace(words=f"the pilots' identity seems to be another: give --{kind} {words}", schedule=alone)
 
 
@@ -110,10 +114,8 @@ def _best_scrambling(given: Reading) -> list[int]:
     loudest = int(squared(signal).sum((1, 2)).argmax())
     near = slice(max(loudest - SYMBOLS, 0), loudest + SYMBOLS)
     products = by_group(lag_products(signal[near], 2 * groups) * pilots.any((0, 1, 2)), groups).sum(-2)
-    first, candidates = (
-        BLOCK * settings.get("first_resource_block", 0) // groups,
-        candidate_list(np.arange(CELL_IDENTITIES)),
-    )
+    first = BLOCK * settings.get("first_resource_block", 0) // groups
+    candidates = candidate_list(np.arange(CELL_IDENTITIES))
     sums = products.new_zeros(len(candidates), SYMBOLS * len(pilots))
     for symbol in pilots.any((1, 3)).flatten().nonzero().flatten().tolist():
         seeds = dmrs_seeds(symbol % (SYMBOLS * slots_per_frame(schedule.spacing)), *candidates.T)

@@ -19,6 +19,14 @@ from ..ofdm.stages import fit_is_filter, with_found_neighbors
 SlotHook = Callable[[ofdm.Grid, Any], Any]
 
 
+def _delay_and_motion(fit: ofdm.Covariances) -> dict[str, Tensor]:
+    """Each user's mean and rms spread of its power delay profile, frequency offset and Doppler spread."""
+    share = ratio(fit.delay_profile, fit.delay_profile.sum(-1, keepdim=True))
+    mean = (share * fit.delays).sum(-1)
+    spread = (share * (fit.delays - mean[..., None]).square()).sum(-1).sqrt()
+    return {"mean_delay": mean, "delay_spread": spread, "offset": fit.offset, "doppler": fit.doppler}
+
+
 class EstimateWriter:
     """Takes grids in the order of their slots. ``bar`` is a progress bar that knows the number of all slots."""
 
@@ -67,15 +75,7 @@ class EstimateWriter:
             self.bar.update()
         self.sums["power"] += power
         if states_error(filter) and isinstance(fit, ofdm.Covariances):
-            share = ratio(fit.delay_profile, fit.delay_profile.sum(-1, keepdim=True))
-            mean = (share * fit.delays).sum(-1)
-            spread = (share * (fit.delays - mean[..., None]).square()).sum(-1).sqrt()
-            for name, value in {
-                "mean_delay": mean,
-                "delay_spread": spread,
-                "offset": fit.offset,
-                "doppler": fit.doppler,
-            }.items():
+            for name, value in _delay_and_motion(fit).items():
                 self.sums[name] += power * value[..., : grid.users]
 
     def _with_neighbors(self, grid: ofdm.Grid, slots: np.ndarray | None) -> ofdm.Grid:

@@ -25,7 +25,7 @@ from .settings import SampleSettings
 
 # A grid has as many slots as keep its users' channels within this many entries, from one slot up to `MOST_SLOTS`.
 ENTRIES, MOST_SLOTS = 2**19, 20
-# The timing is corrected once it is off by this share of a prefix. Less than that does the estimate no harm.
+# The timing is corrected once it is off by this share of a prefix. A smaller delay stays in the channel.
 MOST_DRIFT = 1 / 8
 
 
@@ -61,10 +61,8 @@ def _signal(source: Samples, settings: SampleSettings) -> tuple[Schedule, Sampli
         }
         flags = " ".join(flag for flag, missing in is_missing.items() if missing)
         raise ValueError(f"{source.paths[0]} is read as a radio's samples, which need settings: {flags}.")
-    schedule, sampling = (
-        Schedule(settings.resource_blocks, spacing, settings.dmrs, settings.srs),
-        Sampling(rate, spacing),
-    )
+    schedule = Schedule(settings.resource_blocks, spacing, settings.dmrs, settings.srs)
+    sampling = Sampling(rate, spacing)
     sampling.check_width(BLOCK * schedule.resource_blocks)
     return schedule, sampling
 
@@ -119,7 +117,8 @@ class RecordedSlots:
         left = self.source.length - self.timing.start
         count = self.sampling.whole_slots(first, left + slack)
         slots, cycle = np.arange(first, first + count), self.schedule.cycle
-        slots = slots[self.schedule(range(cycle)).any((1, 2, 3)).numpy()[slots % cycle]]
+        has_pilots = self.schedule(range(cycle)).any((1, 2, 3)).numpy()
+        slots = slots[has_pilots[slots % cycle]]
         if not len(slots):
             raise ValueError(
                 f"{name} holds no whole slot with pilots: it is cut within a slot. A slot begins at sample "

@@ -76,10 +76,8 @@ def dmrs(
         >>> pilots.shape, pilots[0, 0, :, 0].nonzero().flatten().tolist()
         (torch.Size([3, 2, 14, 48]), [2, 11])
     """
-    width, skipped = (
-        whole("resource_blocks", resource_blocks, 1),
-        whole("first_resource_block", first_resource_block, 0),
-    )
+    width = whole("resource_blocks", resource_blocks, 1)
+    skipped = whole("first_resource_block", first_resource_block, 0)
     groups = one_of("config_type", config_type, (1, 2)) + 1
     hops = _bursts(mapping_type, length, additional_position, type_a_position, symbol_allocation, second_hop)
     port = _checked_ports(ports, groups, length)
@@ -106,7 +104,9 @@ def dmrs(
             else:
                 switch = n_scid ^ int(uplink_r16 and group[user] == 1)
                 seeds = dmrs_seeds(SYMBOLS * slot + symbols, identities[switch % len(identities)], switch)
-                sequence = gold_symbols(seeds + 2**17 * (uplink_r16 and group[user] == 2), m[-1] + 1)[..., m]
+                if uplink_r16 and group[user] == 2:  # Release 16 adds 2¹⁷ ⌊λ / 2⌋ to the seed of CDM group λ.
+                    seeds = seeds + 2**17
+                sequence = gold_symbols(seeds, m[-1] + 1)[..., m]
             pilots[:, user, symbols[:, None], subcarriers(place, group[user], groups)] = boost * cover * sequence
     return torch.from_numpy(pilots)
 
@@ -176,7 +176,8 @@ def _bursts(
     one_of("type_a_position", position, (2, 3))
     one_of("additional_position", additional, range(4 if one_of("length", length, (1, 2)) == 1 else 2))
     start, duration = (whole("symbol_allocation", x, 0) for x in span)
-    hops, first = 1 + (second_hop is not None), position if mapping == "A" else 0
+    hops = 1 if second_hop is None else 2
+    first = position if mapping == "A" else 0
     lines = [line for line in ADDITIONAL_DMRS[mapping, length] if line[0] <= duration // hops]
     if not lines or start + duration > SYMBOLS or (mapping == "A" and (start or position + length > duration)):
         raise ValueError(
@@ -193,4 +194,5 @@ def _bursts(
         raise ValueError("length is 2; hopping within a slot needs a length of 1.")
     # Table 6.4.1.1.3-6 comes to one rule: a hop's further burst lies four symbols after its first, where that fits.
     middle, end = start + duration // 2, start + duration
-    return [list(range(a, b, 4))[: 1 + (additional > 0)] for a, b in ((start + first, middle), (middle, end))]
+    most_bursts = 2 if additional else 1
+    return [list(range(a, b, 4))[:most_bursts] for a, b in ((start + first, middle), (middle, end))]
