@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import as_tensor, one_of
-from ..core.constellations import DISCRETE, bits, checked_constellation
+from ..core.constellations import DISCRETE, Constellation, checked_constellation
 from ..linalg.basics import double, ratio, squared
 from ..linalg.checks import broadcast, finite, refuse
 from ..model.estimate import Estimate
@@ -48,7 +48,7 @@ def bit_error_rate(symbols: Any, sent: Any, constellation: str = "qpsk") -> Tens
     Args:
         symbols: the detected ones at unit power, ``(..., T, K, U)``, or an `Estimate` that holds them.
         sent: the truth, of the same shape. Zeros, where a user is silent, are not counted.
-        constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"`` or ``"64qam"``.
+        constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
 
     Returns:
         ``(..., K)``, as float64.
@@ -68,5 +68,6 @@ def bit_error_rate(symbols: Any, sent: Any, constellation: str = "qpsk") -> Tens
         raise ValueError(
             f"symbols has shape {tuple(symbols.shape)} and sent {tuple(sent.shape)}; they need the same (..., T, K, U)."
         )
-    wrong = (bits(name, symbols) != bits(name, sent)).double().mean(-1) * (sent != 0)
+    hard_bits = Constellation.named(name).hard_bits
+    wrong = (hard_bits(symbols) != hard_bits(sent)).double().mean(-1) * (sent != 0)
     return ratio(wrong.sum((-3, -1)), (sent != 0).sum((-3, -1)))

@@ -49,8 +49,8 @@ class DataAidedFilter(Filter):
     ``(Blocks, Covariances) -> (..., T, K, N)``.
 
     Args:
-        constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``, ``"auto"`` to find each sender's in each
-            block, or ``"gaussian"`` to make no decisions.
+        constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``, ``"256qam"``, ``"auto"`` to find each
+            sender's in each block among the first four, or ``"gaussian"`` to make no decisions.
         rounds: of decisions, in each stage of the separation.
 
     Attributes:

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.arguments import whole
+from ..core.constellations import Constellation
 from ..core.protocol import FilterModule
 from .covariances import Covariances
-from .detection import qam
 from .detection.data_interference import residual_moments, shrunk
 from .detection.equalizer import crosstalk, equalize, match
 from .detector import Constellations, Symbols
@@ -21,6 +21,8 @@ from .posterior import Posterior
 
 # The data's power is 1, unless the pilots lack their boost of TS 38.214, table 6.2.2-1, or have one too many.
 POWERS = (1, 1 / 2, 1 / 3, 2, 3)
+# A user's slot is tested for the constellations of these many bits: the QAMs of 5G, and Gaussian symbols.
+TESTED_BITS = (2, 4, 6, 8, 0)
 Decide = Callable[[Symbols, Any, tuple[Tensor, Tensor]], tuple[Tensor, Tensor]]
 
 
@@ -66,22 +68,24 @@ def _best_explained(symbols: Symbols, _: Any, likelihood: tuple[Tensor, Tensor])
 
     First the symbols on which it is silent are found, then its power, and then its constellation.
     """
-    (output, precision), kinds = likelihood, list(qam.BITS.values())
+    output, precision = likelihood
+    kinds = [Constellation(bits) for bits in dict.fromkeys([*TESTED_BITS, *symbols.bits])]
     data, powers = symbols.data.expand(output.shape), precision.new_tensor(POWERS)
     with torch.no_grad():
-        gaussian = [qam.evidence(0, output * power.sqrt(), precision * power) for power in powers]
-        rows = [x[..., None, :] for x in (gaussian[0], torch.zeros_like(precision), data)]
-        data = data & (_best(rows[:2], [True, False], rows[2]) == 0)[..., 0]
+        gaussian = [Constellation(0).evidence(output * power.sqrt(), precision * power) for power in powers]
+        # Each OFDM symbol is tested on its own: Gaussian data against silence, whose evidence is 0.
+        sending, silent, used = (x[..., None, :] for x in (gaussian[0], torch.zeros_like(precision), data))
+        data = data & (_best([sending, silent], [True, False], used) == 0)[..., 0]
         # Further from the pilots, a change of power may be the channel's own.
         pilots = pad((symbols.pilots != 0).any(-1), (1, 1))
         power = powers[_best(gaussian, powers == 1, data & pilots.unfold(-1, 3, 1).any(-1)[..., None])]
     output, precision = output * power.sqrt(), precision * power
     with torch.no_grad():
-        given = torch.tensor([[bits == own for bits in kinds] for own in symbols.bits])
-        choice = _best([qam.evidence(bits, output, precision) for bits in kinds], given, data)
+        given = torch.tensor([[kind.bits == own for kind in kinds] for own in symbols.bits])
+        choice = _best([kind.evidence(output, precision) for kind in kinds], given, data)
     mean, variance = torch.zeros_like(output), torch.zeros_like(precision)
     for index in set(choice.flatten().tolist()):
-        own = qam.moments(kinds[index], output, precision, None)
+        own = kinds[index].moments(output, precision)
         mean, variance = (torch.where(choice == index, *pair) for pair in zip(own, (mean, variance), strict=True))
     return torch.where(data, mean * power.sqrt(), symbols.pilots), variance * power * data
 

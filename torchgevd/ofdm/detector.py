@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import max_pool1d, pad
 
 from ..core.arguments import as_tensor, check_type
+from ..core.constellations import Constellation
 from ..signals.numerology import BLOCK
-from .detection import qam
 from .detection.equalizer import equalize, match
 from .estimate import Estimate
 from .grid import Grid, fits
@@ -41,35 +41,36 @@ class Symbols:
 
     def __init__(self, grid: Grid, bits: Sequence[int], allocation: Tensor) -> None:
         taken = (grid.pilots != 0).any(-3)
-        self.pilots, self.bits, self.free = (
-            grid.pilots,
-            bits,
-            ~(taken if grid.reserved is None else taken | grid.reserved),
-        )
+        self.pilots, self.bits = grid.pilots, bits
+        self.free = ~(taken if grid.reserved is None else taken | grid.reserved)
         self.data = allocation & self.free[..., None, :, :]
 
     def _runs(
         self, output: Tensor, precision: Tensor, prior: Tensor | None
-    ) -> Iterator[tuple[int, Tensor, Tensor, Any]]:
-        """The arguments of `qam`'s functions, for each run of users who share a constellation."""
+    ) -> Iterator[tuple[Constellation, tuple[Tensor, Tensor, Tensor | None]]]:
+        """For each run of users who share a constellation: that, and their part of the three arguments."""
         start = 0
         for bits, run in groupby(self.bits):
-            users = slice(start, start := start + len(list(run)))
+            users = slice(start, start + len(list(run)))
             own = None if prior is None or not bits else prior[..., users, :, :, :]
-            yield bits, output[..., users, :, :], precision[..., users, :, :], own
+            yield Constellation(bits), (output[..., users, :, :], precision[..., users, :, :], own)
+            start = users.stop
 
     def moments(self, prior: Tensor | None, likelihood: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """The mean and variance on all elements, given the bits' ``prior`` and the symbols' ``likelihood``."""
         if prior is None and likelihood is None:
             return self.pilots, self.data.to(self.pilots.real.dtype).expand(self.pilots.shape)
         zero = self.pilots.new_zeros(()).expand(self.pilots.shape)
-        parts = [qam.moments(*run) for run in self._runs(*(likelihood or (zero, zero.real)), prior)]
+        likelihood = likelihood or (zero, zero.real)  # A precision of 0 says nothing of the symbols.
+        parts = [constellation.moments(*known) for constellation, known in self._runs(*likelihood, prior)]
         mean, variance = (torch.cat(part, -3) for part in zip(*parts, strict=True))
         return torch.where(self.data, mean, self.pilots), variance * self.data
 
     def llr(self, prior: Tensor | None, likelihood: tuple[Tensor, Tensor]) -> Tensor:
         """The extrinsic LLRs ``(..., T, K, S, F, bits)``, which are zero where there is no bit."""
-        parts = [qam.extrinsic(*run, max(self.bits)) for run in self._runs(*likelihood, prior)]
+        parts = [
+            constellation.extrinsic(*known, max(self.bits)) for constellation, known in self._runs(*likelihood, prior)
+        ]
         return torch.cat(parts, -4) * self.data[..., None]
 
 
@@ -78,7 +79,7 @@ class Constellations:
 
     def __init__(self, constellation: str | Sequence[str]) -> None:
         self.shared = isinstance(constellation, str) or not isinstance(constellation, Sequence)
-        self.bits = [qam.checked_bits(name) for name in ([constellation] if self.shared else constellation)]
+        self.bits = [Constellation.named(name).bits for name in ([constellation] if self.shared else constellation)]
 
     def on(self, grid: Grid, allocation: Any = None) -> Symbols:
         """The users' symbols on ``grid``."""
@@ -111,8 +112,8 @@ class Detector(nn.Module):
     hold a pilot or are reserved never hold data.
 
     Args:
-        constellation: "qpsk", "16qam", "64qam" or "256qam", or a list with one for each user. A "gaussian" user, such
-            as one of another cell, is rejected but not demapped.
+        constellation: "bpsk" (real, ``1 - 2b``), "qpsk", "16qam", "64qam" or "256qam", or a list with one for each
+            user. A "gaussian" user, such as one of another cell, is rejected but not demapped.
 
     Reference:
         C. Studer, S. Fateh and D. Seethaler, "ASIC implementation of soft-input soft-output MIMO detection using

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.constellations import DISCRETE, levels, log_likelihood, soft_decisions
+from ..core.constellations import Constellation
 from ..core.notices import SURPRISE
 from ..linalg.basics import ratio, squared
 
 # A signal share is kept this far from 0 and from 1, so that a quotient keeps half the digits of single precision.
 MARGIN = torch.finfo(torch.float32).eps ** 0.5
+# With "auto", each sender's constellation is found among these. 256-QAM has to be named.
+CANDIDATES = ("bpsk", "qpsk", "16qam", "64qam")
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -91,18 +93,21 @@ def decide(name: str, output: Tensor, share: Tensor, steps: int) -> Decisions:
     """
     if name != "auto":
         # Signs explain only a part of a larger constellation's power: 0.8 of 16-QAM.
-        amplitudes = levels(name, share.device)
+        constellation = Constellation.named(name)
+        amplitudes = constellation.levels(share.device)
         explained = amplitudes.abs().mean().square() / amplitudes.square().mean()
         share = (share / explained).clamp(max=1 - MARGIN)
         for _ in range(steps):
-            result = Decisions.of(output, share, *soft_decisions(name, output * share.rsqrt(), (1 - share) / share))
+            symbols, variance = constellation.soft_decisions(output * share.rsqrt(), (1 - share) / share)
+            result = Decisions.of(output, share, symbols, variance)
             share = result.share
         return result
-    fits = [decide(x, output, share, steps) for x in DISCRETE]
+    fits = [decide(x, output, share, steps) for x in CANDIDATES]
     with torch.no_grad():
         scores = [
-            log_likelihood(x, output * fit.share.rsqrt(), (1 - fit.share) / fit.share) - fit.share.log()
-            for x, fit in zip(DISCRETE, fits, strict=True)
+            Constellation.named(x).log_likelihood(output * fit.share.rsqrt(), (1 - fit.share) / fit.share)
+            - fit.share.log()
+            for x, fit in zip(CANDIDATES, fits, strict=True)
         ]
         best = torch.stack(scores).argmax(0, keepdim=True)
     return Decisions(*(torch.stack(parts).take_along_dim(best, 0)[0] for parts in zip(*fits, strict=True)))

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..core.constellations import DISCRETE, log_likelihood, soft_decisions
+from ..core.constellations import Constellation
 from ..linalg.basics import diagonal, hermitian, identity, inverse
-from .decisions import MARGIN
+from .decisions import CANDIDATES, MARGIN
 from .whitened import Expected, Whitened
 
 
@@ -16,12 +16,14 @@ def combined(matched: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _decided(name: str, output: Tensor, error: Tensor) -> Tensor:
+    """The posterior means of the symbols behind the MMSE ``output``, once its bias is removed."""
     gain = (1 - diagonal(error)[..., None]).clamp(MARGIN, 1 - MARGIN)
     received, variance = output / gain, (1 - gain) / gain
     if name != "auto":
-        return soft_decisions(name, received, variance)[0]
-    best = torch.stack([log_likelihood(x, received.detach(), variance.detach()) for x in DISCRETE]).argmax(0, True)
-    return torch.stack([soft_decisions(x, received, variance)[0] for x in DISCRETE]).take_along_dim(best, 0)[0]
+        return Constellation.named(name).soft_decisions(received, variance)[0]
+    candidates = [Constellation.named(x) for x in CANDIDATES]
+    best = torch.stack([x.log_likelihood(received.detach(), variance.detach()) for x in candidates]).argmax(0, True)
+    return torch.stack([x.soft_decisions(received, variance)[0] for x in candidates]).take_along_dim(best, 0)[0]
 
 
 def detect(name: str, channel: Tensor, data: Tensor, rest: Expected) -> Tensor:

@@ -41,7 +41,7 @@ class Uplink(Stored):
         power: of this cell's users, one number or ``(K,)``.
         data_power: the same for their data, if it differs from the power of the pilots.
         interference_power: of the other cells' users, one number or ``(J,)``.
-        constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"gaussian"``.
+        constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``, ``"256qam"`` or ``"gaussian"``.
         schedule: ``"random"``, ``"fixed"`` for pilots dealt in turn to all users, or ``"own-fixed"`` to ours alone.
         schedule_repeats: a random schedule is kept for this many blocks, as over the subcarriers of a slot.
         assignment: the fixed pilots of the users of all cells, ``(K + J,)``, in place of those dealt in turn.

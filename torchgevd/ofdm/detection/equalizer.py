@@ -113,7 +113,7 @@ def _filters(gram: Tensor, variance: Tensor) -> Tensor:
 
 
 def equalize(matched: Matched, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Each symbol's likelihood, as `qam` takes it, with the other users' symbols taken as Gaussian.
+    """Each symbol's likelihood, as `Constellation` takes it, with the other users' symbols taken as Gaussian.
 
     With the ``A`` of `_filters`, its precision is ``(A G)ₖₖ``, and its matched output ``(A (z - G m))ₖ`` plus the
     precision times ``mₖ``. Neither depends on the user's own ``mₖ`` and ``vₖ``.
