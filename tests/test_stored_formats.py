@@ -234,6 +234,16 @@ def test_evaluations_saved_whole_keep_their_results_and_run_again(name):
     assert again.records == new.records and again.settings == new.settings
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_evaluation_saved_whole_by_an_earlier_release(version):
+    model, data, records = torch.load(FILES / f"evaluations_v{version}.pt", weights_only=False)
+    assert model.results.records == records and len(records) == 6
+    known = [x["nmse"] for x in records if x["method"] == "closed"]
+    again = objects.tested(model, data)[0].results
+    assert_close([x["nmse"] for x in again.records if x["method"] == "closed"], known, 1e-5)
+    assert again.values == [10, 20]
+
+
 def test_a_training_saved_whole():
     model, data = torch.load(FILES / "evaluations_v3.pt", weights_only=False)["training"]
     assert_close(model.covariance(BLOCKS).channel, tg.GEVDCovariance()(BLOCKS).channel)

@@ -51,6 +51,7 @@ MOVED_MODULES = {
     "ofdm.tiles": "ofdm.fit.tiles",
 }
 MOVED_CLASSES = {
+    "lightning.data._Trials": "lightning.data.Trials",
     "ofdm.estimator.OnlineEstimator": "ofdm.online.OnlineEstimator",
     "simulation.network.Network": "simulation.cells.HexagonalCells",
     "ofdm.prediction.Slot": "ofdm.prediction.predictor.Slot",
@@ -124,9 +125,17 @@ def _wideband_stream(state: State) -> None:
     state.setdefault("_roster", find("ofdm.users.Roster")())
 
 
+@migration("lightning.data.EvaluationData")
+def _growing_sweep(state: State) -> None:
+    """In release 884b287, only a sweep of ``blocks`` added to the training blocks from trial to trial."""
+    state.setdefault("growing", state["setting"] == "blocks")
+
+
 @migration("lightning.base.BaseEvaluation")
-def _mailbox_was_a_path(state: State) -> None:
-    """Before 2eab69a, the processes of an evaluation passed their results through a file."""
+def _evaluation(state: State) -> None:
+    """Before 2eab69a, ``results`` was a plain attribute, or the processes passed it through a file."""
+    if "results" in state:
+        state["_results"] = state.pop("results")
     mailbox = find("lightning.mailbox.Mailbox")
     if not isinstance(state.get("_mailbox"), mailbox):
         state["_mailbox"] = mailbox()
@@ -142,25 +151,30 @@ def upgraded(kind: str, state: Mapping[str, Any]) -> State:
     return added.get(kind, {}) | dict(state)
 
 
-class _OldModule(ModuleType):
-    """Stands in ``sys.modules`` for a module that is gone, since that is where pickle looks for a class."""
+def old_names(module: str) -> Callable[[str], Any]:
+    """A ``__getattr__`` for ``module``, which gives pickle the classes that it once had."""
+    path = module.removeprefix(f"{__package__}.")
 
-    def __getattr__(self, name: str) -> Any:
-        module = self.__name__.removeprefix(f"{__package__}.")
-        if f"{module}.{name}" in MOVED_CLASSES:
-            return find(MOVED_CLASSES[f"{module}.{name}"])
-        if module in MOVED_MODULES and not name.startswith("__"):
-            return find(f"{MOVED_MODULES[module]}.{name}")
-        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+    def lookup(name: str) -> Any:
+        if f"{path}.{name}" in MOVED_CLASSES:
+            return find(MOVED_CLASSES[f"{path}.{name}"])
+        if path in MOVED_MODULES and not name.startswith("__"):
+            return find(f"{MOVED_MODULES[path]}.{name}")
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return lookup
 
 
 def register_old_paths(public: Collection[type]) -> None:
-    """Let pickle find each class under its old paths, and the ``public`` ones with ``weights_only`` too."""
-    for module in {*MOVED_MODULES, *(path.rpartition(".")[0] for path in MOVED_CLASSES)}:
-        old = _OldModule(f"{__package__}.{module}")
-        present = sys.modules.setdefault(old.__name__, old)
-        if not isinstance(present, _OldModule):  # The module still exists, and only some of its classes have left.
-            vars(present)["__getattr__"] = old.__getattr__
+    """Let pickle find each class under its old paths, and the ``public`` ones with ``weights_only`` too.
+
+    An empty module stands in ``sys.modules`` for each one that is gone. Those that are still in ``lightning/`` are
+    not imported yet, so each of them sets ``__getattr__ = old_names(__name__)`` itself.
+    """
+    left = {path.rpartition(".")[0] for path in MOVED_CLASSES if not path.startswith("lightning.")}
+    for path in {*MOVED_MODULES, *left}:
+        name = f"{__package__}.{path}"
+        vars(sys.modules.setdefault(name, ModuleType(name)))["__getattr__"] = old_names(name)
     for kind in public:
         module = kind.__module__.removeprefix(f"{__package__}.")
         paths = [f"{old}.{kind.__name__}" for old, new in MOVED_MODULES.items() if new == module]

@@ -9,6 +9,7 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from .. import ofdm
+from .._stored import Stored, old_names
 from ..core.arguments import whole
 from ..core.memory import check_memory
 from ..model.sample import Sample
@@ -22,8 +23,10 @@ SLOTS = 4  # A wideband trial has this many slots to fit on, and as many to meas
 RECORD = 64  # One method's record of a trial takes at least as much memory as this many complex numbers.
 LAYOUT, TRAIN, TEST, FADING = range(4)  # These number the random streams of a run.
 
+__getattr__ = old_names(__name__)
 
-class EvaluationData(LightningDataModule):
+
+class EvaluationData(Stored, LightningDataModule):
     """``runs`` independent draws of training and test blocks, for each value of one setting.
 
     Each trial is seeded from ``seed`` and its run, so workers and processes do not change the results. Along a
