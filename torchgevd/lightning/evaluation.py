@@ -96,11 +96,11 @@ class Evaluation(BaseEvaluation[StationTrial, Results]):
             self._forget()
             self._scorer = scorer_for(trial.new_test, trial.source, self.combiner)
         from_statistics = [_fits_statistics(module) for module in estimators.values()]
+        added: Any = trial.new_train
         if any(from_statistics):
-            new = Statistics.from_blocks(trial.new_train)
+            new = Statistics.from_blocks(added)
             self._statistics = new if self._statistics is None else self._statistics + new
         if not all(from_statistics):
-            added: Any = trial.new_train
             self._train = added if self._train is None else added.cat([self._train, added])
 
     def _estimate(self, module: nn.Module, fits: dict[nn.Module, Any]) -> Scores:
