@@ -3,6 +3,7 @@
 import inspect
 import re
 import textwrap
+from collections.abc import Collection
 from pathlib import Path
 
 import torchgevd as tg
@@ -18,6 +19,20 @@ PUBLIC = {
     for name in package.__all__
     if not inspect.ismodule(getattr(package, name))
     and (package is tg or getattr(tg, name, None) is not getattr(package, name))  # Each is listed once.
+}
+# The package's modules call these members of each other. Users do not need them, so the page leaves them out.
+INTERNAL = {
+    "Blocks": {"check_finite", "has_fixed_power", "of_users", "take"},
+    "Covariances": {"background_of", "has_given_interference", "interference_at"},
+    "Estimate": {"has_constant_error", "summed_error"},
+    "Replay": {"check_fading"},
+    "Statistics": {"map", "tensors"},
+    "covariance.Observations": {"above_floor", "floored", "in_basis", "only_senders", "select"},
+    "lightning.EvaluationData": {"describe"},
+    "ofdm.Covariances": {"map_fields", "with_users"},
+    "ofdm.Grid": {"map_fields"},
+    "ofdm.LikelihoodCovariance": {"solve_slot"},
+    "ofdm.Posterior": {"refine"},
 }
 # The tests run every example after these lines.
 PRELUDE = """import torch
@@ -62,8 +77,8 @@ def section(paragraph: str) -> str:
     return (f"{title}: {body}" if title in ("Returns", "Reference") else paragraph).replace("``", "`")
 
 
-def members(kind: type) -> list[str]:
-    """A line for each documented public method and property that the package defines."""
+def members(kind: type, internal: Collection[str]) -> list[str]:
+    """A line for each documented public method and property that the package defines, but the ``internal`` ones."""
     owners = [base for base in kind.__mro__ if base.__module__.startswith("torchgevd")]
     # What every estimator or filter inherits is listed once, under its base class.
     owners = [base for base in owners if base is kind or base not in PUBLIC.values()]
@@ -71,7 +86,7 @@ def members(kind: type) -> list[str]:
     lines = []
     for name, x in found.items():
         function = getattr(x, "__func__", None) or getattr(x, "fget", None) or getattr(x, "func", None) or x
-        if inspect.isfunction(function) and function.__doc__:
+        if inspect.isfunction(function) and function.__doc__ and name not in internal:
             shown = signature(name, getattr(kind, name)) if callable(getattr(kind, name)) else name
             prose = [" ".join(x.split()) for x in inspect.cleandoc(function.__doc__).split("\n\n")]
             lines.append(f"- `.{shown}`: {' '.join(prose).replace('``', '`')}")
@@ -89,9 +104,10 @@ def page() -> str:
     ]
     for name, value in PUBLIC.items():
         paragraphs = inspect.getdoc(value).split("\n\n")
-        methods = ["\n".join(lines)] if inspect.isclass(value) and (lines := members(value)) else []
+        lines = members(value, INTERNAL.get(name, ())) if inspect.isclass(value) else []
+        methods = ["Members:", "\n".join(lines)] if lines else []
         *text, example = map(section, paragraphs)
-        parts += [f"## {name}", f"`{signature(name, value)}`", *text, *["Members:"] * bool(methods), *methods, example]
+        parts += [f"## {name}", f"`{signature(name, value)}`", *text, *methods, example]
     return "\n\n".join(parts) + "\n"
 
 

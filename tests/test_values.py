@@ -149,3 +149,19 @@ def test_a_sample_keeps_its_symbols_and_stays_a_tuple_of_four():
     for same in (pickle.loads(pickle.dumps(sample)), sample._replace(noise=None), sample.to("cpu")):
         assert torch.equal(same.symbols, sample.symbols)
     assert stacked([sample, sample]).at[-1].symbols.shape == (2, 1, 3, 12)
+
+
+def test_covariances_keep_their_diagnostics_apart_and_an_assignment_changes_one_field():
+    scenario = tg.Scenario.paper(antennas=4, users=2)
+    blocks = scenario.sample(20, torch.Generator().manual_seed(0)).blocks
+    fit = tg.GEVDCovariance(2)(blocks)
+    assert fit.stats.keys() == {"spectrum", "rank"} and fit.rank.tolist() == [2, 2] and fit.weights is None
+    assert torch.equal(tg.MMSEFilter()(blocks, fit), tg.MMSEFilter()(blocks, fit._with(stats={})))
+    before = dict(vars(fit))
+    fit.interference = doubled = 2 * fit.interference
+    assert fit.interference is doubled
+    assert [name for name, x in vars(fit).items() if x is not before[name]] == ["given_interference"]
+    with pytest.raises(TypeError, match="ranks"):
+        tg.Covariances(fit.channel, fit.background, ranks=fit.rank)
+    with pytest.raises(ValueError, match="different fields"):
+        torch.utils.data.default_collate([fit._with(stats={}), fit])

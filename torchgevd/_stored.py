@@ -111,6 +111,18 @@ def _derived_fields(state: State) -> None:
         state["_interference"] = state.pop("interference")
 
 
+@migration("model.covariances.Covariances")
+def _diagnostics_apart(state: State) -> None:
+    """Up to 2eab69a the diagnostics lay among the model's fields, some of which were stored only if they were set."""
+    if "stats" in state:
+        return
+    stats = {name: state.pop(name, None) for name in ("spectrum", "rank", "weights", "independent_blocks")}
+    state["stats"] = {name: x for name, x in stats.items() if x is not None}
+    state["given_interference"] = state.pop("_interference", None)
+    for name in ("expected", "power", "overlap", "slot_background", "residual"):
+        state.setdefault(name, None)
+
+
 @migration("online.OnlineEstimator")
 def _stream_without_past(state: State) -> None:
     """Release 884b287 kept nothing of the last blocks."""

@@ -79,8 +79,13 @@ class Value(Stored):
 
     @classmethod
     def _collate(cls, parts: Sequence[Self], **_: Any) -> Self:
-        contexts = {part._flatten()[1] for part in parts}
+        contexts = {(part._flatten()[1], _paths(part)) for part in parts}
         if len(contexts) > 1:
             raise ValueError(f"The parts hold different fields; a batch of {cls.__name__} needs the same ones in all.")
         names = parts[0]._children()
         return parts[0]._with(**{name: default_collate([vars(part)[name] for part in parts]) for name in names})
+
+
+def _paths(value: Value) -> frozenset[str]:
+    """The names of all tensors in ``value``, those within its dictionaries too."""
+    return frozenset(pytree.keystr(path) for path, _ in pytree.tree_leaves_with_path(value))

@@ -25,83 +25,93 @@ from .shared.background import white_background
 from .shared.bounds import Bounds
 from .shared.detection import kept_share
 from .shared.fixed_pilots import fit_shared_slots
-from .shared.observations import Fit, Observations, merged
+from .shared.observations import Fit, Observations, merged, places_of
 from .shared.scoring import JointFit, predicted_nmse, scoring_step
 from .shared.slow_fading import independent_blocks, widened
 from .shared.strong_interferers import with_strong_interferers
 
-FOLDS = 4  # One block in this many is held out.
 LOG = logging.getLogger("torchgevd")
+FOLDS = 4  # The blocks are ranked by energy, and one of each group of this many is held out.
+HELD_PLACE = 2  # It is one from the middle of its group, so that both sets have about the same energies.
+LEAST_BLOCKS = 2 * FOLDS  # With fewer blocks than this, at most one would be held out, and nothing is tested.
+EVEN_SHARE = 0.5
+ANGULAR_SHARES = (0, EVEN_SHARE, 1)  # The choice is between the likelihood fit, the mean of both, and the angular fit.
 
 
-def _candidates(observations: Observations, array: AntennaLayout | None) -> list[JointFit]:
-    """The likelihood fit and, given an array, the angular fit, from one start."""
-    bounds, steps = Bounds(observations), observations.tuning.auto.steps
-    start = bounds(Decomposition(observations).fit())
-    fits = [fit_likelihood(observations, start, bounds, steps, protected=True)]
-    return fits if array is None else [*fits, fit_angular(observations, array, start, steps, calibrate=True)]
+def _candidates(seen: Observations, array: AntennaLayout | None) -> tuple[JointFit, JointFit | None]:
+    """The likelihood fit and, given an array, the angular fit. Both iterate from the paper's GEVD estimate."""
+    bounds, steps = Bounds(seen), seen.tuning.auto.steps
+    start = bounds(Decomposition(seen).fit())
+    likelihood = fit_likelihood(seen, start, bounds, steps, protected=True)
+    return likelihood, None if array is None else fit_angular(seen, array, start, steps, calibrate=True)
 
 
 def _mixed(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+    """``(1 - share) first + share second``."""
     return first + scale(share, second - first)
 
 
-def _split(observations: Observations) -> tuple[Observations, Blocks, Tensor]:
+def _split(seen: Observations) -> tuple[Observations, Blocks, Tensor]:
     """The blocks to fit on, the held-out ones, and the stations ``(...)`` at which the former allow a fit.
 
-    Every fourth block in the order of energy is held out, so that the split does not depend on their order in time.
+    The blocks are held out by their rank in energy, so that the split does not depend on their order in time.
     """
-    blocks = observations.model.blocks
-    order = squared(double(blocks.pilot)).sum((-2, -1)).argsort(dim=-1, stable=True)
-    held = blocks.take(order[..., FOLDS // 2 :: FOLDS])
-    place = torch.arange(len(blocks) - len(held), device=order.device)
-    rest = blocks._with(data=None).take(order[..., place + (place + FOLDS - 1 - FOLDS // 2) // (FOLDS - 1)])
+    blocks = seen.model.blocks
+    by_energy = squared(double(blocks.pilot)).sum((-2, -1)).argsort(dim=-1, stable=True)
+    held = blocks.take(by_energy[..., HELD_PLACE::FOLDS])
+    kept = torch.tensor([x for x in range(len(blocks)) if x % FOLDS != HELD_PLACE], device=by_energy.device)
+    rest = blocks._with(data=None).take(by_energy[..., kept])
     # The data take most of the memory and time. So the held-out statistics are subtracted from those of all blocks.
-    whole, part = observations.statistics, Statistics._summed(held)
+    whole, part = seen.statistics, Statistics._summed(held)
     assert part.moments is not None
-    part = part._of_slots(whole.total_count == whole.pilots * whole.block_count, part.moments.slot_sum)
-    statistics = tree_map(torch.sub, whole, part)
+    without_data = whole.total_count == whole.pilots * whole.block_count
+    statistics = tree_map(torch.sub, whole, part._of_slots(without_data, part.moments.slot_sum))
     usable = is_definite(statistics.total) & is_separable(rest.pilot_index, rest.pilots)
-    return replace(observations, statistics=statistics, blocks=rest), held, usable
+    return replace(seen, statistics=statistics, blocks=rest), held, usable
 
 
 @torch.no_grad()
-def _angular_shares(observations: Observations, array: AntennaLayout) -> Tensor:
-    """The angular fit's share in the users and in the background, ``(2, ...)``. It is 1/2 if nothing can be tested."""
-    count = observations.statistics.block_count
-    shares = count.new_full((2, count.numel()), 0.5)
-    if len(observations.model.blocks) >= 2 * FOLDS:
-        rest, held, usable = _split(observations)
+def _angular_shares(seen: Observations, array: AntennaLayout) -> Tensor:
+    """The angular fit's share in the users and in the background, ``(2, ...)``, by validation on held-out blocks.
+
+    A station at which nothing can be tested gets the mean of both fits.
+    """
+    count = seen.statistics.block_count
+    shares = count.new_full((2, count.numel()), EVEN_SHARE)
+    if len(seen.model.blocks) >= LEAST_BLOCKS:
+        rest, held, usable = _split(seen)
         if usable.all():
             return _best_shares(rest, held, array)
-        if len(stations := usable.flatten().nonzero()[:, 0]):
-            shares[:, stations] = _angular_shares(observations.select(stations), array)
+        if len(stations := places_of(usable)):
+            shares[:, stations] = _angular_shares(seen.select(stations), array)
     return shares.reshape(2, *count.shape)
 
 
 def _best_shares(rest: Observations, held: Blocks, array: AntennaLayout) -> Tensor:
-    """The shares ``(2, ...)`` that give the ``held`` blocks the highest likelihood, when fitted on the ``rest``.
+    """The `ANGULAR_SHARES` ``(2, ...)`` that give the ``held`` blocks the highest likelihood, fitted on the ``rest``.
 
-    The choice is between either fit and their mean. All users get one share, because a single user has too few
-    held-out slots to choose its own.
+    All users get one share, because a single user has too few held-out slots to choose its own.
     """
-    half = torch.full_like(rest.statistics.block_count, 0.5)
-    (likelihood, *_), (angular, *_) = _candidates(rest, array)
-    model = SlotModel(held, rest.statistics.power)
-    shares = half.new_tensor([0, 0.5, 1])
+    by_likelihood, by_angles = _candidates(rest, array)
+    assert by_angles is not None
+    likelihood, angular, model = by_likelihood.fit, by_angles.fit, SlotModel(held, rest.statistics.power)
+    half = torch.full_like(rest.statistics.block_count, EVEN_SHARE)
+    shares = half.new_tensor(ANGULAR_SHARES)
     own = _mixed(likelihood.own, angular.own, half[..., None])
     centre = Fit(own, _mixed(likelihood.background, angular.background, half))
     # The users' share is chosen in one scoring step from the centre, which saves a pass over the slots for each share.
     scored, counts, losses = scoring_step(model, centre), (held.pilot_index >= 0).sum(-2), []
     for share in shares:
         root = cholesky(_mixed(likelihood.own, angular.own, share) + scored.noise)
+        # A slot's mean negative log-likelihood is log det C + tr(C⁻¹ S), for its sample covariance S.
         of_slot = 2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, scored.sample))
         losses.append((counts * of_slot).sum(-1))
-    users = shares[torch.stack(losses).argmin(0)]
-    own = _mixed(likelihood.own, angular.own, users[..., None])
+    of_users = shares[torch.stack(losses).argmin(0)]
+    # The background's share is then chosen by the exact likelihood.
+    own = _mixed(likelihood.own, angular.own, of_users[..., None])
     backgrounds = (_mixed(likelihood.background, angular.background, x) for x in shares)
     losses = [model.negative_log_likelihood(own, x) for x in backgrounds]
-    return torch.stack([users, shares[torch.stack(losses).argmin(0)]])
+    return torch.stack([of_users, shares[torch.stack(losses).argmin(0)]])
 
 
 class AutoCovariance(CovarianceEstimator):
@@ -148,45 +158,64 @@ class AutoCovariance(CovarianceEstimator):
         return super().statistics(blocks)
 
     def fit(self, seen: Observations) -> Covariances:
+        """The mixture at the stations whose users hop between pilots, and a fallback where all pilots are fixed."""
         shared = seen.shared
         if shared is None or shared.is_meta or not shared.any():
-            return with_strong_interferers(self._fit, seen)
-        fixed, hopping = (mask.flatten().nonzero()[:, 0] for mask in (shared, ~shared))
-        none = seen.samples.new_zeros(len(fixed), seen.samples.shape[-1], dtype=torch.float32)
-        names = ("gevd", "white", *["angular"] * (self.array is not None), "zero")
-        weights = {"likelihood": 1 + none} | dict.fromkeys(names, none)
-        part = seen.select(fixed)
-        parts = [(fixed, fit_shared_slots(part, weights=weights)._with(independent_blocks=part.samples))]
+            return with_strong_interferers(self._mixture, seen)
+        fixed, hopping = places_of(shared), places_of(~shared)
+        parts = [(fixed, self._fallback(seen.select(fixed)))]
         if len(hopping):
-            parts.append((hopping, with_strong_interferers(self._fit, seen.select(hopping))))
+            parts.append((hopping, with_strong_interferers(self._mixture, seen.select(hopping))))
         return merged(parts, shared.shape)
 
-    def _fit(self, observations: Observations) -> Covariances:
-        joint, *others = _candidates(observations, self.array)
-        (own, background), missed, statistics = joint.fit, joint.missed, observations.statistics
+    def _fallback(self, seen: Observations) -> Covariances:
+        """`fit_shared_slots`, with the same diagnostics as `_mixture`, so that the two can form one batch."""
+        nothing = torch.zeros_like(seen.samples, dtype=torch.float32)
+        weights = self._weights(kept=1 + nothing, angular=nothing, white=nothing)
+        return fit_shared_slots(seen, weights=weights, independent_blocks=seen.samples)
+
+    def _mixture(self, seen: Observations) -> Covariances:
+        """Fit the candidates, and mix them. ``own`` is each user's ``θ``, and ``expected`` its guessed truth."""
+        likelihood, angular = _candidates(seen, self.array)
+        (own, background), statistics, tuning = likelihood.fit, seen.statistics, seen.tuning
+        expected, whitening = own + likelihood.missed, white_background(background.detach(), tuning.protection)
+
         # The part of a channel that few blocks do not show has no known direction, so that share of the fit is white.
-        nmse, tuning = predicted_nmse(own, background[..., None, :, :]), observations.tuning
-        isotropy = nmse / (1 + observations.samples / own.shape[-1])
-        expected, own = own + missed, _mixed(own, isotropic(own), isotropy)
-        share, white = torch.zeros_like(isotropy), white_background(background.detach(), tuning.protection)
-        if self.array is not None:
-            (angular, *_), (users, of_background) = others[0], _angular_shares(observations, self.array)
-            share = users[..., None].expand_as(share)
-            own, expected = _mixed(own, angular.own, share), _mixed(expected, angular.own, share)
-            background = _mixed(background, angular.background, of_background)
-        samples, independent = observations.samples, independent_blocks(observations, own)
-        own, expected = (widened(x, independent, samples) for x in (own, expected))
-        kept = kept_share(observations.model, white, observations.samples, tuning.auto)
+        white_share = predicted_nmse(own, background[..., None, :, :]) / (1 + seen.samples / own.shape[-1])
+        own = _mixed(own, isotropic(own), white_share)
+
+        # The angular fit has fewer unknowns but trusts the array, so held-out blocks decide how much it counts.
+        angular_share = torch.zeros_like(white_share)
+        if self.array is not None and angular is not None:
+            of_users, of_background = _angular_shares(seen, self.array)
+            angular_share = of_users[..., None].expand_as(angular_share)
+            own, expected = (_mixed(x, angular.fit.own, angular_share) for x in (own, expected))
+            background = _mixed(background, angular.fit.background, of_background)
+
+        # A channel that changes slowly gives fewer independent samples than blocks, and is shrunk further toward white.
+        independent = independent_blocks(seen, own)
+        own, expected = (widened(x, independent, seen.samples) for x in (own, expected))
+
+        # A user who is not detected is faded out. Its power was still received, so it moves to the background.
+        kept = kept_share(seen.model, whitening, seen.samples, tuning.auto)
         dropped = scale(1 - kept, own)
-        # The power that is dropped from a user was still received, so it is added to the background.
         fit = Fit(own - dropped, background + scale(statistics.activity / statistics.pilots, dropped).sum(-3))
-        white_share = kept * (1 - share) * isotropy.detach().float()
-        weights = {"likelihood": kept * (1 - share) - white_share, "gevd": 0 * kept, "white": white_share}
-        weights |= {"angular": kept * share} if self.array is not None else {}
-        result = joint._replace(fit=fit, missed=expected - fit.own)
-        return result.covariances(observations, weights=weights | {"zero": 1 - kept})._with(
-            independent_blocks=independent
-        )
+
+        weights = self._weights(kept, angular_share, white_share.detach().float())
+        mixture = likelihood._replace(fit=fit, missed=expected - fit.own)
+        return mixture.covariances(seen, weights=weights, independent_blocks=independent)
+
+    def _weights(self, kept: Tensor, angular: Tensor, white: Tensor) -> dict[str, Tensor]:
+        """Each candidate's share ``(..., K)`` in the result, from the shares of the three mixing steps."""
+        without_array = kept * (1 - angular)
+        weights = {
+            "likelihood": without_array - without_array * white,
+            "gevd": torch.zeros_like(kept),
+            "white": without_array * white,
+        }
+        if self.array is not None:
+            weights["angular"] = kept * angular
+        return weights | {"zero": 1 - kept}
 
     def _report(self, result: Covariances, statistics: Statistics, findings: Findings) -> None:
         assert result.weights is not None

@@ -128,7 +128,8 @@ class DataAidedCovariance(AutoCovariance):
         start, statistics, model = super().fit(seen), seen.statistics, seen.model
         assert start.weights is not None and start.expected is not None
         if model.blocks.data is None:
-            return start._with(weights=start.weights | {"data": 0 * start.weights["zero"]})
+            return start._with_stats(weights=start.weights | {"data": torch.zeros_like(start.weights["zero"])})
+        # The data are usable where screening has left them in R_all. `most` is the largest share that they can get.
         usable = statistics.total_count > statistics.pilots * statistics.block_count
         usable = usable if seen.shared is None else usable & ~seen.shared
         most = usable[..., None] / (1 + (seen.samples / (ENOUGH_BLOCKS * model.blocks.antennas)).square())
@@ -143,7 +144,7 @@ class DataAidedCovariance(AutoCovariance):
             samples = _samples(seen, fit, self.constellation)
             count = samples.weight.sum(-2)
             from_data = scale(ratio(in_slot, count), samples.moment)
-            rank = ratio(trace(from_data).square(), squared(from_data).sum((-2, -1)))
+            rank = ratio(trace(from_data).square(), squared(from_data).sum((-2, -1)))  # The effective rank.
             if self.array is not None:
                 angular_share = start.weights["angular"].amax(-1, keepdim=True).double()
                 smooth = on_array(seen, self.array, Fit(from_data, start.background), count.clamp(min=1))
@@ -166,4 +167,5 @@ class DataAidedCovariance(AutoCovariance):
         expected = Covariances(fit.channel + missed, start.expected.background + (fit.background - start.background))
         share = share.detach().float()
         weights = {name: x * (1 - share) for name, x in start.weights.items()} | {"data": share}
-        return start._with(channel=fit.channel, background=fit.background, expected=expected, weights=weights)
+        result = start._with(channel=fit.channel, background=fit.background, expected=expected)
+        return result._with_stats(weights=weights)

@@ -37,8 +37,13 @@ class Decomposition:
         own = observations.only_senders(paper.gevd(self.pencil, rank, statistics.pilots, statistics.activity))
         background = stable_background(statistics, own, protected)
         if protected:
+            # The taper keeps strong interferers out. It needs the values of σ - 1 that the estimate has kept.
             spectrum = self.spectrum
-            modes = rank(spectrum, spectrum) if callable(rank) else self.pencil.excess(rank)[1] * (spectrum - 1)
+            if callable(rank):
+                modes = rank(spectrum, spectrum)
+            else:
+                _, is_kept = self.pencil.excess(rank)
+                modes = is_kept * (spectrum - 1)
             total, tuning = self.total[..., None, :, :], observations.tuning.protection
             own = congruence(taper(own, modes, self.pilot, total, observations.samples, statistics.pilots, tuning), own)
         return Fit(own, background)

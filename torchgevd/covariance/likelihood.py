@@ -19,8 +19,9 @@ from .shared.strong_interferers import with_strong_interferers
 from .shared.tuning import STEPS
 
 # The stated error assumes that a fit misses the eigenmodes which shrinkage removed, times this factor, times the
-# user's NMSE up to 1/2. The factor was fitted by least squares to simulated errors.
+# user's NMSE up to `MISSED_NMSE_CAP`. The factor was fitted by least squares to simulated errors.
 MISSED = 5.0
+MISSED_NMSE_CAP = 0.5
 
 
 def _scaled_to_total(observations: Observations, fit: Fit) -> Fit:
@@ -32,15 +33,30 @@ def _scaled_to_total(observations: Observations, fit: Fit) -> Fit:
     statistics = observations.statistics
     explained = fit.background + scale(statistics.activity / statistics.pilots, fit.own).sum(-3)
     excess = trace(explained) / trace(statistics.total)
+    # `load` is the mean number of senders on a slot. The exponent rises with it from 0 to 1.
     load = statistics.activity.sum(-1) / statistics.pilots
     factor = excess.clamp(min=1) ** (-load.square() / (1 + load.square()))
     return Fit(scale(factor[..., None], fit.own), scale(factor, fit.background))
 
 
+def _inverse_step_size(step: int) -> float:
+    """1 over the share of the way from the last fit to a new one that the ``step``, counted from 0, goes.
+
+    All users are updated at once, so full steps would oscillate where users overlap. So the first three results are
+    averaged with weights 1, 2 and 3, and a later n-th step goes 1/n of the way.
+    """
+    return 1 + (step / 2 if step < STEPS else step)
+
+
 def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps: int, protected: bool) -> JointFit:
-    """See `LikelihoodCovariance`."""
+    """Fisher scoring with shrinkage, for ``z ~ CN(0, B + Σ θₖ)`` over each slot's senders, from the fit ``start``.
+
+    Each step cancels the cell's other users from each user's slots, takes the GEVD of that sample covariance against
+    its noise, and shrinks the eigenvalues to get ``θₖ``. If ``protected``, strong interferers are tapered out of it.
+    """
     blocks, fit, tuning = observations.model.blocks, start, observations.tuning
     rule = partial(shrunk_excess, samples=observations.samples[..., None], tuning=tuning.shrinkage)
+    # The schedule determines B as well as this many idle slots would.
     idle = 1 / regression_covariance(blocks.pilot_index, blocks.pilots)[..., 0, 0]
     # The first estimate of B counts as N idle slots. Without that prior, the users' covariances would absorb a little
     # more of the background with every step.
@@ -48,6 +64,7 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
     for step in range(steps):
         fit = _scaled_to_total(observations, fit)
         scored = scoring_step(observations.model, fit)
+        # Each user's θ is what its sample covariance holds above the noise, with the eigenvalues shrunk.
         pencil = Pencil(observations.above_floor(scored.sample), scored.noise)
         own = observations.only_senders(pencil.apply(rule))
         if protected:
@@ -57,17 +74,19 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
                 own, modes, scored.sample, scored.noise, observations.samples, blocks.pilots, tuning.protection
             )
             own = congruence(tapering, own)
+        # B is pulled toward its start by the prior, and its eigenvalues are shrunk too.
         background = scored.background + scale(prior / (prior + idle), start.background - scored.background)
         background = shrunk_background(observations.above_floor(background), idle + prior, tuning.shrinkage)
-        # All users are updated at once, so full steps would oscillate where users overlap.
-        # So the first three are averaged with weights 1, 2 and 3, and a later n-th step goes 1/n of the way.
-        damped = Fit(fit.own + (own - fit.own) / (1 + (step / 2 if step < STEPS else step)), background)
-        # The start underestimates a strong user. Without the bounds, the first step would give the rest to the others.
-        fit = damped if step else bounds(Fit(own, background))
+        if step == 0:
+            # The start underestimates a strong user. Without the bounds, this step would give the rest to the others.
+            fit = bounds(Fit(own, background))
+        else:
+            fit = Fit(fit.own + (own - fit.own) / _inverse_step_size(step), background)
+    # The stated error needs the weak eigenmodes that the last step faded out: the rule without fading, less the rule.
     removed = observations.only_senders(pencil.apply(lambda x, values: rule(x, values, faded=0) - rule(x, values)))
     removed = congruence(tapering, removed) if protected else removed
     # For a strong user the removed modes are mostly chance collisions. A weak user has more modes than the fit shows.
-    factor = MISSED * predicted_nmse(fit.own, scored.noise).clamp(max=0.5)
+    factor = MISSED * predicted_nmse(fit.own, scored.noise).clamp(max=MISSED_NMSE_CAP)
     return JointFit(fit, scale(factor, removed), scored.noise, pencil.values)
 
 

@@ -16,7 +16,7 @@ from .shared.steady import is_steady, steady_estimate
 
 
 def stable_estimate(model: SlotModel, own: Tensor, background: Tensor) -> Tensor:
-    """The improved filter's estimates of ``√(P p) h``, ``(..., T, K, N)``."""
+    """``θₖ C⁻¹ z`` on each user's slot: the estimates of ``√(P p) h``, ``(..., T, K, N)``."""
     slots = model.slots.expand(*model.batch_shape, -1, -1, -1)
     return paper.improved_filter(own, background, model.senders, slots)
 
@@ -73,9 +73,11 @@ class ImprovedMMSEFilter(Filter):
         model, covariances = SlotModel.of(blocks, covariances)
         if self._is_printed(covariances):
             return model.channel(Gains(blocks, covariances).apply(printed_gain))
+        # Where other cells have fixed pilots, each user has its own B, and so needs gains of its own.
         if covariances.slot_background is not None:
             return model.channel(Gains(blocks, covariances).apply(stable_gain))
-        return model.channel(stable_estimate(model, *model.terms(covariances)))
+        own, background = model.terms(covariances)
+        return model.channel(stable_estimate(model, own, background))
 
     def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
         model, known = SlotModel.of(blocks, covariances)

@@ -10,8 +10,9 @@ from ..core.values import Value
 from ..linalg.basics import combine, congruence, scale
 from ..linalg.checks import broadcast, hermitian_matrices
 
-_PER_USER = ("channel", "_interference", "pilot", "slot_background")
+_PER_USER = ("channel", "given_interference", "pilot", "slot_background")
 _PER_STATION = ("background", "total", "residual")
+_STATS = ("spectrum", "rank", "weights", "independent_blocks")
 
 
 class Covariances(Value):
@@ -22,16 +23,17 @@ class Covariances(Value):
         background: ``B``, noise plus other cells, ``(..., N, N)``.
         interference: the mean covariance of all else in a user's slot, ``(..., K, N, N)``. `MMSEFilter` then uses it
             as it is, at any powers. Without it, the filter computes it from the powers of its blocks.
-        pilot: the sample ``R_pilot`` ``(..., K, N, N)``, for the printed form of the improved filter.
-        total: the sample ``R_all`` ``(..., N, N)``.
-        spectrum: the generalised eigenvalues behind the estimate, ascending, ``(..., K, N)``.
-        rank: the number of modes that stand out of the noise, ``(..., K)``.
-        weights: what `AutoCovariance` chose: each candidate's share ``(..., K)``, by name.
         expected: the best guess of the true `Covariances`: the fit plus the eigenmodes that shrinkage removed.
             Filters compute their gains from the fit, and their error from ``expected``.
-
-    Attributes:
-        independent_blocks: after `AutoCovariance`, what each user's blocks are worth in independent ones, ``(..., K)``.
+        pilot: the sample ``R_pilot`` ``(..., K, N, N)``, for the printed form of the improved filter.
+        total: the sample ``R_all`` ``(..., N, N)``.
+        power: the users' powers ``(..., K)`` in the fit or the scenario.
+        overlap: the mean weight ``(..., K, K)`` of user ``i``'s ``p R`` in user ``k``'s slot. Default: 1 for ``i ≠ k``.
+        slot_background: replaces ``B`` in each user's slot where other cells have fixed pilots, ``(..., K, N, N)``.
+        residual: what the sample ``R_all`` holds beyond ``B + Σ α p R``, ``(..., N, N)``. `MMSEFilter` includes it, as
+            the paper's filter does.
+        stats: a fit's diagnostics, on which no filter depends: `spectrum`, `rank`, `weights` and `independent_blocks`.
+            The dictionary ``.stats`` holds those that were given.
 
     Reference:
         Van Rompaey and Moonen, equation (9).
@@ -43,18 +45,6 @@ class Covariances(Value):
     """
 
     _signals = (*_PER_USER, *_PER_STATION)
-    expected: "Covariances | None" = None
-    independent_blocks: Tensor | None = None
-
-    # Estimators and scenarios set the fields below, from which a slot's interference follows at any powers.
-    # `power` (..., K) holds the powers of the fit or the scenario.
-    power: Tensor | None = None
-    # `overlap` (..., K, K) holds the mean weight of user i's p R in user k's slot. The default is 1 for all others.
-    overlap: Tensor | None = None
-    # `slot_background` (..., K, N, N) replaces B in each user's slot when other cells have fixed pilots.
-    slot_background: Tensor | None = None
-    # `residual` (..., N, N) is what the sample R_all holds beyond B + Σ α p R. The paper's filter includes it.
-    residual: Tensor | None = None
 
     def __init__(
         self,
@@ -62,13 +52,17 @@ class Covariances(Value):
         background: Any,
         *,
         interference: Tensor | None = None,
+        expected: "Covariances | None" = None,
         pilot: Tensor | None = None,
         total: Tensor | None = None,
-        spectrum: Tensor | None = None,
-        rank: Tensor | None = None,
-        weights: dict[str, Tensor] | None = None,
-        expected: "Covariances | None" = None,
+        power: Tensor | None = None,
+        overlap: Tensor | None = None,
+        slot_background: Tensor | None = None,
+        residual: Tensor | None = None,
+        **stats: Any,
     ) -> None:
+        if unknown := sorted(stats.keys() - set(_STATS)):
+            raise TypeError(f"Covariances got the unknown arguments {unknown}; its diagnostics are {list(_STATS)}.")
         channel = as_tensor("channel", channel)
         background = as_tensor("background", background, channel.device)
         if channel.ndim < 3:
@@ -86,18 +80,15 @@ class Covariances(Value):
         for name, value in given.items():
             if value is not None and value.shape[-3:] != channel.shape[-3:]:
                 raise ValueError(f"{name} has shape {tuple(value.shape)}; it needs {tuple(channel.shape)}.")
-        self._interference = interference
-        self.pilot = pilot
-        self.total = total
-        self.spectrum = spectrum
-        self.rank = rank
-        self.weights = weights
-        self.expected = expected
+        self.given_interference, self.expected, self.pilot, self.total = interference, expected, pilot, total
+        self.power, self.overlap, self.slot_background, self.residual = power, overlap, slot_background, residual
+        self.stats = {name: x for name, x in stats.items() if x is not None}
 
     def __repr__(self) -> str:
         users, antennas = self.channel.shape[-3:-1]
-        mix = ", ".join(f"{name} {share.mean():.0%}" for name, share in (self.weights or {}).items() if share.any())
-        return f"Covariances(batch={tuple(self.batch_shape)}, K={users}, N={antennas}{', ' * bool(mix)}{mix})"
+        sizes = f"batch={tuple(self.batch_shape)}, K={users}, N={antennas}"
+        shares = [f"{name} {share.mean():.0%}" for name, share in (self.weights or {}).items() if share.any()]
+        return f"Covariances({', '.join([sizes, *shares])})"
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -105,22 +96,45 @@ class Covariances(Value):
         return torch.broadcast_shapes(self.channel.shape[:-3], self.background.shape[:-2])
 
     @property
+    def spectrum(self) -> Tensor | None:
+        """The generalised eigenvalues behind a fit, ascending, ``(..., K, N)``."""
+        return self.stats.get("spectrum")
+
+    @property
+    def rank(self) -> Tensor | None:
+        """The number of modes that stand out of the noise, ``(..., K)``."""
+        return self.stats.get("rank")
+
+    @property
+    def weights(self) -> dict[str, Tensor] | None:
+        """What `AutoCovariance` chose: each candidate's share ``(..., K)``, by name."""
+        return self.stats.get("weights")
+
+    @property
+    def independent_blocks(self) -> Tensor | None:
+        """After `AutoCovariance`, what each user's blocks are worth in independent ones, ``(..., K)``."""
+        return self.stats.get("independent_blocks")
+
+    def _with_stats(self, **stats: Any) -> "Covariances":
+        """A copy with some diagnostics replaced. ``None`` removes one."""
+        return self._with(stats={name: x for name, x in (self.stats | stats).items() if x is not None})
+
+    @property
     def interference(self) -> Tensor | None:
         """All else in each user's slot ``(..., K, N, N)``: as it was given, or at the powers of the fit."""
-        if self.power is None:
-            return self._interference
+        if self.has_given_interference or self.power is None:
+            return self.given_interference
         users = torch.eye(self.channel.shape[-3], dtype=torch.float64, device=self.channel.device)
         return self.interference_at(users, self.power[..., None, :])
 
     @interference.setter
     def interference(self, value: Tensor | None) -> None:
-        self._interference = value
-        self.power = self.overlap = self.slot_background = self.residual = None
+        self.given_interference = value
 
     @property
     def has_given_interference(self) -> bool:
         """Whether ``interference`` was given, and so does not follow the powers."""
-        return self._interference is not None
+        return self.given_interference is not None
 
     def interference_at(self, user: Tensor, power: Tensor) -> Tensor:
         """``B + Σ αᵢ pᵢ Rᵢ`` over the other users: all else in a slot, averaged over the choice of pilots.
@@ -129,8 +143,8 @@ class Covariances(Value):
             user: whose slot is meant in each of ``G`` cases, as a row of the identity, ``(..., G, K)``.
             power: all users' powers in each case, ``(..., G or 1, K)``.
         """
-        if self._interference is not None:
-            return combine(user, self._interference.to(self.channel.dtype))
+        if self.given_interference is not None:
+            return combine(user, self.given_interference.to(self.channel.dtype))
         overlap = 1 - user if self.overlap is None else user @ self.overlap
         result = combine(overlap * power, self.channel) + self.background_of(user)
         if self.residual is None or self.power is None:
@@ -152,4 +166,5 @@ class Covariances(Value):
             for name, factor in factors.items()
             if (x := getattr(self, name)) is not None
         }
-        return self._with(**mapped, spectrum=None, rank=None, expected=self.expected and self.expected.through(matrix))
+        expected = None if self.expected is None else self.expected.through(matrix)
+        return self._with(**mapped, expected=expected)._with_stats(spectrum=None, rank=None)

@@ -35,18 +35,15 @@ def too_loud(level: Tensor) -> Tensor:
     return (energy > torch.maximum(_limit(energy, heard), by_sender.amax(-2, keepdim=True))).flatten(-3, -2).any(-2)
 
 
-def _report(loud: Tensor, start: int) -> bool:
-    if loud.is_meta or not loud.any():
-        return False
+def _report(loud: Tensor, start: int) -> None:
     found = (start + loud.reshape(-1, loud.shape[-1]).any(0).nonzero().flatten()).tolist()
-    rest = f" and {len(found) - LISTED} more" * (len(found) > LISTED)
+    rest = f" and {len(found) - LISTED} more" if len(found) > LISTED else ""
     notify(
         "loud_blocks",
         f"Blocks {found[:LISTED]}{rest}{at_stations(loud.any(-1))} are far louder than the others, as after a gain "
         "glitch, a burst of noise or a stray sample. The fit leaves them out, and their own estimates are unreliable.",
         stations=loud.any(-1),
     )
-    return True
 
 
 def loud_blocks(blocks: Blocks, earlier: Tensor | None = None, start: int = 0) -> Tensor | None:
@@ -60,9 +57,11 @@ def loud_blocks(blocks: Blocks, earlier: Tensor | None = None, start: int = 0) -
         return None
     level = levels(blocks) if earlier is None else torch.cat([earlier, levels(blocks)], dim=-2)
     loud = too_loud(level)[..., -len(blocks) :]
-    if not loud.is_meta and loud.any():
-        blocks.check_finite()  # An infinity in the input is an error, not a glitch.
-    return loud if _report(loud, start) else None
+    if loud.is_meta or not loud.any():
+        return None
+    blocks.check_finite()  # An infinity in the input is an error, not a glitch.
+    _report(loud, start)
+    return loud
 
 
 def without_loud(blocks: Blocks) -> Blocks:

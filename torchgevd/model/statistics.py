@@ -80,6 +80,7 @@ class Statistics(Value):
     def _summed(cls, blocks: Blocks, weight: Tensor | None = None) -> "Statistics":
         """The same for blocks and weights that were checked."""
         slots, data, (power, data_power) = blocks.slots(), blocks.data, blocks.powers()
+        # The data are pooled with the pilots in R_all at the stations where both are sent at the same powers.
         pooled = (power == data_power).all((-2, -1))
         if weight is None:
             weight = root = slots.new_ones(len(blocks), dtype=torch.float64)
@@ -192,7 +193,9 @@ class Statistics(Value):
 
     def map(self, change: Any) -> "Statistics":
         """New statistics with ``change(name, tensor)`` for each sum and count, and for each of the moments."""
-        moments = self.moments and Moments(**{name: change(name, x) for name, x in vars(self.moments).items()})
+        moments = self.moments
+        if moments is not None:
+            moments = Moments(**{name: change(name, x) for name, x in vars(moments).items()})
         return self._with(**{name: change(name, x) for name, x in self.tensors().items()}, moments=moments)
 
 

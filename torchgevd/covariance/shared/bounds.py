@@ -21,6 +21,7 @@ class Bounds:
         statistics, model, tuning = observations.statistics, observations.model, observations.tuning.bounds
         slots = (model.blocks.of_users(model.slots) * model.relative_power().rsqrt()[..., None]).transpose(-3, -2)
         sent = (model.blocks.pilot_index >= 0).mT
+        # Sorting twice gives each slot's rank in energy among those of its user.
         place = squared(slots.detach()).sum(-1).masked_fill(~sent, torch.inf).argsort(-1).argsort(-1)
         quiet = sent & (place <= tuning.quiet_share * statistics.pilot_count[..., None])
         users = ratio((slots * quiet[..., None]).mT @ slots.conj(), quiet.sum(-1)[..., None, None])

@@ -71,6 +71,7 @@ def kept_share(model: SlotModel, background: Tensor, samples: Tensor, tuning: Au
     energy = squared(white).sum(-1)
     direction = _direction_score(model, white, energy, design, design_inverse)
     weight = tuning.direction_weight
+    # Both scores are standard normal for a user who is not heard, and so is this sum. Entry 0 is the background.
     score = ((_energy_score(energy, design, design_inverse) + weight * direction) / math.hypot(1, weight))[..., 1:]
     # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion. The kept
     # share rises over the next standard deviation: quadratically, as a barely significant estimate is mostly too large.

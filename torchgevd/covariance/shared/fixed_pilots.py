@@ -7,8 +7,11 @@ from ...model.covariances import Covariances
 from .background import shrunk_background
 from .observations import Fit, Observations
 
+# The noise is put at half the smallest eigenvalue, and a mode counts in the rank from twice that eigenvalue on.
+SIGNIFICANT_MODE = 4
 
-def fit_shared_slots(observations: Observations, **details: object) -> Covariances:
+
+def fit_shared_slots(observations: Observations, **stats: object) -> Covariances:
     """A fit that only takes the noise out of each slot, and shares the rest among the slot's senders.
 
     The noise is put at half the smallest eigenvalue of ``R_all``. A filter that assumes no more interference than
@@ -18,6 +21,7 @@ def fit_shared_slots(observations: Observations, **details: object) -> Covarianc
     statistics, weights = observations.statistics, observations.model.senders.flatten(-3, -2).double()
     smallest = Spectrum(statistics.total).live_values()[..., 0]
     noise = scale(smallest / 2, identity(statistics.total))
+    # This is the mean number of the cell's senders on each user's slot, the user included.
     sharing = ratio((weights.mT @ (weights != 0).double()).sum(-1), weights.sum(-2))
     slot = shrunk_background(statistics.pilot, observations.samples, observations.tuning.shrinkage)
     excess = Spectrum(slot - noise[..., None, :, :]).apply(lambda x, _: x.clamp(min=0))
@@ -27,5 +31,5 @@ def fit_shared_slots(observations: Observations, **details: object) -> Covarianc
     own = observations.only_senders(ratio(excess + unobserved, sharing[..., None, None]))
     spectrum = Pencil(slot.detach(), noise.detach()[..., None, :, :]).values
     expected = Fit(own / 2, noise + own.sum(-3) / 2)
-    rank = (spectrum > 4).sum(-1)
-    return observations.covariances(Fit(own, noise), expected, spectrum=spectrum, rank=rank, **details)
+    rank = (spectrum > SIGNIFICANT_MODE).sum(-1)
+    return observations.covariances(Fit(own, noise), expected, spectrum=spectrum, rank=rank, **stats)

@@ -49,9 +49,8 @@ class Means(NamedTuple):
         means, moments = self.values[..., None, :, :], moments_of(statistics)
         fitted = hermitian((2 * moments.first - (moments.design + 0j) @ means).mT @ means.conj())
         residual = group_sums(statistics) - fitted
-        return statistics._with(pilot_sum=residual[..., 1:-1, :, :], idle_sum=residual[..., -1, :, :]), residual[
-            ..., 0, :, :
-        ]
+        of_all, of_users, of_idle = residual[..., 0, :, :], residual[..., 1:-1, :, :], residual[..., -1, :, :]
+        return statistics._with(pilot_sum=of_users, idle_sum=of_idle), of_all
 
     def removed_from_blocks(self, blocks: Blocks) -> Blocks:
         """The blocks with the means taken out of their pilots, in double precision."""
@@ -84,7 +83,7 @@ class Means(NamedTuple):
         users, others = terms[..., 1:, :, :] / pilots, terms[..., 0, :, :]
 
         def added(x: Covariances) -> Covariances:
-            expected = x.expected and added(x.expected)
+            expected = None if x.expected is None else added(x.expected)
             return x._with(channel=x.channel + users, background=x.background + others, expected=expected)
 
         assert fit.pilot is not None and fit.total is not None
@@ -95,5 +94,5 @@ class Means(NamedTuple):
             # A user with a significant mean is audible, even if the rest of its channel was set to zero.
             of_mean = ratio((significant * squared(means).sum(-1))[..., 1:] / pilots, trace(result.channel)).detach()
             weights = {name: (1 - of_mean.float()) * x for name, x in fit.weights.items()}
-            result.weights = weights | {"lasting": of_mean.float()}
+            result = result._with_stats(weights=weights | {"lasting": of_mean.float()})
         return result

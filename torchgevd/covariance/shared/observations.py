@@ -97,7 +97,7 @@ class Observations:
         statistics = old._with(
             pilot_sum=old.pilot_sum + scale(old.pilot_count, noise[..., None, :, :]),
             idle_sum=old.idle_sum + scale(old.idle_count, noise),
-            total_sum=old.total_sum + scale(old.total_count * (not pilots_only), noise),
+            total_sum=old.total_sum if pilots_only else old.total_sum + scale(old.total_count, noise),
         )
         return replace(self, statistics=statistics)
 
@@ -112,10 +112,16 @@ class Observations:
         """``matrices`` ``(..., K, N, N)`` with zeros for the users who never sent."""
         return scale(self.statistics.pilot_count > 0, matrices)
 
-    def covariances(self, fit: Fit, expected: Fit | None = None, **details: Any) -> Covariances:
+    def covariances(self, fit: Fit, expected: Fit | None = None, **stats: Any) -> Covariances:
         """A ``fit`` as `Covariances`, with the terms that the truth is ``expected`` to have."""
         channel = scale(1 / (self.statistics.pilots * self.statistics.power), fit.own)
-        return Covariances(channel, fit.background, expected=expected and self.covariances(expected), **details)
+        truth = None if expected is None else self.covariances(expected)
+        return Covariances(channel, fit.background, expected=truth, **stats)
+
+
+def places_of(stations: Tensor) -> Tensor:
+    """The places ``(b,)`` in the flattened batch at which the mask ``stations`` ``(...)`` is true."""
+    return stations.flatten().nonzero()[:, 0]
 
 
 def merged(parts: Sequence[tuple[Tensor, Covariances]], batch: torch.Size) -> Covariances:

@@ -30,11 +30,11 @@ class JointFit(NamedTuple):
     noise: Tensor
     spectrum: Tensor
 
-    def covariances(self, observations: Observations, **details: Any) -> Covariances:
+    def covariances(self, observations: Observations, **stats: Any) -> Covariances:
         """The fit as `Covariances`."""
         expected = Fit(self.fit.own + self.missed, self.fit.background)
         rank = significant_modes(self.spectrum, observations.samples[..., None])
-        return observations.covariances(self.fit, expected, spectrum=self.spectrum, rank=rank, **details)
+        return observations.covariances(self.fit, expected, spectrum=self.spectrum, rank=rank, **stats)
 
 
 class ScoringStep(NamedTuple):
@@ -63,15 +63,18 @@ def scoring_step(model: SlotModel, fit: Fit) -> ScoringStep:
     """
     own, background = fit
     solution, blocks = model.solve(own, background, inverses=True), model.blocks
+    # Along the axis of the terms, 0 is the background and 1: are the users.
     counts = (model.weights != 0).sum(-2)[..., None, None]
     solved = solution.vectors.unflatten(-2, (len(blocks), blocks.pilots))
     of_users = (blocks.of_users(solved) * model.relative_power().sqrt()[..., None]).transpose(-3, -2)
     # A user with no slots gets a sample that agrees with the fit.
     absent, empty = counts[..., 1:, :, :] == 0, identity(background)
+    # Below, `covariance` is A⁻¹ and `products` is X.
     covariance = inverse(torch.where(absent, empty, ratio(solution.inverses, counts)[..., 1:, :, :]))
     covariance = torch.where(absent, own + background[..., None, :, :], covariance)
     products = ratio(gram(of_users.mT[..., None, :, :]), counts[..., 1:, :, :])
     sample = congruence(covariance, products) + absent * covariance
+    # The step of expectation maximisation is B + B (X - A) B, with X and A as means over all slots.
     gradient = (gram(solved.mT) - solution.inverses[..., 0, :, :]) / counts[..., 0, :, :]
     noise = hermitian(covariance - (1 - ROUNDING) * own)
     return ScoringStep(sample, noise, background + congruence(background, gradient))

@@ -27,6 +27,7 @@ def _schedules(observations: Observations) -> Tensor:
     model, blocks, loud = observations.model, observations.model.blocks, observations.tuning.interferer_level
     energy, sent = squared(model.slots.detach()).sum(-1), (blocks.pilot_index >= 0).mT
     of_users = blocks.of_users(energy[..., None])[..., 0] / model.relative_power().detach()
+    # `typical` is the median energy of each user's slots, and `usual` that of the median user.
     typical = masked_median(of_users.mT, sent)[..., 0]
     usual = masked_median(typical, sent.any(-1))
     # Without an interferer, a slot has the median energy of all slots, or the sum of its senders' if that is more.
@@ -34,6 +35,7 @@ def _schedules(observations: Observations) -> Tensor:
     level = torch.maximum(level, energy.flatten(-2).median(-1).values[..., None, None])
     found, idle = [], ~blocks.senders().any(-1)
     for _ in range(MOST):
+        # The interferer's energy is that of a block's loudest unexplained slot, as a median over the blocks.
         power = (energy * (energy > loud * level)).amax(-1).median(-1, keepdim=True).values
         # This is the log-likelihood ratio of exponential energies, with the interferer on the slot and without it.
         odds = ratio(energy, level) - ratio(energy, level + power[..., None]) - ratio(power[..., None], level).log1p()
@@ -41,6 +43,7 @@ def _schedules(observations: Observations) -> Tensor:
         index = odds.argmax(-1, keepdim=True)
         hops = idle.gather(-1, index).sum((-2, -1)) >= idle.sum((-2, -1)) / blocks.pilots / 2
         found.append(torch.where((power > loud * usual) & hops[..., None], index[..., 0], -1))
+        # The next search takes this interferer's slots as explained.
         level = level + power[..., None] * (found[-1][..., None] == torch.arange(blocks.pilots, device=level.device))
     return torch.stack(found, dim=-1)
 
@@ -50,6 +53,7 @@ def with_strong_interferers(fit: Callable[[Observations], Covariances], observat
     blocks, index = observations.model.blocks, _schedules(observations)
     if index.is_meta or not (index >= 0).any():
         return fit(observations)
+    # The interferers join the blocks as further users of unit power, where the schedule still tells everyone apart.
     index = index[..., : int((index >= 0).sum(-1).max())]
     usable = is_separable(torch.cat([blocks.pilot_index, index], dim=-1), blocks.pilots)
     index, users = index.masked_fill(~usable[..., None, None], -1), blocks.users
@@ -59,15 +63,16 @@ def with_strong_interferers(fit: Callable[[Observations], Covariances], observat
     statistics = statistics._with(total_sum=given.total_sum, total_count=given.total_count, moments=None)
     everyone = fit(replace(observations, statistics=statistics, blocks=blocks).floored(pilots_only=True))
 
-    def of_cell(x: Covariances) -> Covariances:
-        background = x.background + scale(statistics.activity[..., users:], x.channel[..., users:, :, :]).sum(-3)
-        names = "spectrum", "rank", "weights", "independent_blocks"
-        details = {name: tree_map(cut, y) for name in names if (y := getattr(x, name)) is not None}
-        return x._with(
-            channel=cut(x.channel), background=background, expected=x.expected and of_cell(x.expected), **details
-        )
-
-    def cut(x: Tensor) -> Tensor:
+    def of_users(x: Tensor) -> Tensor:
         return x.narrow(len(blocks.batch_shape), 0, users)
+
+    def of_cell(x: Covariances) -> Covariances:
+        interferers = scale(statistics.activity[..., users:], x.channel[..., users:, :, :]).sum(-3)
+        return x._with(
+            channel=of_users(x.channel),
+            background=x.background + interferers,
+            expected=None if x.expected is None else of_cell(x.expected),
+            stats=tree_map(of_users, x.stats),
+        )
 
     return of_cell(everyone)
