@@ -18,7 +18,6 @@ PUBLIC = {
     for prefix, package in PACKAGES.items()
     for name in package.__all__
     if not inspect.ismodule(getattr(package, name))
-    and (package is tg or getattr(tg, name, None) is not getattr(package, name))  # Each is listed once.
 }
 # The package's modules call these members of each other. Users do not need them, so the page leaves them out.
 INTERNAL = {

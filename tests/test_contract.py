@@ -82,9 +82,10 @@ def test_every_exported_module_is_under_contract():
     modules = {
         name for name in tg.__all__ if isinstance(kind := getattr(tg, name), type) and issubclass(kind, torch.nn.Module)
     }
-    assert all(isinstance(build(name, 4), tg.covariance.CovarianceEstimator) for name in COVARIANCES)
-    assert all(isinstance(build(name), tg.filters.Filter) for name in FILTERS)
-    assert modules - {*COVARIANCES, *FILTERS, *COMBINERS} == {"ChannelEstimator", "OnlineEstimator"}
+    assert all(isinstance(build(name, 4), tg.CovarianceEstimator) for name in COVARIANCES)
+    assert all(isinstance(build(name), tg.Filter) for name in FILTERS)
+    bases = {"CovarianceModule", "FilterModule"}
+    assert modules - {*COVARIANCES, *FILTERS, *COMBINERS} == {"ChannelEstimator", "OnlineEstimator", *bases}
 
 
 def from_signals_to_nmse(covariance, filter, sample):

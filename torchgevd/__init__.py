@@ -11,14 +11,14 @@ from .core.notices import EstimationWarning
 from .core.protocol import CovarianceModule, FilterModule
 from .covariance.angular import AngularCovariance
 from .covariance.auto import AutoCovariance
-from .covariance.base import CovarianceEstimator
+from .covariance.base import CovarianceEstimator as CovarianceEstimator  # It is listed in `covariance.__all__`.
 from .covariance.data_aided import DataAidedCovariance
 from .covariance.gevd import GEVDCovariance
 from .covariance.learned import LearnedCovariance
 from .covariance.likelihood import LikelihoodCovariance
 from .covariance.subtraction import SubtractionCovariance
 from .estimator import ChannelEstimator
-from .filters.base import Filter
+from .filters.base import Filter as Filter  # It is listed in `filters.__all__`.
 from .filters.data_aided import DataAidedFilter
 from .filters.improved import ImprovedMMSEFilter
 from .filters.least_squares import LeastSquaresFilter
@@ -40,7 +40,6 @@ __all__ = [
     "AutoCovariance",
     "Blocks",
     "ChannelEstimator",
-    "CovarianceEstimator",
     "CovarianceModule",
     "Covariances",
     "DataAidedCovariance",
@@ -49,7 +48,6 @@ __all__ = [
     "Diagnosis",
     "Estimate",
     "EstimationWarning",
-    "Filter",
     "FilterModule",
     "FrontEnd",
     "GEVDCovariance",

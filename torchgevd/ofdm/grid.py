@@ -102,7 +102,7 @@ class Grid(Value):
         self.time, self.noise = (_for_each_slot(name, x, received) for name, x in (("time", time), ("noise", noise)))
         if self.noise is not None and not received.is_meta and (self.noise < 0).any():
             raise ValueError("noise is negative; it needs the noise's power in the units of received, and not in dB.")
-        self.neighbors = self.with_neighbors(neighbors).neighbors
+        self.neighbors: Tensor | None = self.with_neighbors(neighbors).neighbors
         if user_ids is not None:
             self.user_ids = checked_user_ids(user_ids)
             if len(self.user_ids) != self.users:
