@@ -38,10 +38,12 @@ def examine(statistics: Statistics, blocks: Blocks | None) -> Findings:
     moments = moments_of(statistics)
     slots = ratio(moments.slot_sum, (statistics.pilots * statistics.block_count)[..., None, None])
     precision, _ = inverse_on_range(slots, slots)
-    means, (level, mismatch) = have_means(statistics, precision), data_level(statistics)
+    means = have_means(statistics, precision)
+    level, mismatch = data_level(statistics)
     fixed = are_fixed(moments.uses, ratio(moments.uses.sum(-1), mean_weight(statistics)[..., None]))
     inseparable, significant = is_inseparable(statistics)
     warnings: dict[str, EstimationWarning] = {}
+    # A fixed pilot is shared for good if the schedule leaves none spare, or if other cells' pilots are fixed too.
     shared = inseparable & fixed.any(-1)
     if slots.is_meta:
         return Findings(means, mismatch, shared, warnings)
@@ -73,4 +75,6 @@ def examine(statistics: Statistics, blocks: Blocks | None) -> Findings:
             stations=unexplained,
         )
     all_fixed = ((moments.uses > 0).sum(-1) <= 1).all(-1)
-    return Findings(means & ~inseparable & ~shared, mismatch, shared & all_fixed, warnings)
+    return Findings(
+        has_means=means & ~inseparable & ~shared, data_mismatch=mismatch, shared=shared & all_fixed, warnings=warnings
+    )

@@ -45,6 +45,7 @@ def is_inseparable(statistics: Statistics) -> tuple[Tensor, Tensor]:
     singular |= ((moments.uses > 0).sum(-1) <= 1).all(-1) & ((moments.uses > 0).sum(-2).amin(-1) > 0)
     count = ratio(moments.uses.sum(-1), mean_weight(statistics)[..., None])
     fewest = count.masked_fill(count == 0, torch.inf).amin(-1).nan_to_num(posinf=0)
+    # Random pilots fail to separate with a chance of about K² P^-b, for the b blocks beyond the fewest that could.
     return singular, (fewest - 1 - users / (pilots - 1)) * math.log(pilots) > SURPRISE + 2 * math.log(users)
 
 

@@ -22,6 +22,8 @@ from .shared.scoring import JointFit, scoring_step
 from .shared.strong_interferers import with_strong_interferers
 from .shared.tuning import STEPS, AngularTuning
 
+LEAST_CALIBRATED = 3  # With two antennas, an error of phase cannot be told from a change of direction.
+
 
 def _grid(observations: Observations, array: AntennaLayout, start: Fit, calibrate: bool) -> AngularGrid:
     """The grid of directions of ``array``, in the coordinates of the fit and with the antennas' phases if found."""
@@ -34,7 +36,8 @@ def _grid(observations: Observations, array: AntennaLayout, start: Fit, calibrat
         columns = columns[..., None, :, :]
         return AngularGrid(array.array, own.device, tuning, basis=columns if basis is None else columns @ basis)
     ideal = AngularGrid(array, own.device, tuning, basis=basis)
-    if not calibrate or not array.antennas == max(array.shape[1:]) > 2:
+    is_line = array.antennas == max(array.shape[1:])
+    if not (calibrate and is_line and array.antennas >= LEAST_CALIBRATED):
         return ideal
     phases = antenna_phases(own if basis is None else congruence(basis, own))
     with torch.no_grad():
@@ -90,7 +93,11 @@ def on_array(observations: Observations, array: AntennaLayout, fit: Fit, samples
 
 
 def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, steps: int, calibrate: bool) -> JointFit:
-    """See `AngularCovariance`."""
+    """Fisher scoring from the fit ``start``, with each term ``Σ γ a aᴴ`` over the array's responses ``a``, ``γ ≥ 0``.
+
+    Each step cancels the cell's other users from each user's slots, and updates the spectra ``γ`` toward that sample
+    covariance. ``terms`` and ``spectra`` hold the background first, and then the users.
+    """
     grid = _grid(observations, array, start, calibrate)
     tuning, protection = observations.tuning.angular, observations.tuning.protection
     samples = torch.cat([observations.statistics.block_count[..., None], observations.samples], dim=-1)
@@ -171,5 +178,6 @@ class AngularCovariance(CovarianceEstimator):
         return with_strong_interferers(self._fit, seen)
 
     def _fit(self, observations: Observations) -> Covariances:
-        start = Bounds(observations)(Decomposition(observations).fit(protected=self.protect))
+        bounds = Bounds(observations)
+        start = bounds(Decomposition(observations).fit(protected=self.protect))
         return fit_angular(observations, self.array, start, self.steps, self.calibrate).covariances(observations)

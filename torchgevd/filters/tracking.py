@@ -73,10 +73,11 @@ class _Tracker:
 
         energy = product(predicted, of_predicted).real
         # A prediction below the noise, as that of the first block, cannot measure a gain.
-        change = ratio(product(predicted, of_residual), energy * (energy > 1))
+        measurable = energy > 1
+        change = ratio(product(predicted, of_residual), energy * measurable)  # This is a - 1.
         explained = squared(change) * energy
         level = (product(residual, of_residual).real - explained) / residual.shape[-2:].numel()
-        burst = ~self.usable & (4 * squared(1 + change) < level) & (energy > 1)
+        burst = ~self.usable & (4 * squared(1 + change) < level) & measurable
         change = change * (~burst & (~self.usable | (explained > SURPRISE * level.clamp(max=1))))
         return 1 + change, (of_residual - change * of_predicted) * ~burst
 
@@ -106,18 +107,21 @@ class _Tracker:
         track = _Track(self.own.new_zeros(1, *self.own.shape[-3:-1]), self.own)
         own = self.own
         for number in range(PASSES):
+            is_first = number == 0
             observed, noise = self.observed(track)
+            # In the generalised eigenvectors the noise is white and the modes are uncorrelated, so each
+            # is predicted on its own.
             pencil = Pencil(own, noise)
             variance, vectors = pencil.spectrum.live_values().clamp(min=0), pencil.spectrum.live_vectors()
             modes = pencil.root @ vectors
             to_modes = torch.linalg.solve_triangular(pencil.root, vectors.mH, upper=False, left=False)
             series = observed.transpose(-3, -2) @ to_modes.mT
             over_time, confidence = correlation(series, variance, self.lags)
-            if not number and not confidence.is_meta and not confidence.any():
+            if is_first and not confidence.is_meta and not confidence.any():
                 return None
             prediction = Prediction.of(series, variance, over_time)
             remaining = hermitian((modes * prediction.variance[..., -1:, :]) @ modes.mH)
-            if not number:
+            if is_first:
                 # A slow channel shows a fit only some of its directions, and these blocks may show more.
                 added = congruence(modes, unmodelled(series, variance, over_time))
                 own, remaining = own + added, remaining + added
@@ -195,8 +199,9 @@ class TrackingFilter(Filter):
         unpredicted, truth = scale(1 / (blocks.pilots * model.power), unpredicted), covariances.expected
         # The part of the channel that the fit missed is predicted too, about as well as the rest.
         remaining = ratio(trace(unpredicted), trace(covariances.channel)).clamp(max=1)
-        expected = truth and truth._with(channel=unpredicted + scale(remaining, truth.channel - covariances.channel))
-        error = LinearError(blocks, covariances._with(channel=unpredicted, expected=expected), stable_gain).scaled(
-            share
-        )
+        expected = None
+        if truth is not None:
+            expected = truth._with(channel=unpredicted + scale(remaining, truth.channel - covariances.channel))
+        of_innovation = covariances._with(channel=unpredicted, expected=expected)
+        error = LinearError(blocks, of_innovation, stable_gain).scaled(share)
         return Estimate(model.channel(estimate), error.compute(blocks.pilot.real.dtype), _error=error)

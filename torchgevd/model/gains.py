@@ -56,6 +56,7 @@ class Gains:
         itself = torch.eye(blocks.users, dtype=torch.bool, device=index.device)
         user = itself & (index >= 0)[..., None]
         colliding = (index[..., :, None] == index[..., None, :]) & (index >= 0)[..., None] & ~itself
+        # Estimates with the same user and the same colliding users share a gain, which is computed once for the group.
         self._keys = torch.cat([user, colliding], dim=-1).flatten(-3, -2)
         self._groups = Groups(self._keys, blocks.antennas, merge=blocks.has_fixed_power)
         self._power = self.model.relative_power().expand(index.shape).flatten(0, -2)
@@ -104,10 +105,12 @@ class Gains:
         return self._each(of_chunk, own.new_empty(size if diagonal else (size, size), dtype=dtype))
 
     def _cases(self, chunk: Chunk) -> Cases:
+        """The case that each group of the ``chunk`` stands for."""
         user, colliding = self._groups.take(self._keys, chunk.first).double().chunk(2, dim=-1)
         return Cases(user, colliding, self._power[chunk.first // user.shape[-1]])
 
     def _each(self, function: Callable[[Chunk], Tensor], row: Tensor) -> Tensor:
+        """The ``function`` of all groups, laid out as ``(..., T, K)`` results of the shape and type of ``row``."""
         rows = self._groups.fill(lambda chunk: recomputed(function, chunk), row)
         return rows.unflatten(len(self.model.batch_shape), self.model.blocks.pilot_index.shape[-2:])
 

@@ -35,12 +35,20 @@ class Moments(Value):
     def of(cls, blocks: Blocks, slots: Tensor, user_slots: Tensor, root: Tensor, slot_sum: Tensor) -> "Moments":
         """From all ``slots`` and the ``user_slots`` ``(..., K, T, N)``, both times the ``root`` of the weights."""
         senders, design = blocks.senders(), amplitudes(blocks) * root[..., None, None]
-        by_user = blocks.of_users(design).transpose(-3, -2)
-        everything = torch.stack([design, design * ~senders.any(-1, keepdim=True)], dim=-4).flatten(-3, -2)
-        groups = (everything, slots.flatten(-3, -2)[..., None, :, :]), (by_user, user_slots)
-        first, products = zip(*((_real_times(d.mT, z), d.mT @ d) for d, z in groups), strict=True)
-        ordered = (torch.cat([x[..., :1, :, :], y, x[..., 1:, :, :]], dim=-3) for x, y in (first, products))
-        return cls(slot_sum, *ordered, (senders * root.square()[..., None, None]).sum(-3).mT)  # type: ignore[call-arg]
+        # Each group's design matrix has the rows d of its own slots, and zeros for the others.
+        of_users, idle = blocks.of_users(design).transpose(-3, -2), ~senders.any(-1, keepdim=True)
+        of_all_and_idle = torch.stack([design, design * idle], dim=-4).flatten(-3, -2)
+
+        def in_order(all_and_idle: Tensor, users: Tensor) -> Tensor:
+            return torch.cat([all_and_idle[..., :1, :, :], users, all_and_idle[..., 1:, :, :]], dim=-3)
+
+        all_slots = slots.flatten(-3, -2)[..., None, :, :]
+        return cls(
+            slot_sum=slot_sum,
+            first=in_order(_real_times(of_all_and_idle.mT, all_slots), _real_times(of_users.mT, user_slots)),
+            design=in_order(of_all_and_idle.mT @ of_all_and_idle, of_users.mT @ of_users),
+            uses=(senders * root.square()[..., None, None]).sum(-3).mT,
+        )
 
     @classmethod
     def unknown(cls, slot_sum: Tensor, users: int, pilots: int) -> "Moments":

@@ -97,6 +97,8 @@ def taper(
     def log_level(x: Tensor, values: Tensor) -> Tensor:
         return counted(x, values) * (_positive(x, values) / typical_level(values)).log()
 
+    # `usual` is the geometric mean of J's eigenvalues, weighted by the user's power in each. `leak` is the share of
+    # the interference that the estimate picks up: its effective rank, plus one, over T. `level` is τ.
     logarithm = spectrum.apply(log_level)
     power = power_in(spectrum.apply(counted))
     usual = typical_level(spectrum.live_values())[..., 0] * ratio(power_in(logarithm), power).exp()

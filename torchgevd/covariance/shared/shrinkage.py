@@ -58,6 +58,7 @@ def shrunk_excess(
     floor = (_weak_variance(spectrum.clamp(min=0), samples) - 1).clamp(min=0) / (1 + (samples / size).square())
     excess = (true_variance(x, spectrum, samples, tuning) - 1 - floor).clamp(min=0)
     threshold = tuning.resolution**2 * size**0.5 / samples
+    # The fading is a smooth step from 0 to 1, at the excess whose square is the variance of its own estimate.
     return floor + excess * (1 - faded * threshold / (excess.square() + threshold))
 
 

@@ -63,6 +63,7 @@ def independent_blocks(observations: Observations, own: Tensor) -> Tensor:
     others = (white.sum(-2, keepdim=True) - slots) / (blocks.pilots - 1)
     weight = (blocks.pilot_index >= 0) * model.relative_power().rsqrt()
     series = ((slots - others) * weight[..., None].float()).transpose(-3, -2).contiguous()
+    # The autocorrelation at all lags comes from the zero-padded power spectrum. `lagged` is its energy off lag 0.
     spectrum = squared(torch.fft.fft(series, 2 * len(blocks), dim=-2)).sum(-1)
     lagged = 2 * squared(torch.fft.ifft(spectrum)[..., 1 : len(blocks)]).sum(-1)
     # Independent blocks give the sum of the squared products of all pairs, with a relative spread of about 1/√T.

@@ -20,6 +20,9 @@ from ...model.statistics import Statistics
 from .observations import Observations
 
 MOST = 3  # At most this many strong interferers are looked for.
+# An interferer that hops is on the cell's idle slots as often as chance has it, and a user of the cell never is. The
+# test lies halfway between the two.
+IDLE_VISITS = 0.5
 
 
 def _schedules(observations: Observations) -> Tensor:
@@ -41,7 +44,8 @@ def _schedules(observations: Observations) -> Tensor:
         odds = ratio(energy, level) - ratio(energy, level + power[..., None]) - ratio(power[..., None], level).log1p()
         # An interferer also sends the pilots that this cell leaves idle. That tells it from a user's fading peaks.
         index = odds.argmax(-1, keepdim=True)
-        hops = idle.gather(-1, index).sum((-2, -1)) >= idle.sum((-2, -1)) / blocks.pilots / 2
+        by_chance = idle.sum((-2, -1)) / blocks.pilots
+        hops = idle.gather(-1, index).sum((-2, -1)) >= IDLE_VISITS * by_chance
         found.append(torch.where((power > loud * usual) & hops[..., None], index[..., 0], -1))
         # The next search takes this interferer's slots as explained.
         level = level + power[..., None] * (found[-1][..., None] == torch.arange(blocks.pilots, device=level.device))

@@ -23,7 +23,8 @@ def is_steady(blocks: Blocks, covariances: Covariances) -> bool:
     index, known = blocks.pilot_index, covariances.total is None and covariances.expected is None
     if not known or len(blocks) < 2 or not blocks.has_fixed_power or index.is_meta:
         return False
-    return bool((index == index[..., :1, :].clamp(min=0)).all() and is_definite(covariances.background).all())
+    never_changes = (index == index[..., :1, :]).all()
+    return bool(never_changes and (index >= 0).all() and is_definite(covariances.background).all())
 
 
 class SteadyError(LinearError):
