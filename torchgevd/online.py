@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ._stored import upgraded
 from .checks.findings import examine
@@ -58,6 +58,17 @@ class OnlineEstimator(StreamEstimator[Blocks, Covariances, Estimate]):
         # As a buffer, the statistics would turn real when the module is cast, and DDP would overwrite them.
         self.statistics: Statistics | None = None
         self._past = Past()
+
+    def forward(self, blocks: Blocks) -> Tensor:
+        return super().forward(blocks)
+
+    def posterior(self, blocks: Blocks) -> Estimate:
+        """Add ``blocks``, and return their channels ``(..., T, K, N)`` with their error."""
+        return super().posterior(blocks)
+
+    def update(self, blocks: Blocks) -> None:
+        """Only add ``blocks``, oldest first. No fit is run."""
+        super().update(blocks)
 
     def reset(self) -> None:
         """Forget everything, as for a new set of users."""

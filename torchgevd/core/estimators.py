@@ -89,20 +89,20 @@ class StreamEstimator(_TwoStages, ABC, Generic[Signals, Fit, Estimate]):
         super().__init__(covariance, filter)
         self.forgetting = checked_forgetting(forgetting)
 
-    def forward(self, signals: Signals) -> Tensor:
+    def forward(self, signals: Signals, /) -> Tensor:
         signals = self._prepared(signals)
         if (solution := self._solution(signals)) is not None:
             return solution.channel()
         return self._learn_and_filter(signals, self.filter)
 
-    def posterior(self, signals: Signals) -> Estimate:
+    def posterior(self, signals: Signals, /) -> Estimate:
         """Learn from ``signals``, and return their channels in an ``Estimate``, with their error."""
         signals = self._prepared(signals)
         if (solution := self._solution(signals)) is not None:
             return solution.estimate()
         return self._learn_and_filter(signals, posterior_of(self.filter))
 
-    def update(self, signals: Signals) -> None:
+    def update(self, signals: Signals, /) -> None:
         """Only learn from ``signals``, oldest first."""
         self._update(self._prepared(signals))
 

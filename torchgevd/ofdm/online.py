@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..core.arguments import whole
 from ..core.arrays import AntennaLayout
@@ -70,6 +70,17 @@ class OnlineEstimator(StreamEstimator[Grid, Covariances, Estimate]):
     def user_ids(self) -> list[UserId]:
         """The identities of all users that the stream knows, idle or not."""
         return [key for key in self._roster.users if not isinstance(key, tuple)]
+
+    def forward(self, grid: Grid) -> Tensor:
+        return super().forward(grid)
+
+    def posterior(self, grid: Grid) -> Estimate:
+        """Learn from ``grid``, and return its channels ``(..., T, K, N, S, F)`` with their error."""
+        return super().posterior(grid)
+
+    def update(self, grid: Grid) -> None:
+        """Only learn from ``grid``. `covariances` then gives all that is known of its users."""
+        super().update(grid)
 
     def solve(self, grid: Grid) -> Posterior:
         """A call that gives the `Posterior`."""
