@@ -97,18 +97,26 @@ class Constellation:
 
         ``received`` is ``(..., U)``, and the two variances are ``(..., 1)``.
         """
-        if self.bits != self.axes:
-            mean, remaining = self.moments(received / variance, 1 / variance)
-            return mean, remaining.mean(-1, keepdim=True)
-        # With one bit on an axis the posterior mean is a tanh, which costs far less than a sum over the levels.
-        level = math.sqrt(1 / self.axes)
-        mean = level * torch.tanh(2 * level / variance[..., None] * self._parts(received))
-        return self._joined(mean), 1 - mean.square().sum((-2, -1))[..., None] / received.shape[-1]
+        precision, length = 1 / variance, received.shape[-1]
+        if not self.bits:
+            return self.moments(received * precision, precision)
+        if self.bits == self.axes:
+            # With one bit on an axis the posterior mean is a tanh, which costs far less than a sum over the levels.
+            level = math.sqrt(1 / self.axes)
+            mean = level * torch.tanh(2 * level / variance[..., None] * self._parts(received))
+            power = torch.ones_like(variance)
+        else:
+            levels, log_posterior = self._log_posterior(received * precision, precision, None)
+            probability = log_posterior.softmax(0)
+            mean = (probability * levels).sum(0)
+            # Summing over each row first is much cheaper than a variance for every symbol.
+            power = (probability.sum((-2, -1), keepdim=True) * levels.square()).sum(0)[..., 0] / length
+        return self._joined(mean), power - mean.square().sum((-2, -1))[..., None] / length
 
     def log_likelihood(self, received: Tensor, variance: Tensor) -> Tensor:
         """The mean log-density ``(..., 1)`` of each row of ``received``, as in `soft_decisions`, up to a constant."""
         energy = torch.view_as_real(received).square().sum(-1)
-        log_density = self.evidence(received / variance, 1 / variance) - energy / variance
+        log_density = self.evidence(received * variance.reciprocal(), variance.reciprocal()) - energy / variance
         return log_density.mean(-1, keepdim=True) - variance.log()
 
     def _table(self) -> tuple[list[float], list[list[int]]]:
