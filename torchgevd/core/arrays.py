@@ -137,7 +137,8 @@ class PlanarArray(_Geometry):
 
     def __repr__(self) -> str:
         sizes = f"rows={self.rows}, columns={self.columns}, polarizations={self.polarizations}"
-        return f"PlanarArray({sizes}, spacing={self.spacing}{f', order={self.order}' * (self.order != AXES)})"
+        order = "" if self.order == AXES else f", order={self.order}"
+        return f"PlanarArray({sizes}, spacing={self.spacing}{order})"
 
     @property
     def antennas(self) -> int:  # type: ignore[override]

@@ -82,8 +82,9 @@ def at_stations(mask: Tensor) -> str:
     if not mask.ndim:
         return ""
     found = mask.nonzero().tolist()
-    rest = f" and {len(found) - LISTED} more" * (len(found) > LISTED)
-    return f" at station{'s' * (len(found) > 1)} {', '.join(map(str, found[:LISTED]))}{rest}"
+    rest = f" and {len(found) - LISTED} more" if len(found) > LISTED else ""
+    stations = "stations" if len(found) > 1 else "station"
+    return f" at {stations} {', '.join(map(str, found[:LISTED]))}{rest}"
 
 
 def flagged(mask: Tensor) -> str:

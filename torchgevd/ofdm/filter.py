@@ -39,7 +39,7 @@ class MMSEFilter(FilterModule):
         self.fast = bool(fast)
 
     def extra_repr(self) -> str:
-        return "fast=True" * self.fast
+        return "fast=True" if self.fast else ""
 
     def forward(self, grid: Grid, covariances: Covariances) -> Tensor:
         return self.solve(grid, covariances).channel()

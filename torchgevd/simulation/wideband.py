@@ -120,7 +120,8 @@ class WidebandScenario:
         ):
             value, signed = getattr(self, name), name.endswith("_db")
             if not isinstance(value, Real) or not math.isfinite(value) or (value < 0 and not signed):
-                raise ValueError(f"{name} is {value!r}; it needs a finite number{' of at least 0' * (not signed)}.")
+                bound = "" if signed else " of at least 0"
+                raise ValueError(f"{name} is {value!r}; it needs a finite number{bound}.")
         self._check_size(1)
         self._pilots(0, [0])  # This refuses a DMRS that the standard does not have.
 

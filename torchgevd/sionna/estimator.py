@@ -17,7 +17,7 @@ from ..ofdm.grid import fits
 def _pilots(resource_grid: Any) -> tuple[Tensor, Tensor]:
     """The pilots ``(K, S, effective subcarriers)`` of a ``ResourceGrid``, and the elements that hold no data."""
     if not hasattr(resource_grid, "effective_subcarrier_ind"):
-        hint = " Pass its .resource_grid." * hasattr(resource_grid, "resource_grid")
+        hint = " Pass its .resource_grid." if hasattr(resource_grid, "resource_grid") else ""
         raise ValueError(f"resource_grid is a {type(resource_grid).__name__}; it needs Sionna's ResourceGrid.{hint}")
     mask, values = resource_grid.pilot_pattern.mask != 0, resource_grid.pilot_pattern.pilots
     pilots = values.new_zeros(mask.shape).masked_scatter(mask, values).flatten(0, 1)

@@ -251,12 +251,13 @@ class CellularLink(Link):
         _check_shared(self)
         one_of("users", self.users, range(1, 5)), whole("cells", self.cells, 1), whole("slots", self.slots, 1)
         one_of("neighbor_position", self.neighbor_position, (2,) if self.additional_position == 3 else (2, 3))
-        for name in ("interference_db", "speed", *["burst_db"] * (self.burst_db is not None)):
+        for name in ("interference_db", "speed", "burst_db"):
             value = getattr(self, name)
+            if name == "burst_db" and value is None:
+                continue
             if not isinstance(value, Real) or not math.isfinite(value) or (name == "speed" and value < 0):
-                raise ValueError(
-                    f"{name} is {value!r}; it needs a finite number{' of at least 0' * (name == 'speed')}."
-                )
+                bound = " of at least 0" if name == "speed" else ""
+                raise ValueError(f"{name} is {value!r}; it needs a finite number{bound}.")
         if not isinstance(self.array, LinearArray | PlanarArray):
             raise ValueError(f"array is {self.array!r}; it needs a LinearArray or a PlanarArray.")
 
