@@ -1,4 +1,14 @@
-"""A covariance estimator and a filter, joined."""
+"""A covariance estimator and a filter, joined.
+
+A "slot" here is one pilot of one coherence block, after despreading: the ``z`` of ``model/slots.py``.
+With the default modules, a call takes these steps:
+
+1. ``core/estimators.py`` calls the covariance module, and then the filter.
+2. ``covariance/base.py`` screens the blocks, and hands them to the module's ``fit``.
+3. ``covariance/auto.py`` starts from the paper's GEVD (``gevd.py``), refines all users' ``R`` and the background
+   ``B`` jointly (``likelihood.py``), and shrinks the result.
+4. ``filters/improved.py`` applies to each user's slot the MMSE filter for the users who share it.
+"""
 
 from torch import nn
 

@@ -175,12 +175,18 @@ class AutoCovariance(CovarianceEstimator):
         return fit_shared_slots(seen, weights=weights, independent_blocks=seen.samples)
 
     def _mixture(self, seen: Observations) -> Covariances:
-        """Fit the candidates, and mix them. ``own`` is each user's ``θ``, and ``expected`` its guessed truth."""
+        """Fit the candidates, and mix them.
+
+        ``own`` is each user's ``θ = P p R``, from which the filter makes its gains. ``expected`` adds the weak
+        eigenmodes that shrinkage removed, and serves only to state the error.
+        """
         likelihood, angular = _candidates(seen, self.array)
         (own, background), statistics, tuning = likelihood.fit, seen.statistics, seen.tuning
-        expected, whitening = own + likelihood.missed, white_background(background.detach(), tuning.protection)
+        expected = own + likelihood.missed
+        whitening = white_background(background.detach(), tuning.protection)  # Users are detected against this.
 
-        # The part of a channel that few blocks do not show has no known direction, so that share of the fit is white.
+        # Few blocks miss some directions of a channel, and a filter would null those. So the fit is mixed with a
+        # multiple of the identity, by N/(N + T) times its predicted NMSE: most for a weak user with few blocks.
         white_share = predicted_nmse(own, background[..., None, :, :]) / (1 + seen.samples / own.shape[-1])
         own = _mixed(own, isotropic(own), white_share)
 
@@ -230,7 +236,7 @@ class AutoCovariance(CovarianceEstimator):
             )
         count, antennas = result.independent_blocks, result.channel.shape[-1]
         assert count is not None
-        # Few blocks alone are allowed for in the stated error. So the count has to be below theirs too.
+        # The stated error already allows for a short recording, so warn only if slow fading has halved its worth too.
         if users := flagged(slow := (count < antennas) & (2 * count < statistics.effective_count)):
             notify(
                 "correlated_blocks",

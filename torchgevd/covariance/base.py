@@ -57,6 +57,7 @@ class CovarianceEstimator(CovarianceModule, ABC):
         screened = self._screen(blocks)
         seen = Observations(screened.statistics, screened.blocks, shared=screened.findings.shared, tuning=self.tuning)
         fit = fit_in_range(self.fit, seen, screened.span)
+        # What the filters need besides the fit is added here, so that no subclass has to.
         fit = screened.with_means(_with_sample_terms(fit, seen))
         self._report(fit, screened.received, screened.findings)
         return fit
@@ -76,6 +77,8 @@ def _with_sample_terms(fit: Covariances, seen: Observations) -> Covariances:
     statistics = seen.statistics
     activity, power, total = statistics.activity, statistics.power, statistics.total
     others = 1 - torch.eye(power.shape[-1], dtype=torch.float64, device=power.device)
+    # `activity` is α, the share of the blocks in which a user sends. Another user then shares a slot with chance α/P,
+    # at P times its power, so its p R has the mean weight α there.
     fit = fit._with(pilot=statistics.pilot, total=total, power=power, overlap=others * activity[..., None, :])
     if seen.blocks is not None:
         return fit

@@ -56,7 +56,8 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
     """
     blocks, fit, tuning = observations.model.blocks, start, observations.tuning
     rule = partial(shrunk_excess, samples=observations.samples[..., None], tuning=tuning.shrinkage)
-    # The schedule determines B as well as this many idle slots would.
+    # A slot that no user of the cell sends is idle, and shows B alone. The other slots tell of B too, and all
+    # together are worth this many idle ones.
     idle = 1 / regression_covariance(blocks.pilot_index, blocks.pilots)[..., 0, 0]
     # The first estimate of B counts as N idle slots. Without that prior, the users' covariances would absorb a little
     # more of the background with every step.

@@ -81,6 +81,7 @@ class ImprovedMMSEFilter(Filter):
 
     def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
         model, known = SlotModel.of(blocks, covariances)
+        # With known covariances and fixed pilots and powers, every block has the same error, which is computed once.
         if is_steady(blocks, known) and not self._is_printed(known):
             return steady_estimate(model, known)
         channel = self(blocks, covariances)

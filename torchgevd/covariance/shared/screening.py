@@ -24,7 +24,7 @@ class Screened(NamedTuple):
     Attributes:
         statistics: what to fit on. The channels' means are taken out, and so are data at the wrong level.
         blocks: the blocks without those means, or ``None`` for a fit on the statistics alone.
-        received: the statistics before anything but loud blocks was taken out.
+        received: the statistics before anything was taken out but the loud blocks, which are taken for glitches.
         means: the channels' means, or ``None`` if no station has any.
         findings: which of the method's assumptions the signals break.
     """
@@ -110,6 +110,7 @@ def _warn(statistics: Statistics, findings: Findings) -> None:
 def _cleaned(statistics: Statistics, findings: Findings) -> tuple[Statistics, Means | None]:
     """The statistics without data at the wrong level and without the channels' means, and those means."""
     moments = moments_of(statistics)
+    # Tensors on torch's meta device have shapes but no values to branch on, so they take the ordinary path.
     if moments.first.is_meta or not findings.has_means.any():
         return statistics._of_slots(findings.data_mismatch, moments.slot_sum), None
     means = Means.of(statistics, findings.has_means)

@@ -22,6 +22,7 @@ def fit_in_range(fit: Callable[[Observations], Covariances], seen: Observations,
     seen, regular = replace(seen, floor=_floor_level(seen, span)), is_definite(span)
     if span.is_meta or regular.all():
         return fit(_floored_if_noiseless(seen))
+    # A singular station is fitted in a basis of the directions that have signal, and then mapped back to the antennas.
     report_singular(seen.statistics, ~regular)
     full, singular = places_of(regular), places_of(~regular)
     parts = [(full, fit(_floored_if_noiseless(seen.select(full))))] if len(full) else []
