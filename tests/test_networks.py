@@ -78,7 +78,7 @@ def test_all_stations_hear_one_transmission_through_channels_of_their_covariance
     assert ((sample - drop.channel).abs().amax((-2, -1)) < 0.1 * drop.channel.abs().amax((-2, -1))).all()
 
 
-@pytest.mark.parametrize("schedule", ["fixed", "random"])
+@pytest.mark.parametrize("schedule", ["fixed", "random", "orthogonal"])
 @pytest.mark.parametrize("tracked", [None, 3, "all"])
 def test_a_scenario_is_the_view_from_one_station(schedule, tracked):
     drop = cells(schedule=schedule, tracked=tracked, reuse=2, power=torch.arange(1.0, 9) * 20)
@@ -104,7 +104,7 @@ def test_the_books_rates_are_those_of_plain_loops(reuse):
 
 
 @pytest.mark.parametrize("make", [cells, points])
-@pytest.mark.parametrize("settings", [{}, {"schedule": "random"}])
+@pytest.mark.parametrize("settings", [{}, {"schedule": "random"}, {"schedule": "orthogonal"}])
 def test_the_closed_forms_of_mr_agree_with_simulation(make, settings):
     drop = make(**settings)
     drop = drop.replace(power=torch.linspace(30, 100, drop.serving.shape[1]))
@@ -240,6 +240,7 @@ def test_real_covariances_need_fixed_pilots_and_white_noise(settings):
         (lambda drop: drop.replace(power=50.0), "power"),
         (lambda drop: drop.replace(noise=2.0), "noise"),
         (lambda drop: drop.replace(schedule="random"), "schedule"),
+        (lambda drop: drop.replace(schedule="orthogonal"), "schedule"),
         (lambda drop: drop.replace(assignment=[1, 0] + [0, 1] * 3), "schedule"),
         (lambda drop: drop.replace(serving=[1, 1, 0, 0, 2, 2, 3, 3]), "serving"),
         (lambda drop: drop.replace(data_samples=9), "data_samples"),

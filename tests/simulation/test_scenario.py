@@ -12,6 +12,7 @@ FILTERS = {"mmse": tg.MMSEFilter(), "improved": tg.ImprovedMMSEFilter(), "ls": t
 CHANGES = [
     {},
     {"schedule": "fixed"},
+    {"schedule": "orthogonal"},
     {"activity": [0.5, 1.0, 0.3]},
     {"rician_factor": 3.0, "constellation": "16qam"},
     {"users": 13, "power": 1.0, "placement": "ring", "constellation": "gaussian"},
@@ -166,3 +167,20 @@ def test_the_grid_of_cells_can_be_stretched_and_turned():
     for placement, distance in (("ring", 120.0), ("random", 50.0)):
         with pytest.raises(ValueError, match="so that the users fit in their cells"):
             tg.Scenario.paper(placement=placement, station_distance=distance)
+
+
+def test_an_orthogonal_schedule_is_dealt_anew_with_a_pilot_to_spare():
+    scenario = tg.Scenario.paper(antennas=2, cells=2, schedule="orthogonal", data_samples=0)
+    index = draw(scenario, 2000).blocks.pilot_index
+    assert scenario.pilots == 11 and (index.sort(-1).values.diff() > 0).all()
+    assert torch.nn.functional.one_hot(index).sum(0).min() > 120
+    with pytest.raises(ValueError, match="pilots is 9; an orthogonal schedule needs one for each of a cell's 10"):
+        scenario.replace(pilots=9)
+
+
+@pytest.mark.parametrize("tracked", [5, 12])  # The sets that share a pilot are listed for 5, and drawn for 12.
+def test_the_closed_form_knows_that_a_cells_users_never_collide(tracked):
+    network = tg.Deployment.cellular(cells=4, users=3, antennas=4, schedule="orthogonal", tracked=tracked)
+    scenario = network.scenario(0).replace(data_samples=0)
+    errors = error_of(scenario.covariances, draw(scenario, 10_000), FILTERS["improved"])
+    assert errors.tolist() == pytest.approx(scenario.nmse("improved").tolist(), rel=0.1)

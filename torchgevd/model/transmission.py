@@ -43,6 +43,7 @@ class Transmission(Value):
     # A deployment leaves these marks of its covariances and its schedule, by which it knows its own samples again.
     _fingerprint: Tensor | None = None
     _fixed: bool | None = None
+    _orthogonal: bool | None = None
 
     def __init__(
         self,

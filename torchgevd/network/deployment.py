@@ -28,6 +28,7 @@ from .layout import Layout
 
 SENDING = ("noise", "pilots", "data_samples", "power", "constellation", "codebook", "assignment")
 PROPAGATION = ("height", "gain_db", "exponent", "noise_dbm", "spread", "elevation_spread", "scattering")
+SCHEDULES = ("random", "orthogonal", "fixed", "assigned")
 SETTINGS = ("serving", "schedule", "tracked", "station_power", *SENDING)
 # This many entries of the covariances are factored at a time. It fixes the order of the random draws, so a seed
 # gives the same channels on every device, and `part_size` may not choose it.
@@ -83,8 +84,10 @@ class Deployment(Stored):
         channel: a `Layout`, or ``R`` ``(L, M, N, N)`` without the powers.
         serving: each user's station ``(M,)``, a boolean mask ``(L, M)``, or ``"clusters"`` for the cell-free book's:
             a station serves its strongest user on each assigned pilot. Default: each user's strongest station.
-        schedule: ``"random"`` in each block; ``"fixed"``, dealt in turn, cell after cell; or ``"assigned"`` as in the
-            cell-free book, where a user takes the least contaminated pilot at its strongest station.
+        schedule: ``"random"`` in each block; ``"orthogonal"``, dealt anew in each block by each user's strongest
+            serving station, with no two of its users on one pilot; ``"fixed"``, dealt in turn, cell after cell; or
+            ``"assigned"`` as in the cell-free book, where a user takes the least contaminated pilot at its strongest
+            station.
             An ``assignment`` replaces the pilots of the last two.
         tracked: how many users' pilots a station knows, or ``"all"``: those that it serves, and then the strongest.
             Default: as many as the busiest station serves.
@@ -118,10 +121,11 @@ class Deployment(Stored):
     def _configure(self, settings: dict[str, Any]) -> None:
         check_settings(settings, SETTINGS)
         self._settings, sending = settings, {name: settings[name] for name in SENDING if name in settings}
-        schedule = one_of("schedule", settings.get("schedule", "random"), ("random", "fixed", "assigned"))
+        schedule = one_of("schedule", settings.get("schedule", "random"), SCHEDULES)
         gain, serving = trace(self.channel.detach()), settings["serving"]
-        sending["schedule"] = "random" if schedule == "random" else "fixed"
-        self.uplink = Uplink(gain.shape[1], 0, self.channel.shape[-1], gain.device, **sending)
+        sending["schedule"] = "fixed" if schedule in ("fixed", "assigned") else "random"
+        sizes = (gain.shape[1], 0, self.channel.shape[-1], gain.device)
+        self.uplink = Uplink(*sizes, **sending)
         clustered = isinstance(serving, str)
         if clustered:
             one_of("serving", serving, ("clusters",))
@@ -131,8 +135,11 @@ class Deployment(Stored):
             assert self.uplink.assignment is not None
             serving = access.clusters(gain, self.uplink.assignment)
         self.serving = access.checked_serving(serving, gain)
+        home = (gain * self.serving).argmax(0)
+        if schedule == "orthogonal":  # The cells are known only now, since clusters depend on the assignment.
+            self.uplink = Uplink(*sizes, **sending | {"schedule": schedule, "home": home})
         if self.uplink.assignment is None:
-            self.uplink.assignment = access.in_turn((gain * self.serving).argmax(0), self.uplink.pilots)
+            self.uplink.assignment = access.in_turn(home, self.uplink.pilots)
         self.users = access.tracked_users(gain, self.serving, settings.get("tracked"))
         limit = settings.get("station_power")
         self.station_power = (
@@ -155,8 +162,8 @@ class Deployment(Stored):
         """One drop of the running example of Björnson, Hoydis and Sanguinetti, *Massive MIMO Networks*.
 
         Square cells of 250 m wrap around, each with ``users`` users at 100 mW and a line of 100 antennas. There are
-        ``users · reuse`` fixed pilots. ``settings`` are those of the constructor and of `Layout`. Without a
-        ``generator`` the drop is always the same.
+        ``users · reuse`` fixed pilots; an orthogonal schedule has at least one to spare. ``settings`` are those of
+        the constructor and of `Layout`. Without a ``generator`` the drop is always the same.
         """
         generator, propagation = generator or torch.Generator().manual_seed(0), _split(settings)
         layout = layouts.cellular(cells, users, _array(antennas, array, 100), shadowing_db, generator, **propagation)
@@ -165,7 +172,7 @@ class Deployment(Stored):
         book: dict[str, Any] = {"serving": everyone // users, "schedule": "fixed", "power": 100.0}
         if "pilots" not in settings and "codebook" not in settings:
             book |= {
-                "pilots": max(2, users * reuse),
+                "pilots": max(2, users * reuse, users + (settings.get("schedule") == "orthogonal")),
                 "assignment": groups[everyone // users] * users + everyone % users,
             }
         elif reuse != 1:
@@ -248,18 +255,18 @@ class Deployment(Stored):
         channel, uplink = self.channel[stations], self.uplink
         users = checked_users(users, channel.shape[:2], channel.device)
         sizes = {"stations": len(users), "users": channel.shape[1], "tracked": users.shape[1]}
-        overlaps = channel.shape[1] if uplink.schedule == "fixed" else 0  # Each tracked user has one with every user.
+        overlaps = channel.shape[1] if uplink.schedule != "random" else 0  # Each tracked user has one with every user.
         check_memory(users.numel() * (overlaps + channel[0, 0].numel()), **sizes)
         untracked = uplink.power * torch.ones_like(channel[..., 0, 0].real).scatter(-1, users, 0)
         own = channel[torch.arange(len(users), device=users.device)[:, None], users]
         background = uplink.noise + combine(untracked[:, None], channel)[:, 0]
         # These matrices were checked in the constructor, and checking all of them again would be slow.
         known = Covariances(own[:, :1], background)._with(channel=own)
-        if uplink.schedule == "fixed":
-            index = uplink.fixed_index()
-            overlap = uplink.pilots * (index[users][..., None] == index).scatter(-1, users[..., None], False)
-            known.overlap, known.power = overlap.take_along_dim(users[:, None], -1).double(), uplink.power[users]
-            if users.shape[-1] < len(index):
+        if uplink.schedule != "random":
+            overlap = uplink.pilots * uplink.sharing(users)
+            known.overlap, known.power = overlap.take_along_dim(users[:, None], -1), uplink.power[users]
+            # An untracked user weighs 1 in a slot, as in the background, unless it is fixed or of the same cell.
+            if ((overlap - 1).abs() * untracked[:, None] > TOLERANCE * untracked[:, None]).any():
                 known.slot_background = uplink.noise + combine(overlap * untracked[:, None], channel)
         return known
 
@@ -269,13 +276,15 @@ class Deployment(Stored):
             raise ValueError(f"station is {station}; it needs a number from 0 to {len(self.users) - 1}.")
         own, uplink = self.users[station], self.uplink
         others = torch.ones_like(self.serving[0]).index_fill(0, own, False).nonzero()[:, 0]
+        order = torch.cat([own, others])
         return Scenario(
             self.channel[station, own],
             self.channel[station, others],
             array=self.array,
             power=uplink.power[own],
             interference_power=uplink.power[others],
-            assignment=uplink.fixed_index()[torch.cat([own, others])],
+            assignment=uplink.fixed_index()[order],
+            home=None if uplink.home is None else uplink.home[order],
             **{
                 name: getattr(uplink, name)
                 for name in ("noise", "data_samples", "constellation", "schedule", "codebook")
@@ -311,6 +320,7 @@ class Deployment(Stored):
             return bool((error <= TOLERANCE * ours.detach().abs().amax(-1, keepdim=True)).all())
 
         fixed, index = uplink.schedule == "fixed", blocks.pilot_index[0].to(self.users.device)
+        kind = sent._fixed in (None, fixed) and sent._orthogonal in (None, uplink.schedule == "orthogonal")
         same = {
             "channels": sent._fingerprint is None or close(self._fingerprint(), sent._fingerprint),
             "serving": torch.equal(self.serving, sent.serving.to(self.users.device)),
@@ -318,7 +328,7 @@ class Deployment(Stored):
             "noise": close(uplink.noise, sent.noise),
             "pilots": uplink.pilots == blocks.pilots,
             "data_samples": uplink.data_samples / (uplink.pilots + uplink.data_samples) == sent.data_share,
-            "schedule": sent._fixed in (None, fixed) and (not fixed or bool((index == uplink.fixed_index()).all())),
+            "schedule": kind and (not fixed or bool((index == uplink.fixed_index()).all())),
         }
         return [name for name, equal in same.items() if not equal]
 
@@ -361,4 +371,5 @@ class Deployment(Stored):
         )
         channels = channels.permute(2, 0, 1, 3)
         made = Transmission(everyone, channels, uplink.noise, sent.symbols, self.users, self.serving, share)
-        return made._with(_fingerprint=self._fingerprint(), _fixed=uplink.schedule == "fixed")
+        fixed, orthogonal = uplink.schedule == "fixed", uplink.schedule == "orthogonal"
+        return made._with(_fingerprint=self._fingerprint(), _fixed=fixed, _orthogonal=orthogonal)

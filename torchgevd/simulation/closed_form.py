@@ -27,11 +27,9 @@ def _powers(uplink: Uplink) -> tuple[Tensor, Tensor]:
 
 def collision_probability(uplink: Uplink) -> Tensor:
     """The probability that user ``i`` sends the same pilot as another user ``k``, ``(K, K + J)``."""
-    index, users = uplink.fixed_index(), len(uplink.power)
-    check_memory(3 * users * len(index), users=users)  # Each caller holds a few tables of this size.
-    everyone = torch.arange(len(index), device=index.device)
-    same = torch.where(uplink.are_fixed(), (index[:users, None] == index).double(), 1 / uplink.pilots)
-    return (everyone[:users, None] != everyone) * _powers(uplink)[1] * same
+    users, activity = len(uplink.power), _powers(uplink)[1]
+    check_memory(3 * users * len(activity), users=users)  # Each caller holds a few tables of this size.
+    return activity * uplink.sharing(torch.arange(users, device=activity.device))
 
 
 def _error(gain: Tensor, own: Tensor, rest: Tensor) -> Tensor:
@@ -60,10 +58,11 @@ def nmse(covariance: Tensor, uplink: Uplink, filter: str) -> Tensor:
         return _error(mmse_gain(own, own + rest), own, rest)
     sharing = collision_probability(uplink)[:, :users]
     outside = rest - combine(sharing, own)  # This is the noise and the other cells, in each user's slot.
+    cell = torch.arange(users, device=own.device) if uplink.home is None else uplink.home[:users]
     errors, step = [], part_size(own[0].numel(), own.device, CACHE)
     for user in range(users):
         error = sharing.new_zeros(())
-        for sets, chance in zip(*(x.split(step) for x in _collisions(sharing[user])), strict=True):
+        for sets, chance in zip(*(x.split(step) for x in _collisions(sharing[user], cell)), strict=True):
             inside = combine(sets, own)
             gain = mmse_gain(own[user], outside[user] + own[user] + inside)
             error = error + chance @ _error(gain, own[user], outside[user] + inside)
@@ -71,18 +70,24 @@ def nmse(covariance: Tensor, uplink: Uplink, filter: str) -> Tensor:
     return torch.stack(errors)
 
 
-def _collisions(chance: Tensor) -> tuple[Tensor, Tensor]:
+def _collisions(chance: Tensor, cell: Tensor) -> tuple[Tensor, Tensor]:
     """The sets of users that may join a slot ``(S, K)``, and their probabilities ``(S,)``.
 
-    Sets rarer than 1e-5 are left out. With too many users to list the sets, a seeded sample of them is used.
+    Users with the same ``cell`` ``(K,)`` never join together. Sets rarer than 1e-5 are left out.
+    With too many users to list the sets, a seeded sample of them is used.
     """
     users, device = len(chance), chance.device
+    mates = (cell[:, None] == cell).double()
     if users > ENUMERATED_USERS:
         draws = uniform((DRAWN_SETS, users), torch.Generator().manual_seed(0)).to(device)
-        sets, weight = (draws < chance).unique(dim=0, return_counts=True)
+        # A cell has one draw, and each of its users an interval of that draw's range.
+        draws = draws[:, mates.argmax(-1)] - mates.tril(-1) @ chance
+        sets, weight = ((draws >= 0) & (draws < chance)).unique(dim=0, return_counts=True)
     else:
         sets = (torch.arange(2**users, device=device)[:, None] >> torch.arange(users, device=device)) % 2 == 1
-        weight = torch.where(sets, chance, 1 - chance).prod(-1)
+        joined, is_first = sets.double() @ mates, mates.tril(-1).sum(-1) == 0
+        nobody = torch.where(is_first & (joined == 0), 1 - mates @ chance, 1)
+        weight = torch.where(sets, chance, nobody).prod(-1) * (joined <= 1).all(-1)
         sets, weight = sets[weight > 1e-5], weight[weight > 1e-5]
     return sets, weight.double() / weight.sum()
 

@@ -40,8 +40,8 @@ class Scenario:
         line_of_sight: ``m`` of this cell's users, ``(K, N)``. It adds ``m mᴴ`` to their covariances.
         array: the array, kept for estimators that want it.
         **uplink: ``noise``, ``pilots``, ``data_samples``, ``power``, ``data_power``, ``interference_power``,
-            ``constellation``, ``schedule``, ``schedule_repeats``, ``assignment``, ``codebook`` and ``activity``;
-            see `Uplink`.
+            ``constellation``, ``schedule``, ``schedule_repeats``, ``assignment``, ``home``, ``codebook`` and
+            ``activity``; see `Uplink`.
 
     Reference:
         Van Rompaey and Moonen, equations (1) to (5).
@@ -116,12 +116,12 @@ class Scenario:
 
     @property
     def covariances(self) -> Covariances:
-        """The true statistics, for which `MMSEFilter` is the best linear filter under either schedule."""
+        """The true statistics, for which `MMSEFilter` is the best linear filter under any schedule."""
         everyone = self._everyone()
         uplink, users = self.uplink, self.users
         others = scale(uplink.interference_power, everyone[users:])
         known, overlap = Covariances(everyone[:users], uplink.noise + others.sum(0)), closed_form.overlap(uplink)
-        if uplink.schedule == "fixed":
+        if uplink.schedule == "fixed" or not overlap[:, users:].all():
             known.slot_background = uplink.noise + combine(overlap[:, users:], others)
         if uplink.schedule != "random" or (uplink.activity < 1).any():
             known.overlap, known.power = overlap[:, :users], uplink.power

@@ -18,6 +18,8 @@ from ..model.blocks import Blocks, checked_codebook, checked_power
 from ..model.sample import Sample
 from .geometry import uniform
 
+SCHEDULES = ("random", "orthogonal", "fixed", "own-fixed")
+PILOTS = 10  # The paper has this many.
 BLOCK_LENGTH = 200  # A coherence block has this many samples by default.
 # This many received samples are drawn at a time. It fixes the order of the random draws, so a seed gives the same
 # signals on every device, and `part_size` may not choose it.
@@ -31,18 +33,34 @@ def checked_covariance(name: str, value: Any, device: torch.device | None = None
     return refuse(matrices, ~is_definite(matrices, -1e-5), message)
 
 
+def _checked_home(home: Any, users: int, others: int, device: torch.device) -> Tensor:
+    """Each user's cell ``(K + J,)``, numbered from 0 without gaps."""
+    if home is None:
+        return torch.arange(users + others, device=device) // users
+    cell = as_tensor("home", home, device).double()
+    if cell.shape != (users + others,) or not (cell == cell.round()).all():
+        raise ValueError(
+            f"home has shape {tuple(cell.shape)}, or is not whole; it needs a cell's number for each of the "
+            f"{users + others} users of all cells."
+        )
+    return cell.unique(return_inverse=True)[1]
+
+
 class Uplink(Stored):
     """How ``users`` users of this cell and ``others`` of other cells send to ``antennas`` antennas.
 
     Args:
         noise: a variance, or a covariance ``(N, N)``.
-        pilots: ``P``. Default: the size of ``codebook``, or 10.
+        pilots: ``P``. Default: the size of ``codebook``, or 10. An orthogonal schedule gets more if it needs them to
+            leave one spare in every cell, from which the fits learn the other cells' interference.
         data_samples: ``U``, which may be 0. Default: what is left of 200 samples.
         power: of this cell's users, one number or ``(K,)``.
         data_power: the same for their data, if it differs from the power of the pilots.
         interference_power: of the other cells' users, one number or ``(J,)``.
         constellation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``, ``"256qam"`` or ``"gaussian"``.
-        schedule: ``"random"``, ``"fixed"`` for pilots dealt in turn to all users, or ``"own-fixed"`` to ours alone.
+        schedule: ``"random"``; ``"orthogonal"``, where each cell deals its pilots anew in each block, with no two of
+            its users on one; ``"fixed"`` for pilots dealt in turn to all users; or ``"own-fixed"`` to ours alone.
+        home: the cell of each user ``(K + J,)``, for the orthogonal schedule. Default: a cell for each ``K`` in turn.
         schedule_repeats: a random schedule is kept for this many blocks, as over the subcarriers of a slot.
         assignment: the fixed pilots of the users of all cells, ``(K + J,)``, in place of those dealt in turn.
         codebook: ``(P, P)``, as in `Blocks`.
@@ -50,6 +68,7 @@ class Uplink(Stored):
     """
 
     assignment: Tensor | None = None
+    home: Tensor | None = None
 
     def __init__(
         self,
@@ -70,8 +89,20 @@ class Uplink(Stored):
         activity: Any = 1.0,
         schedule_repeats: int = 1,
         assignment: Any = None,
+        home: Any = None,
     ) -> None:
-        self.pilots = whole("pilots", (10 if codebook is None else len(codebook)) if pilots is None else pilots, 2)
+        self.schedule = one_of("schedule", schedule, SCHEDULES)
+        busiest = 0
+        if self.schedule == "orthogonal":
+            self.home = _checked_home(home, users, others, device)
+            busiest = int(self.home.unique(return_counts=True)[1].max())
+        if pilots is None:
+            pilots = max(PILOTS, busiest + 1) if codebook is None else len(codebook)
+        self.pilots = whole("pilots", pilots, 2)
+        if self.pilots < busiest:
+            raise ValueError(
+                f"pilots is {pilots}; an orthogonal schedule needs one for each of a cell's {busiest} users."
+            )
         default = max(0, BLOCK_LENGTH - self.pilots)
         self.data_samples = whole("data_samples", default if data_samples is None else data_samples, 0)
         check_memory(4 * self.pilots**2, pilots=self.pilots)
@@ -79,7 +110,6 @@ class Uplink(Stored):
         self.data_power = None if data_power is None else checked_power("data_power", data_power, (users,), device)
         self.interference_power = checked_power("interference_power", interference_power, (others,), device)
         self.constellation = checked_constellation(constellation)
-        self.schedule = one_of("schedule", schedule, ("random", "fixed", "own-fixed"))
         self.schedule_repeats = whole("schedule_repeats", schedule_repeats, 1)
         self.codebook = checked_codebook(codebook, self.pilots, device)
         if assignment is not None:
@@ -118,7 +148,26 @@ class Uplink(Stored):
     def are_fixed(self) -> Tensor:
         """The users ``(K + J,)`` who keep the pilot of `fixed_index`."""
         everyone = torch.arange(len(self.power) + len(self.interference_power), device=self.power.device)
-        return everyone < {"random": 0, "own-fixed": len(self.power), "fixed": len(everyone)}[self.schedule]
+        return everyone < {"own-fixed": len(self.power), "fixed": len(everyone)}.get(self.schedule, 0)
+
+    def sharing(self, users: Tensor) -> Tensor:
+        """The probability that each of ``users`` ``(...)`` has the pilot of each other user, ``(..., K + J)``."""
+        index = self.fixed_index()
+        chance = torch.where(self.are_fixed(), (index[users][..., None] == index).double(), 1 / self.pilots)
+        if self.home is not None:
+            chance = chance * (self.home[users][..., None] != self.home)
+        return chance.scatter(-1, users[..., None], 0)
+
+    def _draw_index(self, blocks: int, generator: torch.Generator) -> Tensor:
+        """A random pilot for every user in every cell, ``(T, K + J)``, on the generator's device."""
+        if self.home is None:
+            everyone = len(self.power) + len(self.interference_power)
+            return torch.randint(self.pilots, (blocks, everyone), generator=generator, device=generator.device)
+        home = self.home.to(generator.device)
+        ordered, order = home.sort(stable=True)
+        place_in_cell = order.argsort() - torch.searchsorted(ordered, home)
+        shuffled = uniform((blocks, int(home.max()) + 1, self.pilots), generator).argsort(-1)
+        return shuffled[:, home, place_in_cell]
 
     def send(self, channels: Tensor, generator: torch.Generator, power: Any = None) -> Sample:
         """Blocks received through ``channels`` ``(T, K + J, N)``, in their precision and on their device.
@@ -129,8 +178,7 @@ class Uplink(Stored):
         count, everyone, antennas = channels.shape
         self.check_size(count)
         users, dtype, device = len(self.power), channels.dtype, channels.device
-        index = torch.randint(self.pilots, (count, everyone), generator=generator, device=generator.device)
-        index = index.to(device).repeat_interleave(self.schedule_repeats, 0)[:count]
+        index = self._draw_index(count, generator).to(device).repeat_interleave(self.schedule_repeats, 0)[:count]
         index = torch.where(self.are_fixed(), self.fixed_index(), index)
         active = uniform((count, users), generator).to(device) < self.activity
         own = channels if everyone == users and active.all() else channels[:, :users] * active[..., None]
