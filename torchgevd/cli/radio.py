@@ -68,15 +68,20 @@ def _value(text: str) -> Any:
     return [number for span in spans for number in range(span[0], min(span[-1], 2**16) + 1)]
 
 
-def _settings(flag: str, words: list[str]) -> dict[str, Any]:
+def named_words(flag: str, words: list[str]) -> dict[str, str]:
+    """The NAME=VALUE ``words`` of a flag, as they were typed."""
     settings = {}
     # A comma before a name starts a new setting, so that the words may also be joined by commas.
     for word in re.split(r"[\s,]+(?=[A-Za-z][\w-]*=)", " ".join(words).strip()) if words else ():
         name, _, text = word.partition("=")
         if not text or " " in text.replace(", ", ""):
             raise ValueError(f"--{flag} has {word!r}; it needs NAME=VALUE words, as in n_id=500. Put the files first.")
-        settings[name.lower().replace("-", "_")] = _value(text)
+        settings[name] = text
     return settings
+
+
+def _settings(flag: str, words: list[str]) -> dict[str, Any]:
+    return {name.lower().replace("-", "_"): _value(text) for name, text in named_words(flag, words).items()}
 
 
 def pilot_settings(args: Namespace) -> dict[str, Any]:

@@ -9,14 +9,15 @@ from ..io.grids import holds_grid
 from ..pipelines.settings import BlockSettings, GridSettings, SampleSettings
 from . import radio
 
+FILE_HELP = (
+    "a .npz, .mat, HDF5 or .pt file with pilot, pilot_index and optionally data, codebook, power, data_power; or a "
+    "wideband grid with received, pilots, spacing and optionally reserved; or a radio's samples, as SigMF, raw I and Q "
+    "or an array"
+)
 
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "file",
-        help="a .npz, .mat, HDF5 or .pt file with pilot, pilot_index and optionally data, codebook, power, "
-        "data_power; or a wideband grid with received, pilots, spacing and optionally reserved; "
-        "or a radio's samples, as SigMF, raw I and Q or an array",
-    )
+
+def add_arguments(parser: ArgumentParser, file_help: str = FILE_HELP) -> None:
+    parser.add_argument("file", help=file_help)
     parser.add_argument("more", nargs="*", metavar="file", help="the samples of further antennas")
     parser.add_argument(
         "--field",
@@ -50,9 +51,14 @@ def array_settings(args: Namespace, file: Container) -> BlockSettings | GridSett
     """How the flags say to read a file of arrays, which is a wideband grid or else a narrowband recording."""
     fields = _fields(args)
     if args.spacing is not None or args.dmrs or args.srs or holds_grid(file, fields):
-        radio.refuse(args, ["index_base"], "a wideband grid")
-        return GridSettings(fields=fields, axes=_axes(args, "received"), **_slot_settings(args))
+        return grid_settings(args)
     return BlockSettings(fields=fields, axes=_axes(args, "pilot"), index_base=args.index_base)
+
+
+def grid_settings(args: Namespace) -> GridSettings:
+    """How the flags say to read a wideband grid."""
+    radio.refuse(args, ["index_base"], "a wideband grid")
+    return GridSettings(fields=_fields(args), axes=_axes(args, "received"), **_slot_settings(args))
 
 
 def sample_settings(args: Namespace) -> SampleSettings:

@@ -68,7 +68,7 @@ def estimate(args: Namespace, paths: Paths, settings: GridSettings | SampleSetti
     array = None if args.array is None else specs.parse_array(args.array)
     spec = args.estimator or ("likelihood" if array is None else "angular")
     estimator = make_estimator(spec, array, args.fast)
-    plot = _plot_path(args)
+    plot = plot_path(args)
     if plot is not None:
         from . import slot_plots  # Only this flag needs matplotlib.
 
@@ -91,7 +91,8 @@ def estimate(args: Namespace, paths: Paths, settings: GridSettings | SampleSetti
         print(f"Wrote {plot}")
 
 
-def _plot_path(args: Namespace) -> Path | None:
+def plot_path(args: Namespace) -> Path | None:
+    """Where ``--plot`` draws, if it is given."""
     if args.plot is True:  # The flag was given with no name.
         return Path(args.out).with_suffix(".png")
     return None if args.plot is None else Path(args.plot)

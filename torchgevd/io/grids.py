@@ -32,7 +32,7 @@ def holds_grid(path: FilePath, fields: Mapping[str, str] | None = None) -> bool:
         )
 
 
-def _labelled(field: Field, given: Mapping[str, str]) -> Field:
+def labelled(field: Field, given: Mapping[str, str]) -> Field:
     """``field`` with its axes as given, or else in the order of those of ``received``."""
     like = given.get("received", "TNSF").replace("C", "" if field.is_complex or field.role == "reserved" else "C")
     axes = given.get(field.role) or like.replace("N", ARRAYS[field.role][1:-2])
@@ -45,7 +45,7 @@ def _labelled(field: Field, given: Mapping[str, str]) -> Field:
     return field.labelled(axes)
 
 
-def _check_room(container: Container, fields: list[Field]) -> None:
+def check_room(container: Container, fields: list[Field]) -> None:
     """Raise, from the headers alone, if the ``fields`` cannot be read whole."""
     for field in fields:
         check_size(f"{container.path}: {field.role}", field.stored_shape)
@@ -57,6 +57,17 @@ def _check_room(container: Container, fields: list[Field]) -> None:
             f"{COPIES * size / GIB:,.0f} GiB here, and the machine has {memory.available() / GIB:,.0f} GiB. Split it "
             "by slots, or give the samples that it came from, which are streamed."
         )
+
+
+def stored_spacing(container: Container, name: str | None) -> float:
+    """The file's field ``spacing``, or that with this ``name``."""
+    stored = Field.find(container, "spacing", name)
+    if stored is None or any(size != 1 for size in stored.stored_shape) or stored.is_complex:
+        raise ValueError(
+            f"{container.path} has no field spacing with one number; found {container.listing()}. Give the "
+            "subcarrier spacing in Hz, as in --spacing 30e3."
+        )
+    return float(stored.read_at((slice(None),) * len(stored.stored_shape)).item())
 
 
 def _time(container: Container, name: str | None, slots: tuple[int, ...]) -> Field | None:
@@ -102,31 +113,26 @@ def describe_grid(
                 f"{container.path} has no field received; found {container.listing()}. Name a grid with --field "
                 "received=NAME. For a radio's samples, give --resource-blocks."
             )
-        found = {"received": _labelled(Field.require(container, "received", names.get("received")), given)}
+        found = {"received": labelled(Field.require(container, "received", names.get("received")), given)}
         if make_pilots is None:
             if Field.find(container, "pilots", names.get("pilots")) is None:
                 raise ValueError(
                     f"{container.path} has no field pilots; found {container.listing()}. Name it with --field "
                     "pilots=NAME, or give the pilots' settings with --dmrs or --srs."
                 )
-            found["pilots"] = _labelled(Field.require(container, "pilots", names.get("pilots")), given)
+            found["pilots"] = labelled(Field.require(container, "pilots", names.get("pilots")), given)
         found["received"].require_complex()
         stored, noise = (Field.find(container, role, names.get(role)) for role in ("spacing", "noise_floor"))
         for role in ("neighbor_pilots", "reserved"):
             field = Field.find(container, role, names.get(role))
             if field is not None and 0 not in field.stored_shape:
-                found[role] = _labelled(field, given)
+                found[role] = labelled(field, given)
         if spacing is None:
-            if stored is None or any(size != 1 for size in stored.stored_shape) or stored.is_complex:
-                raise ValueError(
-                    f"{container.path} has no field spacing with one number; found {container.listing()}. Give the "
-                    "subcarrier spacing in Hz, as in --spacing 30e3."
-                )
-            spacing = float(stored.read_at((slice(None),) * len(stored.stored_shape)).item())
+            spacing = stored_spacing(container, names.get("spacing"))
         check_axes(
             str(path), N=found["received"].sizes("N")[0], K=found["pilots"].sizes("K")[0] if "pilots" in found else 1
         )
-        _check_room(container, list(found.values()))
+        check_room(container, list(found.values()))
         time = _time(container, names.get("time"), found["received"].sizes("BT"))
         numbers = [x for x in (time, noise) if x is not None and 0 not in x.stored_shape]
         unused = report_unused(container, filter(None, [*found.values(), *numbers, stored]), {"reserved"} - set(found))
