@@ -85,6 +85,13 @@ class Constellation:
         llr = one - zero if prior is None else one - zero - self._by_axis(prior)
         return pad(llr.movedim(0, -2).flatten(-2), (0, width - self.bits))
 
+    def points(self, bits: Tensor) -> Tensor:
+        """The symbols ``(...)``, in complex64, that carry ``bits`` ``(..., bits)``."""
+        number = torch.zeros_like(bits[..., : self.axes], dtype=torch.long)
+        for bit in bits.unflatten(-1, (-1, self.axes)).unbind(-2):
+            number = 2 * number + bit
+        return self._joined(torch.tensor(self._table()[0], dtype=torch.float32, device=bits.device)[number])
+
     def hard_bits(self, symbols: Tensor) -> Tensor:
         """The bits ``(..., bits)`` of the points nearest to ``symbols``."""
         levels, labels = (torch.tensor(x, dtype=torch.float64, device=symbols.device) for x in self._table())

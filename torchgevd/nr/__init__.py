@@ -3,14 +3,17 @@
 from ..signals.dmrs import dmrs
 from ..signals.sequences import low_papr_sequence
 from ..signals.srs import srs
+from .grant import Grant
 from .modulation import demodulate, modulate
 from .neighbors import Cell, Neighbors, find_neighbors
 from .schedule import Schedule
 from .search import NeighborSearch
 from .synchronization import Timing, synchronize
+from .transmitter import transmit
 
 __all__ = [
     "Cell",
+    "Grant",
     "NeighborSearch",
     "Neighbors",
     "Schedule",
@@ -22,4 +25,5 @@ __all__ = [
     "modulate",
     "srs",
     "synchronize",
+    "transmit",
 ]

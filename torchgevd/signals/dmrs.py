@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ def dmrs(
     transform_precoding: bool = False,
     hopping: str = "neither",
     uplink_r16: bool = False,
+    dmrs_symbols: Iterable[int] | None = None,
 ) -> Tensor:
     """The PUSCH DMRS of 5G NR as the ``pilots`` ``(T, K, 14, F)`` of a `Grid`, in complex64.
 
@@ -67,6 +69,8 @@ def dmrs(
         transform_precoding: gives the low-PAPR sequence of DFT-s-OFDM (type 1), which begins with the allocation.
         hopping: of that sequence from symbol to symbol: ``"neither"``, ``"group"`` or ``"sequence"``.
         uplink_r16: ``dmrs-Uplink-r16``, which gives each CDM group its own sequence.
+        dmrs_symbols: all symbols of the slot that hold the DMRS, as FAPI lists them. ``mapping_type`` and the two
+            positions are then not read.
 
     Reference:
         3GPP TS 38.211, clause 6.4.1.1.
@@ -79,10 +83,13 @@ def dmrs(
     width = whole("resource_blocks", resource_blocks, 1)
     skipped = whole("first_resource_block", first_resource_block, 0)
     groups = one_of("config_type", config_type, (1, 2)) + 1
-    hops = _bursts(mapping_type, length, additional_position, type_a_position, symbol_allocation, second_hop)
+    if dmrs_symbols is None:
+        hops = _bursts(mapping_type, length, additional_position, type_a_position, symbol_allocation, second_hop)
+    else:
+        hops = _listed_bursts(dmrs_symbols, length, symbol_allocation, second_hop)
     port = _checked_ports(ports, groups, length)
     group = port // 2 % groups
-    boost = math.sqrt(_groups_without_data(cdm_groups_without_data, port, groups))
+    boost = math.sqrt(groups_without_data(cdm_groups_without_data, port, groups))
     slot, identities = slot_numbers(slots, spacing)[1][:, None], numbers("n_id", n_id, IDENTITIES)
     if len(identities) > 2:
         raise ValueError(f"n_id is {n_id!r}; it needs one identity, or one for each value of n_scid.")
@@ -140,7 +147,8 @@ def _checked_ports(ports: Any, groups: int, length: int) -> np.ndarray:
     return port
 
 
-def _groups_without_data(given: int | None, port: np.ndarray, groups: int) -> int:
+def groups_without_data(given: int | None, port: np.ndarray, groups: int) -> int:
+    """The ``given`` number of CDM groups without data, after checking it against the ports, or else its default."""
     needed = int((port // 2 % groups).max()) + 1
     if given is None:
         return max(2, needed)
@@ -168,6 +176,26 @@ def _second_hop(blocks: np.ndarray, start: Any, width: int) -> np.ndarray:
     return moved
 
 
+def _span(span: Any) -> tuple[int, int]:
+    if np.shape(span) != (2,):
+        raise ValueError(f"symbol_allocation is {span!r}; it needs the first symbol and the duration, such as (0, 14).")
+    return whole("symbol_allocation", span[0], 0), whole("symbol_allocation", span[1], 0)
+
+
+def _listed_bursts(listed: Any, length: int, span: tuple[int, int], second_hop: int | None) -> list[list[int]]:
+    """The first symbol of each burst, in each hop, from a list of all DMRS symbols."""
+    symbols, (start, duration) = np.unique(numbers("dmrs_symbols", listed, SYMBOLS)).tolist(), _span(span)
+    firsts, end = symbols[:: one_of("length", length, (1, 2))], start + duration
+    edges = (start, end) if second_hop is None else (start, start + duration // 2, end)
+    hops = [[first for first in firsts if a <= first <= b - length] for a, b in pairwise(edges)]
+    if end > SYMBOLS or not all(hops) or [x + i for hop in hops for x in hop for i in range(length)] != symbols:
+        raise ValueError(
+            f"dmrs_symbols is {symbols} and symbol_allocation {(start, duration)}; they need bursts of length {length} "
+            f"within the allocation, some in each hop, and an allocation within {SYMBOLS} symbols."
+        )
+    return hops
+
+
 def _bursts(
     mapping: str, length: int, additional: int, position: int, span: tuple[int, int], second_hop: int | None
 ) -> list[list[int]]:
@@ -175,7 +203,7 @@ def _bursts(
     one_of("mapping_type", mapping, ("A", "B"))
     one_of("type_a_position", position, (2, 3))
     one_of("additional_position", additional, range(4 if one_of("length", length, (1, 2)) == 1 else 2))
-    start, duration = (whole("symbol_allocation", x, 0) for x in span)
+    start, duration = _span(span)
     hops = 1 if second_hop is None else 2
     first = position if mapping == "A" else 0
     lines = [line for line in ADDITIONAL_DMRS[mapping, length] if line[0] <= duration // hops]
