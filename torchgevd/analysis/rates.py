@@ -1,10 +1,11 @@
 """Receive combiners, and the uplink rates that they give."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._stored import Stored
 from ..core.arguments import check_type
+from ..core.tracing import Module
 from ..filters.mmse import mean_interference
 from ..linalg.basics import (
     cholesky,
@@ -86,7 +87,7 @@ def _suppressing(gains: Tensor, matched: Tensor) -> Tensor:
     return torch.cholesky_solve(matched, cholesky(overlap + identity(overlap)))
 
 
-class MRCombiner(nn.Module):
+class MRCombiner(Module):
     """Maximum ratio: ``v = ĥ``.
 
     ``(Blocks, Covariances, Estimate or its channel) -> (..., T, K, N)``, like the other combiners.
@@ -103,7 +104,7 @@ class MRCombiner(nn.Module):
         return _checked("estimate", _channel(estimate), blocks).to(_channel(estimate).dtype)
 
 
-class RZFCombiner(Stored, nn.Module):
+class RZFCombiner(Stored, Module):
     """Regularised zero forcing: ``V = Ĝ (Ĝᴴ Ĝ + tr(B)/N · I)⁻¹``, with ``Ĝ = √p ĥ`` at the power of the data.
 
     Args:
@@ -132,7 +133,7 @@ class RZFCombiner(Stored, nn.Module):
         return _suppressing(gains, gains / level[..., None, None, None]).to(_channel(estimate).dtype)
 
 
-class MMSECombiner(Stored, nn.Module):
+class MMSECombiner(Stored, Module):
     """``V = (Ĝ Ĝᴴ + B + Σ p E)⁻¹ Ĝ``, with ``Ĝ = √p ĥ`` at the power of the data, and its error covariance ``E``.
 
     Given an `Estimate`, ``E`` is the error that it states for each block. A bare tensor does not say which filter

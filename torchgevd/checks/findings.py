@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core.notices import EstimationWarning, at_stations, flagged, notice
 from ..linalg.basics import ratio
+from ..linalg.checks import any_or_assert, has_values
 from ..linalg.singular import inverse_on_range
 from ..model.blocks import Blocks
 from ..model.statistics import Statistics, mean_weight, moments_of
@@ -45,7 +46,9 @@ def examine(statistics: Statistics, blocks: Blocks | None) -> Findings:
     warnings: dict[str, EstimationWarning] = {}
     # A fixed pilot is shared for good if the schedule leaves none spare, or if other cells' pilots are fixed too.
     shared = inseparable & fixed.any(-1)
-    if slots.is_meta:
+    if not has_values(slots):  # A traced graph keeps the findings that change the fit, and makes no diagnosis.
+        means = means & ~inseparable
+        any_or_assert(means & fixed.any(-1), "Channels with means on fixed pilots need a fit outside a traced graph.")
         return Findings(means, mismatch, shared, warnings)
     if blocks is not None:
         warnings = description_errors(blocks, precision, ~fixed.any(-1), means)

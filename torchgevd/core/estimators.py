@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._stored import Stored
 from .arguments import check_type
 from .protocol import checked_forgetting, needs_covariances, posterior_of
+from .tracing import Module, is_traceable
 
 Signals = TypeVar("Signals")
 Fit = TypeVar("Fit")
@@ -27,7 +28,7 @@ class Solution(Protocol):
     def estimate(self) -> Any: ...
 
 
-class _TwoStages(Stored, nn.Module):
+class _TwoStages(Stored, Module):
     """A covariance module and a filter for one kind of signals.
 
     Attributes:
@@ -49,6 +50,11 @@ class _TwoStages(Stored, nn.Module):
 
 class BatchEstimator(_TwoStages, Generic[Signals, Estimate]):
     """Fits the covariances on ``train``, and estimates the channels of ``test``, or of ``train`` again."""
+
+    @property
+    def traceable(self) -> bool:  # type: ignore[override]
+        """Whether the modules that a call runs can all become part of one graph."""
+        return is_traceable(self.filter) and (is_traceable(self.covariance) or not needs_covariances(self.filter))
 
     def forward(self, train: Signals, test: Signals | None = None) -> Tensor:
         train, test = self._prepared_pair(train, test)

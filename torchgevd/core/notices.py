@@ -6,6 +6,8 @@ from typing import Self
 
 from torch import Tensor
 
+from ..linalg.checks import any_or_assert, has_values
+
 LISTED = 8  # A message names this many stations, and counts the rest.
 SURPRISE = 16.0  # A test of the data fails when its p-value is below exp(-SURPRISE).
 
@@ -89,12 +91,12 @@ def at_stations(mask: Tensor) -> str:
 
 def flagged(mask: Tensor) -> str:
     """Words such as ``[2, 5] at station [3]`` for the users or antennas set in ``mask`` ``(..., K)``, or none."""
-    if mask.is_meta or not mask.any():
+    if not has_values(mask) or not mask.any():
         return ""
     return f"{_indices(mask)}{at_stations(mask.any(-1))}"
 
 
 def refuse_stations(mask: Tensor, message: str) -> None:
     """Raise ``ValueError(message)`` if any of ``mask`` ``(...)`` is set, with those stations for ``{at}``."""
-    if not mask.is_meta and mask.any():
+    if any_or_assert(mask, message):
         raise ValueError(message.replace("{at}", at_stations(mask)))

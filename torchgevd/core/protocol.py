@@ -14,9 +14,10 @@ from typing import Any, ClassVar
 from torch import nn
 
 from .._stored import Stored
+from .tracing import Module
 
 
-class CovarianceModule(Stored, nn.Module):
+class CovarianceModule(Stored, Module):
     """The base of a module ``signals -> covariances``. A wideband one subclasses it directly.
 
     A narrowband one subclasses `CovarianceEstimator`, which adds the checks of its input.
@@ -32,7 +33,7 @@ class CovarianceModule(Stored, nn.Module):
     takes_statistics: ClassVar[bool] = False
 
 
-class FilterModule(Stored, nn.Module):
+class FilterModule(Stored, Module):
     """The base of a module ``(signals, covariances) -> channels``. A wideband filter subclasses it directly.
 
     If it can state its error, it has a method ``posterior``, which takes the same arguments and returns an estimate

@@ -28,6 +28,8 @@ class Value(Stored):
             cls._flatten,
             cls._unflatten,
             serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
+            to_dumpable_context=lambda context: context,  # A saved export holds it as JSON, which has no tuples.
+            from_dumpable_context=lambda lists: (tuple(lists[0]), tuple(map(tuple, lists[1]))),
             flatten_with_keys_fn=cls._flatten_with_keys,
         )
         default_collate_fn_map[cls] = cls._collate  # This is the documented way to teach DataLoader a new type.
@@ -56,16 +58,17 @@ class Value(Stored):
 
     def _settings(self) -> dict[str, Any]:
         """The fields that hold no tensor: absent ones, sizes and functions."""
-        fields = {name: x for name, x in vars(self).items() if not isinstance(x, Value)}
+        fields = {name: x for name, x in vars(self).items() if not isinstance(x, Value | Tensor | dict)}
         return {name: x for name, x in fields.items() if x is None or isinstance(x, int | float) or callable(x)}
 
     def _children(self) -> dict[str, Any]:
-        settings = self._settings()
-        return {name: x for name, x in sorted(vars(self).items()) if name not in settings}
+        # torch.export puts its inputs in the place of their names in this order, so `pilot_index` precedes `pilot`.
+        settings, fields = self._settings(), vars(self)
+        return {name: fields[name] for name in sorted(fields, reverse=True) if name not in settings}
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        children = self._children()
-        return list(children.values()), (tuple(children), tuple(sorted(self._settings().items())))
+        children, settings = self._children(), self._settings()
+        return list(children.values()), (tuple(children), tuple((name, settings[name]) for name in sorted(settings)))
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:
         children, context = self._flatten()

@@ -88,6 +88,7 @@ class GEVDCovariance(CovarianceEstimator):
     """
 
     takes_statistics = True
+    traceable = True
 
     def __init__(self, rank: Rank | None = None, regularizer: Regularizer = None, protect: bool | None = None) -> None:
         super().__init__()

@@ -33,6 +33,7 @@ class SubtractionCovariance(CovarianceEstimator):
     """
 
     takes_statistics = True
+    traceable = True
 
     def __init__(self, regularizer: Regularizer = None) -> None:
         super().__init__()

@@ -31,6 +31,7 @@ class LeastSquaresFilter(Filter):
     """
 
     needs_covariances = False
+    traceable = True
 
     def forward(self, blocks: Blocks, covariances: Covariances | None = None) -> Tensor:
         check_type("blocks", blocks, Blocks)

@@ -43,6 +43,8 @@ class MMSEFilter(Filter):
         True
     """
 
+    traceable = True
+
     def forward(self, blocks: Blocks, covariances: Covariances) -> Tensor:
         model, covariances = SlotModel.of(blocks, covariances)
         if not blocks.has_fixed_power:

@@ -1,9 +1,21 @@
-"""Checks of values that also raise under ``vmap`` and ``torch.compile``."""
+"""Checks of values that also raise under ``vmap``, ``torch.compile`` and ``torch.export``."""
 
 import torch
 from torch import Tensor
 
 from .basics import diagonal
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether Python can branch on ``x``. It cannot while a graph is traced, or on torch's meta device."""
+    return not (torch.compiler.is_compiling() or x.is_meta)
+
+
+def any_or_assert(bad: Tensor, message: str) -> bool:
+    """Whether any of ``bad`` is set. A traced graph goes on as if none is, and asserts that when it runs."""
+    if torch.compiler.is_compiling():
+        torch._assert_async(~bad.any(), message.replace("{at}", ""))
+    return has_values(bad) and bool(bad.any())
 
 
 def _raise_at_first(bad: Tensor, message: str) -> None:
@@ -27,6 +39,9 @@ def refuse(x: Tensor, bad: Tensor, message: str) -> Tensor:
 
     Go on with the returned tensor: a compiler drops a check whose result is unused.
     """
+    if torch.compiler.is_exporting():  # An exported program holds only torch's own operators.
+        any_or_assert(bad, message)
+        return x
     if torch.compiler.is_compiling():
         return x + _refuse_compiled(bad, message)
     _raise_at_first(torch.func.debug_unwrap(bad), message)
@@ -36,11 +51,7 @@ def refuse(x: Tensor, bad: Tensor, message: str) -> Tensor:
 def finite(name: str, x: Tensor) -> Tensor:
     """Return ``x``, or raise an error that gives the index of its first NaN or infinity."""
     # A sum is one fast pass, and it is finite only if every term is.
-    if (
-        not torch.compiler.is_compiling()
-        and x.device.type != "meta"
-        and torch.func.debug_unwrap(x.detach().sum().isfinite()).all()
-    ):
+    if has_values(x) and torch.func.debug_unwrap(x.detach().sum().isfinite()).all():
         return x
     message = f"{name} has NaN or infinity{{at}}; it needs finite values. Remove or repair those entries."
     return refuse(x, ~x.detach().isfinite(), message)

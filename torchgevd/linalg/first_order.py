@@ -74,6 +74,6 @@ def first_order(result: Tensor, source: Tensor) -> Tensor:
 
 def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
     """``function(*arguments)``, run again in the backward pass so that its intermediate values are not kept."""
-    if not torch.is_grad_enabled():
+    if not torch.is_grad_enabled() or torch.compiler.is_compiling():
         return function(*arguments)
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .basics import concatenate
+from .basics import concatenate, hermitian
 from .parts import CACHE, part_size
 
 LANES = 8  # The sum is split this many ways, since threads share a batch of products better than one thin product.
@@ -75,4 +75,7 @@ class _Gram(torch.autograd.Function):
 
 def gram(samples: Tensor) -> Tensor:
     """``Σₜ Yₜ Yₜᴴ`` as complex128 ``(..., N, N)``, for complex ``samples`` ``(..., T, N, U)``."""
+    if torch.compiler.is_compiling():  # A graph cannot hold the custom derivatives.
+        rows = samples.mT.flatten(-3, -2).to(torch.complex128)
+        return hermitian(rows.mT @ rows.conj())
     return _Gram.apply(samples)

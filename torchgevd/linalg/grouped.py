@@ -101,6 +101,10 @@ def _sorted_groups(keys: Tensor, merge: bool) -> tuple[Tensor, Tensor]:
 def _chunks(keys: Tensor, size: int, merge: bool) -> Iterator[Chunk]:
     """Sort each item's groups by size, and cut them into chunks that need little padding."""
     batch, length, device = keys.shape[:-2], keys.shape[-2], keys.device
+    if torch.compiler.is_compiling():  # A graph's sizes are fixed, so each row is a group of its own.
+        rows, used = torch.arange(keys.shape[:-1].numel(), device=device).reshape(*batch, length), keys.any(-1)
+        yield Chunk(rows, used.double(), torch.where(used, rows, rows.numel())[..., None])
+        return
     order, number = _sorted_groups(keys, merge)
     counts = torch.zeros_like(order).scatter_add_(-1, number, torch.ones_like(order))
     starts = (counts.cumsum(-1) - counts).clamp(max=length - 1)

@@ -1,5 +1,6 @@
 """How many items of a long batch to work on at a time."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -26,6 +27,8 @@ def part_size(entries: int, device: torch.device, budget: int = MEMORY) -> int:
         device: where the work is done.
         budget: the entries of a part on a CPU, and the fewest on any other device.
     """
+    if torch.compiler.is_compiling():  # A graph holds the work once, and not once for each part.
+        return sys.maxsize
     if device.type in ("cuda", "xpu"):
         memory = torch.get_device_module(device).get_device_properties(device).total_memory
         budget = max(budget, memory // BYTES_PER_ENTRY)

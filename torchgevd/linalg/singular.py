@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .basics import cholesky, congruence, diagonal, identity, inverse, isotropic, ratio, trace
+from .checks import has_values
 from .spectrum import Spectrum
 
 # On a unit diagonal, an eigenvalue below TOLERANCE·n is rounding. That is about 125 dB below the largest.
@@ -39,7 +40,7 @@ def null_fill(matrix: Tensor) -> Tensor:
     the smaller, regular problem. ``F`` is zero for a regular matrix.
     """
     n = matrix.shape[-1]
-    if matrix.device.type == "meta" or is_definite(matrix).all():
+    if has_values(matrix) and is_definite(matrix).all():
         return torch.zeros_like(matrix)
     unit, outer = _unit_diagonal(matrix)
     # Empty rows are filled apart from the eigenvectors, whose rounding would leak into them.

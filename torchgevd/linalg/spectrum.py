@@ -16,8 +16,7 @@ MOST_MATRICES = 2**14  # cuSOLVER's batched eigh is reported to refuse about 32,
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """``torch.linalg.eigh`` of ``(..., n, n)``, on at most `MOST_MATRICES` matrices at a time."""
-    # torch.compile cannot trace the context that `part_size` reads.
-    step = MOST_MATRICES if torch.compiler.is_compiling() else min(MOST_MATRICES, part_size(1, matrix.device))
+    step = min(MOST_MATRICES, part_size(1, matrix.device))
     if matrix.shape[:-2].numel() <= step:
         return torch.linalg.eigh(matrix)
     values, vectors = zip(*map(torch.linalg.eigh, matrix.flatten(0, -3).split(step)), strict=True)

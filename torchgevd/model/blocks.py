@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.arguments import as_tensor, checked_front_end, complex_dtype
 from ..core.values import Value
-from ..linalg.checks import finite
+from ..linalg.checks import any_or_assert, finite
 from .paper import despread, of_users
 from .schedule import senders_of
 
@@ -29,7 +29,7 @@ def checked_codebook(codebook: Any, pilots: int, device: torch.device) -> Tensor
         raise ValueError(f"codebook has shape {tuple(rows.shape)}; it needs (P, P) = {(pilots, pilots)}.")
     products = finite("codebook", rows).detach() @ rows.detach().mH
     error = (products / pilots - torch.eye(pilots, dtype=torch.float64, device=device)).abs().max()
-    if not rows.is_meta and error > 1e-3:
+    if any_or_assert(error > 1e-3, "codebook needs orthogonal rows, each of squared norm P."):
         raise ValueError(
             f"codebook has S Sᴴ / P off the identity by {error:.3g}; it needs orthogonal rows, each of "
             f"squared norm P = {pilots}. Multiply a unitary matrix by √P."
@@ -53,7 +53,7 @@ def checked_power(
     if values.is_complex():
         raise ValueError(f"{name} is complex; it needs real, positive values.")
     values = finite(name, values.double())
-    if not values.is_meta and (bad := values <= 0).any():
+    if any_or_assert(bad := values <= 0, f"{name} needs positive values."):
         got = _first(values, bad)
         raise ValueError(f"{name} is {got}; it needs positive values. A silent user has pilot_index -1.")
     if blocks is None:
@@ -82,7 +82,7 @@ def _checked_index(pilot_index: Any, pilot: Tensor) -> Tensor:
         raise ValueError(f"pilot_index has type {index.dtype}; it needs whole numbers.")
     values = finite("pilot_index", index.detach().double())
     bad = (values < -1) | (values >= pilots) | (values != values.round())
-    if not bad.is_meta and bad.any():
+    if any_or_assert(bad, "pilot_index needs whole numbers from -1 to P - 1."):
         raise ValueError(
             f"pilot_index is {_first(values, bad)}; it needs whole numbers "
             f"from 0 to P - 1 = {pilots - 1}, or -1 for a silent user. Subtract 1 if it counts from 1."

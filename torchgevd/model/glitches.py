@@ -57,6 +57,8 @@ def loud_blocks(blocks: Blocks, earlier: Tensor | None = None, start: int = 0) -
         return None
     level = levels(blocks) if earlier is None else torch.cat([earlier, levels(blocks)], dim=-2)
     loud = too_loud(level)[..., -len(blocks) :]
+    if torch.compiler.is_compiling():  # A graph leaves them out too, with no warning.
+        return loud
     if loud.is_meta or not loud.any():
         return None
     blocks.check_finite()  # An infinity in the input is an error, not a glitch.

@@ -3,15 +3,14 @@
 Given who in the cell sent it, a slot ``z`` is Gaussian with covariance ``C = B + Σ θₖ`` over its senders.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from ..core.arguments import check_type
 from ..core.notices import at_stations, notify
+from ..core.tracing import cached_property
 from ..linalg.basics import diagonal, hermitian, scale
-from ..linalg.checks import broadcast, finite
+from ..linalg.checks import any_or_assert, broadcast, finite
 from ..linalg.grouped import Groups, Solution
 from ..linalg.pencil import Pencil
 from ..linalg.singular import RESOLUTION, TOLERANCE, is_definite, null_fill
@@ -118,7 +117,7 @@ class SlotModel:
 
 def _regular(background: Tensor, own: Tensor) -> Tensor:
     """``B``, made invertible where it is singular. Dead or duplicated antennas cost no accuracy."""
-    if own.is_meta or is_definite(background).all():
+    if not any_or_assert(~is_definite(background), "background is singular, which a traced graph cannot mend."):
         return background
     everything = background + own.sum(-3)
     background = background + null_fill(everything)

@@ -12,7 +12,7 @@ from ..core.arguments import as_tensor, check_type
 from ..core.values import Value
 from ..core.versions import check_stamp, stamp
 from ..linalg.basics import ratio, safe_sqrt, scale
-from ..linalg.checks import finite
+from ..linalg.checks import any_or_assert, finite
 from ..linalg.gram import gram
 from .blocks import Blocks
 from .glitches import loud_blocks
@@ -90,7 +90,7 @@ class Statistics(Value):
         # Despreading is unitary, so the slots have the Gram matrix of the pilot samples.
         slot_sum = gram(slots.mT)
         total = slot_sum if data is None else slot_sum + scale(pooled, gram(data))
-        if not total.is_meta and not total.isfinite().all():
+        if any_or_assert(~total.isfinite(), "pilot or data has NaN or infinity; it needs finite values."):
             blocks.check_finite()
             finite("the covariance of pilot and data", total)
         user_slots = blocks.of_users(slots).transpose(-3, -2)

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ..analysis.rates import mmse_vectors
 from ..core.arguments import check_type, whole
 from ..core.memory import check_memory
+from ..core.tracing import Module
 from ..linalg.basics import cholesky, combine, identity, inverse_root, reciprocal, safe_sqrt, solve_factored, squared
 from ..linalg.parts import part_size
 from ..model.covariances import Covariances
@@ -110,7 +111,7 @@ def local_vectors(sent: Transmission, known: Knowledge, partners: int = PARTNERS
     return vectors * (weights[..., 0, 0] * whitener)[:, None, :, None]
 
 
-class _ClusterCombiner(nn.Module):
+class _ClusterCombiner(Module):
     def __init__(self, partners: int = PARTNERS) -> None:
         super().__init__()
         self.partners = whole("partners", partners, 1)
@@ -150,7 +151,7 @@ class CentralMMSECombiner(_ClusterCombiner):
         return self._with(central_vectors, sent, covariances, estimate)
 
 
-class PartialMMSECombiner(nn.Module):
+class PartialMMSECombiner(Module):
     """`CentralMMSECombiner` with the book's choice of partners: the users who share a station with the one it serves.
 
     The other tracked users are left out of both ``Ĝ`` and ``Z``. Those that a station does not track stay in its

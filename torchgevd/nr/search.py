@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.arguments import whole
+from ..core.tracing import Module
 from ..core.versions import check_stamp, stamp
 from ..ofdm import Grid
 from ..signals.dmrs import CELL_IDENTITIES, IDENTITIES
@@ -16,7 +17,7 @@ from .identities import read_slots
 from .neighbors import Neighbors, check_searchable, checked_chance, counted_on, find_neighbors, free_of_data
 
 
-class NeighborSearch(nn.Module):
+class NeighborSearch(Module):
     """`find_neighbors` for an estimator's ``neighbors``: ``search(grid, slots=None)`` gives ``(..., T, J, S, F)``.
 
     The pilots are left out on the elements where the grid's own users send data, so they can be joined to the grid's.

@@ -5,11 +5,12 @@ from itertools import groupby
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from ..core.arguments import as_tensor, check_type
 from ..core.constellations import Constellation
+from ..core.tracing import Module
 from ..signals.numerology import BLOCK
 from .detection.equalizer import equalize, match
 from .estimate import Estimate
@@ -95,7 +96,7 @@ class Constellations:
         return Symbols(grid, self.bits * grid.users if self.shared else self.bits, allocation != 0)
 
 
-class Detector(nn.Module):
+class Detector(Module):
     """Soft cancellation and MMSE, with no state: ``(grid, estimate, prior=None) -> (..., T, K, S, F, bits)``.
 
     For each user, the others' symbols are replaced by their means under the ``prior``. What is left of them, the

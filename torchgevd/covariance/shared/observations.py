@@ -57,7 +57,7 @@ class Observations:
     floor: Tensor | None = None
     tuning: Tuning = DEFAULT_TUNING
 
-    @cached_property
+    @property
     def samples(self) -> Tensor:
         """The effective number of each user's slots, at least 1, ``(..., K)``."""
         return self.statistics.effective_count.clamp(min=1)

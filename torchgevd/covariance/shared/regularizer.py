@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.basics import diagonal, identity, ratio, squared
+from ...linalg.checks import any_or_assert
 from ...linalg.singular import TOLERANCE
 from ...model.statistics import Statistics
 
@@ -14,7 +15,8 @@ def checked_regularizer(regularizer: Regularizer) -> Regularizer:
     """``regularizer``, after checking that it is ``None``, ``"auto"`` or one weight from 0 to 1."""
     if isinstance(regularizer, Tensor):
         valid = regularizer.numel() == 1 and not regularizer.is_complex()
-        valid = valid and (regularizer.is_meta or bool(0 <= regularizer <= 1))
+        message = "regularizer needs one number from 0 to 1."
+        valid = valid and not any_or_assert(~((regularizer >= 0) & (regularizer <= 1)), message)
     else:
         valid = regularizer in (None, "auto") or (isinstance(regularizer, int | float) and 0 <= regularizer <= 1)
     if not valid:

@@ -8,7 +8,8 @@ from torch import Tensor
 from ...checks.findings import Findings, examine
 from ...core.arguments import check_type
 from ...core.notices import emit, flagged, notify, refuse_stations
-from ...linalg.basics import trace
+from ...linalg.basics import scale, trace
+from ...linalg.checks import has_values
 from ...linalg.singular import inverse_on_range
 from ...model.blocks import Blocks
 from ...model.covariances import Covariances
@@ -42,7 +43,7 @@ class Screened(NamedTuple):
         That is the fit's own ``R_all``, whose null space a regulariser may have filled. Taking out the means may leave
         nothing of it but rounding, so the received ``R_all`` is then added.
         """
-        return self.statistics.total if self.means is None else self.statistics.total + self.received.total
+        return self.statistics.total + scale(self.findings.has_means, self.received.total)
 
     def with_means(self, fit: Covariances) -> Covariances:
         """``fit`` with the means that were taken out put back, each as a covariance of rank one."""
@@ -110,8 +111,7 @@ def _warn(statistics: Statistics, findings: Findings) -> None:
 def _cleaned(statistics: Statistics, findings: Findings) -> tuple[Statistics, Means | None]:
     """The statistics without data at the wrong level and without the channels' means, and those means."""
     moments = moments_of(statistics)
-    # Tensors on torch's meta device have shapes but no values to branch on, so they take the ordinary path.
-    if moments.first.is_meta or not findings.has_means.any():
+    if has_values(moments.first) and not findings.has_means.any():
         return statistics._of_slots(findings.data_mismatch, moments.slot_sum), None
     means = Means.of(statistics, findings.has_means)
     statistics, slot_sum = means.removed_from_statistics(statistics)

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ...checks.antennas import report_singular
 from ...linalg.basics import identity, ratio, scale, trace
+from ...linalg.checks import any_or_assert, has_values
 from ...linalg.singular import RESOLUTION, is_definite, range_bases
 from ...model.covariances import Covariances
 from .observations import Observations, merged, places_of
@@ -20,7 +21,7 @@ NOISE_FLOOR = 1e-7
 def fit_in_range(fit: Callable[[Observations], Covariances], seen: Observations, span: Tensor) -> Covariances:
     """``fit`` each station in the range of its ``span`` ``(..., N, N)``. Stations of equal rank form one batch."""
     seen, regular = replace(seen, floor=_floor_level(seen, span)), is_definite(span)
-    if span.is_meta or regular.all():
+    if not any_or_assert(~regular, "R_all is singular, as with a dead antenna, which a traced graph cannot fit."):
         return fit(_floored_if_noiseless(seen))
     # A singular station is fitted in a basis of the directions that have signal, and then mapped back to the antennas.
     report_singular(seen.statistics, ~regular)
@@ -47,7 +48,7 @@ def _floored_if_noiseless(seen: Observations) -> Observations:
     assert floor is not None
     noiseless = ~is_definite(total - scale(floor, identity(total)))
     noiseless |= trace(statistics.idle_sum) < floor * total.shape[-1] * statistics.idle_count
-    added = None if total.is_meta or not noiseless.any() else noiseless * floor
+    added = None if has_values(total) and not noiseless.any() else noiseless * floor
     return replace(seen, floor=added).floored()
 
 
