@@ -205,3 +205,18 @@ def test_a_jammer_from_one_direction_is_not_taken_for_the_users(known, fast, mos
     error = (estimate.channel - channel).abs().square().mean()
     # With no array, the part of a channel that lies in the jammer's direction cannot be known.
     assert error < most * channel.abs().square().mean() and 1 / 3 < estimate.error_variance.mean() / error < 5
+
+
+@pytest.mark.parametrize("users", [1, 2])
+def test_null_tones_that_are_filled_with_zeros_count_as_masked(users):
+    grid = tg.WidebandScenario(3, users=users, cells=1, resource_blocks=4, snr_db=30.0).sample(2, seed(0)).grid
+    measured = torch.ones(48, dtype=torch.bool).index_fill(0, torch.tensor([0, 1, 2, 24, 45, 46, 47]), False)
+    filled = ofdm.Grid(grid.received * measured, grid.pilots, grid.spacing, grid.reserved)
+    masked = ofdm.Grid(filled.received, grid.pilots * measured, grid.spacing, grid.reserved & measured)
+    assert ofdm.nmse(*(ofdm.ChannelEstimator()(x) for x in (filled, masked))).max() < 1e-5
+
+
+def test_cover_codes_that_cancel_are_no_gaps():
+    pilots = ofdm.dmrs([0, 1], 4)
+    channel = ofdm.ChannelEstimator()(ofdm.Grid(pilots.sum(1, keepdim=True), pilots, 30e3))
+    assert (channel - 1).abs().max() < 0.02

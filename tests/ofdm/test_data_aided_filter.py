@@ -112,3 +112,16 @@ def test_shrinkage_beats_the_sample_covariance_or_keeps_it(change):
 
     assert loss(found) < (1.05 if change else 0.5) * loss(moments / counts)
     assert_close(found[5], from_pilots[5])
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_a_silent_slot_or_a_repeated_antenna_leaves_the_batch_unharmed(dtype):
+    grid = tg.WidebandScenario(4, users=2, cells=1, resource_blocks=1, snr_db=20.0).sample(1, seed(0), dtype=dtype).grid
+    received = torch.stack([grid.received, 0 * grid.received, grid.received[:, [0, 0, 2, 3]]])
+    batch = ofdm.Grid(received, grid.pilots, grid.spacing, grid.reserved)
+    estimator = ofdm.ChannelEstimator(filter=ofdm.DataAidedFilter("qpsk", rounds=3))
+    with pytest.warns(tg.EstimationWarning):
+        estimate = estimator.posterior(batch)
+    llr = ofdm.Detector("qpsk")(batch, estimate)
+    assert estimate.error_variance.isfinite().all() and llr.isfinite().all() and not llr[1].any()
+    assert ofdm.nmse(estimate.channel[0], estimator(grid)).max() < 1e-5

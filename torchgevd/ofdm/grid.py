@@ -42,7 +42,8 @@ class Grid(Value):
     user. Each slot may have its own pattern. ``grid[a:b]`` slices along ``T``.
 
     Args:
-        received: ``(..., T, N, S, F)``. The subcarriers are evenly spaced, and in rising order.
+        received: ``(..., T, N, S, F)``. The subcarriers are evenly spaced, and in rising order. An element that is
+            exactly zero on all antennas, such as a null tone, is taken for a gap and not for a measurement.
         pilots: ``(..., T, K, S, F)``: what each user is known to have sent, with its power, and zero elsewhere.
             The leading axes and ``T`` may be left out or be 1, if all share the pilots.
         spacing: of the subcarriers, in Hz.
@@ -189,6 +190,25 @@ class Grid(Value):
                 "or neighbors, and with the same user_ids."
             )
         return parts[0]._with(**{name: torch.cat([x[name] for x in fields], _SLOT_AXES[name]) for name in fields[0]})
+
+
+def without_gaps(grid: Grid) -> Grid:
+    """``grid`` with no pilots and nothing reserved on its gaps: the elements that are exactly zero on all antennas.
+
+    Noise is never zero, so those were filled in, as the null tones of Wi-Fi are. A slot that is zero throughout is left
+    as it is. So is one in which half of the elements that several users share are zero: with no noise, cover codes
+    cancel there if the users' channels are equal.
+    """
+    if grid.received.is_meta or grid.received[..., 0, :, :].all():
+        return grid
+    heard, senders = grid.received.any(-3), (grid.pilots != 0).sum(-3)
+    shared, lost = (((senders > 1) & x).sum((-2, -1), keepdim=True) for x in (True, ~heard))
+    silent = ~(heard & (senders > 0)).any((-2, -1), keepdim=True)
+    kept = heard | silent | ((lost > 0) & (2 * lost >= shared))
+    pilots, neighbors = (None if x is None else x * kept[..., None, :, :] for x in (grid.pilots, grid.neighbors))
+    return grid._with(
+        pilots=pilots, neighbors=neighbors, reserved=None if grid.reserved is None else grid.reserved & kept
+    )
 
 
 def _for_each_slot(name: str, value: Any, received: Tensor) -> Tensor | None:

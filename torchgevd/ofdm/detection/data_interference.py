@@ -51,7 +51,10 @@ def shrunk(moments: Tensor, counts: Tensor, from_pilots: Tensor, last: Tensor) -
     def mean(moments: Tensor, counts: Tensor) -> Tensor:
         return torch.where(counts > 0, ratio(moments, counts), from_pilots)
 
-    sample, whitener = mean(moments, counts), inverse_root(double(with_rounding(last)))
+    sample = mean(moments, counts)
+    # The last estimate may be singular or zero, as in a silent slot, while the targets are not.
+    largest = trace(sample + from_pilots).amax(-1, keepdim=True)
+    whitener = inverse_root(double(with_rounding(last, torch.where(largest > 0, largest, 1))))
     inverse = whitener.mH @ whitener
     size = trace_of_product(sample, inverse)
     rest = (x.sum(-3, keepdim=True) - x for x in (moments, counts))

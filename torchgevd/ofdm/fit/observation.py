@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...linalg.basics import double, ratio, squared
 from ...signals.numerology import BLOCK, SYMBOLS
-from ..grid import Grid
+from ..grid import Grid, without_gaps
 from ..tuning import Tuning
 from .tiles import Tiling
 
@@ -85,6 +85,7 @@ def pilot_symbols(sends: Tensor) -> Tensor:
 
 def observe(grid: Grid, tuning: Tuning) -> tuple[Observation, Layout]:
     """The pilots of a ``grid`` with one batch axis. Its neighbours are the last users."""
+    grid = without_gaps(grid)
     # Four slots leave each tile a slot of margin at both ends, and few enough bursts of pilots for a small system.
     tilings = Tiling.of(grid.symbols, SYMBOLS, 4), Tiling.of(grid.subcarriers, BLOCK, tuning.widest)
     one = torch.ones((), device=grid.received.device)
