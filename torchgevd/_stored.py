@@ -70,7 +70,7 @@ ADDED: dict[str, State] = {
     "ofdm.filter.MMSEFilter": {"fast": False},
     "ofdm.grid.Grid": {"time": None, "noise": None, "neighbors": None},
     "simulation.uplink.Uplink": {"data_power": None, "schedule_repeats": 1},
-    "sionna.estimator.ChannelEstimator": {"noise_floor": False},
+    "sionna.estimator.ChannelEstimator": {"noise_floor": False, "searches": False, "_place": None},
 }
 
 _MIGRATIONS: dict[str, list[Callable[[State], None]]] = {}
@@ -151,6 +151,18 @@ def _evaluation(state: State) -> None:
     mailbox = find("lightning.mailbox.Mailbox")
     if not isinstance(state.get("_mailbox"), mailbox):
         state["_mailbox"] = mailbox()
+
+
+@migration("sionna.receiver.PUSCHReceiver")
+def _receiver_as_adapter(state: State) -> None:
+    """Release 2eab69a kept a search that remembered nothing, and a cache of Sionna's decoders."""
+    state.pop("_codes", None)
+    state["_modules"].pop("_search", None)
+
+
+def without_search(_: Any, state: State, prefix: str, *rest: Any) -> None:
+    """A hook for ``load_state_dict`` that drops the entry of that search."""
+    state.pop(f"{prefix}_search._extra_state", None)
 
 
 def upgraded(kind: str, state: Mapping[str, Any]) -> State:

@@ -6,6 +6,8 @@ from ..signals.srs import srs
 from .grant import Grant
 from .modulation import demodulate, modulate
 from .neighbors import Cell, Neighbors, find_neighbors
+from .receiver import PUSCHReceiver
+from .reception import Reception
 from .schedule import Schedule
 from .search import NeighborSearch
 from .synchronization import Timing, synchronize
@@ -16,6 +18,8 @@ __all__ = [
     "Grant",
     "NeighborSearch",
     "Neighbors",
+    "PUSCHReceiver",
+    "Reception",
     "Schedule",
     "Timing",
     "demodulate",

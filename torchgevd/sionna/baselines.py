@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from .. import ofdm
+from ..nr.coding.code import Code
+from ..nr.coding.decoding import CERTAIN, Decoding
 from ..ofdm.detection.equalizer import equalize, match
 from ..ofdm.detector import Symbols
-from .decoder import Code, Decoding, Placement, settings
 from .estimator import ChannelEstimator
 from .links import Drop, Link
+from .pusch import codes_of, settings
 from .receiver import ITERATIONS, ROUNDS, PUSCHReceiver
 
 Receive = Callable[[Drop, float], Tensor]
@@ -39,35 +41,41 @@ def make_receiver(name: str, link: Link, device: torch.device | str = "cpu") -> 
     raise ValueError(f"estimator is {name!r}. {HELP}")
 
 
-def decode(code: Code, llr: Tensor, again: Callable[[Tensor], Tensor] | None = None) -> Tensor:
-    """The bits after Sionna's 20 LDPC iterations, or after our default rounds if it may detect ``again`` with priors.
-
-    It stops on the CRC, which saves time and changes nothing else.
-    """
-    decoding = Decoding(code, len(llr), early_stop=True)
-    for step in range(ROUNDS if again else 20 // ITERATIONS):
-        if not decoding.finished:
-            decoding.iterate(again(decoding.prior()) if again and step else llr, ITERATIONS)
-    return decoding.result()[0]
+def decode(codes: list[Code], llr: Tensor, again: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """The bits that our decoder finds in ``llr`` ``[slot, tx, coded bit]``, if it may detect ``again`` with priors."""
+    decoding = Decoding(codes[0], llr.shape[:2].numel(), llr)
+    for step in range(ROUNDS if again else 1):
+        if again and step:
+            buffers = decoding.extrinsic().unflatten(0, llr.shape[:2]).unbind(1)
+            llr = again(torch.stack([code.from_buffers(x) for code, x in zip(codes, buffers, strict=True)], 1))
+        heard = llr.clamp(-CERTAIN, CERTAIN).unbind(1)
+        soft = torch.stack([code.to_buffers(x) for code, x in zip(codes, heard, strict=True)], 1)
+        decoding.iterate(soft.flatten(0, 1), ITERATIONS)
+        if decoding.finished.all():
+            break
+    return decoding.result()[0].unflatten(0, llr.shape[:2])
 
 
 def _perfect(transmitter: Any, iterative: bool) -> Receive:
-    like = transmitter.resource_grid.pilot_pattern.pilots
-    code, placement = Code(transmitter._tb_encoder, like), Placement(transmitter, like.device)
+    codes, mask = codes_of(transmitter), transmitter.resource_grid.pilot_pattern.mask
+    data, layers, bits = mask[0, 0] == 0, codes[0].layers, codes[0].bits_per_symbol
     adapter = ChannelEstimator(transmitter.resource_grid, one_drop=True)
 
     def receive(drop: Drop, no: float) -> Tensor:
         grid, covariance = adapter.grid(drop.received(no)), drop.covariance(no)[None]
         truth = ofdm.Estimate(drop.channel[None], torch.zeros_like(drop.channel.real)[None], covariance.mean(-4))
-        symbols = Symbols(grid, [placement.bits] * grid.users, placement.data)
+        symbols = Symbols(grid, [bits] * grid.users, data)
 
         def detect(prior: Tensor | None = None) -> Tensor:
             # These are the steps of `ofdm.Detector`, with a true covariance for each symbol.
-            known = symbols.moments(prior := prior if prior is None else placement.on_grid(prior)[None])
+            if prior is not None:
+                own = prior.unflatten(-1, (-1, layers, bits)).transpose(2, 3).flatten(1, 2)
+                prior = own.new_zeros(*grid.pilots.shape, bits).masked_scatter(data[..., None], own)
+            known = symbols.moments(prior)
             likelihood = equalize(match(grid.received, truth, covariance, *known), *known)
-            return placement.coded(symbols.llr(prior, likelihood)[0])
+            return symbols.llr(prior, likelihood)[0][:, :, data].unflatten(1, (-1, layers)).transpose(2, 3).flatten(2)
 
-        return decode(code, detect(), detect if iterative else None)
+        return decode(codes, detect(), detect if iterative else None)
 
     return receive
 
@@ -100,7 +108,7 @@ def _sionnas(transmitter: Any, estimator: str, detector: str | None) -> Receive:
         "idd": lambda: blocks.MMSEPICDetector("bit", "app", grid, streams, **qam),
     }[detector]()
     default = nr.PUSCHReceiver(transmitter, mimo_detector=chosen, **options)
-    code = Code(transmitter._tb_encoder, grid.pilot_pattern.pilots)
+    codes = codes_of(transmitter)
 
     def receive(drop: Drop, no: float) -> Tensor:
         # Sionna takes all that is foreign as white noise, so it is told the mean power of that.
@@ -112,6 +120,7 @@ def _sionnas(transmitter: Any, estimator: str, detector: str | None) -> Receive:
             layers = prior.unflatten(-1, (-1, grid.num_streams_per_tx, bits)).transpose(2, 3).flatten(3)
             return default._layer_demapper(default._mimo_detector(y, h_hat, *[layers] * iterative, err_var, total))
 
-        return decode(code, detect(torch.zeros_like(code.sign).expand(len(y), -1, -1)), detect if iterative else None)
+        llr = detect(y.real.new_zeros(len(y), len(codes), codes[0].coded_bits))
+        return decode(codes, llr, detect) if iterative else default._tb_decoder(llr)[0]
 
     return receive

@@ -11,7 +11,10 @@ from .. import ofdm
 from .._stored import Stored
 from ..core.arguments import as_tensor
 from ..core.arrays import AntennaLayout
+from ..nr.identities import read_slots
+from ..nr.receiving.other_cells import with_other_cells
 from ..ofdm.grid import fits
+from ..signals.numerology import SPACINGS, SYMBOLS
 
 
 def _pilots(resource_grid: Any) -> tuple[Tensor, Tensor]:
@@ -29,6 +32,22 @@ def _pilots(resource_grid: Any) -> tuple[Tensor, Tensor]:
     return pilots * reserved, reserved
 
 
+def _place_in_frame(grids: list[Any]) -> tuple[int, list[int]] | None:
+    """`ChannelEstimator.place_in_frame`. Sionna's grid holds only the symbols of the allocation, and no slot number."""
+    from sionna.phy.nr import PUSCHPilotPattern
+
+    spacing, spare = grids[0].subcarrier_spacing, SYMBOLS - grids[0].num_ofdm_symbols
+    if spacing not in SPACINGS or not all(isinstance(grid.pilot_pattern, PUSCHPilotPattern) for grid in grids):
+        return None
+    pilots = torch.stack([_pilots(grid)[0].detach().cpu() for grid in grids])
+    for first in range(spare + 1):
+        slots = nn.functional.pad(pilots, (0, 0, first, spare - first))
+        numbers: Any = read_slots(ofdm.Grid(slots[:, :1], slots, spacing), 0)
+        if None not in numbers:
+            return first, numbers
+    return None
+
+
 class ChannelEstimator(Stored, nn.Module):
     """`torchgevd.ofdm.ChannelEstimator` in Sionna's layouts: ``(y, no) -> (h_hat, err_var)``.
 
@@ -44,7 +63,9 @@ class ChannelEstimator(Stored, nn.Module):
         one_drop: whether the batch holds the slots of one drop, so that it learns from all of them together.
             Otherwise each item is its own drop.
         forgetting: if given, each call goes on from the last, as `torchgevd.ofdm.OnlineEstimator` does.
-        fast, neighbors: as for `torchgevd.ofdm.ChannelEstimator`.
+        fast: as for `torchgevd.ofdm.ChannelEstimator`.
+        neighbors: whether to search for other cells, where the pilots are the DMRS of 5G. Default: yes, unless
+            ``fast``. Or a search of one's own, as for `torchgevd.ofdm.ChannelEstimator`.
         noise_floor: whether ``no`` is the thermal noise alone, below which the interference cannot lie. By default
             ``no`` is not read, since for Sionna's own estimators it has to include the interference.
 
@@ -71,11 +92,13 @@ class ChannelEstimator(Stored, nn.Module):
         forgetting: float | None = None,
         fast: bool = False,
         noise_floor: bool = False,
-        neighbors: Callable[[ofdm.Grid], Any] | None = None,
+        neighbors: Callable[[ofdm.Grid], Any] | bool | None = None,
     ) -> None:
         super().__init__()
         self.resource_grid, self.one_drop, self.noise_floor = resource_grid, one_drop, noise_floor
         self.online = forgetting is not None
+        self.searches = not fast if neighbors is None else neighbors is True
+        neighbors = None if isinstance(neighbors, bool) else neighbors
         self.estimator: Any = (
             ofdm.ChannelEstimator(array, fast=fast, neighbors=neighbors)
             if forgetting is None
@@ -97,6 +120,7 @@ class ChannelEstimator(Stored, nn.Module):
         # A null at DC stays in the grid, so that the subcarriers are evenly spaced.
         self.band = slice(int(effective[0]), int(effective[-1]) + 1)
         self.effective, self._grids = effective - effective[0], grids
+        self._place: tuple[tuple[int, list[int]] | None] | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         # nn.Module would register a grid as a submodule, and never call the setter.
@@ -110,9 +134,15 @@ class ChannelEstimator(Stored, nn.Module):
         spread = stacked.new_zeros(*stacked.shape[:-1], self.band.stop - self.band.start)
         return spread.index_copy(-1, self.effective.to(stacked.device), stacked)
 
-    def grid(self, y: Tensor, no: Any = None) -> ofdm.Grid:
-        """``y`` as a `Grid` with the batch axes ``(rx,)`` for one drop, and else ``(batch, rx)``."""
-        y, sizes = as_tensor("y", y), (self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
+    def place_in_frame(self) -> tuple[int, list[int]] | None:
+        """The grids' first symbol within its slot and each one's slot number, if their pilots are a DMRS that tells."""
+        if self._place is None:
+            self._place = (_place_in_frame(self._grids),)
+        return self._place[0]
+
+    def pattern(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The pilots ``(grids, K, S, F)`` and the elements without data, after checking that ``y`` suits them."""
+        sizes = (self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
         if y.ndim != 5 or y.shape[-2:] != sizes or len(self._grids) not in (1, len(y)):
             batch = "batch" if len(self._grids) == 1 else len(self._grids)
             raise ValueError(
@@ -120,7 +150,13 @@ class ChannelEstimator(Stored, nn.Module):
                 f"{sizes[0]} symbols and an fft_size of {sizes[1]}. Are two axes swapped?"
             )
         # The pilots are read anew in each call, since they may be trained.
-        y, (pilots, reserved) = y[..., self.band], map(self._on_band, zip(*map(_pilots, self._grids), strict=True))
+        pilots, reserved = map(self._on_band, zip(*map(_pilots, self._grids), strict=True))
+        return pilots, reserved
+
+    def grid(self, y: Tensor, no: Any = None) -> ofdm.Grid:
+        """``y`` as a `Grid` with the batch axes ``(rx,)`` for one drop, and else ``(batch, rx)``."""
+        y = as_tensor("y", y)
+        (pilots, reserved), y = self.pattern(y), y[..., self.band]
         spacing, noise = self.resource_grid.subcarrier_spacing, _thermal_noise(no, y) if self.noise_floor else None
         if self.one_drop:
             return ofdm.Grid(y.transpose(0, 1), pilots, spacing, reserved, noise=None if noise is None else noise.T)
@@ -133,7 +169,10 @@ class ChannelEstimator(Stored, nn.Module):
         return run(y, no)
 
     def _run(self, y: Tensor, no: Any) -> tuple[Tensor, Tensor]:
-        estimate = self.estimator.posterior(self.grid(y, no))
+        grid = self.grid(y, no)
+        if self.searches and not grid.received.is_meta and (place := self.place_in_frame()):
+            grid = with_other_cells(grid, np.reshape(place[1], -1 if self.one_drop else (-1, 1, 1)), place[0])
+        estimate = self.estimator.posterior(grid)
         channel, variance, self.interference = (
             x.transpose(0, 1) if self.one_drop else x[:, :, 0]
             for x in (estimate.channel, estimate.error_variance, estimate.interference)

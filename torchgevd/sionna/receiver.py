@@ -1,6 +1,6 @@
-"""A whole PUSCH receiver that iterates between estimation, detection and Sionna's LDPC decoder."""
+"""`torchgevd.nr.PUSCHReceiver` in the place of Sionna's."""
 
-from collections.abc import Iterator
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,17 +9,17 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 from torch.utils import _pytree as pytree
 
-from .. import ofdm
+from .. import nr, ofdm
+from .._stored import Stored, without_search
 from ..core.arguments import as_tensor, complex_dtype, one_of, whole
 from ..core.arrays import AntennaLayout
-from ..nr import NeighborSearch
-from ..ofdm.data_aided import Loop
-from ..ofdm.detector import Symbols
+from ..linalg.checks import finite
+from ..nr.receiver import ITERATIONS, ROUNDS
+from ..nr.receiving.patches import User
+from ..nr.receiving.rounds import Rounds
 from ..signals.numerology import SYMBOLS
-from .decoder import Code, Decoding, Placement, settings
 from .estimator import ChannelEstimator
-
-ROUNDS, ITERATIONS = 8, 5
+from .pusch import codes_of, settings
 
 
 class Reception(NamedTuple):
@@ -45,31 +45,27 @@ class Reception(NamedTuple):
     estimate: ofdm.Estimate
 
 
-class PUSCHReceiver(nn.Module):
+class PUSCHReceiver(Stored, nn.Module):
     """In place of Sionna's ``PUSCHReceiver``: ``(y, no) -> bits``. It needs no training and no true statistics.
 
-    It finds the DMRS of other cells and estimates their users with its own. Each round then detects with
-    `ofdm.Detector`, runs a few iterations of the LDPC decoder, and learns the channels and the interference again from
-    the soft symbols. A code block that passes its CRC is cancelled and not decoded further. ``no`` is not used, since
-    the noise is learnt with the interference.
+    It hands the transmitter's users to `torchgevd.nr.PUSCHReceiver`. ``no`` is not used, since the noise is learnt with
+    the interference.
 
     Args:
         transmitter: Sionna's ``PUSCHTransmitter``.
         array: the layout of each receiver's antennas, as for `ChannelEstimator`.
-        rounds: the most rounds.
-        iterations: of the LDPC decoder in each round. It keeps its messages from one round to the next.
-        early_stop: whether to stop on the CRC. Without it, the LLRs are differentiable in ``y``.
-        neighbors: whether to search for other cells, with `torchgevd.nr.find_neighbors`.
+        rounds, iterations, early_stop, neighbors, fast: as for `torchgevd.nr.PUSCHReceiver`.
         one_drop: whether the batch holds the slots of one drop, so that it learns from all of them together.
-        fast: as for `torchgevd.ofdm.ChannelEstimator`, in the first pass.
         return_tb_crc_status: whether a call gives ``(bits, crc_status)``.
         stream_management: Sionna's, if there are several receivers. They share what the decoder knows of all users.
         input_domain: "freq" for ``y`` ``[batch, rx, rx_ant, symbol, fft_size]``, or "time" for
             ``[batch, rx, rx_ant, sample]``.
         l_min: in the time domain, the channel's smallest lag.
 
-    Reference:
-        X. Wang and H. V. Poor, "Iterative (turbo) soft interference cancellation and decoding for coded CDMA", 1999.
+    Attributes:
+        transmitter: assign another one when the next slot has another number or other users.
+        slot_number: assigning it builds that transmitter from this one's configurations.
+        resource_grid: whose pilots are used. Assign another, or a list with one for each batch item.
 
     Example:
         >>> from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
@@ -99,108 +95,125 @@ class PUSCHReceiver(nn.Module):
         l_min: int | None = None,
     ) -> None:
         super().__init__()
-        if not hasattr(transmitter, "_tb_encoder"):
-            raise ValueError(f"transmitter is a {type(transmitter).__name__}; it needs Sionna's PUSCHTransmitter.")
         if one_of("input_domain", input_domain, ("freq", "time")) == "time" and l_min is None:
             raise ValueError("l_min is not given; the time domain needs the channel's smallest lag, such as -6.")
         self.rounds, self.iterations = whole("rounds", rounds, 1), whole("iterations", iterations, 1)
         self.early_stop, self.neighbors, self.return_tb_crc_status = early_stop, neighbors, return_tb_crc_status
         self.input_domain, self.l_min = input_domain, l_min
-        self.channel_estimator = ChannelEstimator(transmitter.resource_grid, array, one_drop=one_drop, fast=fast)
-        # It is no submodule, since ``.to(torch.float32)`` would then drop half of its pilots.
-        vars(self)["transmitter"] = transmitter
-        self._search = NeighborSearch(memory=0)
-        self._served = _served(stream_management, transmitter.resource_grid)
-        self._codes: dict[tuple[torch.device, torch.dtype], tuple[Code, Placement]] = {}
+        grid = _checked(transmitter).resource_grid
+        self.channel_estimator = ChannelEstimator(grid, array, one_drop=one_drop, fast=fast)
+        self._served = _served(stream_management, grid)
+        self.transmitter = transmitter
+        self.register_load_state_dict_pre_hook(without_search)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_codes": {}}
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Sionna's objects are no submodules, since ``.to(torch.float32)`` would then drop half of their pilots.
+        if name == "transmitter":
+            self.channel_estimator.resource_grid = _checked(value).resource_grid
+            vars(self)[name] = value
+        elif name == "slot_number":
+            self.transmitter = _in_slot(self.transmitter, value)
+        elif name == "resource_grid":
+            self.channel_estimator.resource_grid = value
+        else:
+            super().__setattr__(name, value)
 
     @property
     def resource_grid(self) -> Any:
+        """The transmitter's, unless another was assigned."""
+        return self.channel_estimator.resource_grid
+
+    @property
+    def slot_number(self) -> int:
         """The transmitter's."""
-        return self.transmitter.resource_grid
+        return self.transmitter._carrier_config.slot_number
 
     def forward(self, y: Tensor, no: Any = None) -> Any:
         # The sizes and the rounds inside depend on the signals, which torch.compile cannot trace.
         return (torch.compiler.disable(self._bits) if torch.compiler.is_compiling() else self._bits)(y)
 
     def _bits(self, y: Tensor) -> Any:
-        bits, passed = map(torch.cat, zip(*(decoding.result() for decoding, *_ in self._run(y)), strict=True))
+        bits, passed = self._results(self._run(y))
         return (bits, passed) if self.return_tb_crc_status else bits
 
     def receive(self, y: Tensor, no: Any = None) -> Reception:
-        """The same bits with their CRC status, the LLRs and the `Estimate`, which costs one more step of learning."""
-        parts, estimates = [], []
-        for decoding, llr, loops, placement in self._run(y):
-            for loop in loops:
-                loop.learn(placement.on_grid(decoding.prior()))
-            parts.append((*decoding.result(), llr))
-            estimates.append(_stacked([loop.estimate for loop in loops]))
-        bits, passed, llr = map(torch.cat, zip(*parts, strict=True))
-        return Reception(bits, passed, llr, estimates[0] if self.channel_estimator.one_drop else _stacked(estimates))
+        """The same bits with their CRC status, the LLRs and the `Estimate`, which always takes the full estimator."""
+        parts = self._run(y)
+        llr = torch.cat([torch.stack([part.llr(user) for user in range(len(part.users))], 1) for part in parts])
+        stations = [pytree.tree_map(lambda *x: torch.stack(x, 1), *part.final_estimates()) for part in parts]
+        estimate = pytree.tree_map(lambda *x: torch.cat(x), *stations)
+        if self.channel_estimator.one_drop:
+            estimate = pytree.tree_map(lambda x: x[:, :, 0].transpose(0, 1), estimate)
+        return Reception(*self._results(parts), llr, estimate)
 
-    def _drops(self, y: Tensor) -> list[list[ofdm.Grid]]:
-        """For each drop, the grid of each receiver."""
-        y = as_tensor("y", y)
-        y = y.to(complex_dtype(y.dtype))
-        if self.input_domain == "time":
-            from sionna.phy.ofdm import OFDMDemodulator
+    def _results(self, parts: list[Rounds]) -> tuple[Tensor, Tensor]:
+        results = zip(*(part.results() for part in parts), strict=True)
+        bits, passed = (torch.cat([torch.stack(users, 1) for users in result]) for result in results)
+        return bits[..., : self.transmitter._tb_encoder.k], passed
 
-            if y.ndim != 4:
-                raise ValueError(f"y has shape {tuple(y.shape)}; the time domain needs [batch, rx, rx_ant, sample].")
-            sizes = self.resource_grid.fft_size, self.l_min, self.resource_grid.cyclic_prefix_length
-            y = OFDMDemodulator(*sizes, **settings(y))(y)
-        grid = self.channel_estimator.grid(y)
+    def _run(self, y: Tensor) -> list[Rounds]:
+        adapter, y = self.channel_estimator, self._in_frequency(y)
+        users, grid = self._users(adapter.pattern(y)[0].to(y).expand(len(y), -1, -1, -1)), self.resource_grid
         if y.shape[1] != len(self._served):
             raise ValueError(
                 f"y has {y.shape[1]} receivers, and stream_management {len(self._served)}; it needs one that says "
                 "which receiver decodes which transmitter."
             )
-        fields: Any = grid.received, grid.pilots, grid.reserved
-        fields = (x.reshape(-1, y.shape[1], *x.shape[len(grid.batch_shape) :]) for x in fields)
-        return [
-            [
-                ofdm.Grid(received, pilots, grid.spacing, reserved)
-                for received, pilots, reserved in zip(*drop, strict=True)
-            ]
-            for drop in zip(*fields, strict=True)
-        ]
+        first, numbers = self.transmitter._pusch_configs[0].symbol_allocation[0], [self.slot_number]
+        if grid is not self.transmitter.resource_grid or len(adapter._grids) > 1:
+            first, numbers = adapter.place_in_frame() or (0, [])
+        core = nr.PUSCHReceiver(rounds=self.rounds, iterations=self.iterations, early_stop=self.early_stop)
+        core.estimator, core.neighbors = adapter.estimator, self.neighbors
+        core.check_antennas(y.shape[2])
 
-    def _prepared(self, like: Tensor) -> tuple[Code, Placement]:
-        if (key := (like.device, like.dtype)) not in self._codes:
-            with torch.inference_mode(False), torch.no_grad():  # A later call may need gradients.
-                self._codes[key] = Code(self.transmitter._tb_encoder, like), Placement(self.transmitter, like.device)
-        return self._codes[key]
+        def in_slot(x: Tensor) -> Tensor:
+            return pad(x, (0, 0, first, SYMBOLS - first - grid.num_ofdm_symbols))
 
-    def _started(self, grid: ofdm.Grid, placement: Placement) -> Loop:
-        """One receiver's loop on one drop, after its pilots and those of the other cells that it hears."""
-        if self.neighbors:
-            # The search needs the whole slot, and Sionna's grid has only the symbols of the allocation.
-            config = self.transmitter._pusch_configs[0]
-            first, count = config.symbol_allocation
-            slot = [pad(x, (0, 0, first, SYMBOLS - first - count)) for x in (grid.received, grid.pilots, grid.reserved)]  # type: ignore[arg-type]
-            found = self._search(ofdm.Grid(slot[0], slot[1], grid.spacing, slot[2]), config.carrier.slot_number)
-            grid = grid.with_neighbors(found[..., first : first + count, :])
-        symbols = Symbols(grid, [placement.bits] * grid.users, placement.data)
-        return Loop(self.channel_estimator.estimator.solve(grid), grid, symbols)
+        users = [User(x.code, in_slot(x.pilots), in_slot(x.hops), in_slot(x.data)) for x in users]
+        slots = numbers * (len(y) // len(numbers)) if numbers else None
+        # One receiver decodes all users, however many a later transmitter has.
+        served = None if self._served.all() else self._served.view(len(self._served), len(users), -1).any(-1).tolist()
+        options: dict[str, Any] = {"served": served, "one_drop": adapter.one_drop}
+        return core.run(in_slot(y), users, slots, grid.subcarrier_spacing, [None] * len(users), **options)
 
-    def _run(self, y: Tensor) -> Iterator[tuple[Decoding, Tensor, list[Loop], Placement]]:
-        """Each drop's decoding, with its last LLRs. Drops differ in their neighbours and in their number of rounds."""
-        for grids in self._drops(y):
-            code, placement = self._prepared(like := grids[0].received)
-            loops = [self._started(grid, placement) for grid in grids]
-            decoding, prior = Decoding(code, len(like), self.early_stop), None
-            served = self._served.to(like.real)[:, None, :, None, None, None]
-            for remaining in reversed(range(self.rounds)):
-                llr = torch.stack([loop.symbols.llr(prior, loop.detect(prior)) for loop in loops])
-                decoding.iterate(llr := placement.coded((served * llr).sum(0)), self.iterations)
-                if decoding.finished or not remaining:
-                    break
-                prior = placement.on_grid(decoding.prior())
-                for loop in loops:
-                    loop.learn(prior)
-            yield decoding, llr, loops, placement
+    def _users(self, pilots: Tensor) -> list[User]:
+        """The transmitter's users on the symbols of their allocation."""
+        mask = self.transmitter.resource_grid.pilot_pattern.mask
+        if not torch.equal(mask.cpu(), self.resource_grid.pilot_pattern.mask.cpu()):
+            raise ValueError(
+                "resource_grid has its pilots on other elements than the transmitter, so the data differ too; it "
+                "needs receiver.transmitter assigned."
+            )
+        data = (mask[0, 0] == 0).cpu()
+        each = zip(codes_of(self.transmitter), pilots.split(mask.shape[1], 1), strict=True)
+        return [User(code, own, torch.ones_like(data)[None], data) for code, own in each]
+
+    def _in_frequency(self, y: Tensor) -> Tensor:
+        y = as_tensor("y", y)
+        y = finite("y", y.to(complex_dtype(y.dtype)))
+        if self.input_domain == "freq":
+            return y
+        from sionna.phy.ofdm import OFDMDemodulator
+
+        if y.ndim != 4:
+            raise ValueError(f"y has shape {tuple(y.shape)}; the time domain needs [batch, rx, rx_ant, sample].")
+        sizes = self.resource_grid.fft_size, self.l_min, self.resource_grid.cyclic_prefix_length
+        return OFDMDemodulator(*sizes, **settings(y))(y)
+
+
+def _checked(transmitter: Any) -> Any:
+    if not hasattr(transmitter, "_tb_encoder"):
+        raise ValueError(f"transmitter is a {type(transmitter).__name__}; it needs Sionna's PUSCHTransmitter.")
+    return transmitter
+
+
+def _in_slot(transmitter: Any, number: int) -> Any:
+    """A transmitter like this one, for the slot of this ``number``."""
+    configs = copy.deepcopy(transmitter._pusch_configs)
+    for config in configs:
+        config.carrier.slot_number = whole("slot_number", number, 0) % config.carrier.num_slots_per_frame
+    options = {"precision": transmitter.precision, "device": transmitter.device}
+    return type(transmitter)(configs, transmitter._return_bits, transmitter._output_domain, **options)
 
 
 def _served(stream_management: Any, resource_grid: Any) -> Tensor:
@@ -215,7 +228,3 @@ def _served(stream_management: Any, resource_grid: Any) -> Tensor:
             f"transmitters with {layers[1]} streams each."
         )
     return torch.as_tensor(association).flatten(1) > 0
-
-
-def _stacked(estimates: list[ofdm.Estimate]) -> ofdm.Estimate:
-    return pytree.tree_map(lambda *parts: torch.stack(parts), *estimates)

@@ -1,0 +1,150 @@
+"""The loop between the patches' detections and the users' decoders."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...ofdm import Estimate
+from ..coding.decoding import Decoding
+from .detection import Detection, Priors
+from .patches import User
+
+PATIENCE = 2  # The decoder needs this many iterations before its progress shows.
+STALLED = 0.03  # A slot is given up when a round lowers the doubt of none of its blocks by this share.
+
+
+class Rounds:
+    """Receives ``B`` slots. Users whose buffers are alike share a decoder, so that they run as one batch.
+
+    Args:
+        users: as the ``detections``' patches number them.
+        earlier: each user's soft bits ``(B, soft_bits)`` of earlier transmissions, or ``None``.
+        early_stop: whether work ends once it is not needed.
+    """
+
+    def __init__(
+        self, users: Sequence[User], detections: list[Detection], earlier: Sequence[Tensor | None], early_stop: bool
+    ) -> None:
+        self.users, self.detections, self.earlier, self.early_stop = users, detections, earlier, early_stop
+        like, groups = detections[0].llr[0], {}
+        for index, user in enumerate(users):
+            groups.setdefault((user.code.segments, user.code.buffer), []).append(index)
+        self._groups = [(x, Decoding(users[x[0]].code, len(x) * len(like), like, early_stop)) for x in groups.values()]
+
+    def run(self, rounds: int, iterations: int) -> None:
+        """The rough pass, and then at most these ``rounds``, with at most these ``iterations`` in each."""
+        if self.early_stop and self.detections[0].known is None:
+            self._rough_pass(iterations)
+        moving = ~self._of_users("finished")
+        for number in range(rounds):
+            wanted = torch.zeros_like(moving)
+            priors = self.priors() if number or self._of_users("finished").any() else None
+            for detection in self.detections:
+                members = [member.user for member in detection.patch.members]
+                needed = moving[members].any(0)
+                wanted[members] |= needed
+                if (needed & detection.heard).any():
+                    detection.step(needed & detection.heard, priors)
+            before = self._of_users("doubt")
+            self._decode(wanted, iterations)
+            if self.early_stop:
+                # A block that has just passed is progress too, since it is cancelled in the next round.
+                moving = self._moving(self._of_users("doubt") < (1 - STALLED) * before)
+                if not moving.any():
+                    break
+
+    def llr(self, user: int) -> Tensor:
+        """The detectors' last extrinsic LLRs ``(B, coded bits)`` of a ``user``, as sent."""
+        total = self.users[user].code.coded_bits
+        parts = [
+            pad(llr, (member.bits.start, total - member.bits.stop))
+            for detection in self.detections
+            for member, llr, served in zip(detection.patch.members, detection.llr, detection.served, strict=True)
+            if member.user == user and served
+        ]
+        return (
+            sum(parts[1:], parts[0])
+            if parts
+            else self.detections[0].llr[0].new_zeros(len(self.detections[0].heard), total)
+        )
+
+    def soft(self, user: int) -> Tensor:
+        """A ``user``'s circular buffers ``(B, soft_bits)``, with all its transmissions."""
+        soft, earlier = self.users[user].code.to_buffers(self.llr(user)), self.earlier[user]
+        return soft if earlier is None else soft + earlier
+
+    def priors(self) -> Priors:
+        """What the decoders and the other copies of a bit say of each coded bit. It is worked out on demand."""
+
+        @cache
+        def extrinsic(group: int) -> Tensor:
+            members, decoding = self._groups[group]
+            return decoding.extrinsic().unflatten(0, (len(members), -1))
+
+        @cache
+        def prior(user: int) -> Tensor:
+            group = next(index for index, (members, _) in enumerate(self._groups) if user in members)
+            total = extrinsic(group)[self._groups[group][0].index(user)] + self.soft(user)
+            return self.users[user].code.from_buffers(total) - self.llr(user)
+
+        return prior
+
+    def results(self) -> tuple[list[Tensor], list[Tensor]]:
+        """Each user's bits ``(B, size)`` and CRC status ``(B,)``."""
+        bits, passed = zip(*(decoding.result() for _, decoding in self._groups), strict=True)
+        return self._by_user(bits), self._by_user(passed)
+
+    def final_estimates(self) -> list[Estimate]:
+        """Each patch's estimate, from all that was decoded."""
+        priors = self.priors()
+        return [detection.final_estimate(priors) for detection in self.detections]
+
+    def release(self) -> None:
+        """Free the estimators' tensors, at the price of a new start in `final_estimates`."""
+        for detection in self.detections:
+            detection.release()
+
+    def _rough_pass(self, iterations: int) -> None:
+        """Decode what a cheap estimate allows. Only the code blocks that pass are kept."""
+        wanted = torch.zeros_like(self._of_users("finished"))
+        for detection in self.detections:
+            members = [member.user for member in detection.patch.members]
+            for user, chance in zip(members, detection.rough([self._needed(x) for x in members]), strict=True):
+                wanted[user] |= chance
+        self._decode(wanted, iterations)
+        for _, decoding in self._groups:
+            decoding.restart()
+
+    def _needed(self, user: int) -> Tensor:
+        """The bits that each of a user's symbols has to carry, beside what earlier transmissions did."""
+        code, earlier = self.users[user].code, self.earlier[user]
+        # The mean of tanh²(LLR / 2) is a little above the information in each bit, so this errs toward trying.
+        known = torch.zeros(()) if earlier is None else (earlier.detach() / 2).tanh().square().sum(-1)
+        return (code.segments.size - known) * code.bits_per_symbol / code.coded_bits
+
+    def _moving(self, progress: Tensor) -> Tensor:
+        """``(users, B)``: who is not finished, and shares a patch with a user who made ``progress``."""
+        moving = torch.zeros_like(progress)
+        for detection in self.detections:
+            members = [member.user for member in detection.patch.members]
+            moving[members] |= progress[members].any(0)
+        return moving & ~self._of_users("finished")
+
+    def _decode(self, wanted: Tensor, iterations: int) -> None:
+        for members, decoding in self._groups:
+            if wanted[members].any():
+                soft = torch.cat([self.soft(user) for user in members])
+                decoding.iterate(soft, iterations, wanted[members].flatten(), PATIENCE if self.early_stop else None)
+
+    def _of_users(self, name: str) -> Tensor:
+        """The decoders' attribute of this name, as ``(users, B)``."""
+        return torch.stack(self._by_user([getattr(decoding, name) for _, decoding in self._groups]))
+
+    def _by_user(self, values: Sequence[Tensor]) -> list[Tensor]:
+        parts = {}
+        for (members, _), x in zip(self._groups, values, strict=True):
+            parts |= dict(zip(members, x.chunk(len(members)), strict=True))
+        return [parts[user] for user in range(len(self.users))]
