@@ -186,6 +186,19 @@ def through_a_file(write, read, signal, ending):
     return on_the_cpu(row)
 
 
+def harq(on):
+    grants = [
+        tg.nr.Grant(rnti=1, allocation=[0], mcs=4, ports=(0, 1)),
+        tg.nr.Grant(rnti=2, allocation=[1], mcs=9, transform_precoding=True),
+    ]
+    bits = [on(torch.randint(2, (2, x.size), generator=on.generator(CPU))) for x in grants]
+    noise = on(torch.randn(2, 3, 14, 24, generator=on.generator(CPU), **DOUBLE))
+    received = tg.nr.transmit(grants, bits, 2, 0) + noise * on(torch.tensor([0.1, 1.2]))[:, None, None, None]
+    receiver = tg.nr.PUSCHReceiver(rounds=2, iterations=2)
+    found = receiver(received, grants, 0, 30e3, receiver(received, grants, 0, 30e3).soft)
+    return found.bits, found.crc_status, found.soft, found.estimate, found.sinr, found.evm, found.delay
+
+
 def sionna_link(on):
     from sionna.phy.ofdm import ResourceGrid
 
@@ -315,6 +328,7 @@ ROWS = {
     "ofdm.Detector": lambda on: on(tg.ofdm.Detector("16qam"))(on.grid, on.wideband_estimate),
     "io.write_blocks": through_a_file(tg.io.write_blocks, tg.io.read_blocks, "blocks", "npz"),
     "io.write_grid": through_a_file(tg.io.write_grid, tg.io.read_grid, "grid", "mat"),
+    "nr.transmit nr.PUSCHReceiver nr.Reception": harq,
     "sionna.ChannelEstimator": sionna_link,
 }
 # An operation on the simulated device is slow. So the default run leaves out these rows, and most backward passes.
@@ -327,7 +341,7 @@ WITHOUT_A_ROW = """
 EstimationWarning estimate_file estimate_grid_file covariance.CovarianceEstimator covariance.Observations filters.Filter
 io.Recording io.read_blocks io.read_channels io.read_estimates io.read_grid ofdm.dmrs sionna.Detector
 sionna.PUSCHReceiver sionna.Reception sionna.CellularLink sionna.NeuralRxLink
-nr.dmrs nr.low_papr_sequence nr.srs nr.Schedule io.read_samples io.read_responses estimate_samples_file
+nr.Grant nr.dmrs nr.low_papr_sequence nr.srs nr.Schedule io.read_samples io.read_responses estimate_samples_file
 CovarianceModule FilterModule
 """
 

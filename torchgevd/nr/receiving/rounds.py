@@ -13,7 +13,7 @@ from .detection import Detection, Priors
 from .patches import User
 
 PATIENCE = 2  # The decoder needs this many iterations before its progress shows.
-STALLED = 0.03  # A slot is given up when a round lowers the doubt of none of its blocks by this share.
+STALLED = 0.03  # A slot is given up when a round changes the doubt of none of its blocks by this share.
 
 
 class Rounds:
@@ -52,7 +52,7 @@ class Rounds:
             self._decode(wanted, iterations)
             if self.early_stop:
                 # A block that has just passed is progress too, since it is cancelled in the next round.
-                moving = self._moving(self._of_users("doubt") < (1 - STALLED) * before)
+                moving = self._moving((self._of_users("doubt") - before).abs() > STALLED * before)
                 if not moving.any():
                     break
 
