@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -22,11 +23,11 @@ def write_settings(folder: Path, settings: dict[str, Any]) -> None:
 
 
 def write_tables(folder: Path, name: str, results: Results) -> None:
-    """Write all records as JSON, and a CSV file for each metric, which takes the place of ``nmse`` in ``name``."""
+    """Write all records as JSON, and a CSV file for each metric, which takes the first one's place in ``name``."""
     with replacing(folder / f"{name}.json") as partial:
         results.save(partial)
     for metric in results.metrics:
-        with replacing(folder / f"{name.replace('nmse', metric)}.csv") as partial:
+        with replacing(folder / f"{re.sub('nmse|bler', metric, name)}.csv") as partial:
             results.write_csv(partial, metric)
 
 

@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 from ..core.arguments import check_type, whole
 from ..simulation.dataset import seeded
 from ..sionna.baselines import Receive, make_receiver
+from ..sionna.custom_link import CustomLink
 from ..sionna.links import Drop, Link
 from .base import BaseEvaluation, Scores
 from .block_errors import BlockErrors
@@ -27,7 +28,7 @@ class LinkData(EvaluationData):
     """The drops of a link. A drop follows from ``seed`` and its number, and is the same at every SNR.
 
     Args:
-        link: a `torchgevd.sionna.NeuralRxLink` or `torchgevd.sionna.CellularLink`.
+        link: any of `torchgevd.sionna`: a `CustomLink`, `NeuralRxLink`, `MDXLink` or `CellularLink`.
         snr_db: the points of the curves. Default: the link's own.
         runs: the most drops at a point. Default: enough for 200 transport blocks.
 
@@ -56,7 +57,9 @@ class LinkData(EvaluationData):
         self.link, self.values = link, sorted(set(self.values))
 
     def describe(self) -> dict[str, Any]:
-        link = {"link": repr(self.link), "axis": self.link.axis}
+        link: dict[str, Any] = {"link": repr(self.link), "axis": self.link.axis}
+        if isinstance(self.link, CustomLink):
+            link |= {"peak_rate": self.link.peak_rate, "required_snr_db": self.link.required_snr_db}
         return link | {"runs": self.runs, "seed": self.seed, "snr_db": self.values}
 
     def source(self, run: int, value: Any) -> Any:
@@ -90,7 +93,8 @@ class LinkEvaluation(BaseEvaluation[LinkTrial, BlockErrors]):
 
     Args:
         receivers: names that ``torchgevd evaluate --link`` knows. Or a dictionary from a label to such a name, or to
-            a function ``(link, device)`` that makes a receiver ``(drop, no) -> bits``.
+            a function ``(link, device)`` that makes a receiver ``(drop, no) -> bits``. With HARQ, the bits of a
+            drop's slot are those after that transmission and all before it.
         errors: a receiver stops at an SNR once it has this many wrong blocks there. Each process counts its share.
 
     Example:
@@ -134,7 +138,15 @@ class LinkEvaluation(BaseEvaluation[LinkTrial, BlockErrors]):
         scores: dict[str, Scores] = {name: {} for name in self._built}
         for name, receive in self._built.items():
             if self._wrong[name, trial.value] * self.trainer.world_size < self.errors:
-                failed = (receive(drop, no) != drop.bits).any(-1).flatten().int().tolist()
-                self._wrong[name, trial.value] += sum(failed)
-                scores[name] = {"bler": failed}
+                scores[name] = block_scores(trial.link, (receive(drop, no) != drop.bits).any(-1))
+                self._wrong[name, trial.value] += int(sum(scores[name]["bler"]))
         return scores
+
+
+def block_scores(link: Link, wrong: torch.Tensor) -> Scores:
+    """A record of `BlockErrors`, from which of a drop's blocks ``(slots, users)`` are ``wrong``."""
+    if not link.has_harq:
+        return {"bler": wrong.flatten().int().tolist()}
+    pending = wrong.int().cumprod(0)
+    scores = {"bler": pending[0], "transmissions": 1 + pending[:-1].sum(0), "lost": pending[-1]}
+    return {name: x.tolist() for name, x in scores.items()}

@@ -18,6 +18,7 @@ LABELS = {
     "ber": "Bit error rate",
     "downlink": "Downlink rate (bit/s/Hz)",
     "bler": "Block error rate",
+    "throughput": "Throughput (share of the peak)",
 }
 FIELDS = {"setting": str, "values": list, "methods": list, "records": list, "settings": dict}
 
@@ -109,7 +110,7 @@ def _is_record(record: Any, of_link: bool) -> bool:
     needed = {"run", "value", "method"} if of_link else {"run", "value", "method", "nmse"}
     if not isinstance(record, dict) or not needed <= set(record):
         return False
-    scores = [record.get(name, []) for name in (*LABELS, "spectrum")]
+    scores = [record.get(name, []) for name in (*LABELS, "spectrum", "transmissions", "lost")]
     return isinstance(record["run"], int) and all(
         isinstance(score, list) and all(isinstance(x, int | float) for x in score) for score in scores
     )

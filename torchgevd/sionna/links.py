@@ -14,11 +14,16 @@ from torch import Tensor
 
 from ..core.arguments import one_of, whole
 from ..core.arrays import Array, LinearArray, PlanarArray
+from ..core.memory import check_memory
 from ..linalg.basics import squared
+from ..signals.dmrs import CELL_IDENTITIES
 from ..signals.numerology import BLOCK, SYMBOLS, symbol_time
 
 SPACING = 30e3
 CPU: dict[str, Any] = {"device": "cpu", "precision": "single"}  # Draws are then the same on every machine.
+SNAPSHOTS = 24  # A cell's channels are drawn at this many times at least, so that their mean power is steady.
+RAYS = 24 * 20  # A channel of TR 38.901 has up to 24 clusters of 20 rays.
+RAY_COPIES = 2  # Sionna holds about four arrays of all rays in single precision, which count as two in double.
 
 
 class Drop(NamedTuple):
@@ -31,6 +36,7 @@ class Drop(NamedTuple):
         channel: the users' true channels ``(T, K, N, S, F)``, after precoding.
         interference: the true covariance ``(2, T, S, G, N, N)`` of what is foreign in ``signal``, and of ``noise``.
         history: channels ``(samples, K, N, S or 1, F)`` that show the users' true statistics, if the link has them.
+        offsets: each layer's frequency offset ``(K,)`` in Hz, if the link has them.
     """
 
     bits: Tensor
@@ -39,6 +45,7 @@ class Drop(NamedTuple):
     channel: Tensor
     interference: Tensor
     history: Tensor | None = None
+    offsets: Tensor | None = None
 
     def received(self, no: float) -> Tensor:
         """``y`` in Sionna's layout, for the thermal noise ``no``."""
@@ -54,7 +61,7 @@ class Drop(NamedTuple):
 
 
 @contextmanager
-def _seeded(seed: int) -> Iterator[torch.Generator]:
+def seeded_sionna(seed: int) -> Iterator[torch.Generator]:
     """Sionna's generator from ``seed`` on. Setting ``config.seed`` would reset the caller's generators too."""
     from sionna.phy import config
 
@@ -66,7 +73,7 @@ def _seeded(seed: int) -> Iterator[torch.Generator]:
         generator.set_state(state)
 
 
-def _in_blocks(channel: Tensor) -> Tensor:
+def in_blocks(channel: Tensor) -> Tensor:
     """The mean of ``Σₖ h hᴴ`` over each resource block, ``(T, S, G, N, N)`` for ``(T, K, N, S, F)``."""
     columns = channel.unflatten(-1, (-1, BLOCK)).permute(0, 3, 4, 2, 1, 5).flatten(-2)
     return columns @ columns.mH / BLOCK
@@ -77,6 +84,7 @@ class Link(ABC):
 
     axis: ClassVar[str]  # This names what ``snr_db`` is.
     snr_db: ClassVar[tuple[float, ...]]  # The curves of the preset fall within these values.
+    has_harq: ClassVar[bool] = False  # With HARQ, a drop's slots are the transmissions of the same blocks.
     array: Any = None
     slots: int = 1  # A drop has this many.
 
@@ -103,7 +111,7 @@ class Link(ABC):
 
     def draw(self, seed: int) -> Drop:
         """The drop that belongs to ``seed``, on the CPU."""
-        with _seeded(whole("seed", seed, 0)) as generator, torch.no_grad():
+        with seeded_sionna(whole("seed", seed, 0)) as generator, torch.no_grad():
             return self._draw(generator)
 
 
@@ -132,13 +140,27 @@ def _check_shared(link: Any) -> None:
         raise ValueError(f"mcs is {link.mcs}; it needs an index of table 1 from 3 to 28, which Sionna can encode.")
 
 
-def _frequencies(resource_blocks: int) -> Tensor:
-    return SPACING * (torch.arange(BLOCK * resource_blocks) - BLOCK * resource_blocks // 2)
+def check_room(antennas: int, layers: int, resource_blocks: int, slots: int) -> None:
+    """Raise if a drop's channels and its covariances of the interference, with their copies, do not fit in memory."""
+    each_block = antennas * (2 * layers * BLOCK + 3 * antennas)
+    sizes = {"antennas": antennas, "layers": layers, "resource_blocks": resource_blocks, "slots": slots}
+    check_memory(slots * SYMBOLS * resource_blocks * each_block, **sizes)
 
 
-def _on_subcarriers(gains: Tensor, delays: Tensor, resource_blocks: int) -> Tensor:
+def panel(array: Array, pattern: str, carrier: float) -> tuple[Any, Tensor]:
+    """Sionna's ``PanelArray`` for ``array``, and the place of each of our ports among its antennas."""
+    from sionna.phy.channel.tr38901 import PanelArray
+
+    (polarizations, columns, rows), (side, column, row) = array.shape, array.positions()
+    kind = ("dual", "cross") if polarizations == 2 else ("single", "V")
+    spacing = dict(zip(("element_vertical_spacing", "element_horizontal_spacing"), array.spacings, strict=True))
+    return PanelArray(rows, columns, *kind, pattern, carrier, **spacing, **CPU), row + rows * (column + columns * side)
+
+
+def on_subcarriers(gains: Tensor, delays: Tensor, resource_blocks: int, spacing: float = SPACING) -> Tensor:
     """Paths ``(..., paths, times)`` with ``delays`` ``(..., paths)`` as ``(..., times, F)``."""
-    return gains.mT @ torch.exp(-2j * math.pi * delays[..., None] * _frequencies(resource_blocks))
+    frequencies = spacing * (torch.arange(BLOCK * resource_blocks) - BLOCK * resource_blocks // 2)
+    return gains.mT @ torch.exp(-2j * math.pi * delays[..., None] * frequencies)
 
 
 @dataclass(frozen=True)
@@ -162,7 +184,9 @@ class NeuralRxLink(Link):
     """
 
     axis = "Eb/N0 (dB)"
-    snr_db = (0, 1, 2, 3, 4, 5)
+    snr_db: ClassVar[tuple[float, ...]] = (0, 1, 2, 3, 4, 5)
+    antennas: ClassVar[int] = 4
+    ports: ClassVar[tuple[int, ...]] = (0, 2)  # Each user has one.
 
     resource_blocks: int = 132
     mcs: int = 14
@@ -172,7 +196,7 @@ class NeuralRxLink(Link):
         _check_shared(self)
 
     def configs(self, cell: int = 0) -> list[Any]:
-        users = [_config(self.resource_blocks, self.mcs, port, self.additional_position) for port in (0, 2)]
+        users = [_config(self.resource_blocks, self.mcs, port, self.additional_position) for port in self.ports]
         for user in users:
             user.num_antenna_ports, user.precoding, user.tpmi, user.dmrs.n_scid = 2, "codebook", 2, 1
         return users
@@ -184,28 +208,54 @@ class NeuralRxLink(Link):
         bits, rate = int(sender._num_bits_per_symbol), float(sender._target_coderate)
         return float(ebnodb2no(snr_db, bits, rate, sender.resource_grid, **CPU))
 
-    def _channels(self) -> Tensor:
+    def _profiles(self, generator: torch.Generator) -> list[tuple[str, float | None, float]]:
+        """Each user's TDL, its delay spread unless the TDL has its own, and the most that its Doppler shift may be."""
+        return [("B100", None, 400), ("C300", None, 100)]
+
+    def _channels(self, generator: torch.Generator) -> Tensor:
         """``(1, K, N, antennas of the user, S, F)``."""
         from sionna.phy import SPEED_OF_LIGHT
         from sionna.phy.channel.tr38901 import TDL
 
         carrier, rate, users = 2.14e9, 1 / self.transmitter().resource_grid.ofdm_symbol_duration, []
-        for profile, doppler in (("B100", 400), ("C300", 100)):
+        for profile, spread, doppler in self._profiles(generator):
             speed = doppler * SPEED_OF_LIGHT / carrier
-            model = TDL(profile, carrier_frequency=carrier, max_speed=speed, num_rx_ant=4, num_tx_ant=2, **CPU)
+            model = TDL(profile, spread, carrier, max_speed=speed, num_rx_ant=self.antennas, num_tx_ant=2, **CPU)
             gains, delays = model(1, SYMBOLS, rate)
-            users.append(_on_subcarriers(gains[:, 0, :, 0], delays[0, 0, 0], self.resource_blocks))
+            users.append(on_subcarriers(gains[:, 0, :, 0], delays[0, 0, 0], self.resource_blocks))
         return torch.stack(users, 1)
 
     def _draw(self, generator: torch.Generator) -> Drop:
         sent, bits = self.transmitter()(1)
-        channel = self._channels()
+        channel = self._channels(generator)
         signal = (channel * sent[:, :, None]).sum((1, 3))
         precoder = torch.as_tensor(self.transmitter()._pusch_configs[0].precoding_matrix).to(channel)
         channel = (channel * precoder[..., None]).sum(3)
-        white = torch.eye(4, dtype=signal.dtype).expand(1, SYMBOLS, self.resource_blocks, 4, 4)
+        white = torch.eye(self.antennas, dtype=signal.dtype).expand(1, SYMBOLS, self.resource_blocks, -1, -1)
         noise = torch.randn(signal.shape, dtype=signal.dtype, generator=generator)
         return Drop(bits, signal, noise, channel, torch.stack([0 * white, white]))
+
+
+@dataclass(frozen=True)
+class MDXLink(NeuralRxLink):
+    """The link on which the neural receiver MDX was published (Mahdi-Abdollahpour/mdx, ``eval_16x4_tdla``).
+
+    It is `NeuralRxLink` with 16 antennas, and four users on the ports 0 to 3. Each has TDL-A with a delay spread drawn
+    from 10 to 300 ns, and a Doppler shift from 0 to 325 Hz. The arguments are the same.
+
+    Example:
+        >>> tg.sionna.MDXLink(resource_blocks=2).draw(seed=0).channel.shape
+        torch.Size([1, 4, 16, 14, 24])
+    """
+
+    snr_db = (-9, -8, -7, -6, -5, -4, -3, -2, -1, 0)
+    antennas, ports = 16, (0, 1, 2, 3)
+
+    resource_blocks: int = 273
+
+    def _profiles(self, generator: torch.Generator) -> list[tuple[str, float | None, float]]:
+        spreads = torch.empty(len(self.ports)).uniform_(10e-9, 300e-9, generator=generator)
+        return [("A", spread, 325) for spread in spreads.tolist()]
 
 
 @dataclass(frozen=True)
@@ -260,6 +310,13 @@ class CellularLink(Link):
                 raise ValueError(f"{name} is {value!r}; it needs a finite number{bound}.")
         if not isinstance(self.array, LinearArray | PlanarArray):
             raise ValueError(f"array is {self.array!r}; it needs a LinearArray or a PlanarArray.")
+        if self.cells >= CELL_IDENTITIES:
+            raise ValueError(f"cells is {self.cells}; 5G NR has identities for {CELL_IDENTITIES - 1} besides 0.")
+        antennas, users = self.array.antennas, self.users * self.cells
+        samples = SYMBOLS * self.slots if self.speed else max(SNAPSHOTS, self.slots)
+        entries = antennas * users * samples * (RAY_COPIES * RAYS + BLOCK * self.resource_blocks)
+        check_memory(entries, antennas=antennas, cells=self.cells, users=self.users, slots=self.slots)
+        check_room(antennas, users, self.resource_blocks, self.slots)
 
     def configs(self, cell: int = 0) -> list[Any]:
         users = [_config(self.resource_blocks, self.mcs, port, self.additional_position) for port in range(self.users)]
@@ -272,24 +329,19 @@ class CellularLink(Link):
         """``(at least the drop's slots, users, N, S or 1, F)``."""
         from sionna.phy.channel import gen_single_sector_topology, tr38901
 
-        carrier, (polarizations, columns, rows), (side, column, row) = 3.5e9, self.array.shape, self.array.positions()
-        kind = ("dual", "cross") if polarizations == 2 else ("single", "V")
-        spacing = dict(
-            zip(("element_vertical_spacing", "element_horizontal_spacing"), self.array.spacings, strict=True)
-        )
-        station = tr38901.PanelArray(rows, columns, *kind, "38.901", carrier, **spacing, **CPU)
+        station, ports = panel(self.array, "38.901", carrier := 3.5e9)
         handset = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier, **CPU)
         model = tr38901.UMi(carrier, "low", handset, station, "uplink", False, False, **CPU)
-        # Slots without motion are snapshots of a walk, 0.1 s apart. There are 24, so that their mean power is steady.
+        # Slots without motion are snapshots of a walk, 0.1 s apart.
         speed, symbols = self.speed or 3.0, SYMBOLS if self.speed else 1
-        samples, rate = (SYMBOLS * self.slots, 1 / symbol_time(SPACING)) if self.speed else (max(24, self.slots), 10.0)
+        samples, rate = (
+            (SYMBOLS * self.slots, 1 / symbol_time(SPACING)) if self.speed else (max(SNAPSHOTS, self.slots), 10.0)
+        )
         motion = {"min_ut_velocity": speed, "max_ut_velocity": speed}
         topology = gen_single_sector_topology(1, users, "umi", indoor_probability=0.0, **motion, **CPU)
         model.set_topology(*topology, los=False)
         gains, delays = model(samples, rate)
-        channel = _on_subcarriers(
-            gains[0, 0, row + rows * (column + columns * side), :, 0], delays[0, 0], self.resource_blocks
-        )
+        channel = on_subcarriers(gains[0, 0, ports, :, 0], delays[0, 0], self.resource_blocks)
         channel = channel / squared(channel).mean((0, 2, 3), keepdim=True).sqrt()
         return channel.unflatten(2, (-1, symbols)).permute(2, 1, 0, 3, 4)
 
@@ -304,7 +356,7 @@ class CellularLink(Link):
         signal = (own * ours).sum(1)
         noise = torch.randn(signal.shape, dtype=signal.dtype, generator=generator) + (others * theirs).sum(1)
         sudden = torch.randn(len(own), burst.shape[1], 1, *signal.shape[-2:], dtype=own.dtype, generator=generator)
-        steady = _in_blocks(others) + torch.eye(self.array.antennas)
-        interference = torch.stack(torch.broadcast_tensors(_in_blocks(burst), steady))
+        steady = in_blocks(others) + torch.eye(self.array.antennas)
+        interference = torch.stack(torch.broadcast_tensors(in_blocks(burst), steady))
         own = own.expand(-1, -1, -1, SYMBOLS, -1)
         return Drop(bits[0], signal + (burst * sudden).sum(1), noise, own, interference, history[:, : self.users])
