@@ -23,6 +23,7 @@ from tests.support import (
     warned,
 )
 from torchgevd.covariance.shared.slow_fading import _drift
+from torchgevd.filters.shared.prediction import may_last
 from torchgevd.lightning import Results
 from torchgevd.simulation import with_fault
 
@@ -113,7 +114,7 @@ def test_a_standing_user_in_the_direction_of_a_strong_interferer_keeps_its_mean(
 @pytest.mark.slow
 def test_walking_users_on_3gpp_channels():
     train, test = three_gpp.moving("UMi", False, 1.0, drop=0)
-    estimate, found = warned(tg.ChannelEstimator().posterior, train, test.blocks)
+    estimate, found = warned(tg.ChannelEstimator(filter=tg.ImprovedMMSEFilter()).posterior, train, test.blocks)
     error = tg.nmse(estimate, test.channel)
     assert list(found) == ["correlated_blocks"] and error.mean() < 0.4 and error.max() < 0.8
     assert stated_over_true(estimate, test).min() > 0.5
@@ -128,6 +129,36 @@ def test_tracking_with_fitted_statistics(doppler, most):
     error = tg.nmse(estimate, test.channel).mean()
     assert error < most * error_of(fit, test).mean() and (doppler or error < 0.01)
     assert 0.4 < stated_over_true(estimate, test).mean() < 1.5
+
+
+def test_the_default_follows_walking_users_with_no_warning_and_leaves_independent_blocks_alone():
+    walk, anew = (recorded(SCENARIO, 300, doppler=x) for x in (0.005, math.inf))
+    single = tg.ChannelEstimator(filter=tg.ImprovedMMSEFilter())
+    with pytest.warns(tg.EstimationWarning, match="correlated_blocks"):
+        untracked = single(walk.blocks)
+    assert (
+        tg.nmse(tg.ChannelEstimator()(walk.blocks), walk.channel).mean() < tg.nmse(untracked, walk.channel).mean() / 2
+    )
+    channels = single(anew.blocks[:60], anew.blocks)
+    assert torch.equal(tg.ChannelEstimator()(anew.blocks[:60], anew.blocks), channels)
+    assert may_last(untracked, 32) and not may_last(channels, 32)
+
+
+@pytest.mark.parametrize(("decibels", "apart"), [(20, 0.05), (30, 0.0), (40, 0.01)])
+def test_a_standing_user_beside_a_strong_standing_interferer(decibels, apart):
+    channels = torch.exp(1j * math.pi * torch.arange(16) * torch.tensor([[0.3], [-0.5], [0.3 + apart]]))
+    channels[2] *= 10 ** (decibels / 20)
+    sample = tg.Replay(channels.expand(200, -1, -1), 2, noise=1.0, data_samples=10).sample(200, seed(0))
+    estimate = tg.ChannelEstimator().posterior(sample.blocks)
+    assert tg.nmse(estimate, sample.channel).max() < 0.01 and stated_over_true(estimate, sample).min() > 0.3
+
+
+def test_contamination_that_lasts_with_the_schedule_is_not_predicted():
+    scenario = tg.Scenario.paper(antennas=8, users=6, schedule_repeats=12, gain_db=15.0, data_samples=0)
+    test = recorded(scenario, 900, doppler=0.1)
+    estimate = tg.TrackingFilter().posterior(test.blocks, scenario.covariances)
+    assert tg.nmse(estimate, test.channel).mean() < error_of(scenario.covariances, test).mean()
+    assert stated_over_true(estimate, test).mean() > 0.75
 
 
 def test_users_of_different_speeds_and_a_line_of_sight_that_alone_lasts():
@@ -171,7 +202,8 @@ def test_gradients_and_batches_where_channels_last(covariance):
 
     pilot = lasting.blocks.pilot.clone().requires_grad_()
     assert torch.autograd.gradcheck(loss, pilot, fast_mode=True, atol=1e-7, rtol=1e-4)
-    assert not estimator(lasting.blocks).allclose(tg.ChannelEstimator(build(covariance))(lasting.blocks), rtol=0.1)
+    single = tg.ChannelEstimator(build(covariance), tg.ImprovedMMSEFilter())
+    assert not estimator(lasting.blocks).allclose(single(lasting.blocks), rtol=0.1)
     assert_close(
         estimator(stacked([lasting.blocks, anew.blocks])), torch.stack([estimator(x.blocks) for x in (lasting, anew)])
     )
@@ -194,12 +226,12 @@ def test_a_stream_tracks_across_its_chunks_and_resumes():
 
 def test_the_commands_track(run):
     small = "--antennas 8 --users 2 --runs 1 --test-blocks 100"
-    run(f"evaluate --estimators gevd gevd+tracking --block-doppler 0.01 {small} --out x")
+    run(f"evaluate --estimators gevd+improved gevd --block-doppler 0.01 {small} --out x")
     results = Results.load("x/nmse_vs_blocks.json")
-    assert results.curve("gevd+tracking")[0] < 0.6 * results.curve("gevd")[0]
+    assert results.curve("gevd")[0] < 0.6 * results.curve("gevd+improved")[0]
     sample = recorded(SCENARIO, 200, doppler=0)
     tg.io.write_blocks("still.h5", sample.blocks)
-    run("estimate still.h5 --estimator auto+tracking --out still.npz")
+    run("estimate still.h5 --out still.npz")
     assert tg.nmse(tg.io.read_estimates("still.npz")["channel"], sample.channel).mean() < 0.015
 
 

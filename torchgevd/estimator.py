@@ -8,6 +8,7 @@ With the default modules, a call takes these steps:
 3. ``covariance/auto.py`` starts from the paper's GEVD (``gevd.py``), refines all users' ``R`` and the background
    ``B`` jointly (``likelihood.py``), and shrinks the result.
 4. ``filters/improved.py`` applies to each user's slot the MMSE filter for the users who share it.
+5. If the channels turn out to last from block to block, ``filters/tracking.py`` improves on that with a prediction.
 """
 
 from torch import nn
@@ -15,9 +16,11 @@ from torch import nn
 from .core.estimators import BatchEstimator
 from .covariance.auto import AutoCovariance
 from .covariance.gevd import GEVDCovariance
-from .filters.improved import ImprovedMMSEFilter
+from .filters.base import fitting_for
 from .filters.least_squares import LeastSquaresFilter
+from .filters.tracking import TrackingFilter
 from .model.blocks import Blocks
+from .model.covariances import Covariances
 from .model.estimate import Estimate
 from .model.statistics import Statistics
 
@@ -29,7 +32,7 @@ class ChannelEstimator(BatchEstimator[Blocks | Statistics, Estimate]):
 
     Args:
         covariance: any covariance module. Default: `AutoCovariance`, which needs no knowledge of the array.
-        filter: any filter module. Default: `ImprovedMMSEFilter`.
+        filter: any filter module. Default: `TrackingFilter`, which is `ImprovedMMSEFilter` for independent blocks.
 
     Example:
         >>> estimator = tg.ChannelEstimator(tg.AutoCovariance(scenario.array))
@@ -45,4 +48,8 @@ class ChannelEstimator(BatchEstimator[Blocks | Statistics, Estimate]):
         if covariance is None:
             # Least squares must work on the schedules that AutoCovariance refuses. It needs a fit only for its error.
             covariance = GEVDCovariance() if isinstance(filter, LeastSquaresFilter) else AutoCovariance()
-        super().__init__(covariance, ImprovedMMSEFilter() if filter is None else filter)
+        super().__init__(covariance, TrackingFilter() if filter is None else filter)
+
+    def _fit(self, train: Blocks | Statistics, test: Blocks | Statistics | None) -> Covariances:
+        with fitting_for(self.filter, len(test) if isinstance(test, Blocks) else None):
+            return self.covariance(train)

@@ -28,7 +28,7 @@ from ..filters.tracking import TrackingFilter
 HELP = """An estimator is COVARIANCE[:OPTIONS][+FILTER[:OPTIONS]], or just ls.
   covariance  subtraction, gevd, likelihood, angular, auto, auto-array (auto, told the array), learned,
               data-aided, data-aided-array
-  filter      improved (the default), mmse, data-aided, tracking, ls
+  filter      tracking (the default; improved, for independent blocks), improved, mmse, data-aided, ls
   options     the module's arguments: gevd:30+mmse, gevd:rank=30,regularizer=auto, learned:weights.pt,
               gevd:30+improved:printed, data-aided:16qam+data-aided:auto"""
 
@@ -101,7 +101,7 @@ def _build(kind: str, table: dict[str, Callable[..., nn.Module]], text: str, *fi
 
 def parse_filter(spec: str) -> nn.Module:
     """The filter of an estimator's ``spec``."""
-    return _build("filter", FILTERS, spec.partition("+")[2] or "improved")
+    return _build("filter", FILTERS, spec.partition("+")[2] or "tracking")
 
 
 def estimator_maker() -> Callable[[str, Array | None], ChannelEstimator]:

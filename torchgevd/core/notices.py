@@ -2,6 +2,9 @@
 
 import copy
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Self
 
 from torch import Tensor
@@ -10,6 +13,8 @@ from ..linalg.checks import any_or_assert, has_values
 
 LISTED = 8  # A message names this many stations, and counts the rest.
 SURPRISE = 16.0  # A test of the data fails when its p-value is below exp(-SURPRISE).
+
+_silenced: ContextVar[tuple[str, ...]] = ContextVar("silenced", default=())
 
 
 class EstimationWarning(UserWarning):
@@ -67,7 +72,18 @@ def notice(
 
 def emit(warning: EstimationWarning) -> None:
     """Issue ``warning``. All of them come from this one line, so Python's default filter shows each text once."""
-    warnings.warn(warning, stacklevel=1)
+    if not warning.name.startswith(_silenced.get()):
+        warnings.warn(warning, stacklevel=1)
+
+
+@contextmanager
+def silenced(*names: str) -> Iterator[None]:
+    """Within this context, this thread issues no warning whose name starts with one of ``names``."""
+    token = _silenced.set(_silenced.get() + names)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
 
 
 def notify(name: str, message: str, *, users: Tensor | None = None, stations: Tensor | None = None) -> None:

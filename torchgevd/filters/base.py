@@ -1,14 +1,18 @@
 """The base class of the filters."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..core.protocol import FilterModule
+from ..core.notices import silenced
+from ..core.protocol import FilterModule, memory_of
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.gains import Gain, LinearError
+
+ENOUGH_TO_TRACK = 64  # From about this many blocks, a tracking filter finds the directions that a fit has missed.
 
 
 class Filter(FilterModule, ABC):
@@ -35,6 +39,15 @@ class Filter(FilterModule, ABC):
 
     def forward(self, blocks: Blocks, covariances: Covariances) -> Tensor:
         return self.posterior(blocks, covariances).channel
+
+
+def fitting_for(filter: nn.Module, blocks: int | None = None) -> AbstractContextManager[None]:
+    """The context of a fit whose result goes to ``filter``, with the fitted blocks or this many other ``blocks``.
+
+    A fit warns that it has seen little of a slow channel. That is no concern if the filter follows the channel itself.
+    """
+    tracks = memory_of(filter) and (blocks is None or blocks >= ENOUGH_TO_TRACK)
+    return silenced("correlated_blocks") if tracks else silenced()
 
 
 def linear_estimate(channel: Tensor, blocks: Blocks, covariances: Covariances, gain: Gain, **options: bool) -> Estimate:

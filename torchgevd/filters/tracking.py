@@ -16,10 +16,13 @@ from ..model.estimate import Estimate
 from ..model.gains import LinearError
 from ..model.glitches import levels, too_loud
 from ..model.paper import for_each_user
+from ..model.schedule import repeats
 from ..model.slots import ROUNDING, SlotModel
-from .base import Filter
+from .base import Filter, linear_estimate
 from .improved import ImprovedMMSEFilter, stable_gain
-from .shared.prediction import Prediction, correlation, unmodelled
+from .shared.hits import SplitBackground
+from .shared.prediction import Prediction, correlation, may_last, unmodelled
+from .shared.steady import is_steady, steady_estimate
 
 BLOCKS_PER_LAG = 8  # A predictor gets one weight for this many blocks, so that it follows at most 1/8 of the noise.
 PASSES = 2  # The second pass sees each user with the others' predictions cancelled. A third gains under 2%.
@@ -40,8 +43,8 @@ class _Track(NamedTuple):
 class _Tracker:
     """Runs the improved filter on the slots minus their predictions, and predicts again from the result."""
 
-    def __init__(self, model: SlotModel, covariances: Covariances, lags: int) -> None:
-        self.model, self.lags = model, lags
+    def __init__(self, model: SlotModel, covariances: Covariances, lags: int, stride: int) -> None:
+        self.model, self.lags, self.stride = model, lags, stride
         self.own, self.background = model.terms(covariances, semidefinite=True)
         self.usable = ~too_loud(levels(model.blocks))[..., None, None]
         self.amplitude = model.relative_power().sqrt()[..., None]
@@ -50,11 +53,9 @@ class _Tracker:
         """The prediction of each slot, ``(..., T, P, N)``."""
         return (self.model.senders.double().sqrt() + 0j) @ track.mean
 
-    def solved(self, track: _Track, slots: Tensor, inverses: bool = False) -> tuple[Tensor, Tensor]:
-        """``C⁻¹ z`` for some ``slots`` ``(..., T, P, N)``, and the mean of ``C⁻¹`` for each user."""
-        solution = self.model.solve(track.error, self.background, inverses, slots)
-        mean = solution.inverses[..., 1:, :, :] / len(self.model.blocks) if inverses else solution.inverses
-        return solution.vectors.reshape(slots.shape), mean
+    def split(self, track: _Track, residual: Tensor) -> SplitBackground:
+        """The background of each slot, given its ``residual`` ``(..., T, P, N)`` after the ``track``."""
+        return SplitBackground(self.model, residual, track.error, self.background, self.usable)
 
     def with_gains(self, track: _Track) -> tuple[Tensor, Tensor]:
         """Each block's complex gain ``a`` ``(..., T, 1, 1)``, and ``C⁻¹ (z - a m)`` for the predictions ``m``.
@@ -66,7 +67,8 @@ class _Tracker:
         """
         predicted = self.predicted(track)
         residual = self.model.slots - predicted
-        of_predicted, of_residual = (self.solved(track, x)[0] for x in (predicted, residual))
+        split = self.split(track, residual)
+        of_predicted, of_residual = (split.solve(track.error, x).vectors.view(x.shape) for x in (predicted, residual))
 
         def product(a: Tensor, b: Tensor) -> Tensor:
             return (a.conj() * b).sum((-2, -1), keepdim=True)
@@ -84,18 +86,20 @@ class _Tracker:
     def observed(self, track: _Track) -> tuple[Tensor, Tensor]:
         """Unbiased observations ``(..., T, K, N)`` of the users' parts, and the covariance of their white noise."""
         blocks, residual = self.model.blocks, (self.model.slots - self.predicted(track)) * self.usable
-        solved, mean = self.solved(track, residual, inverses=True)
+        split = self.split(track, residual)
+        solution, background = split.solve(track.error, residual, inverses=True), split.clean[..., None, :, :]
+        solved, mean = solution.vectors.view(residual.shape), solution.inverses[..., 1:-1, :, :] / len(blocks)
         absent = (blocks.pilot_index < 0).all(-2)
-        covariance = inverse(mean + scale(absent, inverse(track.error + self.background[..., None, :, :])))
+        covariance = inverse(mean + scale(absent, inverse(track.error + background)))
         # The other cells' channels are correlated over time too, and would be predicted as the user's. On average they
         # reach every slot alike, so their mean over the other slots is subtracted.
-        outside = solved @ self.background.mT[..., None, :, :]
+        outside = solved @ background.mT
         others = blocks.of_users(outside.sum(-2, keepdim=True) - outside) / (blocks.pilots - 1)
         activity = ratio(
             self.amplitude, (self.amplitude.square() * (blocks.pilot_index >= 0)[..., None]).mean(-3, True)
         )
         innovation = for_each_user(covariance, blocks.of_users(solved) * self.amplitude) - activity * others
-        noise = covariance - (1 - ROUNDING) * track.error + self.background[..., None, :, :] / (blocks.pilots - 1)
+        noise = covariance - (1 - ROUNDING) * track.error + background / (blocks.pilots - 1)
         return track.mean + innovation, hermitian(noise)
 
     def run(self) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -116,14 +120,14 @@ class _Tracker:
             modes = pencil.root @ vectors
             to_modes = torch.linalg.solve_triangular(pencil.root, vectors.mH, upper=False, left=False)
             series = observed.transpose(-3, -2) @ to_modes.mT
-            over_time, confidence = correlation(series, variance, self.lags)
+            over_time, confidence = correlation(series, variance, self.lags, self.stride)
             if is_first and not confidence.is_meta and not confidence.any():
                 return None
-            prediction = Prediction.of(series, variance, over_time)
+            prediction = Prediction.of(series, variance, over_time, self.stride)
             remaining = hermitian((modes * prediction.variance[..., -1:, :]) @ modes.mH)
             if is_first:
                 # A slow channel shows a fit only some of its directions, and these blocks may show more.
-                added = congruence(modes, unmodelled(series, variance, over_time))
+                added = congruence(modes, unmodelled(series, variance, over_time, self.stride))
                 own, remaining = own + added, remaining + added
             track = _Track((prediction.mean @ modes.mT).transpose(-3, -2), remaining)
         block_gain, solved = self.with_gains(track)
@@ -131,10 +135,11 @@ class _Tracker:
         # The first blocks have a shorter past, and so lean more on their own slots.
         gain = prediction.variance / (1 + prediction.variance)
         extra_gain = ratio(gain - gain[..., -1:, :], gain[..., -1:, :])[..., :-1, :]
-        early = (update[..., : self.lags, :] @ to_modes.mT) * extra_gain
-        update = update + torch.nn.functional.pad(early @ modes.mT, (0, 0, 0, len(blocks) - self.lags))
+        reach = self.lags * self.stride
+        early = (update[..., :reach, :] @ to_modes.mT) * extra_gain.repeat_interleave(self.stride, -2)
+        update = update + torch.nn.functional.pad(early @ modes.mT, (0, 0, 0, len(blocks) - reach))
         error = (gain * squared(modes).sum(-2, keepdim=True)).sum(-1)
-        place = torch.arange(len(blocks), device=error.device).clamp(max=self.lags)
+        place = (torch.arange(len(blocks), device=error.device) // self.stride).clamp(max=self.lags)
         sent = self.amplitude * (blocks.pilot_index >= 0)[..., None]
         estimate = (block_gain * track.mean + update.transpose(-3, -2)) * sent
         share = (1 + ratio(error - error[..., -1:], error[..., -1:]))[..., place].mT
@@ -150,8 +155,11 @@ class TrackingFilter(Filter):
 
         ĥ = (m + θ' C⁻¹ (z - Σ m)) / √(P p),    C = B + Σ θ'    over the slot's senders.
 
+    The slots that a strong user of another cell hits count less than the clean ones. Where the schedule is kept for
+    several blocks, so is the contamination, and the prediction uses blocks that far apart.
     A block whose gain or phase jumps has ``m`` multiplied by that gain, and a burst of noise is bridged by ``m`` alone.
-    For a user who fades anew in each block, and with fewer than 8 blocks, this is `ImprovedMMSEFilter`.
+    For a user who fades anew in each block, and with fewer than 8 blocks, this is `ImprovedMMSEFilter`. A quick test
+    finds that out, so independent blocks take hardly longer. It is the default filter.
 
     ``(Blocks, Covariances) -> (..., T, K, N)``.
 
@@ -181,20 +189,31 @@ class TrackingFilter(Filter):
     def extra_repr(self) -> str:
         return f"lags={self.lags}"
 
-    def _tracked(self, model: SlotModel, covariances: Covariances) -> tuple[Tensor, Tensor, Tensor] | None:
-        lags = min(self.lags, len(model.blocks) // BLOCKS_PER_LAG)
+    def _tracked(
+        self, model: SlotModel, covariances: Covariances, single: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The result of `_Tracker.run`, or ``None`` if the estimates from ``single`` blocks cannot be improved."""
+        blocks = model.blocks
+        stride = repeats(blocks.pilot_index, blocks.pilots)
+        lags = min(self.lags, len(blocks) // (BLOCKS_PER_LAG * stride))
         # Where the other cells' pilots are fixed, their contamination is as predictable as the channels.
-        return _Tracker(model, covariances, lags).run() if lags and covariances.slot_background is None else None
+        if not lags or covariances.slot_background is not None or not may_last(single, lags):
+            return None
+        return _Tracker(model, covariances, lags, stride).run()
 
     def forward(self, blocks: Blocks, covariances: Covariances) -> Tensor:
         model, covariances = SlotModel.of(blocks, covariances)
-        tracked = self._tracked(model, covariances)
-        return ImprovedMMSEFilter()(blocks, covariances) if tracked is None else model.channel(tracked[0])
+        single = ImprovedMMSEFilter()(blocks, covariances)
+        tracked = self._tracked(model, covariances, single)
+        return single if tracked is None else model.channel(tracked[0])
 
     def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
         model, covariances = SlotModel.of(blocks, covariances)
-        if (tracked := self._tracked(model, covariances)) is None:
-            return ImprovedMMSEFilter().posterior(blocks, covariances)
+        single = ImprovedMMSEFilter()(blocks, covariances)
+        if (tracked := self._tracked(model, covariances, single)) is None:
+            if is_steady(blocks, covariances):
+                return steady_estimate(model, covariances)
+            return linear_estimate(single, blocks, covariances, stable_gain)
         estimate, unpredicted, share = tracked
         unpredicted, truth = scale(1 / (blocks.pilots * model.power), unpredicted), covariances.expected
         # The part of the channel that the fit missed is predicted too, about as well as the rest.

@@ -19,6 +19,20 @@ def membership(pilot_index: Tensor, pilots: int) -> Tensor:
     return with_background(senders_of(pilot_index, pilots).flatten(-3, -2))
 
 
+def repeats(pilot_index: Tensor, pilots: int) -> int:
+    """For how many blocks a random schedule is kept, as over the subcarriers of a slot. A fixed one gives 1."""
+    if pilot_index.is_meta:
+        return 1
+    before, after = pilot_index[..., :-1, :], pilot_index[..., 1:, :]
+    both_sent = (before >= 0) & (after >= 0)
+    changes = (both_sent & (before != after)).sum(-2)
+    if not changes.any():
+        return 1
+    # Of the users who hop, each new draw changes the pilot with the chance 1 - 1/P.
+    pairs = (both_sent.sum(-2) * (changes > 0)).sum()
+    return max(1, round(float(pairs * (1 - 1 / pilots) / changes.sum())))
+
+
 def _design_gram(pilot_index: Tensor, pilots: int) -> Tensor:
     """``Dᴴ D`` for the matrix ``D`` of `membership`, with a 1 on the diagonal for a user who never sends."""
     users = pilot_index.shape[-1]

@@ -12,12 +12,25 @@ import torch
 from torch import Tensor
 
 from ...core.notices import SURPRISE
-from ...linalg.basics import diagonal, hermitian, identity, inverse, outer, ratio, scale, squared, trace
+from ...linalg.basics import diagonal, hermitian, identity, inverse, masked_median, outer, ratio, scale, squared, trace
+from ...linalg.gram import gram
+from ...linalg.singular import RESOLUTION
 from ...linalg.spectrum import Spectrum
 from ...model.blocks import Blocks
 from ...model.covariances import Covariances
 from ...model.moments import amplitudes
 from ...model.statistics import Statistics, group_sums, mean_weight, moments_of
+
+# A slot whose residual has more than this many times the median energy is weighted down. A strong user of another cell
+# makes such slots, and its chance collisions would otherwise hide the part of a mean that lies in its direction.
+OUTLIER = 2.0
+REWEIGHTINGS = 4  # Each squares the share of an interferer that is left, so this many remove one of any strength.
+
+
+def _inverse_at(stations: Tensor, products: Tensor) -> Tensor:
+    """``(Dᵀ D)⁻¹`` at the ``stations`` ``(...)``, and the identity elsewhere and for users who never send."""
+    products = torch.where(stations[..., None, None], products, identity(products))
+    return inverse(products + torch.diag_embed(diagonal(products) == 0))
 
 
 class Means(NamedTuple):
@@ -27,11 +40,13 @@ class Means(NamedTuple):
         values: the other cells' mean, which all slots hold alike, and each user's ``√P h``, ``(..., 1 + K, N)``.
         variance: of each one's error, divided by the variance of a slot, ``(..., 1 + K)``.
         share: of the slots whose first moments were kept, ``(...)``.
+        residual: that variance of a slot ``(..., N, N)``, if the slots were weighted.
     """
 
     values: Tensor
     variance: Tensor
     share: Tensor
+    residual: Tensor | None = None
 
     @classmethod
     def of(cls, statistics: Statistics, has_means: Tensor) -> "Means":
@@ -39,10 +54,26 @@ class Means(NamedTuple):
         moments = moments_of(statistics)
         design = moments.design[..., 0, :, :]
         covered = ratio(design[..., 0, 0], statistics.pilots * statistics.block_count)
-        design = torch.where(has_means[..., None, None], design, identity(design))
-        spread = inverse(design + torch.diag_embed(diagonal(design) == 0))
+        spread = _inverse_at(has_means, design)
         values = scale(has_means, (spread + 0j) @ moments.first[..., 0, :, :])
         return cls(values, diagonal(spread) * mean_weight(statistics)[..., None], covered)
+
+    def reweighted(self, blocks: Blocks, has_means: Tensor) -> "Means":
+        """The means again, by iteratively reweighted least squares on the slots, with little weight on loud ones.
+
+        Reference:
+            R. A. Maronna, "Robust M-estimators of multivariate location and scatter", 1976.
+        """
+        slots, design, values = blocks.slots().flatten(-3, -2), amplitudes(blocks).flatten(-3, -2), self.values
+        floor = RESOLUTION * squared(slots).sum(-1).mean(-1, keepdim=True)
+        for _ in range(REWEIGHTINGS):
+            energy = squared(slots - (design + 0j) @ values).sum(-1)
+            limit = OUTLIER * masked_median(energy, energy >= 0) + floor
+            weight = (limit / torch.maximum(energy, limit))[..., None]
+            influence = _inverse_at(has_means, design.mT @ (weight * design)) @ (weight * design).mT
+            values = scale(has_means, (influence + 0j) @ slots)
+        residual = gram((weight * (slots - (design + 0j) @ values))[..., None]) / weight.square().sum(-2, keepdim=True)
+        return Means(values, influence.square().sum(-1), self.share, residual)
 
     def removed_from_statistics(self, statistics: Statistics) -> tuple[Statistics, Tensor]:
         """The statistics with the means taken out of the users' and the idle slots, and ``Σ z zᴴ`` of all residuals."""

@@ -49,7 +49,8 @@ class Screened(NamedTuple):
         """``fit`` with the means that were taken out put back, each as a covariance of rank one."""
         if self.means is None:
             return fit
-        precision, dimensions = inverse_on_range(self.statistics.total, self.received.total)
+        residual = self.statistics.total if self.means.residual is None else self.means.residual
+        precision, dimensions = inverse_on_range(residual, self.received.total)
         return self.means.added_to(fit, precision, dimensions, self.received)
 
 
@@ -86,7 +87,7 @@ def screen_blocks(
         "independently, and enough blocks. For fixed pilots, use AutoCovariance or LeastSquaresFilter.",
     )
     _warn(received, findings)
-    statistics, means = _cleaned(received, findings)
+    statistics, means = _cleaned(received, findings, blocks)
     return Screened(
         statistics, blocks if means is None else means.removed_from_blocks(blocks), received, means, findings
     )
@@ -108,12 +109,15 @@ def _warn(statistics: Statistics, findings: Findings) -> None:
         emit(warning)
 
 
-def _cleaned(statistics: Statistics, findings: Findings) -> tuple[Statistics, Means | None]:
+def _cleaned(
+    statistics: Statistics, findings: Findings, blocks: Blocks | None = None
+) -> tuple[Statistics, Means | None]:
     """The statistics without data at the wrong level and without the channels' means, and those means."""
     moments = moments_of(statistics)
     if has_values(moments.first) and not findings.has_means.any():
         return statistics._of_slots(findings.data_mismatch, moments.slot_sum), None
     means = Means.of(statistics, findings.has_means)
+    means = means if blocks is None else means.reweighted(blocks, findings.has_means)
     statistics, slot_sum = means.removed_from_statistics(statistics)
     # The means cannot be taken out of the data, whose symbols are unknown, so the data are left out of R_all.
     return statistics._of_slots(findings.data_mismatch | findings.has_means, slot_sum), means
