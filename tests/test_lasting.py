@@ -155,7 +155,7 @@ def test_a_standing_user_beside_a_strong_standing_interferer(decibels, apart):
 
 def test_contamination_that_lasts_with_the_schedule_is_not_predicted():
     scenario = tg.Scenario.paper(antennas=8, users=6, schedule_repeats=12, gain_db=15.0, data_samples=0)
-    test = recorded(scenario, 900, doppler=0.1)
+    test = recorded(scenario, 900, doppler=0.02)
     estimate = tg.TrackingFilter().posterior(test.blocks, scenario.covariances)
     assert tg.nmse(estimate, test.channel).mean() < error_of(scenario.covariances, test).mean()
     assert stated_over_true(estimate, test).mean() > 0.75
