@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .._stored import Stored
 from ..core.arguments import as_tensor, check_type, complex_dtype, whole
 from ..core.arrays import AntennaLayout
+from ..core.tracing import Module
 from ..linalg.checks import finite
 from ..linalg.parts import part_size
 from ..ofdm import ChannelEstimator, Estimate
@@ -26,7 +26,7 @@ from .transmitter import checked_grants, for_each, pilots_of
 ROUNDS, ITERATIONS = 8, 12
 
 
-class PUSCHReceiver(Stored, nn.Module):
+class PUSCHReceiver(Stored, Module):
     """Decodes the grants of a slot: ``(received, grants, slot, spacing, earlier=None) -> Reception``.
 
     It needs no training, true statistics or noise level, and keeps no state. Users who share no element are separate
@@ -88,11 +88,6 @@ class PUSCHReceiver(Stored, nn.Module):
         *,
         estimate: Estimate | None = None,
     ) -> Reception:
-        # The sizes and the rounds inside depend on the signals, which torch.compile cannot trace.
-        run = torch.compiler.disable(self._receive) if torch.compiler.is_compiling() else self._receive
-        return run(received, grants, slot, spacing, earlier, estimate)
-
-    def _receive(self, received: Any, grants: Any, slot: Any, spacing: float, earlier: Any, estimate: Any) -> Reception:
         received, grants = self._checked(received), checked_grants(grants)
         batch, width = received.shape[:-3], received.shape[-1] // BLOCK
         slot = list(slot) if isinstance(slot, Iterator) else slot

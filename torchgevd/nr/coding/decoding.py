@@ -63,7 +63,7 @@ class Decoding:
         heard = self._word(soft.reshape(-1, self.buffer)[self._open])
         if not self._messages:
             self._steps = ldpc.layers(self.segments.graph, self._rows(heard), heard.device)
-            self._messages = [heard.new_zeros(()).expand(*checks.shape, heard.shape[1]) for checks in self._steps]
+            self._messages = [heard.new_zeros(()).expand(len(heard), *checks.shape) for checks in self._steps]
         belief = heard.clone() if self._extrinsic is None else heard + self._extrinsic
         self._extrinsic = None
         for iteration in range(1, iterations + 1):
@@ -75,7 +75,7 @@ class Decoding:
             moving = failing & (self._doubt[self._open] < (1 - PROGRESS) * before)
             if not failing.all():
                 self._keep(failing)
-                heard, belief = heard[:, failing], belief[:, failing]
+                heard, belief = heard[failing], belief[failing]
             if not len(self._open) or (patience is not None and iteration >= patience and not moving.any()):
                 break
         self._extrinsic = belief - heard
@@ -88,7 +88,7 @@ class Decoding:
             words = ldpc.encode(self.segments.graph, self._decisions[self._passed])[:, place]
             llr[self._passed] = words.to(llr.dtype).mul_(4 * CERTAIN).sub_(2 * CERTAIN)
         if self._extrinsic is not None:
-            llr[self._open] = -2 * self._extrinsic[place].T
+            llr[self._open] = -self._extrinsic[:, place]
         return llr.view(-1, self.segments.blocks * self.buffer)
 
     def result(self) -> tuple[Tensor, Tensor]:
@@ -104,20 +104,22 @@ class Decoding:
         """Buffers ``(blocks, buffer)`` as the beliefs of `ldpc.sweep`."""
         graph = self.segments.graph
         start = ldpc.PUNCTURED * graph.lifting
-        word = pad((soft * -0.5).T, (0, 0, start, graph.nodes + 1 - start - self.buffer)).contiguous()
-        word[self.segments.length : graph.systematic * graph.lifting] = word[-1] = KNOWN
+        word = pad(-soft, (start, graph.nodes + 1 - start - self.buffer))
+        word[:, self.segments.length : graph.systematic * graph.lifting] = word[:, -1] = KNOWN
         return word
 
     def _rows(self, word: Tensor) -> tuple[int, ...]:
         """The rows of the base graph that count. One whose own parity bits were not heard would send nothing."""
         graph = self.segments.graph
-        heard = word.detach()[graph.systematic * graph.lifting : -1].view(graph.rows, -1).abs().amax(1).tolist()
+        heard = (
+            word.detach()[:, graph.systematic * graph.lifting : -1].abs().amax(0).view(graph.rows, -1).amax(1).tolist()
+        )
         return tuple(row for row in range(graph.rows) if row < ldpc.CORE or heard[row])
 
     def _decide(self, belief: Tensor) -> Tensor:
         """Take the open blocks' decisions, and tell which of them stay open."""
         segments = self.segments
-        message = belief[: segments.length].T.contiguous()
+        message = belief[:, : segments.length]
         size, bits = message.abs(), message < 0
         self._decisions[self._open] = bits.to(torch.uint8)
         self._heard[self._open] = heard = size.amin(1) > UNHEARD
@@ -125,7 +127,7 @@ class Decoding:
         if passed.any():
             passed &= ldpc.satisfies_core(segments.graph, (belief < 0).to(torch.uint8))
         self._passed[self._open] = passed
-        self._doubt[self._open] = size.clamp_(max=CERTAIN).mul_(-2).sigmoid_().mean(1) * ~passed
+        self._doubt[self._open] = size.clamp_(max=CERTAIN).neg_().sigmoid_().mean(1) * ~passed
         return ~passed
 
     def _keep(self, kept: Tensor) -> None:
@@ -133,8 +135,8 @@ class Decoding:
         if kept.all():
             return
         index = kept.nonzero()[:, 0]
-        self._open, self._messages = self._open[index], [x[..., index] for x in self._messages]
-        self._extrinsic = None if self._extrinsic is None else self._extrinsic[:, index]
+        self._open, self._messages = self._open[index], [x[index] for x in self._messages]
+        self._extrinsic = None if self._extrinsic is None else self._extrinsic[index]
 
 
 def decode(code: Code, soft: Tensor, iterations: int) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """The LDPC codes of TS 38.212, clause 5.3.2: their graphs, the encoder and layered belief propagation.
 
-A word is ``(nodes + 1, B)``. The ``B`` code blocks are its last axis, so that a gather copies whole rows. Its last
-node is a spare one that is known to be 0, with which checks of unequal degree are filled up.
+The words of ``B`` code blocks are ``(B, nodes + 1)``. The last node is a spare one that is known to be 0, with which
+checks of unequal degree are filled up.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .constants import remembered
 
@@ -82,8 +83,8 @@ def layers(graph: Graph, rows: tuple[int, ...], device: torch.device) -> list[Te
 
 
 @remembered
-def _core_and_extension(graph: Graph, device: torch.device) -> tuple[Tensor, Tensor, int]:
-    """The `_checks` of the core and of the other rows, and the shift of the first parity column in the core's sum."""
+def _core_and_extension(graph: Graph, device: torch.device) -> tuple[Tensor, list[Tensor], int]:
+    """The core's `_checks`, the other rows' `layers`, and the shift of the first parity column in the core's sum."""
     shifts = [
         int(x)
         for row in range(CORE)
@@ -91,53 +92,61 @@ def _core_and_extension(graph: Graph, device: torch.device) -> tuple[Tensor, Ten
         if column == graph.systematic
     ]
     unpaired = next(shift for shift in shifts if shifts.count(shift) % 2)
-    return _checks(graph, range(CORE)).to(device), _checks(graph, range(CORE, graph.rows)).to(device), unpaired
+    return _checks(graph, range(CORE)).to(device), layers(graph, tuple(range(CORE, graph.rows)), device), unpaired
 
 
-def _parity(word: Tensor, checks: Tensor) -> Tensor:
-    return word.index_select(0, checks.flatten()).unflatten(0, checks.shape).sum(0, dtype=torch.uint8) & 1
+def _gathered(words: Tensor, checks: Tensor) -> Tensor:
+    """The nodes of each check, ``(B, degree, checks)``."""
+    return words.gather(1, checks.view(1, -1).expand(len(words), -1)).unflatten(1, checks.shape)
+
+
+def _parity(words: Tensor, checks: Tensor) -> Tensor:
+    return _gathered(words, checks).sum(1, dtype=torch.uint8) & 1
 
 
 def encode(graph: Graph, bits: Tensor) -> Tensor:
-    """The words ``(B, nodes)``, as uint8, of messages ``(B, K')`` that are filled up with zeros."""
+    """The words, as uint8, of messages ``(B, K')`` that are filled up with zeros."""
     (core, extension, shift), z = _core_and_extension(graph, bits.device), graph.lifting
-    word = bits.new_zeros(graph.nodes + 1, len(bits), dtype=torch.uint8)
-    word[: bits.shape[1]] = bits.T
-    parity = word[graph.systematic * z : -1].unflatten(0, (-1, z))
+    words = bits.new_zeros(len(bits), graph.nodes + 1, dtype=torch.uint8)
+    words[:, : bits.shape[1]] = bits
+    parity = words[:, graph.systematic * z : -1].unflatten(1, (-1, z))
     # In the sum of the core's rows, all parity columns but the first cancel. Each row then gives the next column.
-    parity[0] = (_parity(word, core).unflatten(0, (CORE, z)).sum(0) & 1).roll(shift, 0)
+    parity[:, 0] = (_parity(words, core).unflatten(1, (CORE, z)).sum(1) & 1).roll(shift, 1)
     for row in range(CORE - 1):
-        parity[row + 1] = _parity(word, core[:, row * z : (row + 1) * z])
-    parity[CORE:] = _parity(word, extension).unflatten(0, (-1, z))
-    return word[:-1].T
+        parity[:, row + 1] = _parity(words, core[:, row * z : (row + 1) * z].contiguous())
+    parity[:, CORE:] = torch.cat([_parity(words, checks) for checks in extension], 1).unflatten(1, (-1, z))
+    return words
 
 
-def satisfies_core(graph: Graph, word: Tensor) -> Tensor:
-    """Whether each block of a uint8 ``word`` passes the checks of the core, which cover all of its message."""
-    return _parity(word, _core_and_extension(graph, word.device)[0]).amax(0) == 0
+def satisfies_core(graph: Graph, words: Tensor) -> Tensor:
+    """Whether each of the uint8 ``words`` passes the checks of the core, which cover all of its message."""
+    return _parity(words, _core_and_extension(graph, words.device)[0]).amax(1) == 0
 
 
 def sweep(belief: Tensor, messages: list[Tensor], steps: list[Tensor]) -> None:
     """One iteration of layered belief propagation, in place. It can be differentiated.
 
-    ``belief`` is a word of halves of ``ln P(0) / P(1)``. ``messages`` has the checks' last LLRs ``(degree, checks, B)``
-    for each of the ``steps``. With ``t = tanh(belief - message / 2)``, a check sends ``2 atanh(Π t)``, where the
-    product runs over its other nodes.
+    ``belief`` holds words of ``ln P(0) / P(1)``, and ``messages`` the checks' last LLRs ``(B, degree, checks)`` for
+    each of the ``steps``. With ``t = tanh((belief - message) / 2)``, a check sends ``2 atanh(Π t)``, where the product
+    runs over its other nodes.
 
     Reference:
         D. E. Hocevar, "A reduced complexity decoder architecture via layered decoding of LDPC codes", 2004.
     """
     for step, checks in enumerate(steps):
-        nodes = checks.flatten()
-        heard = belief.index_select(0, nodes).unflatten(0, checks.shape).sub_(messages[step], alpha=0.5)
-        messages[step] = _replies(heard.tanh())
-        belief.index_copy_(0, nodes, heard.add_(messages[step], alpha=0.5).flatten(0, 1))
+        nodes = checks.view(1, -1).expand(len(belief), -1)
+        # The gradient of a gather keeps its input, which the scatter would overwrite.
+        heard = belief[:, checks] if belief.requires_grad else belief.gather(1, nodes).view(-1, *checks.shape)
+        messages[step] = _replies(heard.sub_(messages[step]))
+        belief.scatter_(1, nodes, (heard + messages[step]).flatten(1))
 
 
-def _replies(t: Tensor) -> Tensor:
-    if t.requires_grad:  # Dividing a node's own factor out is faster, but has no gradient where that is 0.
-        one = torch.ones_like(t[:1])
-        before, after = (torch.cat([one, x[:-1]]).cumprod(0) for x in (t, t.flip(0)))
-        return 2 * torch.atanh(SURE * before * after.flip(0))
-    product = t.add_(TINY).prod(0).mul_(SURE)
-    return (t + product).div_(t.sub_(product)).log_().nan_to_num_(0.0, 0.0, 0.0)
+def _replies(heard: Tensor) -> Tensor:
+    """The checks' messages. The second form is the same by ``t = 2 σ(heard) - 1``, and takes a third of the time."""
+    if heard.requires_grad:  # Dividing a node's own factor out has no gradient where that factor is 0.
+        t = (heard / 2).tanh()
+        before, after = (pad(x[:, :-1], (0, 0, 1, 0), value=1.0).cumprod(1) for x in (t, t.flip(1)))
+        return 2 * torch.atanh(SURE * before * after.flip(1))
+    halves = heard.sigmoid().sub_(0.5).add_(TINY)
+    product = halves.prod(1, keepdim=True).mul_(SURE * 2 ** (heard.shape[1] - 2))
+    return torch.div(product, halves, out=halves).add_(0.5).logit_()

@@ -13,7 +13,7 @@ from ...ofdm.data_aided import Loop
 from ...ofdm.detection.equalizer import Matched, equalize, match
 from ...ofdm.grid import fold
 from ..coding.decoding import CERTAIN
-from .other_cells import with_other_cells
+from .other_cells import NO_SEARCH, with_other_cells
 from .patches import Patch
 from .rough import WINDOW, rough_fit
 from .symbols import Likelihood
@@ -54,12 +54,14 @@ class Detection:
         received = patch.grid.received
         self.llr = [received.real.new_zeros(len(received), x.bits.stop - x.bits.start) for x in patch.members]
         self.heard = torch.view_as_real(received.detach()).flatten(1).abs().amax(1) > 0
+        self._white = torch.zeros_like(self.heard)  # Where the first pass leaves only noise, no cell is searched for.
         self._loop: Loop | None = None
         self._items = self.heard.nonzero()[:, 0]  # These slots are in the loop.
 
     def rough(self, needed: Sequence[Tensor]) -> list[Tensor]:
         """The first pass. Tells for each member on which slots it has a chance at the ``needed`` bits in a symbol."""
         grid, fit = self.patch.grid, rough_fit(self.patch.grid)
+        self._white = fit.white
         used = fold(self.patch.footprints.any(1), WINDOW).sum(-1)
         capacity = (torch.log2(1 + fit.sinr().clamp(min=0) / GAP) * used).sum(-1) / used.sum(-1)
         chances = [
@@ -69,7 +71,7 @@ class Detection:
         items = torch.stack(chances).any(0).nonzero()[:, 0]
         if len(items):
             grid, fit = _some(grid, items), fit.select(items)
-            symbols, channel = self.patch.symbols(grid), fit.channel(grid.subcarriers)
+            symbols, channel = self.patch.symbols(grid), fit.channel()
             weighted = (channel.conj() * reciprocal(fit.noise).view(-1, 1, 1, 1, 1, 1)).movedim(2, 0)
             gram, signal = (
                 torch.stack([(h * x).sum(-3) for h in weighted]) for x in (channel.movedim(2, 0), grid.received)
@@ -151,6 +153,7 @@ class Detection:
             grid = grid.map_fields(lambda x, _: x.transpose(0, 1))
         if self.slots is not None:
             numbers = np.array(self.slots)[self._items.tolist()].reshape(grid.received.shape[:2])
+            numbers[self._white[self._items].view(numbers.shape).all(1).cpu().numpy()] = NO_SEARCH
             grid = with_other_cells(grid, numbers, self.patch.place[1].start, self.patch.first_resource_block)
         return Loop(self.estimator.solve(grid), grid, self.patch.symbols(grid))
 

@@ -9,6 +9,8 @@ from ...ofdm import Grid
 from ...signals.numerology import SYMBOLS
 from ..search import NeighborSearch
 
+NO_SEARCH = -1  # A station with this in place of its slots' numbers is left out.
+
 
 def with_other_cells(grid: Grid, slots: np.ndarray, first_symbol: int, first_resource_block: int = 0) -> Grid:
     """``grid`` with the pilots that are heard as its ``neighbors``. The numbers ``slots`` broadcast to ``(..., T)``."""
@@ -16,6 +18,9 @@ def with_other_cells(grid: Grid, slots: np.ndarray, first_symbol: int, first_res
     symbols, slots = slice(first_symbol, first_symbol + grid.symbols), np.broadcast_to(slots, (*batch, len(grid)))
     found = []
     for index in np.ndindex(*batch):
+        if NO_SEARCH in slots[index]:
+            found.append(grid.pilots.new_zeros(0, len(grid), grid.symbols, grid.subcarriers))
+            continue
         station = grid._with(time=None, noise=None).map_fields(
             lambda x, _: pad(x[index], (0, 0, symbols.start, SYMBOLS - symbols.stop))  # noqa: B023
         )
