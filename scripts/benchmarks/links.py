@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import torchgevd as tg
 from torchgevd.cli.link_figures import draw_curve
+from torchgevd.core.constellations import draw_normal
 from torchgevd.lightning import BlockErrors
 from torchgevd.simulation.dataset import seeded
 from torchgevd.sionna import CellularLink, NeuralRxLink, PUSCHReceiver
@@ -157,25 +158,51 @@ def _rates(link, names, snr, drops):
     return (wrong / (drops * link.blocks)).tolist()
 
 
+def _of_link(link, snr, drops=16):
+    """A link's transmitter and array, its noise, and what was received and sent in each drop."""
+    no = link.no(snr)
+    return (
+        link.transmitter(),
+        link.array,
+        no,
+        [(x.received(no), x.bits) for x in (draw(link, run) for run in range(drops))],
+    )
+
+
+def _flat(resource_blocks, table, mcs, snr, batch, calls=4):
+    """The same for one user with 4 antennas, and a flat Rayleigh channel in each slot."""
+    from sionna.phy import config, nr
+
+    config.seed, user, no = 0, nr.PUSCHConfig(), 10 ** (-snr / 10)
+    user.carrier.n_size_grid, user.carrier.subcarrier_spacing = resource_blocks, 30
+    user.tb.mcs_table, user.tb.mcs_index = table, mcs
+    transmitter, generator, slots = nr.PUSCHTransmitter(user), seeded(0, 0), []
+    for sent, bits in (transmitter(batch) for _ in range(calls)):
+        signal = draw_normal((batch, 1, 4, 1, 1), generator) * sent
+        slots.append((signal + no**0.5 * draw_normal(signal.shape, generator), bits))
+    return transmitter, None, no, slots
+
+
 def speed() -> None:
-    """The time of a slot, over that of Sionna's default receiver, near 10% block errors."""
+    """The time of a call, over that of Sionna's default receiver."""
     from sionna.phy import nr
 
     header("Link", "Block errors", "torchgevd", "Sionna's default", "Ratio")
     panel = CellularLink(tg.PlanarArray(4, 4, 2), resource_blocks=24)
-    for label, link, snr in (
-        ("Three cells, 32 ports, 24 resource blocks, 4 dB", panel, 4),
-        ("Three cells, 32 ports, 24 resource blocks, 5.5 dB", panel, 5.5),
-        ("NVIDIA's, 1 dB", NeuralRxLink(), 1),
+    for label, make, *settings in (
+        ("NVIDIA's, 1 dB", _of_link, NeuralRxLink(), 1),
+        ("Three cells, 32 ports, 24 resource blocks, 4 dB", _of_link, panel, 4),
+        ("The same at 5.5 dB", _of_link, panel, 5.5),
+        ("64 slots of 4 resource blocks, 4 antennas, MCS 14, 4 dB", _flat, 4, 1, 14, 4, 64),
+        ("The same at 10 dB", _flat, 4, 1, 14, 10, 64),
+        ("A clean slot of 273 resource blocks, 256-QAM, 4 antennas", _flat, 273, 2, 27, 40, 1),
     ):
-        receivers = PUSCHReceiver(link.transmitter(), link.array), nr.PUSCHReceiver(link.transmitter())
-        seconds, wrong, drops = torch.zeros(2), 0, 16
-        for run in (0, *range(drops)):  # The first call builds what later calls reuse.
-            drop, found, times = draw(link, run), [], []
+        transmitter, array, no, calls = make(*settings)
+        receivers, times, wrong = (PUSCHReceiver(transmitter, array), nr.PUSCHReceiver(transmitter)), [], []
+        for received, bits in (calls[0], *calls):  # The first call builds what later calls reuse.
             for receiver in receivers:
                 start = time.process_time()
-                found.append(receiver(drop.received(link.no(snr)), link.no(snr)))
+                wrong.append(float((receiver(received, no) != bits).any(-1).float().mean()))
                 times.append(time.process_time() - start)
-            seconds = seconds * (run > 0) + torch.tensor(times) / drops
-            wrong = wrong * (run > 0) + (found[0] != drop.bits).any(-1).float().mean() / drops
-        row(label, f"{wrong:.2f}", *(f"{x:.2f} s" for x in seconds), f"{seconds[0] / seconds[1]:.1f}")
+        seconds, rates = (torch.tensor(x[2:]).view(-1, 2).mean(0) for x in (times, wrong))
+        row(label, f"{rates[0]:.2f}", *(f"{x:.2f} s" for x in seconds), f"{seconds[0] / seconds[1]:.2f}")

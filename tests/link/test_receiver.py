@@ -171,3 +171,38 @@ def test_it_finds_the_neighbours_in_any_slot():
     ]
     found, blind = ((estimate - channel[0, 0, :, 0, :, None]).abs().square().mean() for estimate in estimates)
     assert found < blind / 2
+
+
+def test_it_follows_a_new_slot_number():
+    first, later = (transmitter(change=lambda user, n=n: setattr(user.carrier, "slot_number", n)) for n in (0, 7))
+    x, bits = later(2)
+    y = through(x, 0.01)[0]
+    for name, value in (("transmitter", later), ("slot_number", 7), ("resource_grid", later.resource_grid)):
+        receiver = PUSCHReceiver(first)
+        setattr(receiver, name, value)
+        assert torch.equal(receiver(y), bits) and not list(receiver.state_dict())
+    receiver.channel_estimator.resource_grid = [later.resource_grid, first.resource_grid]
+    x, sent = first(2)
+    assert torch.equal(receiver(torch.stack([y[0], through(x, 0.01)[0][1]])), torch.stack([bits[0], sent[1]]))
+    receiver.resource_grid = transmitter(change=data_beside_pilots).resource_grid
+    with pytest.raises(ValueError, match="transmitter assigned"):
+        receiver(y)
+
+
+def test_the_state_of_a_receiver_with_its_own_search_still_loads():
+    PUSCHReceiver(transmitter()).load_state_dict({"_search._extra_state": tg.nr.NeighborSearch().get_extra_state()})
+
+
+def test_the_estimator_searches_for_other_cells_unless_told_not_to():
+    def change(cell):
+        def apply(user):
+            user.carrier.n_cell_id, user.carrier.slot_number = cell, 7
+            mini_slot(user)
+
+        return apply
+
+    own, other = (transmitter(blocks=6, change=change(cell)) for cell in (1, 2))
+    y, channel = through(torch.cat([own(1)[0], 3 * other(1)[0]], 1), 0.01, 2)
+    estimates = (tg.sionna.ChannelEstimator(own.resource_grid, **x)(y)[0] for x in ({}, {"neighbors": False}))
+    found, blind = ((x[0, 0, :, 0, 0] - channel[0, 0, :, 0, :, None]).abs().square().mean() for x in estimates)
+    assert found < blind / 2

@@ -63,10 +63,10 @@ class Detection:
         grid, fit = self.patch.grid, rough_fit(self.patch.grid)
         self._white = fit.white
         used = fold(self.patch.footprints.any(1), WINDOW).sum(-1)
-        capacity = (torch.log2(1 + fit.sinr().clamp(min=0) / GAP) * used).sum(-1) / used.sum(-1)
+        capacity, share = torch.log2(1 + fit.sinr().clamp(min=0) / GAP), used / used.sum(-1, keepdim=True)
         chances = [
-            self.heard & served & (capacity[:, member.layers].mean(1) > bits)
-            for member, served, bits in zip(self.patch.members, self.served, needed, strict=True)
+            self.heard & served & ((capacity.clamp(max=x.bits_per_symbol) * share)[:, x.layers].sum(-1).mean(1) > bits)
+            for x, served, bits in zip(self.patch.members, self.served, needed, strict=True)
         ]
         items = torch.stack(chances).any(0).nonzero()[:, 0]
         if len(items):
@@ -155,7 +155,10 @@ class Detection:
             numbers = np.array(self.slots)[self._items.tolist()].reshape(grid.received.shape[:2])
             numbers[self._white[self._items].view(numbers.shape).all(1).cpu().numpy()] = NO_SEARCH
             grid = with_other_cells(grid, numbers, self.patch.place[1].start, self.patch.first_resource_block)
-        return Loop(self.estimator.solve(grid), grid, self.patch.symbols(grid))
+        # In white noise, a covariance for each subcarrier would add nothing to the one for the band.
+        plain = bool(self._white[self._items].float().mean() > 0.5)
+        estimator = ChannelEstimator(self.estimator.covariance.array, fast=True) if plain else self.estimator
+        return Loop(estimator.solve(grid), grid, self.patch.symbols(grid))
 
 
 def _some(grid: Grid, items: Tensor) -> Grid:

@@ -1,0 +1,167 @@
+"""The PUSCH receiver on grants of its own, with no Sionna."""
+
+import random
+
+import pytest
+import torch
+
+import torchgevd as tg
+from tests.support import assert_close, normal, seed
+from torchgevd.linalg.parts import parts_of_at_most
+from torchgevd.nr import Grant, PUSCHReceiver
+from torchgevd.signals.numerology import symbol_time
+
+SPACING = 30e3
+pytestmark = pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
+
+
+def link(grants, width, no, antennas=4, batch=(), slot=3, delay=0.0, offset=0.0, draw=0):
+    """The grants' bits, what is received through flat channels, and those channels."""
+    bits = [torch.randint(2, (*batch, x.size), generator=seed(k)).float() for k, x in enumerate(grants)]
+    sent = tg.nr.transmit(grants, bits, width, slot)
+    turns = offset * symbol_time(SPACING) * torch.arange(14)[:, None] - delay * SPACING * torch.arange(12 * width)
+    channel = normal(*sent.shape[:-2], antennas, 1, 1, generator=seed(draw), dtype=sent.dtype)
+    channel = channel / channel.abs().square().mean(-3, keepdim=True).sqrt() * torch.exp(2j * torch.pi * turns)
+    signal = (channel * sent[..., None, :, :]).sum(-4)
+    return bits, signal + no**0.5 * normal(*signal.shape, generator=seed(draw + 100), dtype=sent.dtype), channel
+
+
+def decoded(reception, bits):
+    return [
+        bool(ok.all()) and torch.equal(x, y)
+        for ok, x, y in zip(reception.crc_status, reception.bits, bits, strict=True)
+    ]
+
+
+MIXED = [
+    Grant(rnti=1, allocation=range(3), mcs=20, mcs_table=2, ports=(0, 1), additional_position=1),
+    Grant(rnti=2, allocation=range(2, 4), mcs=0, ports=(2,), additional_position=1, data_id=9),
+    Grant(rnti=3, allocation=[4], second_hop=7, mcs=12, transform_precoding=True, n_id=40),
+    Grant(rnti=4, allocation=[5, 8], mcs=9, config_type=2, cdm_groups_without_data=1, symbol_allocation=(0, 8)),
+    Grant(rnti=5, allocation=[5, 6], mcs=3, mcs_table=3, mapping_type="B", symbol_allocation=(9, 4), n_scid=1),
+]
+
+
+@pytest.mark.parametrize("options", [{}, {"early_stop": False, "rounds": 2, "iterations": 3}])
+def test_each_user_has_its_own_grant(options):
+    bits, received, channel = link(MIXED, 9, 1e-3)
+    reception = PUSCHReceiver(**options)(received, MIXED, 3, SPACING)
+    assert all(decoded(reception, bits))
+    if options:
+        inside = torch.stack([x.hops(9).any(0) for x in MIXED for _ in range(x.layers)])[:, None]
+        assert tg.ofdm.nmse(reception.estimate.channel, (channel * inside)[None]).max() < 2e-3
+        assert [x.shape for x in reception.symbols] == [
+            (x.layers, x.coded_bits // x.layers // x.bits_per_symbol) for x in MIXED
+        ]
+        assert_close(torch.cat(reception.evm) ** 2 * torch.cat(reception.sinr), torch.ones(6), 0.4)
+
+
+@pytest.mark.parametrize("number", [*range(3), *(pytest.param(x, marks=pytest.mark.slow) for x in range(3, 60))])
+def test_random_grants_come_through(number):
+    choose, grants = random.Random(number), []
+    while len(grants) < 2:
+        start, first, precoded = choose.randrange(3), choose.choice([0, 0, 1, 5]), choose.random() < 0.3
+        settings = {"mcs": choose.randrange(27), "mcs_table": choose.choice([1, 2, 3]), "n_id": choose.randrange(1008)}
+        settings |= {"config_type": choose.choice([1, 2]), "length": choose.choice([1, 1, 2])}
+        settings |= {"mapping_type": choose.choice("AB"), "symbol_allocation": (first, choose.randint(4, 14 - first))}
+        settings |= {"ports": choose.sample(range(4), choose.choice([1, 2])), "transform_precoding": precoded}
+        settings |= {
+            "second_hop": choose.choice([None, None, 6 * len(grants) + 3]),
+            "additional_position": choose.randrange(3),
+        }
+        blocks = range(6 * len(grants) + start, 6 * len(grants) + start + choose.randint(1, 3))
+        try:
+            grant = Grant(rnti=choose.randrange(2**16), allocation=blocks, **settings)
+        except ValueError:
+            continue
+        grants += [grant] * (grant.size + 24 < 0.93 * grant.coded_bits)
+    bits, received, _ = link(grants, 12, 3e-4, delay=choose.uniform(0, 1e-6), draw=number)
+    assert all(decoded(PUSCHReceiver()(received, grants, 3, SPACING), bits))
+
+
+@pytest.mark.parametrize("limit", [None, 2000])
+def test_retransmissions_add_up_until_the_block_passes(limit):
+    first = Grant(rnti=1, allocation=range(3), mcs=16, buffer_size=limit)
+    receiver, soft, passed = PUSCHReceiver(rounds=2), None, []
+    for slot, grant in enumerate([first, first.retransmission(2, mcs=29, allocation=range(4))]):
+        bits, received, _ = link([grant], 4, 0.7, 2, slot=slot, draw=slot)
+        alone, both = (receiver(received, [grant], slot, SPACING, earlier) for earlier in (None, soft))
+        passed, soft = passed + decoded(alone, bits) + decoded(both, bits), both.soft
+    assert passed == [False, False, False, True] and soft[0].shape == (3000 if limit else 50 * 128,)
+
+
+def test_a_batch_has_a_slot_number_for_each_item_and_may_hold_silence():
+    grants, slots = (
+        [Grant(rnti=1, allocation=range(2), mcs=9), Grant(rnti=2, allocation=range(2), mcs=9, ports=1)],
+        [4, 5, 19],
+    )
+    bits, received, _ = link(grants, 2, 0.05, batch=(2, 3), slot=slots)
+    received[0, 1], received[1, 2] = 0, normal(4, 14, 24, generator=seed(5), dtype=received.dtype)
+    with parts_of_at_most(4):
+        reception = PUSCHReceiver(rounds=2)(received, grants, slots, SPACING)
+    for found, passed, sent in zip(reception.bits, reception.crc_status, bits, strict=True):
+        assert passed.tolist() == [[True, False, True], [True, True, False]] and torch.equal(
+            found[passed], sent[passed]
+        )
+    assert reception.estimate.channel.shape == (2, 3, 1, 2, 4, 14, 24) and not reception.soft[0][0, 1].any()
+    assert reception.sinr[0][0, 1] == 0 and all(x.isfinite().all() for x in reception.evm + reception.delay)
+
+
+def test_only_the_slots_and_users_that_need_the_estimator_get_it(monkeypatch):
+    grants = [Grant(rnti=1, allocation=range(3), mcs=4), Grant(rnti=2, allocation=[3, 4], mcs=14)]
+    bits, received, _ = link(grants, 5, 0.01, batch=(3,), delay=1.5e-6)
+    jammer = normal(4, 1, 1, generator=seed(7), dtype=received.dtype) * normal(
+        14, 24, generator=seed(8), dtype=received.dtype
+    )
+    received[1, ..., 36:] += 3 * jammer
+    solve, solved = tg.ofdm.ChannelEstimator.solve, []
+    monkeypatch.setattr(tg.ofdm.ChannelEstimator, "solve", lambda self, grid: solved.append(grid) or solve(self, grid))
+    assert all(decoded(PUSCHReceiver()(received, grants, 3, SPACING), bits))
+    assert [x.received.shape for x in solved] == [(1, 1, 4, 14, 24)]
+
+
+def test_it_measures_the_sinr_the_evm_the_delay_and_the_offset():
+    grants = [Grant(rnti=1, allocation=range(4), mcs=9, additional_position=1)]
+    reception = PUSCHReceiver()(link(grants, 4, 0.04, delay=4e-7, offset=-300.0)[1], grants, 3, SPACING)
+    found = [float(x[0]) for x in (reception.sinr, reception.evm, reception.delay, reception.offset)]
+    assert found == pytest.approx([100, 0.1, 4e-7, -300], rel=0.12)
+
+
+def test_a_known_channel_takes_the_estimators_place():
+    grants = [Grant(rnti=1, allocation=[1], mcs=14, transform_precoding=True)]
+    bits, received, channel = link(grants, 2, 0.1, batch=(2,))
+    received[..., 2, :] = 0
+    truth = tg.ofdm.Estimate(channel[:, None], torch.zeros(1), 0.1 * torch.eye(4))
+    assert decoded(PUSCHReceiver()(received, grants, 3, SPACING, estimate=truth), bits) == [True]
+
+
+def test_the_soft_bits_have_a_gradient():
+    grants = [Grant(rnti=1, allocation=[0], mcs=4, transform_precoding=True)]
+    received = link(grants, 1, 1.0, 2)[1].to(torch.complex128).requires_grad_()
+    receiver = PUSCHReceiver(rounds=2, iterations=2, early_stop=False, neighbors=False)
+
+    def loss(y):
+        return receiver(y, grants, 3, SPACING).soft[0].sin().sum()
+
+    (gradient,), step = torch.autograd.grad(loss(received), received), 1e-6 * normal(2, 14, 12, generator=seed(2))
+    assert_close((gradient.conj() * step).real.sum(), (loss(received + step) - loss(received - step)) / 2, 0.05)
+
+
+def test_misuse_gets_an_error_with_its_cause():
+    grant, receiver = Grant(rnti=1, allocation=[1], mcs=4), PUSCHReceiver()
+    (bits,), y, _ = link([grant], 2, 0.1)
+    for call, words in (
+        (lambda: receiver(y.mT, [grant], 0, SPACING), "swapped"),
+        (lambda: receiver(y, grant, 0, SPACING), "list"),
+        (lambda: receiver(y[..., :12], [grant], 0, SPACING), "reaches resource block 1"),
+        (lambda: receiver(y, [grant], [0, 1], SPACING), "slot has 2"),
+        (lambda: receiver(y, [grant], 0, 30), "spacing"),
+        (lambda: receiver(y * torch.nan, [grant], 0, SPACING), "NaN|finite"),
+        (lambda: receiver(y, [grant], 0, SPACING, [None, None]), "earlier has 2"),
+        (lambda: receiver(y, [grant], 0, SPACING, [torch.zeros(7)]), "same transport block"),
+        (lambda: PUSCHReceiver(tg.LinearArray(8))(y, [grant], 0, SPACING), "same N"),
+        (lambda: tg.nr.transmit([grant], [bits[1:]], 2, 0), f"{grant.size}"),
+        (lambda: tg.nr.transmit([grant], [255 * bits], 2, 0), "bytes"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            call()
