@@ -6,8 +6,10 @@ import torch
 
 import torchgevd as tg
 from tests.support import seed
+from torchgevd.simulation.three_gpp import CARRIER as CARRIER
+from torchgevd.simulation.three_gpp import sionna_model
 
-CARRIER, BLOCK_RATE = 3.5e9, 1000.0
+BLOCK_RATE = 1000.0
 DECIBELS = torch.cat([torch.linspace(-5, 15, 5), torch.linspace(-15, 0, 15)])
 ARRAYS = {"line": tg.LinearArray(32), "panel": tg.PlanarArray(4, 4, 2)}
 KINDS = [(model, array, los) for model in ("UMa", "UMi") for array in ARRAYS for los in (False, True)]
@@ -22,19 +24,9 @@ def name_of(kind):
 def channel_model(model, array, users, drop, los=False, speed=0.0):
     """Sionna's uplink model with one drop of users in a sector, without path loss or shadowing."""
     from sionna.phy import config
-    from sionna.phy.channel import gen_single_sector_topology, tr38901
 
     config.seed = drop
-    polarizations, columns, rows = array.shape
-    ports = ("dual", "cross") if polarizations == 2 else ("single", "V")
-    station = tr38901.PanelArray(rows, columns, *ports, "38.901", CARRIER)
-    handset = tr38901.PanelArray(1, 1, "single", "V", "omni", CARRIER)
-    channel = getattr(tr38901, model)(CARRIER, "low", handset, station, "uplink", False, False)
-    topology = gen_single_sector_topology(
-        1, users, model.lower(), indoor_probability=0.0, min_ut_velocity=speed, max_ut_velocity=speed
-    )
-    channel.set_topology(*topology, los=los)
-    return channel
+    return sionna_model(model.lower(), array, users, los, speed)
 
 
 @cache

@@ -12,7 +12,7 @@ import torchgevd as tg
 from torchgevd.cli.link_figures import draw_curve
 from torchgevd.core.constellations import draw_normal
 from torchgevd.lightning import BlockErrors
-from torchgevd.simulation.dataset import seeded
+from torchgevd.simulation.settings import seeded
 from torchgevd.sionna import CellularLink, NeuralRxLink, PUSCHReceiver
 from torchgevd.sionna.baselines import make_receiver
 

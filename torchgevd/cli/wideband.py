@@ -19,7 +19,7 @@ from ..pipelines.settings import GridSettings, SampleSettings
 from ..simulation import WidebandScenario
 from . import specs
 
-SETTINGS = tuple(field.name for field in fields(WidebandScenario) if not field.name.startswith("_"))
+SETTINGS = tuple(field.name for field in fields(WidebandScenario) if field.repr)
 ESTIMATORS = ("ls", "likelihood", "angular")
 OPTIONS = {
     "fast": "give up some accuracy for several times the speed",

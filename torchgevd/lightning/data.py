@@ -14,7 +14,7 @@ from ..core.arguments import whole
 from ..core.memory import check_memory
 from ..model.sample import Sample
 from ..simulation import Replay, Scenario, WidebandReplay, WidebandScenario
-from ..simulation.dataset import seeded
+from ..simulation.settings import seeded
 from .sampler import NOTHING, RunSampler
 from .trials import Source, StationTrial, Trial
 

@@ -15,7 +15,7 @@ from ..filters.improved import ImprovedMMSEFilter
 from ..filters.least_squares import LeastSquaresFilter
 from ..filters.mmse import MMSEFilter
 from ..network import Deployment
-from ..simulation.dataset import seeded
+from ..simulation.settings import seeded
 from .base import BaseEvaluation, Scores
 from .data import TEST, TRAIN, EvaluationData, Trials
 from .results import Results

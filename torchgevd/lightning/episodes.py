@@ -14,8 +14,8 @@ from ..core.arguments import whole
 from ..core.arrays import Array, LinearArray, PlanarArray
 from ..model.blocks import Blocks
 from ..simulation import Scenario
-from ..simulation.dataset import seeded
 from ..simulation.geometry import uniform
+from ..simulation.settings import seeded
 from .sampler import RunSampler
 
 TEST_BLOCKS = 48

@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import Dataset
 
 from ..core.arguments import check_type, whole
-from ..simulation.dataset import seeded
+from ..simulation.settings import seeded
 from ..sionna.baselines import Receive, make_receiver
 from ..sionna.custom_link import CustomLink
 from ..sionna.links import Drop, Link

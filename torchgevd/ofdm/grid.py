@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.arguments import as_tensor, complex_dtype
+from ..core.arguments import as_tensor, checked_front_end, complex_dtype
 from ..core.values import Value
 from ..linalg.basics import ratio, safe_sqrt, squared
 from ..linalg.checks import finite
@@ -153,6 +153,18 @@ class Grid(Value):
         """The grid with ``function(field, its negative axis T)`` for each field that has slots. Nothing is checked."""
         fields = {name: (getattr(self, name), axis) for name, axis in _SLOT_AXES.items()}
         return self._with(**{name: function(x, axis) for name, (x, axis) in fields.items() if x is not None})
+
+    def through(self, front_end: Any) -> "Grid":
+        """The signals ``F y`` behind a linear ``front_end`` ``(..., M, N)``, such as an analog combiner.
+
+        A known ``noise`` becomes that of the front end's weakest direction, and so stays a lower bound.
+        """
+        matrix = checked_front_end(front_end, self.antennas, self.received.device, self.batch_shape)
+        received = matrix.to(self.received.dtype)[..., None, :, :] @ self.received.flatten(-2)
+        noise = self.noise
+        if noise is not None:
+            noise = noise * torch.linalg.eigvalsh((matrix @ matrix.mH).detach())[..., :1].clamp(min=0)
+        return self._with(received=received.unflatten(-1, self.received.shape[-2:]), noise=noise)
 
     def with_neighbors(self, pilots: Any) -> "Grid":
         """The same grid with these ``neighbors``. ``None``, or pilots of no user, leave it without."""

@@ -31,6 +31,12 @@ class Sample(NamedTuple):
         grid = self.grid.to(*args, **kwargs)
         return Sample(grid, self.channel.to(grid.received))
 
+    def through(self, front_end: Any) -> "Sample":
+        """The signals and the channels ``F h`` behind a linear ``front_end`` ``(..., M, N)``."""
+        grid = self.grid.through(front_end)
+        matrix = as_tensor("front_end", front_end).to(self.channel)[..., None, None, :, :]
+        return Sample(grid, (matrix @ self.channel.flatten(-2)).unflatten(-1, self.channel.shape[-2:]))
+
 
 def nmse(estimate: Tensor | Estimate, channel: Tensor) -> Tensor:
     """Each user's ``Σ |ĥ - h|² / Σ |h|²`` ``(..., K)`` over all slots, antennas and elements; 0 where ``h`` is zero.

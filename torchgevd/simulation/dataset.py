@@ -2,19 +2,13 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch.utils.data import Dataset
 
 from ..core.arguments import whole
 from ..model.sample import Sample
 from .scenario import Scenario
-
-
-def seeded(seed: int, *position: int) -> torch.Generator:
-    """A generator for the item at ``position``. All numbers are hashed, since a CPU generator keeps only 32 bits."""
-    state = np.random.SeedSequence(whole("seed", seed, 0), spawn_key=position).generate_state(1)
-    return torch.Generator().manual_seed(int(state[0]))
+from .settings import seeded
 
 
 class ScenarioDataset(Dataset[Sample]):

@@ -11,13 +11,14 @@ from torch.nn.functional import pad
 from ..core.arguments import as_tensor, complex_dtype, whole
 from ..core.arrays import Array
 from ..core.constellations import draw_normal
+from ..core.memory import check_memory
 from ..linalg.basics import combine, scale
 from ..linalg.checks import finite
 from ..linalg.first_order import is_tracked
 from ..linalg.spectrum import square_root
 from ..model.covariances import Covariances
 from ..model.sample import Sample
-from . import closed_form
+from . import closed_form, three_gpp
 from .cells import HexagonalCells
 from .fading import jakes
 from .geometry import uniform
@@ -26,13 +27,23 @@ from .settings import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink, checked_covariance
 
 CELL_SETTINGS = tuple(field.name for field in fields(HexagonalCells))
+THREE_GPP_SETTINGS = ("array", "users", "cells", "snr_db", "interference_db", "los", "carrier")
+
+
+def _levels(name: str, value: Any, count: int) -> Tensor:
+    """One level in dB, or one for each of ``count`` users, as ``(count,)``."""
+    levels = as_tensor(name, value).cpu()
+    if levels.is_complex() or levels.shape not in ((), (count,)) or not levels.isfinite().all():
+        raise ValueError(f"{name} is {value}; it needs one finite number, or one for each of the {count} users.")
+    return levels.double().expand(count)
 
 
 class Scenario:
     """Correlated Rayleigh or Rician channels, ``h = R^½ w + m e^{iφ}``, drawn independent in each block.
 
-    Build one from your own matrices, from a cellular layout with `paper`, or as one station's view of a network with
-    `Deployment.scenario`. Samples are differentiable in the covariances, powers, noise and codebook.
+    Build one from your own matrices, from a cellular layout with `paper`, from a drop with `three_gpp`, or as one
+    station's view of a network with `Deployment.scenario`.
+    Samples are differentiable in the covariances, powers, noise and codebook.
 
     Args:
         channel: ``R`` of this cell's users, without their powers, ``(K, N, N)``.
@@ -96,6 +107,52 @@ class Scenario:
         if "noise" in settings and (cells.jammer_db is not None or cells.noise_correlation):
             raise ValueError("noise is given beside jammer_db or noise_correlation; it needs to come alone.")
         return cls(**cells.draw(generator or torch.Generator().manual_seed(0)) | settings)
+
+    @classmethod
+    def three_gpp(
+        cls,
+        model: str,
+        *,
+        array: Array | None = None,
+        users: int = 4,
+        generator: torch.Generator | None = None,
+        cells: int = 3,
+        snr_db: Any = 0.0,
+        interference_db: Any = -3.0,
+        los: bool | None = None,
+        carrier: float = three_gpp.CARRIER,
+        **uplink: Any,
+    ) -> "Scenario":
+        """One drop of outdoor users under 3GPP TR 38.901, whose ``model`` is ``"umi"`` or ``"uma"``. It needs Sionna.
+
+        Each user's ``R`` is the sum over its rays, and its line of sight keeps its power. That of another cell's user
+        fades as one more ray. All users lie in the station's sector, and the levels stand in for path loss.
+
+        Args:
+            array: default: a line of 32.
+            users: ``K`` in each of the ``cells``.
+            generator: draws the drop; without one, it is always the same.
+            snr_db: of this cell's users at each antenna, with unit power and noise: one number or ``(K,)``.
+            interference_db: the other cells' users over the mean of ``snr_db``: one number or ``(J,)``.
+            los: whether the users have a line of sight. Default: drawn by their distance, as in the standard.
+            carrier: in Hz.
+            **uplink: as in the constructor.
+
+        Example:
+            >>> umi = tg.Scenario.three_gpp("umi", array=tg.PlanarArray(2, 2, 2), users=3, generator=generator)
+            >>> umi.sample(50, generator).interference.shape
+            torch.Size([50, 6, 8])
+        """
+        check_settings(uplink, THREE_GPP_SETTINGS + UPLINK_SETTINGS)
+        model, array = three_gpp.checked_model(model, los, carrier), three_gpp.checked_station(array, 32)
+        everyone, seed = whole("users", users, 1) * whole("cells", cells, 1), three_gpp.new_seed(generator)
+        own = _levels("snr_db", snr_db, users)
+        gain = 10 ** (torch.cat([own, own.mean() + _levels("interference_db", interference_db, everyone - users)]) / 20)
+        check_memory(5 * everyone * array.antennas**2, users=users, cells=cells, antennas=array.antennas)
+        rays = scale(gain[:, None], three_gpp.drop(model, array, everyone, seed, los, carrier).response)
+        direct, scattered, others = rays[:users, -1, 0], rays[:users, :-1].flatten(1, 2), rays[users:].flatten(1, 2)
+        channel, interference = (x.mT @ x.conj() for x in (scattered, others))
+        return cls(channel, interference, line_of_sight=direct if direct.any() else None, array=array, **uplink)
 
     def replace(self, **uplink: Any) -> "Scenario":
         """The same channels with other ``uplink`` settings, such as ``power`` or ``pilots``."""

@@ -3,9 +3,10 @@
 import inspect
 from typing import Any
 
+import numpy as np
 import torch
 
-from ..core.arguments import check_type
+from ..core.arguments import check_type, whole
 from .uplink import Uplink
 
 UPLINK_SETTINGS = tuple(inspect.getfullargspec(Uplink.__init__).kwonlyargs)
@@ -16,6 +17,12 @@ def check_settings(settings: dict[str, Any], known: tuple[str, ...]) -> None:
     for name in settings:
         if name not in known:
             raise ValueError(f"{name} is not a setting here; the settings are {', '.join(known)}.")
+
+
+def seeded(seed: int, *position: int) -> torch.Generator:
+    """A generator for the item at ``position``. All numbers are hashed, since a CPU generator keeps only 32 bits."""
+    state = np.random.SeedSequence(whole("seed", seed, 0), spawn_key=position).generate_state(1)
+    return torch.Generator().manual_seed(int(state[0]))
 
 
 def own_generator(generator: torch.Generator | None) -> torch.Generator:

@@ -9,24 +9,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.arguments import complex_dtype, one_of, whole
-from ..core.arrays import Array, LinearArray
+from ..core.arguments import as_tensor, complex_dtype, one_of, whole
 from ..core.memory import check_memory
+from ..linalg.basics import scale, squared
+from ..linalg.checks import finite
 from ..nr import dmrs
 from ..ofdm import Grid, Sample
 from ..signals.numerology import BLOCK, SPACINGS, SYMBOLS, checked_spacing, slots_per_frame, symbol_time
+from . import three_gpp
 from .geometry import uniform
-from .settings import own_generator
+from .settings import own_generator, seeded
+from .three_gpp import Rays
 
 RAYS = 10  # Each cluster has this many rays.
 CLUSTER_WIDTH = 0.2  # The rays of a cluster spread over this share of the clusters' own spread.
 SECTOR = math.radians(60)  # Users lie up to this far from broadside.
+PORTS = 12  # The DMRS has at most this many.
+SIZES = ("users", "resource_blocks")  # Given pilots set these.
 FRAME = 20  # The slots' numbers repeat after this many at 30 kHz, and here at a spacing that 5G NR does not have.
 
 
 def cell_pilots(cell: int, users: int, resource_blocks: int, slots: list[int], additional_position: int) -> Tensor:
     """The DMRS of a cell whose users take the ports in order. Past 4 it has two symbols, and past 8 it is of type 2."""
-    if whole("users", users, 1) > 12:
+    if whole("users", users, 1) > PORTS:
         raise ValueError(f"users is {users}; the DMRS of 5G NR has ports for 12 at most.")
     kind = 1 + (users > 8)
     layout: dict[str, Any] = {"config_type": kind, "length": 1 + (users > 4), "cdm_groups_without_data": kind + 1}
@@ -38,10 +43,16 @@ def slot_numbers(counts: Iterable[int], spacing: float) -> list[int]:
     return [count % (slots_per_frame(spacing) if spacing in SPACINGS else FRAME) for count in counts]
 
 
+def qpsk(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Random symbols of unit power, on the generator's device."""
+    points = torch.exp(0.5j * math.pi * (torch.arange(4, device=generator.device) + 0.5))
+    return points[torch.randint(4, shape, generator=generator, device=generator.device)]
+
+
 def with_data(pilots: Tensor, generator: torch.Generator) -> Tensor:
-    """``pilots`` with QPSK on all other symbols."""
-    quarters = torch.randint(4, pilots.shape, generator=generator, device=generator.device).to(pilots.device)
-    return torch.where((pilots != 0).any(-1, keepdim=True), pilots, torch.exp(0.5j * math.pi * (quarters + 0.5)))
+    """A cell's ``pilots`` ``(T, K, S, F)`` with QPSK on the symbols that hold none."""
+    has_pilots = (pilots != 0).any(-1, keepdim=True).any(-3, keepdim=True)
+    return torch.where(has_pilots, pilots, qpsk(pilots.shape, generator).to(pilots.device))
 
 
 @dataclass(frozen=True)
@@ -50,7 +61,7 @@ class WidebandScenario:
 
     The clusters stay for the scenario's life, and the rays' phases are drawn anew for each slot unless it is
     ``continuous``. The users of every cell take the DMRS ports in order, with their cell's scrambling, and send QPSK
-    on all other symbols. Each channel has unit power. For channels of 3GPP, use Sionna with `torchgevd.sionna`.
+    on all other symbols. Each channel has unit power. For channels of 3GPP, see `three_gpp`.
 
     Args:
         antennas: on a line, if no array is given.
@@ -70,6 +81,12 @@ class WidebandScenario:
         frequency_offset: the largest of the users' frequency offsets, in Hz.
         continuous: the rays keep turning from slot to slot, and the grid has its ``time``.
         slot_interval: with continuous channels, every this-many-th slot is received.
+        pilots: ``(K, S, F)`` in place of the DMRS, with their power; or ``(T, K, S, F)``, which the slots take in turn.
+            They set ``users`` and the band, and samples are differentiable in them. The other cells send them with a
+            scrambling of their own. A symbol that holds any pilot holds no data.
+        model: ``"umi"`` or ``"uma"`` for channels of 3GPP TR 38.901, which need Sionna.
+        los: with a model, whether the users have a line of sight. Default: drawn by their distance.
+        carrier: with a model, in Hz.
         generator: draws the clusters. Default: a fixed draw.
 
     Example:
@@ -95,16 +112,21 @@ class WidebandScenario:
     frequency_offset: float = 0.0
     continuous: bool = False
     slot_interval: int = 1
+    pilots: Any = field(default=None, repr=False)
+    model: str | None = None
+    los: bool | None = None
+    carrier: float = three_gpp.CARRIER
     generator: InitVar[torch.Generator | None] = None
     _seed: int = field(default=0, repr=False)
 
     def __post_init__(self, generator: torch.Generator | None) -> None:
-        array = LinearArray(self.antennas) if self.array is None else self.array
-        if not isinstance(array, Array):
-            raise ValueError(f"array is {array!r}; it needs a LinearArray or a PlanarArray.")
+        array = three_gpp.checked_station(self.array, self.antennas)
         vars(self).update(array=array, antennas=array.antennas)
         if generator is not None:
-            vars(self).update(_seed=int(torch.randint(2**62, (), generator=generator, device=generator.device)))
+            vars(self).update(_seed=three_gpp.new_seed(generator))
+        self._check_model()
+        if self.pilots is not None:
+            self._take_pilots()
         whole("users", self.users, 1), one_of("continuous", self.continuous, (False, True))
         if whole("slot_interval", self.slot_interval, 1) > 1 and not self.continuous:
             raise ValueError(f"slot_interval is {self.slot_interval}, which needs continuous=True.")
@@ -125,10 +147,26 @@ class WidebandScenario:
         self._check_size(1)
         self._pilots(0, [0])  # This refuses a DMRS that the standard does not have.
 
+    @classmethod
+    def three_gpp(cls, model: str, **settings: Any) -> "WidebandScenario":
+        """One drop of outdoor users under 3GPP TR 38.901, whose ``model`` is ``"umi"`` or ``"uma"``. It needs Sionna.
+
+        It takes the settings of the class, but for ``clusters``, ``spread`` and ``delay_spread``. All users lie in the
+        station's sector, and travel in random directions at the speed that gives ``doppler``.
+
+        Example:
+            >>> umi = tg.WidebandScenario.three_gpp("umi", array=tg.LinearArray(4), users=2, generator=generator)
+            >>> umi.sample(1, generator).grid
+            Grid(batch=(), T=1, N=4, K=2, S=14, F=288, spacing=30000)
+        """
+        return cls(model=three_gpp.checked_model(model, None, three_gpp.CARRIER), **settings)
+
     def replace(self, **settings: Any) -> "WidebandScenario":
         """The same draw of the clusters with some settings changed."""
         if "antennas" in settings:
             settings.setdefault("array", None)
+        if settings.get("pilots") is not None:  # New pilots bring their own sizes.
+            settings = {name: getattr(WidebandScenario, name) for name in SIZES} | settings
         return replace(self, **settings)
 
     def sample(
@@ -153,33 +191,76 @@ class WidebandScenario:
             counts = range(start * self.slot_interval, (start + slots) * self.slot_interval, self.slot_interval)
             time = torch.tensor(counts, dtype=torch.float64) * SYMBOLS * symbol_time(self.subcarrier_spacing)
         numbers = slot_numbers(counts, self.subcarrier_spacing)
-        shape = (slots, self.antennas, SYMBOLS, BLOCK * self.resource_blocks)
-        received = torch.randn(shape, dtype=dtype, **draw).cpu() * 10 ** (-self.snr_db / 20)
-        own = []
+        received = torch.randn((slots, self.antennas, *self._elements), dtype=dtype, **draw).cpu()
+        received *= 10 ** (-self.snr_db / 20)
+        pilots, own = [self._pilots(cell, numbers).to(dtype) for cell in range(self.cells)], []
         for cell in range(self.cells):
-            sent = with_data(self._pilots(cell, numbers).to(dtype), generator)
+            sent = with_data(pilots[cell], generator) * 10 ** (self.interference_db / 20 if cell else 0)
             for user in range(self.users):
                 channel = self._channel(cell, user, slots, time, generator, dtype)
-                received += channel * sent[:, user, None] * 10 ** (self.interference_db / 20 if cell else 0)
-                own += [] if cell else [channel]
-        pilots = self._pilots(0, numbers)
-        reserved = (pilots != 0).any(-1, keepdim=True).any(1).expand(-1, -1, shape[-1])
-        return Sample(Grid(received, pilots, self.subcarrier_spacing, reserved, time), torch.stack(own, 1))
+                received.addcmul_(channel, sent[:, user, None])
+                own += [] if cell else [channel.expand(received.shape)]
+        reserved = (pilots[0] != 0).any(-1, keepdim=True).any(1).expand(-1, -1, received.shape[-1])
+        return Sample(Grid(received, pilots[0], self.subcarrier_spacing, reserved, time), torch.stack(own, 1))
+
+    @property
+    def _elements(self) -> tuple[int, ...]:
+        """``(S, F)``."""
+        return (SYMBOLS, BLOCK * self.resource_blocks) if self.pilots is None else tuple(self.pilots.shape[-2:])
+
+    def _check_model(self) -> None:
+        unused = ("los", "carrier") if self.model is None else ("clusters", "spread", "delay_spread")
+        for name in unused:
+            if getattr(self, name) != getattr(WidebandScenario, name):
+                raise ValueError(f"{name} has no meaning with model={self.model!r}; leave it out.")
+        if self.model is not None:
+            vars(self).update(model=three_gpp.checked_model(self.model, self.los, self.carrier))
+
+    def _take_pilots(self) -> None:
+        """Check the given pilots, and take the sizes from them. A tensor is kept, so that it follows an optimiser."""
+        pilots = as_tensor("pilots", self.pilots)
+        if pilots.ndim not in (3, 4) or not finite("pilots", pilots).any():
+            raise ValueError(
+                f"pilots has shape {tuple(pilots.shape)}; it needs (K, S, F) or (T, K, S, F), and not only zeros."
+            )
+        if self.additional_position:
+            raise ValueError("additional_position has no meaning with pilots of your own; leave it out.")
+        sizes = dict(zip(SIZES, (pilots.shape[-3], math.ceil(pilots.shape[-1] / BLOCK)), strict=True))
+        for name, size in sizes.items():
+            if getattr(self, name) not in (size, getattr(WidebandScenario, name)):
+                raise ValueError(f"{name} is {getattr(self, name)}, and pilots {tuple(pilots.shape)} has {size}.")
+        vars(self).update(pilots=pilots, **sizes)
 
     def _check_size(self, slots: int) -> None:
-        elements = SYMBOLS * (BLOCK * whole("resource_blocks", self.resource_blocks, 1) + RAYS * self.clusters)
+        whole("resource_blocks", self.resource_blocks, 1)
+        symbols, subcarriers = self._elements
+        elements = symbols * (subcarriers + (RAYS * self.clusters if self.model is None else three_gpp.MOST_RAYS))
         sizes = {name: getattr(self, name) for name in ("antennas", "resource_blocks", "clusters")}
         check_memory(slots * elements * self.antennas * (self.users + 2), slots=slots, **sizes)
 
     def _pilots(self, cell: int, slots: list[int]) -> Tensor:
-        return cell_pilots(cell, self.users, self.resource_blocks, slots, self.additional_position)
+        """What the users of a ``cell`` send as pilots ``(T, K, S, F)``, in the slots of these numbers."""
+        if self.pilots is None:
+            return cell_pilots(cell, self.users, self.resource_blocks, slots, self.additional_position)
+        given = self.pilots.cpu().reshape(-1, *self.pilots.shape[-3:])
+        given = given[[number % len(given) for number in slots]]
+        scrambling = [qpsk((1, *self._elements), seeded(cell, number)) for number in slots]
+        return given * torch.stack(scrambling) if cell else given
 
-    def _channel(
-        self, cell: int, user: int, slots: int, starts: Tensor | None, generator: torch.Generator, dtype: torch.dtype
-    ) -> Tensor:
-        """One user's channel ``(T, N, S, F)``, in slots that begin at the times ``starts`` or else are independent."""
-        layout = torch.Generator().manual_seed(self._seed + 12 * cell + user)
+    def _paths(self, cell: int, user: int) -> tuple[Rays, Tensor, torch.Generator]:
+        """One user's rays with its timing offset, their Doppler shifts ``(C, R)``, and the generator of its layout."""
+        layout = torch.Generator().manual_seed(self._seed + max(PORTS, self.users) * cell + user)
         direction, timing, offset = 2 * torch.rand(3, dtype=torch.float64, generator=layout) - 1
+        if self.model is None:
+            rays = self._clusters(SECTOR * direction, layout)
+        else:
+            drop = three_gpp.drop(self.model, self.array, self.cells * self.users, self._seed, self.los, self.carrier)
+            rays = Rays(*(x[cell * self.users + user] for x in drop))
+        shift = self.doppler * rays.cosine + self.frequency_offset * offset
+        return rays._replace(delay=rays.delay + self.timing_offset * timing), shift, layout
+
+    def _clusters(self, direction: Tensor, layout: torch.Generator) -> Rays:
+        """Clusters about a ``direction``, with exponential delays and powers that fall with those."""
         delay = -torch.rand(self.clusters, dtype=torch.float64, generator=layout).log()
         delay[0] = 0
         centres = torch.randn(2, self.clusters, 1, dtype=torch.float64, generator=layout)
@@ -187,19 +268,24 @@ class WidebandScenario:
         azimuth, elevation = math.radians(self.spread) * (centres + CLUSTER_WIDTH * rays)
         sides = torch.randn(self.clusters, RAYS, self.array.shape[0], 1, dtype=torch.complex128, generator=layout)
         # Elevations spread far less than azimuths do at a mast, by about 3 in the tables of 3GPP TR 38.901.
-        response = self.array.response(SECTOR * direction + azimuth, elevation / 3)
-        response = (sides * response[..., None, :]).flatten(-2)[..., self.array.ports()] * (-delay / 2).exp()[
-            :, None, None
-        ]
-        response = response * (self.antennas / response.abs().square().sum()).sqrt()
-        heading = 2 * math.pi * torch.rand(self.clusters, RAYS, 1, dtype=torch.float64, generator=layout)
-        time = symbol_time(self.subcarrier_spacing) * torch.arange(SYMBOLS)
-        shift = self.doppler * heading.cos() + self.frequency_offset * offset
+        response = self.array.response(direction + azimuth, elevation / 3)
+        response = scale((-delay / 2).exp(), (sides * response[..., None, :]).flatten(-2)[..., self.array.ports()])
+        heading = 2 * math.pi * torch.rand(self.clusters, RAYS, dtype=torch.float64, generator=layout)
+        return Rays(
+            response * (self.antennas / squared(response).sum()).sqrt(), heading.cos(), self.delay_spread * delay
+        )
+
+    def _channel(
+        self, cell: int, user: int, slots: int, starts: Tensor | None, generator: torch.Generator, dtype: torch.dtype
+    ) -> Tensor:
+        """One user's channel ``(T, N, S or 1, F)``, in slots that begin at the times ``starts`` or are independent."""
+        (rays, shift, layout), (symbols, subcarriers) = self._paths(cell, user), self._elements
         if starts is None:
-            phases = uniform((slots, self.clusters, RAYS, 1), generator).cpu()
+            phases = uniform((slots, *shift.shape), generator).cpu()
         else:
-            phases = uniform((self.clusters, RAYS, 1), layout) + shift * starts[:, None, None, None]
-        taps = torch.einsum("crn,tcrs->tnsc", response, torch.exp(2j * math.pi * (phases + shift * time)))
-        frequency = self.subcarrier_spacing * torch.arange(BLOCK * self.resource_blocks, dtype=torch.float64)
-        delay = self.delay_spread * delay + self.timing_offset * timing
-        return taps.to(dtype) @ torch.exp(-2j * math.pi * delay[:, None] * frequency).to(dtype)
+            phases = uniform(shift.shape, layout) + shift * starts[:, None, None]
+        time = symbol_time(self.subcarrier_spacing) * torch.arange(symbols if shift.any() else 1)
+        turns = phases[..., None] + shift[..., None] * time
+        taps = torch.einsum("crn,tcrs->tnsc", rays.response, torch.exp(2j * math.pi * turns))
+        frequency = self.subcarrier_spacing * torch.arange(subcarriers, dtype=torch.float64)
+        return taps.to(dtype) @ torch.exp(-2j * math.pi * rays.delay[:, None] * frequency).to(dtype)
