@@ -4,6 +4,7 @@ examples:
   torchgevd evaluate --estimators gevd likelihood angular known --antennas 64 --sweep blocks=30,100,300
   torchgevd evaluate --array 4x4x2 --clusters 3 --blocks 60 --sweep jammer_db=0,20,40
   torchgevd evaluate --estimators auto auto+tracking --antennas 32 --sweep block_doppler=0,0.01,0.05
+  torchgevd evaluate --model umi --array 4x4x2 --estimators gevd auto known --reference auto --sweep blocks=30,100
   torchgevd evaluate --channels cir.npy --axes sionna-cir --users 4 --snr-db 5
   torchgevd evaluate --wideband --antennas 16 --resource-blocks 12 --sweep slots=1,2,4,8
   torchgevd evaluate --layout textbook --antennas 32 --runs 2 --sweep reuse=1,2
@@ -14,6 +15,7 @@ from argparse import SUPPRESS, Action, ArgumentParser, Namespace, RawDescription
 from collections.abc import Sequence
 from typing import Any
 
+from ..core.arguments import one_of
 from .flags import add_run_arguments
 from .modes import MODES
 from .modes.base import COMBINERS, RUNS, Mode, option
@@ -55,6 +57,7 @@ def add_arguments(parser: ArgumentParser, modes: Sequence[Mode] = MODES) -> None
         help="show the flags of one mode: %(choices)s",
     )
     parser.add_argument("--estimators", nargs="+", metavar="SPEC", help="see below")
+    parser.add_argument("--reference", metavar="SPEC", help="the estimator for paired differences (default: the first)")
     parser.add_argument("--sweep", metavar="SETTING=A,B,...", help="blocks, or any setting below")
     parser.add_argument("--blocks", type=int, help="to fit on (default 300, or at most 3/4 of a recording)")
     parser.add_argument(
@@ -93,9 +96,22 @@ def _chosen_mode(args: Namespace) -> Mode:
     return chosen
 
 
+def _reference(spec: str | None, mode: Mode, methods: list[str]) -> str | None:
+    """The method that the others are compared with, if there are others."""
+    if mode.metric != "nmse":
+        if spec is not None:
+            raise ValueError(f"--reference has no meaning with {option(mode.name)}; leave it out.")
+        return None
+    # A method's name may have a remark in brackets after its spec.
+    named = {method.partition(" (")[0].lower(): method for method in methods}
+    reference = methods[0] if spec is None else named[one_of("--reference", spec.lower(), named)]
+    return reference if len(methods) > 1 else None
+
+
 def run(args: Namespace) -> None:
     mode = _chosen_mode(args)
     model, data = mode.build(args)
+    reference = _reference(args.reference, mode, model.results.methods)
     # Imported here, so that the other commands start without Lightning and matplotlib.
     from . import plots
     from .runner import Runner
@@ -104,7 +120,9 @@ def run(args: Namespace) -> None:
 
     def figures(results: Any) -> dict[str, Any]:
         drawn = {name.replace("nmse", x): plots.sweep_figure(results, x, args.db) for x in results.metrics}
+        for x in results.metrics if reference is not None else ():
+            drawn[name.replace("nmse", f"{x}_difference")] = plots.difference_figure(results, x, reference, args.db)
         return drawn | {f"{x}_distribution": plots.distribution(results, x, args.db) for x in results.metrics}
 
     with Runner(args, "evaluate") as runner:
-        runner.evaluate(model, data, name, mode.figures or figures)
+        runner.evaluate(model, data, name, mode.figures or figures, reference=reference)

@@ -22,13 +22,13 @@ def write_settings(folder: Path, settings: dict[str, Any]) -> None:
         partial.write_text(json.dumps(settings, indent=2, default=repr), encoding="utf-8")
 
 
-def write_tables(folder: Path, name: str, results: Results) -> None:
+def write_tables(folder: Path, name: str, results: Results, reference: str | None) -> None:
     """Write all records as JSON, and a CSV file for each metric, which takes the first one's place in ``name``."""
     with replacing(folder / f"{name}.json") as partial:
         results.save(partial)
     for metric in results.metrics:
         with replacing(folder / f"{re.sub('nmse|bler', metric, name)}.csv") as partial:
-            results.write_csv(partial, metric)
+            results.write_csv(partial, metric, reference)
 
 
 def write_figures(folder: Path, figures: dict[str, Figure], board: SummaryWriter) -> None:
@@ -39,11 +39,15 @@ def write_figures(folder: Path, figures: dict[str, Figure], board: SummaryWriter
         board.add_figure(f"figures/{name}", figure, close=False)
 
 
-def print_tables(results: Results, table: Callable[[Results, str], str] | None) -> None:
-    """Print each metric. ``table`` makes its text, in place of `Results.table`."""
+def print_tables(results: Results, table: Callable[[Results, str], str] | None, reference: str | None) -> None:
+    """Print each metric, and the differences from any ``reference``. ``table`` replaces `Results.table`."""
     for metric in results.metrics:
-        text = table(results, metric) if table else results.table(metric)
+        text = table(results, metric) if table else results.table(metric, intervals=True)
         print(f"\n{LABELS[metric]}, mean over users and runs ({len(results.runs)})\n{text}\n")
+        if reference is not None:
+            print(f"Its difference from {reference}, run by run\n{results.table(metric, reference=reference)}\n")
+    if not table and len(results.runs) > 1 and "bler" not in results.metrics:
+        print("After ±: half the width of the 95% confidence interval.")
 
 
 def print_directions(folder: Path) -> None:

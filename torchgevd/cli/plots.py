@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from ..lightning.results import LABELS, Results
+from ..lightning.results import LABELS, Interval, Results
 from .paper import TOP, paper_points
 
 COLUMN = 3.5  # A column of an IEEE journal is this many inches wide.
 FONT = 8
+DEEPEST = 10  # A band ends at this factor below its mean, since an interval that reaches zero has no logarithm.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31", "#b2182b"]
 MARKERS = "os^Dv<>PX*"
 AXIS_NAMES = {
@@ -118,14 +119,23 @@ def _style(index: int, method: str) -> dict[str, Any]:
 
 
 def _draw(axes: Axes, results: Results, method: str, metric: str, db: bool, style: dict[str, Any]) -> None:
-    """A method's mean, in a band of one standard deviation over the runs."""
-    numeric = all(isinstance(value, int | float) for value in results.values)
-    x = results.values if numeric else list(map(str, results.values))
-    (mean, spread), db = results.curve(method, metric), db and metric == "nmse"
-    axes.plot(x, _shown(mean, db), label=proper_name(method), **style)
-    band = _shown([np.maximum(mean - spread, mean / 3), mean + spread], db)
-    axes.fill_between(x, band[0], band[1], color=style["color"], alpha=0.15, linewidth=0)
-    if all(isinstance(value, int) for value in results.values):
+    """A method's mean, with its 95% confidence interval."""
+    mean, low, high = results.interval(method, metric)
+    shown = _shown([mean, np.maximum(low, mean / DEEPEST), high], db and metric == "nmse")
+    _curve(axes, results.values, Interval(*shown), label=proper_name(method), **style)
+
+
+def _curve(axes: Axes, values: list[Any], interval: Interval, **style: Any) -> None:
+    """A line in its band, or error bars if there is one value or the values are not numbers."""
+    numeric = all(isinstance(value, int | float) for value in values)
+    x = values if numeric else list(map(str, values))
+    axes.plot(x, interval.mean, **style)
+    if numeric and len(values) > 1:
+        axes.fill_between(x, interval.low, interval.high, color=style["color"], alpha=0.15, linewidth=0)
+    else:
+        lengths = np.abs([interval.low - interval.mean, interval.high - interval.mean])
+        axes.errorbar(x, interval.mean, lengths, fmt="none", color=style["color"], elinewidth=0.7, capsize=2)
+    if all(isinstance(value, int) for value in values):
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
@@ -174,14 +184,38 @@ def beyond_figure(results: Results, db: bool = False) -> Figure:
 
 def sweep_figure(results: Results, metric: str, db: bool = False) -> Figure:
     """Any sweep."""
-    name = AXIS_NAMES.get(results.setting) or results.setting.replace("_db", " (dB)").replace("_", " ")
-    figure, (axes,) = _chart(name[0].upper() + name[1:], _label(metric, db), len(results.methods))
+    figure, (axes,) = _chart(_setting_name(results), _label(metric, db), len(results.methods))
     for index, method in enumerate(results.methods):
         _draw(axes, results, method, metric, db, _style(index, method))
     if metric == "nmse":
         _nmse_axis(axes, db)
     elif metric == "ber" and all((results.curve(method, metric)[0] != 0).all() for method in results.methods):
         _logarithmic(axes, "y")
+    return _finished_sweep(figure, axes, results)
+
+
+def difference_figure(results: Results, metric: str, reference: str, db: bool = False) -> Figure:
+    """Each method's paired difference from the ``reference``, which is the line at zero."""
+    db = db and metric == "nmse"
+    name, _, unit = _label(metric, db).partition(" (")
+    label = f"{name}: difference\nfrom {proper_name(reference)}" + (f" ({unit}" if unit else "")
+    figure, (axes,) = _chart(_setting_name(results), label, len(results.methods))
+    axes.axhline(0, color="grey", linewidth=0.7)
+    for index, method in enumerate(results.methods):
+        if method != reference:
+            difference = results.difference(method, reference, metric, db)
+            _curve(axes, results.values, difference, label=proper_name(method), **_style(index, method))
+    return _finished_sweep(figure, axes, results)
+
+
+def _setting_name(results: Results) -> str:
+    name = AXIS_NAMES.get(results.setting) or results.setting.replace("_db", " (dB)").replace("_", " ")
+    return name[0].upper() + name[1:]
+
+
+def _finished_sweep(figure: Figure, axes: Axes, results: Results) -> Figure:
+    if len(results.runs) > 1:
+        axes.set_title(f"95% confidence intervals, {len(results.runs)} runs", loc="right", fontsize=FONT - 2, pad=2)
     if results.setting in ("blocks", "slots") and len(results.values) > 1:
         _logarithmic(axes, "x")
         if len(results.values) <= 6:
@@ -222,7 +256,10 @@ def textbook_figures(results: Results, name: str, users: int) -> dict[str, Figur
             places = np.arange(len(results.values)) - 0.4 + (index + 0.5) * width
             hatch = "////" if index >= len(COLOURS) else ""  # It tells apart two methods of one colour.
             style: dict[str, Any] = {"color": COLOURS[index % len(COLOURS)], "hatch": hatch}
-            axes.bar(places, users * results.curve(method, metric)[0], width, label=method, zorder=2, **style)
+            mean, _, high = users * np.array(results.interval(method, metric))
+            axes.bar(
+                places, mean, width, yerr=high - mean, error_kw={"linewidth": 0.5}, label=method, zorder=2, **style
+            )
         axes.set_ylabel(f"{link.capitalize()} (bit/s/Hz a cell)", fontsize=FONT)
         axes.set_xticks(range(len(results.values)), results.values)
     return {f"sum_rates_{name}": _legend(figure, charts[0])}

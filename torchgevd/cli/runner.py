@@ -62,11 +62,12 @@ class Runner:
         figures: Callable[[Results], dict[str, Figure]],
         quiet: bool = False,
         table: Callable[[Results, str], str] | None = None,
+        reference: str | None = None,
     ) -> None:
         """Run one sweep, then print and write what it measured. After Ctrl-C or an error, that is the finished runs.
 
         With ``quiet`` its tables are written but not printed. ``table`` makes a metric's text, in place of
-        `Results.table`.
+        `Results.table`. The tables also get each method's difference from a ``reference``.
         """
         shared = os.environ.get(FOLDER_VARIABLE)  # Processes on other nodes do not have it, and keep no journal.
         journal = Journal(Path(shared) if shared else None, name)
@@ -89,11 +90,11 @@ class Runner:
             if results.runs:
                 self._settings[name] = data.describe() | {"finished_runs": results.runs}
                 outputs.write_settings(self.folder, self._settings)
-                outputs.write_tables(self.folder, name, results)
+                outputs.write_tables(self.folder, name, results, reference)
                 outputs.write_figures(self.folder, figures(results), board)
                 board.close()
                 if not quiet:
-                    outputs.print_tables(results, table)
+                    outputs.print_tables(results, table, reference)
             else:
                 board.close()
                 shutil.rmtree(logger.log_dir)  # It holds no results, and would block another try.

@@ -2,16 +2,16 @@
 
 from itertools import pairwise
 from os import PathLike
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from .results import Results
+from .results import TAIL, Results
 from .tables import aligned, write_rows
 
 TARGET = 0.1  # Receivers are compared where they reach this block error rate, at which 5G's link adaptation aims.
 SHARE = 0.7  # TS 38.104 states its requirements at this share of the peak throughput.
-TAIL = 0.025  # A 95% interval leaves this much on each side.
 
 
 class BlockErrors(Results):
@@ -92,7 +92,7 @@ class BlockErrors(Results):
         logs = [(value, np.log(max(rate, 0.5 / blocks) / target)) for value, rate, _, _, blocks in points if blocks]
         return _last_fall(logs)
 
-    def table(self, metric: str = "bler") -> str:
+    def table(self, metric: str = "bler", **_: Any) -> str:
         """Each rate or throughput with its interval and its blocks, and each receiver's `crossing` or `reaching`."""
 
         def cell(rate: float, low: float, high: float, blocks: int) -> str:
@@ -114,7 +114,7 @@ class BlockErrors(Results):
             lines.append(f"TS 38.104 requires {SHARE:.0%} at {required:g} dB, of a radio with all its impairments.")
         return "\n".join(lines)
 
-    def write_csv(self, path: str | PathLike[str], metric: str = "bler") -> None:
+    def write_csv(self, path: str | PathLike[str], metric: str = "bler", reference: str | None = None) -> None:
         """A row for each SNR: the rate or throughput of each receiver, then the low ends, high ends and blocks."""
         kinds, point = ("", " low", " high", " blocks"), self.throughput if metric == "throughput" else self.point
         rows = [[self.setting, *(method + kind for kind in kinds for method in self.methods)]]

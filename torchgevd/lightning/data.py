@@ -34,8 +34,8 @@ class EvaluationData(Stored, LightningDataModule):
 
     Args:
         scenario: a `Scenario`, a `Replay`, their wideband twins, or a function ``(generator=, **settings)`` that
-            makes one for each run, such as the default, `Scenario.paper`, or the class `WidebandScenario`. A
-            replay is tested on its last blocks.
+            makes one for each run, such as the default, `Scenario.paper`, the class `WidebandScenario`, or
+            ``partial(Scenario.three_gpp, "umi")``. A replay is tested on its last blocks.
         sweep: one setting and its values, such as ``{"pilots": [5, 10]}``: ``"blocks"``, or any that
             ``scenario`` takes. A wideband scenario's blocks are its slots, and may be swept as ``"slots"``.
         blocks: to fit on, unless they are swept. Default: 300, or 4 slots.
@@ -61,7 +61,7 @@ class EvaluationData(Stored, LightningDataModule):
         workers: int = 0,
     ) -> None:
         super().__init__()
-        wideband = isinstance(scenario, WIDEBAND) or getattr(scenario, "func", scenario) in WIDEBAND
+        wideband = _is_wideband(scenario)
         blocks = (SLOTS if wideband else 300) if blocks is None else blocks
         test_blocks = (SLOTS if wideband else 500) if test_blocks is None else test_blocks
         sweep = sweep or {"slots" if wideband else "blocks": [blocks]}
@@ -117,6 +117,12 @@ class EvaluationData(Stored, LightningDataModule):
         return None if batch is None else batch.to(device)
 
 
+def _is_wideband(scenario: Any) -> bool:
+    """Whether ``scenario`` is a wideband one, its class or a constructor of that, with any arguments filled in."""
+    maker = getattr(scenario, "func", scenario)
+    return isinstance(scenario, WIDEBAND) or getattr(maker, "__self__", maker) in WIDEBAND
+
+
 class Trials(Dataset[Trial | None]):
     """Each run's trials, one after the other."""
 
@@ -138,14 +144,14 @@ class Trials(Dataset[Trial | None]):
         extends_last = growing and step > 0
         start = data.values[step - 1] if extends_last else 0
         end = value if growing else data.blocks
-        train = _draw(source, end - start, seeded(data.seed, run, TRAIN, start), start)[0]  # Without the truth.
+        train = draw_from(source, end - start, seeded(data.seed, run, TRAIN, start), start)[0]  # Without the truth.
         if extends_last:
             return StationTrial(run, value, source, train, None)
-        test = _draw(source, data.test_blocks, seeded(data.seed, run, TEST), -data.test_blocks)
+        test = draw_from(source, data.test_blocks, seeded(data.seed, run, TEST), -data.test_blocks)
         return StationTrial(run, value, source, train, test)
 
 
-def _draw(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample | ofdm.Sample:
+def draw_from(source: Source, blocks: int, generator: torch.Generator, start: int) -> Sample | ofdm.Sample:
     """``blocks`` blocks from number ``start`` on. A negative one is the end of a recording, or before time 0."""
     if isinstance(source, Replay | WidebandReplay):
         return source.sample(blocks, generator, start=start % len(source))

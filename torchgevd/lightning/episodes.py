@@ -1,7 +1,8 @@
 """What an estimator is trained on: blocks to fit, and unseen blocks to judge the fit."""
 
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,12 +14,16 @@ from torch.utils.data import DataLoader, Dataset
 from ..core.arguments import whole
 from ..core.arrays import Array, LinearArray, PlanarArray
 from ..model.blocks import Blocks
+from ..ofdm import Grid
 from ..simulation import Scenario
 from ..simulation.geometry import uniform
 from ..simulation.settings import seeded
+from .data import SLOTS, WIDEBAND, draw_from
 from .sampler import RunSampler
+from .trials import Source
 
-TEST_BLOCKS = 48
+Draw = Source | Callable[..., Any]
+BLOCKS, TEST_BLOCKS = 100, 48
 TRAINING, VALIDATION = range(2)  # These number the two random streams of episodes.
 # Training uses only these. Other spreads, line arrays of other sizes, and larger panels are held out for testing.
 SPREADS = (1.0, 1.5, 3.0, 4.5, 6.5, 13.0, 16.0, 28.0, 36.0, 48.0, 75.0)
@@ -30,15 +35,15 @@ ARRAYS: list[Array] = [
 
 
 class Episode(NamedTuple):
-    """``train`` and ``test`` blocks of one scenario, and the true ``channel`` of ``test`` if it is known.
+    """``train`` and ``test`` blocks or grids of one scenario, and the true ``channel`` of ``test`` if it is known.
 
     Example:
         >>> from torchgevd.lightning import Episode
         >>> episode = Episode(train.blocks, test.blocks, test.channel)
     """
 
-    train: Blocks
-    test: Blocks
+    train: Blocks | Grid
+    test: Blocks | Grid
     channel: Tensor | None = None
 
 
@@ -85,8 +90,17 @@ def random_episode(generator: torch.Generator) -> Episode:
     return Episode(train.blocks, test.blocks, test.channel)
 
 
+def _window(recorded: int, blocks: int, test_blocks: int, generator: torch.Generator) -> int:
+    """A random start for ``blocks`` and the ``test_blocks`` that follow, among this many ``recorded`` ones."""
+    if whole("blocks", blocks, 1) + whole("test_blocks", test_blocks, 1) > recorded:
+        raise ValueError(
+            f"blocks = {blocks} and test_blocks = {test_blocks} need to fit in the {recorded} recorded blocks."
+        )
+    return int(torch.randint(recorded - blocks - test_blocks + 1, (), generator=generator))
+
+
 def _recorded_episode(recording: Blocks, blocks: int, test_blocks: int, generator: torch.Generator) -> Episode:
-    start = int(torch.randint(len(recording) - blocks - test_blocks + 1, (), generator=generator))
+    start = _window(len(recording), blocks, test_blocks, generator)
     return Episode(recording[start : start + blocks], recording[start + blocks : start + blocks + test_blocks])
 
 
@@ -100,11 +114,23 @@ def recorded_episodes(
         >>> len(recorded_episodes(test.blocks, 30)(generator).train)
         30
     """
-    if whole("blocks", blocks, 1) + whole("test_blocks", test_blocks, 1) > len(recording):
-        raise ValueError(
-            f"blocks = {blocks} and test_blocks = {test_blocks} need to fit in the {len(recording)} recorded blocks."
-        )
+    _window(len(recording), blocks, test_blocks, torch.Generator())  # This refuses sizes that do not fit.
     return partial(_recorded_episode, recording, blocks, test_blocks)
+
+
+def _episode(draw: Any, blocks: int | None, test_blocks: int | None, generator: torch.Generator) -> Episode:
+    """What ``draw`` gives if that is an episode, and otherwise one sampled from the scenario that it is or gives."""
+    source = draw
+    if callable(draw):
+        source = draw(generator=generator) if "generator" in inspect.signature(draw).parameters else draw(generator)
+    if not hasattr(source, "sample"):
+        return source
+    usual = (SLOTS, 1) if isinstance(source, WIDEBAND) else (BLOCKS, TEST_BLOCKS)
+    blocks, test_blocks, start = blocks or usual[0], test_blocks or usual[1], 0
+    if isinstance(source, Sized):
+        start = _window(len(source), blocks, test_blocks, generator)
+    train, test = draw_from(source, blocks, generator, start), draw_from(source, test_blocks, generator, start + blocks)
+    return Episode(train[0], test[0], test.channel)
 
 
 class _Episodes(Dataset[Episode]):
@@ -124,9 +150,11 @@ class TrainingData(LightningDataModule):
     An episode is seeded from its epoch and its index, so a resumed run sees what an unbroken one would.
 
     Args:
-        draw: makes an `Episode` from a generator. Default: `random_episode`.
+        draw: makes an `Episode` from a generator. Default: `random_episode`. It may also be a scenario or a replay,
+            narrowband or wideband, or make one for each episode, as ``partial(Scenario.three_gpp, "umi")`` does.
         validation_draw: the same for validation, for example on another part of a recording.
         episodes, validation_episodes: in an epoch, over all processes.
+        blocks, test_blocks: that an episode takes from a scenario. Default: 100 and 48, or 4 slots and 1.
 
     Example:
         >>> from torchgevd.lightning import TrainingData, recorded_episodes
@@ -135,16 +163,21 @@ class TrainingData(LightningDataModule):
 
     def __init__(
         self,
-        draw: Callable[[torch.Generator], Episode] = random_episode,
-        validation_draw: Callable[[torch.Generator], Episode] | None = None,
+        draw: Draw = random_episode,
+        validation_draw: Draw | None = None,
         *,
         episodes: int = 1000,
         validation_episodes: int = 100,
         seed: int = 0,
         workers: int = 0,
+        blocks: int | None = None,
+        test_blocks: int | None = None,
     ) -> None:
         super().__init__()
-        self.draws = draw, validation_draw or draw
+        sizes = {"blocks": blocks, "test_blocks": test_blocks}
+        blocks, test_blocks = (None if size is None else whole(name, size, 1) for name, size in sizes.items())
+        draws = draw, draw if validation_draw is None else validation_draw
+        self.draws = [partial(_episode, x, blocks, test_blocks) for x in draws]
         self.counts = whole("episodes", episodes, 1), whole("validation_episodes", validation_episodes, 1)
         self.seed, self.workers = whole("seed", seed, 0), whole("workers", workers, 0)
 

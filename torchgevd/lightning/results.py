@@ -5,10 +5,12 @@ import reprlib
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
+from ..core.arguments import one_of
 from ..core.versions import check_stamp, stamp
 from .tables import aligned, write_rows
 
@@ -21,6 +23,15 @@ LABELS = {
     "throughput": "Throughput (share of the peak)",
 }
 FIELDS = {"setting": str, "values": list, "methods": list, "records": list, "settings": dict}
+TAIL = 0.025  # A 95% interval leaves this much on each side.
+
+
+class Interval(NamedTuple):
+    """A mean at each value of a sweep, and the two ends of its 95% confidence interval."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 @dataclass
@@ -58,29 +69,65 @@ class Results:
 
     def per_user(self, method: str, value: Any, metric: str = "nmse") -> np.ndarray:
         """``(runs, K)``; empty where the metric was not measured."""
-        runs = self.runs
-        chosen = [r for r in self.records if (r["method"], r["value"]) == (method, value) and r["run"] in runs]
+        runs = set(self.runs)
+        chosen = [r for r in self.records if r["method"] == method and r["value"] == value and r["run"] in runs]
         return np.array([record[metric] for record in sorted(chosen, key=lambda r: r["run"]) if metric in record])
 
     def curve(self, method: str, metric: str = "nmse") -> tuple[np.ndarray, np.ndarray]:
         """The mean over users and runs at each value, and its standard deviation over runs."""
-        means = [self.per_user(method, value, metric) for value in self.values]
-        means = [x.mean(-1) if x.size else np.full(1, np.nan) for x in means]
+        means = self._of_runs(method, metric)
         return np.array([x.mean() for x in means]), np.array([x.std(ddof=min(1, len(x) - 1)) for x in means])
 
-    def table(self, metric: str = "nmse") -> str:
-        """The means as aligned text."""
+    def interval(self, method: str, metric: str = "nmse") -> Interval:
+        """The same mean at each value, and the ends of its 95% confidence interval, by Student's t over the runs.
+
+        The users of a run share its layout and its noise, so each run counts once. One run gives NaN for the ends.
+        """
+        mean, low, high = _intervals(self._of_runs(method, metric))
+        return Interval(mean, np.maximum(low, 0), high)
+
+    def difference(self, method: str, reference: str, metric: str = "nmse", db: bool = False) -> Interval:
+        """The same for ``method`` minus ``reference`` in each run, or with ``db`` for their ratio in decibels.
+
+        Both saw the same signals, so the luck of a run cancels. A difference can thus be certain where the two
+        curves' own intervals overlap.
+        """
+        own, other = (self._of_runs(name, metric) for name in (method, reference))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _intervals([10 * np.log10(a / b) if db else a - b for a, b in zip(own, other, strict=True)])
+
+    def table(self, metric: str = "nmse", *, intervals: bool = False, reference: str | None = None) -> str:
+        """The means as aligned text, with their ``intervals`` or not; or the `difference` from a ``reference``."""
         columns = [[self.setting, *map(str, self.values)]]
-        columns += [[method, *map(_short, self.curve(method, metric)[0])] for method in self.methods]
+        for method in self.methods:
+            if reference is None:
+                columns.append([method, *_cells(self.interval(method, metric), intervals)])
+            elif method != reference:
+                columns.append([method, *_cells(self.difference(method, reference, metric), True, "+")])
         return aligned(list(zip(*columns, strict=True)))
 
-    def write_csv(self, path: str | PathLike[str], metric: str = "nmse") -> None:
-        """A row for each value: the mean of each method, then its standard deviation over runs."""
-        means, spreads = zip(*(self.curve(method, metric) for method in self.methods), strict=True)
-        rows = [[self.setting, *self.methods, *(f"{method} std" for method in self.methods)]]
-        for value, *row in zip(self.values, *means, *spreads, strict=True):
+    def write_csv(self, path: str | PathLike[str], metric: str = "nmse", reference: str | None = None) -> None:
+        """A row for each value: each method's mean, then its standard deviation over runs, then its `interval`.
+
+        With a ``reference``, each other method's `difference` from it follows.
+        """
+        columns = [(method, self.curve(method, metric)[0]) for method in self.methods]
+        columns += [(f"{method} std", self.curve(method, metric)[1]) for method in self.methods]
+        for method in self.methods:
+            columns += zip((f"{method} low", f"{method} high"), self.interval(method, metric)[1:], strict=True)
+        for method in self.methods:
+            if reference is not None and method != reference:
+                names = (f"{method} minus {reference}{end}" for end in ("", " low", " high"))
+                columns += zip(names, self.difference(method, reference, metric), strict=True)
+        rows = [[self.setting, *(name for name, _ in columns)]]
+        for value, *row in zip(self.values, *(column for _, column in columns), strict=True):
             rows.append([value, *("" if np.isnan(x) else f"{x:.6g}" for x in row)])
         write_rows(path, rows)
+
+    def _of_runs(self, method: str, metric: str) -> list[np.ndarray]:
+        """At each value, the mean over the users in each run; one NaN where the metric was not measured."""
+        scores = [self.per_user(one_of("method", method, self.methods), value, metric) for value in self.values]
+        return [x.mean(-1) if x.size else np.full(1, np.nan) for x in scores]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything as JSON."""
@@ -116,8 +163,23 @@ def _is_record(record: Any, of_link: bool) -> bool:
     )
 
 
-def _short(x: float) -> str:
+def _intervals(samples: list[np.ndarray]) -> Interval:
+    """The mean of each of the ``samples``, with its confidence interval."""
+    mean = np.array([x.mean() for x in samples])
+    half = [stdtrit(len(x) - 1, 1 - TAIL) * np.sqrt(x.var(ddof=1) / len(x)) if len(x) > 1 else np.nan for x in samples]
+    return Interval(mean, mean - half, mean + half)
+
+
+def _cells(interval: Interval, with_width: bool, sign: str = "") -> list[str]:
+    """Each mean as text, with the half-width of its interval if that is wanted and known."""
+    return [
+        f"{_short(mean, sign)} ± {_short(half)}" if with_width and np.isfinite(half) else _short(mean, sign)
+        for mean, half in zip(interval.mean, interval.high - interval.mean, strict=True)
+    ]
+
+
+def _short(x: float, sign: str = "") -> str:
     """A mean as a table shows it: with four decimals, or two digits if it is very small or large."""
     if np.isnan(x):
         return "-"
-    return f"{x:.4f}" if 1e-3 <= x < 100 else f"{x:.2g}"
+    return f"{x:{sign}.4f}" if 1e-3 <= abs(x) < 100 else f"{x:{sign}.2g}"

@@ -7,26 +7,35 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
+from .. import ofdm
 from ..analysis.held_out import negative_log_likelihood
 from ..analysis.metrics import nmse
 from ..core.arguments import one_of
+from ..core.protocol import FilterModule, needs_covariances
 from ..core.versions import check_stamp, stamp
+from ..covariance.base import CovarianceEstimator
 from ..covariance.gevd import GEVDCovariance
 from ..covariance.learned import LearnedCovariance, check_fit
+from ..filters.base import Filter
 from ..filters.improved import ImprovedMMSEFilter
+from ..model.blocks import Blocks
 from .checks import check_trainer, warn_of_other_package
 from .episodes import Episode
 
+Pair = tuple[nn.Module, nn.Module]  # A covariance module and a filter.
+
 
 class Training(LightningModule):
-    """Trains a covariance estimator end to end, through a filter, on the episodes of a `TrainingData`.
+    """Trains a covariance estimator, a filter or both end to end, on the episodes of a `TrainingData`.
 
     It logs ``train/loss`` and ``validation/loss`` as differences from the rank-free `GEVDCovariance` on the
-    same episode, so below zero is better than that. In training, a positive difference counts double.
+    same episode, or for grids from least squares, so below zero is better than that. In training, a positive
+    difference counts double.
 
     Args:
-        covariance: any covariance module with parameters. Default: an untrained `LearnedCovariance`.
-        filter: default: `ImprovedMMSEFilter`.
+        covariance: any covariance module, narrowband or wideband. Default: an untrained `LearnedCovariance`, or
+            `ofdm.LikelihoodCovariance` beside a wideband `FilterModule`.
+        filter: default: `ImprovedMMSEFilter`, or `ofdm.MMSEFilter` for grids.
         loss: ``"nmse"``, for the logarithm of the mean NMSE, so that easy and hard scenarios count alike; or
             ``"likelihood"``, for `negative_log_likelihood` of the test blocks, which needs no true channels.
         learning_rate: of Adam. It falls to zero along a cosine over the trainer's steps.
@@ -48,7 +57,10 @@ class Training(LightningModule):
         super().__init__()
         warn_of_other_package()
         self.save_hyperparameters("loss", "learning_rate")  # These are plain values, which load without pickle.
-        self.covariance = LearnedCovariance() if covariance is None else covariance
+        if covariance is None:
+            wideband = isinstance(filter, FilterModule) and not isinstance(filter, Filter)
+            covariance = ofdm.LikelihoodCovariance() if wideband else LearnedCovariance()
+        self.covariance = covariance
         self.filter = ImprovedMMSEFilter() if filter is None else filter
         self.reference = GEVDCovariance()
         self.loss = one_of("loss", loss, ("nmse", "likelihood"))
@@ -57,18 +69,34 @@ class Training(LightningModule):
     def setup(self, stage: str) -> None:
         check_trainer(self.trainer)
 
-    def _score(self, covariance: nn.Module, episode: Episode) -> Tensor:
-        covariances = covariance(episode.train)
+    def _modules_for(self, signals: Blocks | ofdm.Grid) -> tuple[Pair, Pair]:
+        """The pair that is trained, and the pair that it is compared with."""
+        if not isinstance(signals, ofdm.Grid):
+            return (self.covariance, self.filter), (self.reference, self.filter)
+        filter = ofdm.MMSEFilter() if type(self.filter) is ImprovedMMSEFilter else self.filter
+        if isinstance(self.covariance, CovarianceEstimator) and needs_covariances(filter):
+            raise ValueError(
+                f"covariance is {type(self.covariance).__name__}, and the episodes hold grids; it needs a wideband "
+                "module, such as ofdm.LikelihoodCovariance()."
+            )
         if self.loss == "likelihood":
-            return negative_log_likelihood(episode.test, covariances).mean()
+            raise ValueError("loss is 'likelihood', which is narrowband; grids need loss='nmse' and true channels.")
+        return (self.covariance, filter), (self.reference, ofdm.LeastSquaresFilter())
+
+    def _score(self, covariance: nn.Module, filter: nn.Module, episode: Episode) -> Tensor:
+        if self.loss == "likelihood":
+            assert isinstance(episode.test, Blocks)
+            return negative_log_likelihood(episode.test, covariance(episode.train)).mean()
         if episode.channel is None:
             raise ValueError("loss is 'nmse', which needs true channels; for a recording use loss='likelihood'.")
-        return nmse(self.filter(episode.test, covariances), episode.channel).mean().log()
+        estimate = filter(episode.test, covariance(episode.train) if needs_covariances(filter) else None)
+        return (ofdm.nmse if isinstance(episode.test, ofdm.Grid) else nmse)(estimate, episode.channel).mean().log()
 
     def _difference(self, episode: Episode) -> Tensor:
+        trained, reference = self._modules_for(episode.test)
         with torch.no_grad():
-            reference = self._score(self.reference, episode)
-        return self._score(self.covariance, episode) - reference
+            baseline = self._score(*reference, episode)
+        return self._score(*trained, episode) - baseline
 
     def training_step(self, episode: Episode, index: int) -> Tensor:
         difference = self._difference(episode)

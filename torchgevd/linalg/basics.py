@@ -140,7 +140,13 @@ def solve_lu(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     parts = []
     for a, b in zip(matrix.split(step), flat.split(step), strict=True):
         factors, order, _ = torch.linalg.lu_factor_ex(a)
-        parts.append((torch.linalg.lu_solve(factors, order, b), factors.diagonal(dim1=-2, dim2=-1)))
+        # torch's compiler expects the wrong strides in the backward pass of complex LU factors.
+        solved = (
+            torch.linalg.solve_ex(a, b)[0]
+            if torch.compiler.is_compiling()
+            else torch.linalg.lu_solve(factors, order, b)
+        )
+        parts.append((solved, factors.diagonal(dim1=-2, dim2=-1)))
     solved, pivots = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
     return solved.reshape(*batch, *columns.shape[-2:]), pivots.reshape(*batch, -1)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ...core.arrays import LinearArray
 from ...io import read_channels
 from ...io.estimates import read_arrays
 from ...simulation import HexagonalCells, Replay, Scenario
@@ -15,7 +16,7 @@ from .. import specs
 from ..flags import given
 from .base import Mode, combiner, data_options, documented, make_source, option, parse_sweep
 
-SETTINGS = (*CELL_SETTINGS, *UPLINK_SETTINGS, "snr_db", "block_doppler")
+SETTINGS = (*CELL_SETTINGS, *UPLINK_SETTINGS, "snr_db", "block_doppler", "model", "interference_db", "los", "carrier")
 FLAGS = (*SETTINGS, "channels", "covariances", "field", "axes", "pick")
 ESTIMATORS = ("ls", "gevd", "likelihood")
 ESTIMATORS_HELP = f"""{specs.HELP}
@@ -26,7 +27,11 @@ HELP = {
     "users": "K in each cell; with --channels, the first K or a list such as [0,3,5], the rest being other cells",
     "block_doppler": "Jakes fading at this shift, in cycles a block: 0 for users who stand still; one number or a list",
     "codebook": "a file with a field codebook",
-    "snr_db": "with --channels: the median user's SNR at each antenna (default 10); with --wideband: each user's (0)",
+    "snr_db": "at each antenna: of the median user of --channels (default 10), of each with --model or --wideband (0)",
+    "model": "umi or uma: a drop of 3GPP TR 38.901 for each run, with 4 users in 3 cells and 32 antennas by default",
+    "interference_db": "with --model or --wideband: each user of another cell over one of this cell (default -3)",
+    "los": "with --model: true or false, whether users have a line of sight (default: drawn by their distance)",
+    "carrier": "with --model: in Hz (default 3.5e9)",
 }
 
 
@@ -68,7 +73,16 @@ def _scenario_maker(args: Namespace) -> tuple[Callable[..., Any], int | None]:
         for name in {"covariance", "interference"} & set(arrays):
             arrays[name] = arrays[name][None] if arrays[name].ndim == 2 else arrays[name]
         return partial(make_source, partial(Scenario, arrays.pop("covariance"), **arrays), False), None
-    return partial(make_source, Scenario.paper, True), None
+    return partial(make_source, _drawn, True), None
+
+
+def _drawn(model: str | None = None, **settings: Any) -> Scenario:
+    """The paper's scenario, or a drop of a ``model`` of 3GPP."""
+    if model is None:
+        return Scenario.paper(**settings)
+    if "antennas" in settings and "array" not in settings:
+        settings["array"] = LinearArray(settings.pop("antennas"))
+    return Scenario.three_gpp(model, **settings)
 
 
 def build(args: Namespace) -> tuple[Any, Any]:
