@@ -22,12 +22,14 @@ PUBLIC = {
 # The package's modules call these members of each other. Users do not need them, so the page leaves them out.
 INTERNAL = {
     "Blocks": {"check_finite", "has_fixed_power", "of_users", "take"},
+    "ChannelEstimator": {"traceable"},
     "Covariances": {"background_of", "has_given_interference", "interference_at"},
     "Estimate": {"has_constant_error", "summed_error"},
     "Replay": {"check_fading"},
     "Statistics": {"map", "tensors"},
     "covariance.Observations": {"above_floor", "floored", "in_basis", "only_senders", "select"},
     "lightning.EvaluationData": {"describe"},
+    "ofdm.ChannelEstimator": {"traceable"},
     "ofdm.Covariances": {"map_fields", "with_users"},
     "ofdm.Grid": {"map_fields"},
     "ofdm.LikelihoodCovariance": {"solve_slot"},

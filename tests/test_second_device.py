@@ -323,6 +323,7 @@ ROWS = {
         ).start,
         device=on.device,
     ),
+    "ofdm.Grid: a front end": lambda on: on.slots.through(torch.eye(4)[:2]),
     "WidebandReplay": lambda on: tg.WidebandReplay(on.slots.channel[..., 0, :], 30e3, 1).sample(2, on.generator(CPU)),
     "ofdm.DataAidedFilter": lambda on: tg.ofdm.ChannelEstimator(filter=tg.ofdm.DataAidedFilter("qpsk"))(on.grid[0]),
     "ofdm.Detector": lambda on: on(tg.ofdm.Detector("16qam"))(on.grid, on.wideband_estimate),

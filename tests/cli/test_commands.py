@@ -15,13 +15,13 @@ import torch
 import torchgevd as tg
 from tests.cli.measuring import measured
 from tests.support import FILES, ROOT, awkward, draw, events
-from torchgevd.cli import main, networks, parser, plots, reproduce, specs
+from torchgevd.cli import main, networks, parser, reproduce, specs
 from torchgevd.cli.folders import claimed_folder
 from torchgevd.cli.modes import MODES
 from torchgevd.cli.paper import paper_points
 from torchgevd.cli.runner import Runner
 from torchgevd.io import read_estimates, write_blocks
-from torchgevd.lightning import Evaluation, EvaluationData, Results
+from torchgevd.lightning import Evaluation, EvaluationData, Results, sweep_figure
 
 SMALL = "--antennas 6 --users 2 --blocks 30 --test-blocks 20"
 
@@ -106,7 +106,7 @@ def test_sweeps_of_any_kind(sweep, tmp_path):
     results.write_csv(tmp_path / "x.csv")
     errors = [float(row["gevd"]) for row in rows(tmp_path / "x.csv")]
     assert len(set(errors)) == len(errors) > 1
-    assert len(plots.sweep_figure(results, "nmse").axes[0].lines[0].get_xdata()) == len(errors)
+    assert len(sweep_figure(results, "nmse").axes[0].lines[0].get_xdata()) == len(errors)
 
 
 def test_runs_are_repeatable_and_never_overwritten(run, tmp_path):

@@ -12,8 +12,8 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 import torchgevd as tg
 from tests.support import FILES, awkward, events, python
-from torchgevd.cli import plots, specs
-from torchgevd.lightning import Evaluation, EvaluationData, Results, Training, TrainingData
+from torchgevd.cli import specs
+from torchgevd.lightning import Evaluation, EvaluationData, Results, Training, TrainingData, sweep_figure
 from torchgevd.lightning.checks import check_trainer
 
 QUIET = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
@@ -109,7 +109,7 @@ def test_the_shared_chart_takes_each_methods_own_run(tmp_path):
 def test_a_figure_fits_a_column_and_reads_in_grey():
     methods = ["ls", "gevd:30+mmse", "Mine"]
     records = [{"run": 0, "value": x, "method": name, "nmse": [1 / x, 1 / x]} for x in (10, 100) for name in methods]
-    figure = plots.sweep_figure(Results("blocks", [10, 100], methods, records), "nmse", db=True)
+    figure = sweep_figure(Results("blocks", [10, 100], methods, records), "nmse", db=True)
     (axes,), (legend,) = figure.axes, figure.legends
     assert figure.get_figwidth() == 3.5 and not axes.get_title() and axes.get_ylabel() == "NMSE (dB)"
     assert [text.get_text() for text in legend.get_texts()] == ["Least squares", "GEVD 30, MMSE", "Mine"]

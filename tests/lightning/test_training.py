@@ -69,3 +69,31 @@ def test_a_checkpoint_of_another_size_is_refused():
 def test_the_nmse_loss_refuses_a_recording():
     with pytest.raises(ValueError, match="use loss='likelihood'"):
         trainer(1).fit(Training(), TrainingData(recorded_episodes(SCENARIO.sample(80, seed(0)).blocks, 12)))
+
+
+class Gain(tg.FilterModule):
+    """Least squares times a learnt factor."""
+
+    needs_covariances = False
+
+    def __init__(self):
+        super().__init__()
+        self.factor = torch.nn.Parameter(torch.ones(()))
+
+    def forward(self, grid, covariances):
+        return self.factor * tg.ofdm.LeastSquaresFilter()(grid)
+
+
+def test_a_wideband_filter_is_trained_on_a_scenario():
+    scenario = tg.WidebandScenario(2, users=1, cells=1, resource_blocks=1, snr_db=-10.0)
+    model, data = Training(filter=Gain(), learning_rate=0.1), TrainingData(scenario, episodes=8, validation_episodes=2)
+    trainer(1).fit(model, data)
+    assert trainer(1).validate(model, data, verbose=False)[0]["validation/loss"] < -0.5
+    with pytest.raises(ValueError, match="needs a wideband module"):
+        trainer(1).fit(Training(), data)
+
+
+def test_the_episodes_of_a_replay_do_not_overlap():
+    replay = SCENARIO.record(20, seed(0))
+    first = next(iter(TrainingData(replay, blocks=15, test_blocks=5).train_dataloader()))
+    assert len(first.train) == 15 and torch.equal(first.channel, replay.channels[15:, :3])

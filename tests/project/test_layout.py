@@ -88,8 +88,9 @@ def test_the_wheel_runs_outside_the_checkout_and_imports_lightly(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     code = """
 import sys, torchgevd, torchgevd.cli.paper
+slow = {"pytorch_lightning", "lightning", "matplotlib", "sionna", "scipy.sparse", "scipy.special"}
 torchgevd.LearnedCovariance.pretrained(), torchgevd.cli.paper.paper_points("blocks")
-print(torchgevd.__file__, {"pytorch_lightning", "lightning", "matplotlib", "sionna"} & set(sys.modules))
+print(torchgevd.__file__, slow & set(sys.modules))
 """
     printed = python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     assert printed.split() == [str(tmp_path / "site" / "torchgevd" / "__init__.py"), "set()"]

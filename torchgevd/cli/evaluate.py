@@ -113,16 +113,16 @@ def run(args: Namespace) -> None:
     model, data = mode.build(args)
     reference = _reference(args.reference, mode, model.results.methods)
     # Imported here, so that the other commands start without Lightning and matplotlib.
-    from . import plots
+    from ..lightning.figures import distribution, sweep_figure
     from .runner import Runner
 
     name = f"{mode.metric}_vs_{data.setting}"
 
     def figures(results: Any) -> dict[str, Any]:
-        drawn = {name.replace("nmse", x): plots.sweep_figure(results, x, args.db) for x in results.metrics}
+        drawn = {name.replace("nmse", x): sweep_figure(results, x, args.db) for x in results.metrics}
         for x in results.metrics if reference is not None else ():
-            drawn[name.replace("nmse", f"{x}_difference")] = plots.difference_figure(results, x, reference, args.db)
-        return drawn | {f"{x}_distribution": plots.distribution(results, x, args.db) for x in results.metrics}
+            drawn[name.replace("nmse", f"{x}_difference")] = sweep_figure(results, x, args.db, reference=reference)
+        return drawn | {f"{x}_distribution": distribution(results, x, args.db) for x in results.metrics}
 
     with Runner(args, "evaluate") as runner:
         runner.evaluate(model, data, name, mode.figures or figures, reference=reference)

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..lightning.block_errors import SHARE, TARGET, BlockErrors
+from ..lightning.figures import chart, logarithmic, method_style, with_legend
 from ..lightning.results import LABELS
-from .plots import _chart, _legend, _logarithmic, _style
 
 
 def draw_curve(axes: Axes, results: BlockErrors, method: str, **style: Any) -> None:
@@ -20,26 +20,26 @@ def draw_curve(axes: Axes, results: BlockErrors, method: str, **style: Any) -> N
 
 def block_error_figure(results: BlockErrors) -> Figure:
     """All receivers' block error rates against SNR."""
-    figure, (axes,) = _chart(results.settings.get("axis", "SNR (dB)"), LABELS["bler"], len(results.methods))
+    figure, (axes,) = chart(results.settings.get("axis", "SNR (dB)"), LABELS["bler"], len(results.methods))
     for index, method in enumerate(results.methods):
-        draw_curve(axes, results, method, label=method, **_style(index, method))
+        draw_curve(axes, results, method, label=method, **method_style(index, method))
     axes.axhline(TARGET, color="grey", linewidth=0.5)
     blocks = max(results.point(method, value)[3] for method in results.methods for value in results.values)
     axes.set(ylim=(min(TARGET, 1 / blocks) / 2, 1.2), xlim=(results.values[0] - 0.5, results.values[-1] + 0.5))
-    _logarithmic(axes, "y")
-    return _legend(figure, axes)
+    logarithmic(axes, "y")
+    return with_legend(figure, axes)
 
 
 def throughput_figure(results: BlockErrors) -> Figure:
     """All receivers' throughputs against SNR, with their 95% intervals and any requirement of the standard."""
     peak = results.settings["peak_rate"] / 1e6
-    figure, (axes,) = _chart(results.settings["axis"], "Throughput (Mbit/s)", len(results.methods) + 1)
+    figure, (axes,) = chart(results.settings["axis"], "Throughput (Mbit/s)", len(results.methods) + 1)
     for index, method in enumerate(results.methods):
         rate, low, high, _ = peak * np.array([results.throughput(method, value) for value in results.values]).T
-        style = {"label": method, "elinewidth": 0.5, "capsize": 1.5} | _style(index, method)
+        style = {"label": method, "elinewidth": 0.5, "capsize": 1.5} | method_style(index, method)
         axes.errorbar(results.values, rate, [rate - low, high - rate], **style)
     axes.axhline(SHARE * peak, color="grey", linewidth=0.5)
     if (required := results.settings.get("required_snr_db")) is not None:
         axes.plot(required, SHARE * peak, "k*", label="Required by TS 38.104")
     axes.set_ylim(0, 1.05 * peak)
-    return _legend(figure, axes)
+    return with_legend(figure, axes)

@@ -13,7 +13,6 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ..io.writing import replacing
 from ..lightning.results import LABELS, Results
-from . import plots
 
 
 def write_settings(folder: Path, settings: dict[str, Any]) -> None:
@@ -35,7 +34,7 @@ def write_figures(folder: Path, figures: dict[str, Figure], board: SummaryWriter
     """Write each figure as PNG and PDF under its name, and to TensorBoard."""
     for name, figure in figures.items():
         for ending in ("png", "pdf"):
-            plots.save(figure, folder / f"{name}.{ending}")
+            figure.savefig(folder / f"{name}.{ending}")
         board.add_figure(f"figures/{name}", figure, close=False)
 
 

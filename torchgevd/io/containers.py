@@ -16,7 +16,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy
 import torch
 
 from . import hdf5
@@ -30,7 +30,7 @@ SUPPORTED = ".npz, .npy, .mat (v5 to v7.3), HDF5 or .pt"
 # The libraries raise any of these for a damaged file.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, TypeError, KeyError, IndexError, RuntimeError, SyntaxError),
-    *(zipfile.BadZipFile, zlib.error, struct.error, scipy.io.matlab.MatReadError),
+    *(zipfile.BadZipFile, zlib.error, struct.error),
 )
 _MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
 LISTED = 20  # A message names at most this many of a file's arrays.
@@ -91,7 +91,7 @@ class Container:
             raise
         except MemoryError:
             raise FileError(f"{self.path} is too large for the memory that is free, by its header. Split it.") from None
-        except _DAMAGE as error:
+        except (*_DAMAGE, scipy.io.matlab.MatReadError) as error:
             if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
                 raise FileError(
                     f"{self.path} is locked, because a program has it open for writing. Close it there. If that "

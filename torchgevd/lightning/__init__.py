@@ -5,6 +5,7 @@ from .data import EvaluationData
 from .deployments import NetworkData, NetworkEvaluation, Receiver
 from .episodes import Episode, TrainingData, random_episode, recorded_episodes
 from .evaluation import Evaluation
+from .figures import sweep_figure
 from .links import LinkData, LinkEvaluation
 from .references import ClosedForm, KnownStatistics
 from .results import Results
@@ -27,4 +28,5 @@ __all__ = [
     "TrainingData",
     "random_episode",
     "recorded_episodes",
+    "sweep_figure",
 ]

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from ..linalg.basics import reciprocal, squared
@@ -68,7 +68,7 @@ def blocks_in_use(products: Tensor, false_alarm: float) -> np.ndarray:
     power, most = _power(values, ports)
     mask[~significant] = (most >= FADE * power.max())[~significant, None, None, None]
     for sent, port in zip(mask, values, strict=True):
-        gaps = ndimage.label(~sent, np.pad([[[1, 1, 1]]], [(1, 1), (1, 1), (0, 0)]))[0]
+        gaps = scipy.ndimage.label(~sent, np.pad([[[1, 1, 1]]], [(1, 1), (1, 1), (0, 0)]))[0]
         power, most = _power(port, gaps)
         sent |= sent.any() & (most >= FADE * power[0])[gaps]
     return mask & terms.any(-1, keepdims=True)

@@ -3,8 +3,8 @@
 from itertools import product
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import gammainccinv, ndtri
 from torch import Tensor
 
 from ..linalg.basics import squared
@@ -80,8 +80,8 @@ def _thresholds(bands: Tensor, chances: np.ndarray) -> np.ndarray:
     )
     scale = 6 * float(triangles) / variance
     if scale <= torch.finfo(torch.float32).eps * variance**0.5:  # With so little skew the gamma law would only round.
-        return -ndtri(chances) * variance**0.5
-    return scale * gammainccinv(variance / scale**2, chances) - variance / scale
+        return -scipy.special.ndtri(chances) * variance**0.5
+    return scale * scipy.special.gammainccinv(variance / scale**2, chances) - variance / scale
 
 
 def matches(pilots: Tensor, seeds: np.ndarray, first_block: int) -> np.ndarray:

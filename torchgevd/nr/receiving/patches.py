@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ...ofdm import Estimate, Grid
@@ -128,5 +128,5 @@ def patches_of(received: Tensor, spacing: float, users: Sequence[User]) -> list[
     """One patch for each set of hops that overlap, directly or through others. A phase need not last across hops."""
     hops = [(index, hop) for index, user in enumerate(users) for hop in range(len(user.hops))]
     masks = torch.cat([user.hops[..., ::BLOCK].flatten(1) for user in users]).float()
-    count, labels = connected_components((masks @ masks.T).numpy(), directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components((masks @ masks.T).numpy(), directed=False)
     return [Patch(received, spacing, users, [hops[i] for i in np.flatnonzero(labels == n)]) for n in range(count)]

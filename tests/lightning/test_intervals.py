@@ -1,0 +1,47 @@
+"""Confidence intervals and paired differences."""
+
+import csv
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from torchgevd.lightning import Results, sweep_figure
+
+RUNS = 6
+LUCK, NOISE = np.random.default_rng(0).random((2, 2, RUNS, 3))  # The axes are values, runs and users.
+SCORES = {"old": 1 + LUCK, "new": 0.95 + LUCK + NOISE / 50}
+RECORDS = [
+    {"run": run, "value": value, "method": method, "nmse": scores[place, run].tolist()}
+    for method, scores in SCORES.items()
+    for place, value in enumerate([10, 20])
+    for run in range(RUNS)
+]
+RESULTS = Results("blocks", [10, 20], list(SCORES), RECORDS)
+
+
+def test_the_intervals_are_students_and_pairing_removes_the_luck_of_a_run(tmp_path):
+    old, new = (x.mean(-1) for x in SCORES.values())
+    own, paired = RESULTS.interval("new"), RESULTS.difference("new", "old")
+    np.testing.assert_allclose(own[1:], stats.ttest_1samp(new, 0, axis=1).confidence_interval())
+    np.testing.assert_allclose(paired[1:], stats.ttest_rel(new, old, axis=1).confidence_interval())
+    np.testing.assert_allclose(RESULTS.difference("new", "old", db=True).mean, 10 * np.log10(new / old).mean(1))
+    assert (own.high > RESULTS.interval("old").low).all() and (paired.high < 0).all()
+    RESULTS.write_csv(tmp_path / "a.csv", reference="old")
+    row = next(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
+    written = [float(row[name]) for name in ("new low", "new minus old high")]
+    assert written == pytest.approx([own.low[0], paired.high[0]], rel=1e-5)
+    assert f"{paired.mean[0]:+.4f} ± " in RESULTS.table(reference="old")
+
+
+def test_the_bands_are_the_intervals():
+    for reference, expected in ((None, RESULTS.interval("new")), ("old", RESULTS.difference("new", "old"))):
+        band = sweep_figure(RESULTS, reference=reference).axes[0].collections[-1].get_paths()[0].vertices
+        np.testing.assert_allclose(np.unique(band[:, 1]), np.unique(expected[1:]))
+    with pytest.raises(ValueError, match="reference is 'older'"):
+        sweep_figure(RESULTS, reference="older")
+
+
+def test_one_run_claims_no_interval():
+    single = Results("blocks", [10, 20], list(SCORES), [x for x in RECORDS if x["run"] == 0])
+    assert np.isnan(single.difference("new", "old")[1:]).all() and "±" not in single.table(intervals=True)
