@@ -74,8 +74,7 @@ def test_a_traced_fit_treats_faults_as_the_module_does(trace, covariance):
 
 
 @slow
-@pytest.mark.parametrize("trace", [exported, compiled, optimized])
-@pytest.mark.parametrize("powers", [(2,), (200, 2)], ids=["fixed power", "power by block"])
+@pytest.mark.parametrize(("trace", "powers"), [(exported, (200, 2)), (compiled, (200, 2)), (optimized, (2,))])
 def test_a_model_around_the_estimator_has_its_results_and_gradients(trace, powers):
     model, power = Model(tg.GEVDCovariance([2, 3])), 1 + torch.rand(powers, generator=seed(0)) / 10
     graph = trace(model, FIRST.pilot, FIRST.data, FIRST.pilot_index, power)

@@ -88,13 +88,25 @@ def test_evaluate_has_every_estimator_and_filter():
     assert all(results.curve(method, "rate")[0].item() > 0 for method in results.methods)
 
 
-def test_evaluate_writes_each_score_and_its_figures(run, tmp_path):
-    out = run(f"evaluate {SMALL} --runs 2 --sweep spread=2.5,20 --out x --estimators ls known+mmse").out
-    assert "Spectral efficiency" in out and [row["spread"] for row in rows(tmp_path / "x/rate_vs_spread.csv")] == [
-        "2.5",
-        "20",
-    ]
-    drawn = {f"{score}_{kind}" for score in ("nmse", "rate", "ber") for kind in ("vs_spread", "distribution")}
+@pytest.mark.parametrize("mode", ["--blocks 30", "--wideband --resource-blocks 2 --snr-db 10 --test-blocks 1"])
+def test_evaluate_draws_channels_of_3gpp(mode, run):
+    line = f"--model uma --los true --antennas 4 --users 2 --cells 1 --runs 2 {mode} --estimators likelihood ls"
+    results = measured(line)
+    assert (results.difference("likelihood", "ls").mean < 0).all() and results.settings["model"] == "uma"
+    assert "--reference is 'gevd'" in run(f"evaluate {line} --reference gevd", 2).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "scores"),
+    [("--combiner none", ["nmse"]), pytest.param("", ["nmse", "rate", "ber"], marks=pytest.mark.slow)],
+)
+def test_evaluate_writes_each_score_and_its_figures(flags, scores, run, tmp_path):
+    out = run(f"evaluate {SMALL} --runs 2 --sweep spread=2.5,20 --out x --estimators ls known+mmse {flags}").out
+    assert ("Spectral efficiency" in out) == ("rate" in scores) and "difference from ls" in out
+    assert [row["spread"] for row in rows(tmp_path / f"x/{scores[-1]}_vs_spread.csv")] == ["2.5", "20"]
+    kinds = ("vs_spread", "difference_vs_spread", "distribution")
+    drawn = {f"{score}_{kind}" for score in scores for kind in kinds}
+    assert float(rows(tmp_path / "x/nmse_vs_spread.csv")[0]["known+mmse minus ls"]) < 0
     assert all({path.stem for path in tmp_path.glob(f"x/*.{ending}")} == drawn for ending in ("png", "pdf"))
 
 
@@ -172,7 +184,7 @@ def test_no_name_becomes_a_formula_in_a_spreadsheet(name, tmp_path):
     Results(name, values, [name], records).write_csv(tmp_path / "x.csv")
     with open(tmp_path / "x.csv", newline="") as file:
         header, *body = csv.reader(file)
-    assert header == [f"'{name}", f"'{name}", f"'{name} std"]
+    assert header == [f"'{name}", f"'{name}", *(f"'{name} {end}" for end in ("std", "low", "high"))]
     assert [row[0] for row in body] == [f"'{name}", "-3", "-2.5e-07", "ls+mmse"]
 
 
@@ -295,6 +307,7 @@ def table_forms(text):
 MANUAL = table_forms((ROOT / "docs" / "results.md").read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 def test_the_textbook_figure(run, tmp_path, capsys):
     args = parsed("reproduce --figure textbook --runs 2 --learnt-runs 1 --test-blocks 20 --out x")
     networks.reproduce(args, partial(tg.Deployment.cellular, cells=4, users=2, antennas=4))

@@ -86,7 +86,10 @@ class Gain(tg.FilterModule):
 
 def test_a_wideband_filter_is_trained_on_a_scenario():
     scenario = tg.WidebandScenario(2, users=1, cells=1, resource_blocks=1, snr_db=-10.0)
-    model, data = Training(filter=Gain(), learning_rate=0.1), TrainingData(scenario, episodes=8, validation_episodes=2)
+    model, data = (
+        Training(filter=Gain(), learning_rate=0.1),
+        TrainingData(scenario, episodes=8, validation_episodes=2, test_blocks=10),
+    )
     trainer(1).fit(model, data)
     assert trainer(1).validate(model, data, verbose=False)[0]["validation/loss"] < -0.5
     with pytest.raises(ValueError, match="needs a wideband module"):

@@ -18,7 +18,7 @@ def unit(x):
     return x / x.flatten(1).norm(dim=1).reshape(-1, *[1] * (x.ndim - 1))
 
 
-@pytest.mark.parametrize(("model", "array", "los"), [("umi", PANEL, None), ("uma", tg.LinearArray(5), False)])
+@pytest.mark.parametrize(("model", "array", "los"), [("umi", PANEL, True), ("uma", tg.LinearArray(5), False)])
 def test_the_rays_add_up_to_sionnas_channel_over_antennas_time_and_frequency(model, array, los):
     rays, carrier = three_gpp.drop(model, array, 6, 3, los, 28e9), 28e9
     with three_gpp.sionna_seeded(3):
@@ -33,7 +33,7 @@ def test_the_rays_add_up_to_sionnas_channel_over_antennas_time_and_frequency(mod
     turns = torch.exp(2j * math.pi * rays.cosine[..., None] * wavelengths)
     ours = torch.einsum("kcrn,kcrt,kcf->kntf", rays.response, turns, over_tones(rays.delay))
     assert (unit(ours) - unit(theirs)).flatten(1).norm(dim=1).max() < 0.02  # Sionna's phases are in single precision.
-    assert rays.response[:, -1].any() == (los is None)
+    assert rays.response[:, -1].any() == los
 
 
 def test_a_narrowband_drop_has_its_levels_and_its_statistics():

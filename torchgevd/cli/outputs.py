@@ -33,8 +33,9 @@ def write_tables(folder: Path, name: str, results: Results, reference: str | Non
 def write_figures(folder: Path, figures: dict[str, Figure], board: SummaryWriter) -> None:
     """Write each figure as PNG and PDF under its name, and to TensorBoard."""
     for name, figure in figures.items():
-        for ending in ("png", "pdf"):
-            figure.savefig(folder / f"{name}.{ending}")
+        figure.savefig(folder / f"{name}.png")
+        figure.set_layout_engine("none")  # The layout is found, and finding it again would draw everything twice.
+        figure.savefig(folder / f"{name}.pdf")
         board.add_figure(f"figures/{name}", figure, close=False)
 
 

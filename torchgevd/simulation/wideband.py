@@ -148,7 +148,7 @@ class WidebandScenario:
         self._pilots(0, [0])  # This refuses a DMRS that the standard does not have.
 
     @classmethod
-    def three_gpp(cls, model: str, **settings: Any) -> "WidebandScenario":
+    def three_gpp(cls, model: str, *, generator: torch.Generator | None = None, **settings: Any) -> "WidebandScenario":
         """One drop of outdoor users under 3GPP TR 38.901, whose ``model`` is ``"umi"`` or ``"uma"``. It needs Sionna.
 
         It takes the settings of the class, but for ``clusters``, ``spread`` and ``delay_spread``. All users lie in the
@@ -159,7 +159,7 @@ class WidebandScenario:
             >>> umi.sample(1, generator).grid
             Grid(batch=(), T=1, N=4, K=2, S=14, F=288, spacing=30000)
         """
-        return cls(model=three_gpp.checked_model(model, None, three_gpp.CARRIER), **settings)
+        return cls(model=three_gpp.checked_model(model, None, three_gpp.CARRIER), generator=generator, **settings)
 
     def replace(self, **settings: Any) -> "WidebandScenario":
         """The same draw of the clusters with some settings changed."""
