@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from tqdm import tqdm
+
 from ..core.notices import EstimationWarning
 from . import estimate, evaluate, inspect, reproduce
 
@@ -41,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            tqdm.write(f"warning: {message}", sys.stderr)  # A progress bar makes room for it.
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", EstimationWarning)

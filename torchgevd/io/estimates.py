@@ -1,8 +1,5 @@
 """The file that ``estimate`` writes."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 from torch import Tensor
 
@@ -11,7 +8,6 @@ from ..core.versions import check_stamp, stamp
 from .containers import Container, FilePath
 from .fields import Field, report_unused
 from .limits import check_size
-from .writing import output_format
 
 PER_USER = ("received_power", "rank", "predicted_nmse")
 VERSION_FIELD = "torchgevd_version"
@@ -19,7 +15,7 @@ WIDEBAND_FIELD = "torchgevd_wideband"  # A wideband output has its version here,
 WIDEBAND_PER_USER = ("received_power", "predicted_nmse", "mean_delay", "delay_spread", "offset", "doppler")
 NEIGHBORS = ("neighbor_n_id", "neighbor_power")
 # The estimates of a file of samples come with the grid that they were made from, and with each slot's place.
-PER_SLOT = ("first_sample", "slot", "time")
+PER_SLOT = ("first_sample", "slot", "time", "slot_offset", "trusted")
 DEMODULATED = (*PER_SLOT, "received", "pilots", "reserved", "spacing", "frequency_offset")
 NARROWBAND = (VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
 WIDEBAND = (WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER, *NEIGHBORS)
@@ -45,34 +41,6 @@ def _arrays(container: Container, names: tuple[str, ...]) -> dict[str, Tensor]:
     }
 
 
-def holds_estimates(path: FilePath) -> bool:
-    """Whether ``estimate`` wrote this file, and nothing has been added to it."""
-    try:
-        with Container(path) as container:
-            names = {entry.name for entry in container.entries}
-    except ValueError:
-        return False
-    wideband = WIDEBAND + DEMODULATED if "first_sample" in names else WIDEBAND
-    return any(fields[0] in names and names <= set(fields) for fields in (NARROWBAND, wideband))
-
-
-def check_output(source: Path, out: FilePath, mat_version: str | None, force: bool) -> None:
-    """Raise, before any work is done, if the estimates of ``source`` cannot go to ``out``, or would destroy a file."""
-    output_format(out, mat_version)
-    out = Path(out)
-    if out.exists() and source.exists() and out.samefile(source):
-        raise ValueError(f"out is {out}, which is the input; it needs to be another file.")
-    if not force and out.exists() and out.stat().st_size and not holds_estimates(out):
-        raise ValueError(
-            f"out is {out}, which exists and is no earlier output of torchgevd. Choose another name, or replace it "
-            "with --force (in Python, force=True)."
-        )
-    try:
-        tempfile.TemporaryFile(dir=out.parent).close()
-    except OSError as error:
-        raise ValueError(f"out is {out}, whose folder cannot be written ({error.strerror}); choose another.") from None
-
-
 def read_estimates(path: FilePath) -> dict[str, Tensor]:
     """``channel``, ``covariance``, ``background`` and the values for each user, as ``estimate`` wrote them.
 
@@ -95,6 +63,9 @@ def read_estimates(path: FilePath) -> dict[str, Tensor]:
             "spacing": (),
             "frequency_offset": (),
         }
+        if "trusted" in arrays:  # MATLAB's files hold it as numbers.
+            arrays["trusted"] = arrays["trusted"].bool()
+        shapes["trusted"] = (-1,)
         return arrays | {name: arrays[name].reshape(shape) for name, shape in shapes.items() if name in arrays}
     check_stamp("estimates", stamp("estimates") | {"version": int(arrays.pop(VERSION_FIELD))}, str(path))
     return arrays | {name: arrays[name].reshape(arrays["covariance"].shape[:-2]) for name in PER_USER}

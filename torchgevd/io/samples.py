@@ -1,14 +1,11 @@
 """A radio's samples in files: SigMF, raw I and Q, or an array in any supported format."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..core.arguments import one_of, whole
@@ -18,101 +15,30 @@ from .containers import Container, FilePath
 from .entries import FileError
 from .fields import Field
 from .limits import check_axes
+from .sigmf import DATA, entry_point, open_sigmf
+from .streams import Samples, interleaved, joined, skipped
 from .writing import FORMATS
 
 RAW = {"float32": "<f4", "int16": "<i2", "int8": "i1", "float64": "<f8"}
 # These are the names that SigMF and UHD have for the raw formats.
 SAME = {"cf32": "float32", "fc32": "float32", "ci16": "int16", "sc16": "int16", "ci8": "int8", "sc8": "int8"}
+SAME |= {"cf64": "float64", "fc64": "float64"}
 NAMES = ("samples", "waveform", "rx_waveform", "iq")
 Paths = FilePath | Sequence[FilePath]
 
 
-@dataclass
-class Samples:
-    """The samples of ``antennas`` antennas, ``length`` each, which are read on demand.
-
-    Attributes:
-        description: how they are read, in words.
-        paths: every file that they come from.
-        raw: the number format, if the files do not say it themselves.
-        sample_rate, carrier_frequency, spacing: in Hz, if the files say them.
-    """
-
-    antennas: int
-    length: int
-    load: Callable[[int, int], Any]
-    description: str
-    paths: tuple[Path, ...] = ()
-    raw: str | None = None
-    sample_rate: float | None = None
-    carrier_frequency: float | None = None
-    spacing: float | None = None
-
-    def read(self, start: int, stop: int) -> Tensor:
-        """The samples ``(N, stop - start)`` in complex64, with zeros before the first and after the last."""
-        first, last = max(start, 0), min(stop, self.length)
-        samples = np.zeros((self.antennas, stop - start), dtype=np.complex64)
-        if first < last:
-            with np.errstate(all="ignore"):  # Bytes read in a wrong format may be any number, or none.
-                samples[:, first - start : last - start] = self.load(first, last)
-        return torch.from_numpy(samples)
-
-    def __str__(self) -> str:
-        return f"{self.antennas} × {self.length} samples ({self.description})"
-
-
 def is_sigmf(path: FilePath) -> bool:
-    """Whether the name is that of a SigMF recording, archive or collection, with or without its ending."""
-    return ".sigmf" in Path(path).name.lower() or Path(f"{path}.sigmf-meta").is_file()
-
-
-def _sigmf(path: Path) -> list[Samples]:
-    import sigmf  # It takes long to import, and few calls need it.
-    from sigmf.error import SigMFError
-
-    try:
-        found = sigmf.fromfile(str(path), skip_checksum=True)
-        collection = isinstance(found, sigmf.SigMFCollection)
-        recordings = [found.get_SigMFFile(name) for name in found.get_stream_names()] if collection else [found]
-        return [_sigmf_recording(path, recording) for recording in recordings]
-    except FileError:
-        raise
-    except (SigMFError, OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        reason = " ".join(str(error).split())[:160]
-        raise FileError(
-            f"{path} cannot be read as SigMF ({reason}); it needs its .sigmf-meta and .sigmf-data."
-        ) from None
-
-
-def _sigmf_recording(path: Path, recording: Any) -> Samples:
-    kind, antennas = recording.get_global_field("core:datatype"), recording.num_channels
-    if not kind.startswith("c"):
-        raise FileError(f"{path} has the datatype {kind}, which is real; it needs complex samples, such as cf32_le.")
-    if not recording.sample_count:
-        raise FileError(f"{path} has no samples; its .sigmf-data file is missing or empty.")
-    carriers = {capture["core:frequency"] for capture in recording.get_captures() if "core:frequency" in capture}
-    if len(carriers) > 1:
-        raise FileError(f"{path} has captures at the frequencies {sorted(carriers)}; it needs one. Split it.")
-    rate = recording.get_global_field("core:sample_rate")
-    return Samples(
-        antennas,
-        recording.sample_count,
-        lambda start, stop: recording.read_samples(start, stop - start).reshape(-1, antennas).T,
-        f"SigMF {kind}",
-        (path, *([Path(recording.data_file)] if recording.data_file else [])),
-        sample_rate=rate and float(rate),
-        carrier_frequency=float(*carriers) if carriers else None,
-    )
+    """Whether the name is that of a SigMF recording, dataset, archive or collection, with or without its ending."""
+    return entry_point(path) is not None
 
 
 def raw_samples(path: Path, number_format: str, antennas: int) -> Samples:
     """A file of nothing but I and Q, with the antennas interleaved. Integers are scaled so that their range is ±1."""
     number = np.dtype(RAW[number_format])
-    scale, size = 1 if number.kind == "f" else -1 / np.iinfo(number).min, 2 * antennas * number.itemsize
+    size = 2 * antennas * number.itemsize
 
     def load(start: int, stop: int) -> np.ndarray:
-        parts = np.fromfile(path, number, 2 * antennas * (stop - start), offset=start * size)
-        return (parts.astype(np.float32) * np.float32(scale)).view(np.complex64).reshape(-1, antennas).T
+        return interleaved(np.fromfile(path, number, 2 * antennas * (stop - start), offset=start * size), antennas)
 
     return Samples(antennas, path.stat().st_size // size, load, f"raw {number_format} I and Q", (path,), number_format)
 
@@ -159,25 +85,20 @@ def _array(container: Container, name: str | None, axes: str | None) -> Samples:
         (container.path,),
         None,
         *map(number, ("sample_rate", "carrier_frequency", "spacing")),
+        format=container.format,
     )
 
 
-def joined(parts: Sequence[Samples]) -> Samples:
-    """The antennas of all ``parts``, for as long as all have samples."""
-    stated: dict[str, Any] = {}
-    for name in ("raw", "sample_rate", "carrier_frequency", "spacing"):
-        values = {getattr(part, name) for part in parts} - {None}
-        if len(values) > 1:
-            raise ValueError(f"The files differ in their {name}: {sorted(values)}; they need to be of one recording.")
-        stated[name] = next(iter(values), None)
-    return Samples(
-        sum(part.antennas for part in parts),
-        min(part.length for part in parts),
-        lambda start, stop: np.concatenate([part.load(start, stop) for part in parts]),
-        "; ".join(dict.fromkeys(part.description for part in parts)),
-        tuple(path for part in parts for path in part.paths),
-        **stated,
-    )
+def _sigmf(path: Path, entry: Path, raw: str | None, antennas: int, stack: ExitStack) -> list[Samples]:
+    """The recordings behind ``entry``. A ``raw`` format has to agree with them, or reads a dataset that is alone."""
+    if raw is not None and path.suffix.lower() == DATA and path.is_file() and not entry.is_file():
+        return [raw_samples(path, raw, antennas)]
+    parts = open_sigmf(entry, stack)
+    for part in parts:
+        kind = part.description.split()[-1]
+        if raw not in (None, SAME.get(kind.lower().removesuffix("_le"))):
+            raise ValueError(f"number_format is {raw}, but {entry} says that it has {kind}. Leave out --format.")
+    return parts
 
 
 @contextmanager
@@ -200,8 +121,8 @@ def open_samples(
         parts = []
         for file in files:
             path = Path(file)
-            if is_sigmf(path) and number_format is None:
-                parts += _sigmf(path)
+            if not isinstance(file, Container) and (entry := entry_point(path)):
+                parts += _sigmf(path, entry, number_format and raw, each, stack)
             elif isinstance(file, Container) or (path.suffix.lower() in (*FORMATS, ".npy") and number_format is None):
                 parts.append(_array(stack.enter_context(Container(file)), field, axes))
             elif not path.is_file():
@@ -212,8 +133,8 @@ def open_samples(
         check_axes(str(files[0]), N=samples.antennas)
         if antennas not in (None, samples.antennas):
             raise ValueError(f"antennas is {antennas}, but {files[0]} says that it has {samples.antennas}.")
-        if len({part.length for part in parts}) > 1:
-            lengths = [part.length for part in parts]
+        lengths = [part.length - skip for part, skip in zip(parts, skipped(parts), strict=True)]
+        if len(set(lengths)) > 1:
             notify("unequal_files", f"The files have {lengths} samples. Some seem cut; all are read to the shortest.")
         yield samples
 
@@ -228,6 +149,8 @@ def read_samples(
     """The samples ``(N, samples)`` in one file, or in one for each antenna, whole and in complex64.
 
     A name with ``.sigmf`` is SigMF. The endings of `Recording` and ``.npy`` are arrays. All else is raw I and Q.
+    SigMF is read from its first capture on, with zeros for the samples that its global indices say were lost. Its
+    antennas are put in step by those indices.
 
     Args:
         number_format: of raw files, little-endian: ``"float32"`` (the default), ``"int16"``, ``"int8"`` or

@@ -4,7 +4,7 @@ import io
 import math
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -89,11 +89,14 @@ class Writer:
     def put_part(self, name: str, value: Any, shape: tuple[int, ...], index: tuple[slice, ...]) -> None:
         """Store the part at ``index``, a slice for each axis, of an array of ``shape``."""
         part = _numpy(value)
+        logical = self.matlab and part.dtype == bool
         if self.matlab:
-            part, shape, index = _for_matlab(part, shape, index)
+            part, shape, index = _for_matlab(part.astype(np.uint8) if logical else part, shape, index)
         with _named_failure(self.path):
             if name not in self.arrays:
                 self.arrays[name] = self._create(name, shape, part.dtype)
+                if logical:
+                    self.arrays[name].attrs.update(MATLAB_class=np.bytes_("logical"), MATLAB_int_decode=np.int32(1))
             self.arrays[name][index] = part
             self.raw.check()
 
@@ -150,33 +153,43 @@ def _for_matlab(
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, may_replace: Callable[[], bool] | None = None) -> Iterator[Path]:
     """A hidden file to write to, which becomes ``path`` once the block has ended well, and is removed otherwise.
 
     All atomic writing goes through here. The file lies beside ``path``, since only a rename on one disk is atomic.
+    If ``may_replace`` says no at the end, both files are kept, and the error tells the name of the new one.
     """
     partial = path.with_name(f".{uuid.uuid4().hex}.part")
     with interruptible():
         try:
             yield partial
+            if may_replace is not None and not may_replace():
+                spare = path.with_name(f"{path.stem}-{uuid.uuid4().hex[:8]}{path.suffix}")
+                with _named_failure(path):
+                    partial.replace(spare)
+                raise FileExistsError(
+                    f"Another file appeared at {path} during the run, and was kept. The results are in {spare}."
+                )
             with _named_failure(path):
                 partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
 
 
-def write_bytes(path: Path, content: bytes) -> None:
+def write_bytes(path: Path, content: bytes, may_replace: Callable[[], bool] | None = None) -> None:
     """Write a file that appears at ``path`` only once it is complete."""
-    with replacing(path) as partial, _named_failure(path):
+    with replacing(path, may_replace) as partial, _named_failure(path):
         partial.write_bytes(content)
 
 
 @contextmanager
-def writing(path: FilePath, mat_version: str | None = None) -> Iterator[Writer]:
+def writing(
+    path: FilePath, mat_version: str | None = None, may_replace: Callable[[], bool] | None = None
+) -> Iterator[Writer]:
     """A `Writer` whose file appears at ``path`` only once it is complete."""
     kind, path = output_format(path, mat_version), Path(path)
     writer = None
-    with replacing(path) as partial:
+    with replacing(path, may_replace) as partial:
         try:
             with _named_failure(path):
                 writer = Writer(partial, kind)

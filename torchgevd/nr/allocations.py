@@ -57,7 +57,7 @@ def blocks_in_use(products: Tensor, false_alarm: float) -> np.ndarray:
     mean, variance = coherence * np.sqrt(2 * terms), 1 - coherence**2
     # The log-likelihood ratio of each block: a normal law of this mean and variance, against the standard one.
     gain = (statistic**2 - (statistic - mean) ** 2 / variance - np.log(variance)) / 2 * (terms > 0)
-    runs, mask = _likeliest_runs(gain, math.log(gain.shape[-1]))
+    runs, mask = likeliest_runs(gain, math.log(gain.shape[-1]))
     # A mask that may differ from burst to burst has a prior of 1/2 for each, against one that is on everywhere.
     in_part, everywhere = (runs - math.log(2)).sum((-2, -1)), gain.sum((-3, -2, -1))
     mask[everywhere >= in_part] = True
@@ -81,7 +81,7 @@ def _power(products: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.nda
     return total / size.clip(1), (total + 2 * np.sqrt(energy / 2)) / size.clip(1)
 
 
-def _likeliest_runs(gain: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
+def likeliest_runs(gain: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
     """The mask along the last axis with the largest sum of ``gain`` less ``edge`` for each change, by Viterbi."""
     off, lead = np.zeros(gain.shape[:-1]), gain.copy()  # `lead` is how far the best path that is on beats that one.
     for block in range(1, gain.shape[-1]):

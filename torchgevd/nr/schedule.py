@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import whole
-from ..core.memory import check_memory
 from ..signals.dmrs import dmrs
-from ..signals.numerology import BLOCK, SYMBOLS, numbers, slots_per_frame
+from ..signals.numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, slots_per_frame
 from ..signals.srs import bandwidths, srs
 
 Settings = Mapping[str, Any]
@@ -47,9 +46,8 @@ class Schedule:
             raise ValueError("dmrs and srs are both empty; a schedule needs the settings of one.")
         if any("n_id" not in settings for settings in self.srs):
             raise ValueError("The SRS has no n_id; it needs its sequenceId.")
-        check_memory(SYMBOLS * BLOCK * self.resource_blocks, resource_blocks=self.resource_blocks)
         users = self([0]).shape[1]  # This refuses settings that the standard does not have.
-        check_memory(self.cycle * users * SYMBOLS * BLOCK * self.resource_blocks, slots=self.cycle, users=users)
+        check_pilot_size(range(self.cycle), users, self.resource_blocks)
 
     @property
     def cycle(self) -> int:
@@ -59,12 +57,14 @@ class Schedule:
         return math.lcm(slots_per_frame(self.spacing), *periods)
 
     def __call__(self, slots: Iterable[int]) -> Tensor:
+        check_pilot_size(slots, len(self.dmrs + self.srs), self.resource_blocks)
         slots = list(slots)
         sounding = [srs(resource_blocks=self.resource_blocks, slots=slots, spacing=self.spacing, **x) for x in self.srs]
         return torch.cat([self._dmrs(x, slots) for x in self.dmrs] + sounding, 1)
 
     def reserved(self, slots: Iterable[int]) -> Tensor:
         """The elements ``(T, 14, F)`` of the CDM groups that the DMRS keeps free of data, for `ofdm.Grid`."""
+        check_pilot_size(slots, 1, self.resource_blocks)
         slots = list(slots)
         free = torch.zeros(len(slots), SYMBOLS, BLOCK * self.resource_blocks, dtype=torch.bool)
         for settings in self.dmrs:

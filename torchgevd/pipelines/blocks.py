@@ -55,7 +55,7 @@ def estimate_file(
             it is least squares if the schedule does not tell the users apart.
         mat_version: ``"5"`` or ``"7.3"``. Default: 7.3 if the input is, else 5.
         progress: whether to show progress bars.
-        force: whether to replace a file at ``out`` that is no earlier output. The input is never replaced.
+        force: whether to replace a file at ``out`` that is no earlier output for this input. The input never is.
         stream_above: a file with more bytes of signals than this, by default 512 MiB, counts as long.
         **how: ``fields``, ``axes`` and ``index_base``, as for `torchgevd.io.Recording`.
 

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.samples import RAW, Samples, joined, raw_samples
+from ..io.samples import RAW, raw_samples
+from ..io.streams import Samples, joined
 from ..linalg.basics import squared
 from ..nr.despreading import lag_products
 from ..nr.identities import by_group, candidate_list

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import one_of, whole
-from .numerology import BLOCK, SYMBOLS, numbers, slot_numbers
+from .numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, slot_numbers
 from .sequences import GROUPS, gold_symbols, hopped_sequences
 from .tables import ADDITIONAL_DMRS
 
@@ -88,6 +88,7 @@ def dmrs(
     else:
         hops = _listed_bursts(dmrs_symbols, length, symbol_allocation, second_hop)
     port = _checked_ports(ports, groups, length)
+    check_pilot_size(slots, len(port), width, skipped)
     group = port // 2 % groups
     boost = math.sqrt(groups_without_data(cdm_groups_without_data, port, groups))
     slot, identities = slot_numbers(slots, spacing)[1][:, None], numbers("n_id", n_id, IDENTITIES)

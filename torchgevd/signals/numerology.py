@@ -3,12 +3,16 @@
 import math
 from collections.abc import Iterable
 from numbers import Real
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 
+from ..core.memory import check_memory
+
 SYMBOLS = 14  # A slot of 5G NR or LTE has this many OFDM symbols.
 BLOCK = 12  # A resource block has this many subcarriers.
+MOST_BLOCKS = 2**16  # Pilots are made for this many resource blocks, far more than any carrier has.
 
 BASE_SPACING = 15e3  # At this spacing a slot lasts one subframe of 1 ms.
 SPACINGS = tuple(BASE_SPACING * 2**mu for mu in range(7))
@@ -44,10 +48,22 @@ def slots_per_frame(spacing: float) -> int:
 def numbers(name: str, values: Any, limit: int, remedy: str = "") -> np.ndarray:
     """One or more whole numbers from 0 to ``limit - 1``, as an array with one axis."""
     plain = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(values, range) and values and not 0 <= values[-1] < limit:
+        plain = values[-1]  # This fails below, and spares listing a range of any length.
     found = np.asarray(list(plain) if isinstance(plain, Iterable) else [plain])
     if found.ndim > 1 or found.dtype.kind not in "iu" or not ((found >= 0) & (found < limit)).all():
         raise ValueError(f"{name} is {values!r}; it needs one or more whole numbers from 0 to {limit - 1}.{remedy}")
     return found.astype(np.int64)
+
+
+def check_pilot_size(slots: Any, users: int, resource_blocks: int, first_resource_block: int = 0) -> None:
+    """Raise if pilots of this size cannot be made. Call it before ``slots`` is listed."""
+    for name, blocks in (("resource_blocks", resource_blocks), ("first_resource_block", first_resource_block)):
+        if blocks > MOST_BLOCKS:
+            raise ValueError(f"{name} is {blocks:,}; the limit is {MOST_BLOCKS:,}, and a carrier has at most 275.")
+    count = (slots.stop - slots.start) // slots.step if isinstance(slots, range) else length_hint(slots, 1)
+    sizes = {"slots": count, "users": users, "resource_blocks": resource_blocks}
+    check_memory(count * users * SYMBOLS * BLOCK * resource_blocks, **sizes)
 
 
 def slot_numbers(slots: Any, spacing: float | None) -> tuple[np.ndarray, np.ndarray]:

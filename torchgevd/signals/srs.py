@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import one_of, whole
-from .numerology import BLOCK, SYMBOLS, numbers, slot_numbers
+from .numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, slot_numbers
 from .sequences import hopped_sequences
 from .tables import SRS_WIDTHS
 
@@ -20,6 +20,7 @@ def srs(
     slots: int | Iterable[int] = 0,
     *,
     n_id: int,
+    ports: int = 1,
     comb: int = 2,
     comb_offset: int | Iterable[int] = 0,
     symbols: Iterable[int] = (13,),
@@ -37,14 +38,15 @@ def srs(
     """The SRS of 5G NR as the ``pilots`` ``(T, K, 14, F)`` of a `Grid`, in complex64, with unit power on each element.
 
     A user sends ``exp(j2π n shift / shifts) r̄(n)`` on its comb, where ``r̄`` is a `low_papr_sequence`. Each port of a
-    device counts as a user: with ``P`` ports, port ``p`` has the shift ``shift + p shifts / P``.
+    device counts as a user, so ``K`` is the number of devices times ``ports``.
 
     Args:
-        cyclic_shifts: the shift of each user. The combs 2, 4 and 8 have 8, 12 and 6 shifts.
+        cyclic_shifts: the shift of each device. The combs 2, 4 and 8 have 8, 12 and 6 shifts.
         resource_blocks: the width of the grid, with 12 subcarriers each.
         slots: the number of each slot within its frame. With ``spacing``, its count from the start of frame 0.
         n_id: ``sequenceId``.
-        comb, comb_offset: every ``comb``-th subcarrier is used, from that offset. The offset may be each user's own.
+        ports: of each device: 1, 2 or 4. They get the standard's shifts and combs, and follow each other along ``K``.
+        comb, comb_offset: every ``comb``-th subcarrier is used, from that offset, which may be each device's own.
         symbols: of the slot, that hold the SRS.
         hopping: of the sequence from symbol to symbol: ``"neither"``, ``"group"`` or ``"sequence"``.
         c_srs, b_srs: the row and the column of the standard's table of bandwidths. Default: the whole grid.
@@ -68,6 +70,8 @@ def srs(
     offset, symbol = numbers("comb_offset", comb_offset, comb), np.unique(numbers("symbols", symbols, SYMBOLS))
     if len(offset) not in (1, len(shift)):
         raise ValueError(f"comb_offset is {comb_offset!r}; it needs one offset, or one for each of {len(shift)} users.")
+    shift, offset = _of_each_port(shift, offset, one_of("ports", ports, (1, 2, 4)), comb)
+    check_pilot_size(slots, len(shift), width)
     if len(symbol) % whole("repetition", repetition, 1):
         raise ValueError(f"repetition is {repetition}; it needs to divide the number of symbols, {len(symbol)}.")
     count, number = slot_numbers(slots, spacing)
@@ -96,6 +100,19 @@ def srs(
     pilots[slot, user, symbol[:, None], subcarrier] = values
     pilots[since % period != 0] = 0
     return torch.from_numpy(pilots)
+
+
+def _of_each_port(shift: np.ndarray, offset: np.ndarray, ports: int, comb: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cyclic shift and the comb offset of each port of each device, by clauses 6.4.1.4.2 and 6.4.1.4.3.
+
+    The ports spread evenly over the shifts. Of four ports, 1 and 3 move by half the comb if the device's shift is in
+    the upper half. Comb 8 has too few shifts for four, so there they always move, and share those of ports 0 and 2.
+    """
+    shifts, port, shift = SHIFTS[comb], np.arange(ports), shift[:, None]
+    paired = ports == 4 and comb == 8
+    step = port // 2 * shifts // 2 if paired else port * shifts // ports
+    moves = (ports == 4) & (port % 2 == 1) & (paired | (shift >= shifts // 2))
+    return ((shift + step) % shifts).flatten(), ((offset[:, None] + moves * comb // 2) % comb).flatten()
 
 
 def bandwidths(c_srs: int, b_srs: int) -> tuple[int, ...]:

@@ -1,0 +1,205 @@
+"""Whether slots hold their pilots where a timing says, and whether their samples run on unbroken.
+
+Three things show lost samples. The pilots are gone, if many were lost. The channel between two symbols of pilots has
+moved in delay, if few were. And the symbol that was cut no longer ends as its cyclic prefix begins.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.notices import SURPRISE
+from ..linalg.basics import ratio, squared
+from ..signals.numerology import FRAMES, SYMBOLS, slots_per_frame
+from .allocations import likeliest_runs
+from .modulation import Sampling
+from .schedule import Schedule
+from .synchronization import Templates, best_delay
+
+# Evidence is counted in standard deviations of chance.
+CHANCE = 1.0  # The best of the delays within a prefix gains about this much by chance alone.
+PLAIN = 6.0  # Pilots with this much evidence are heard in their own slot. Weaker ones need the slots around it.
+SWITCH = 4.0  # The log-odds against the pilots' starting or stopping at a given slot.
+MOST_PPM = 50  # A radio's clock may be off by this many parts in a million.
+SAME_CHANNEL = 0.8  # Two symbols hold the same channel if they are this coherent, relative to what is usual.
+# A symbol is broken if its prefix and its end differ by this many times the usual, and by this share of their energy.
+# The first keeps noise from counting, and the second echoes and a signal that has no noise.
+OVER_NOISE, OF_ENERGY = 5.0, 0.25
+CORRELATED = 0.3  # Prefixes that are this coherent with their symbols' ends are no chance match.
+
+
+class Match(NamedTuple):
+    """The evidence that ``T`` slots hold their pilots: in each symbol ``(T, 14)``, and by delay ``(T, D)``."""
+
+    by_symbol: np.ndarray
+    by_delay: np.ndarray
+
+    @property
+    def evidence(self) -> np.ndarray:
+        """Each slot's, at its best delay."""
+        return self.by_delay.max(-1) - CHANCE
+
+    def delay(self, slots: np.ndarray) -> int:
+        """The samples by which these of the slots are late."""
+        total = torch.from_numpy(self.by_delay[slots].sum(0))
+        return best_delay(total, torch.arange(len(total)) - len(total) // 2)
+
+
+def strength(evidence: np.ndarray) -> float:
+    """The evidence of a slot that holds its pilots, from slots of which any share does. It lies from 1 to `PLAIN`."""
+    positive = evidence.clip(0)
+    return float(np.clip((positive**2).sum() / max(positive.sum(), 1.0), 1, PLAIN))
+
+
+def heard_slots(evidence: np.ndarray, expected: float) -> np.ndarray:
+    """The likeliest slots to hold pilots, if their ``evidence`` is normal with the mean ``expected``, and else 0."""
+    return likeliest_runs(expected * evidence - expected**2 / 2, SWITCH)[1]
+
+
+class Listener:
+    """Compares slots with the pilots of a ``schedule``. A slot's *place* is its number in the schedule's cycle.
+
+    Attributes:
+        has_pilots: ``(cycle, 14)``, which symbols hold pilots.
+        period: the fewest slots after which both the pilots and the long prefixes repeat.
+        numbered: whether a few slots tell their place, as those of a scrambled DMRS do.
+        restart: the places that are skipped when the frame number wraps, where the hops of an SRS begin anew.
+    """
+
+    def __init__(self, schedule: Schedule, sampling: Sampling) -> None:
+        self.sampling, self.cycle, self.frame = sampling, schedule.cycle, slots_per_frame(schedule.spacing)
+        pilots = schedule(range(self.cycle))
+        self.templates, self.has_pilots = Templates(pilots), (pilots != 0).any((1, 3)).numpy()
+        self._row = self.has_pilots.cumsum().reshape(-1, SYMBOLS) - 1  # Each symbol's place among the templates.
+        step = max(sampling.half // SYMBOLS, 1)
+        divisors = (n for n in range(step, self.cycle + 1, step) if self.cycle % n == 0)
+        self.period = next(n for n in divisors if torch.equal(pilots[n:], pilots[: self.cycle - n]))
+        self.numbered = not schedule.srs and not all(x.get("transform_precoding") for x in schedule.dmrs)
+        self.restart = -FRAMES * self.frame % self.cycle
+        # Any one user's pilots despread an element. Symbols are of one kind if the same users' do so throughout.
+        sent = pilots.transpose(1, 2).flatten(0, 1)[self.templates.symbols]
+        owner = (sent != 0).byte().argmax(1, keepdim=True)
+        self._despreader = sent.gather(1, owner)[:, 0].sgn().conj().resolve_conj()
+        patterns = [row.tobytes() for row in ((owner[:, 0] + 1) * (self._despreader != 0)).numpy()]
+        follows = np.diff(self.templates.symbols, prepend=-2) == 1  # A cover code may turn a burst's second symbol.
+        self._kind = list(zip(patterns, follows.tolist(), strict=True))
+
+    def _rows(self, places: np.ndarray) -> np.ndarray:
+        return self._row[places % self.cycle][self.has_pilots[places % self.cycle]]
+
+    def match(self, products: Tensor, places: np.ndarray) -> Match:
+        """The `Match` of the lag ``products`` ``(lags, J, F)`` of the symbols with pilots in the slots at ``places``."""
+        slot, symbol = self.has_pilots[places % self.cycle].nonzero()
+        terms = products * self.templates.products[:, self._rows(places)].conj()
+        spread = (squared(terms).sum((0, 2)) / 2).sqrt()
+        each = self.templates.by_delay(ratio(terms.sum(-1), spread), self.sampling)[0].numpy()
+        by_delay, by_symbol = np.zeros((len(places), each.shape[-1])), np.zeros((len(places), SYMBOLS))
+        np.add.at(by_delay, slot, each)
+        by_delay /= np.sqrt(np.bincount(slot, minlength=len(places)).clip(1))[:, None]
+        by_symbol[slot, symbol] = each[np.arange(len(slot)), by_delay.argmax(-1)[slot]]
+        return Match(by_symbol, by_delay)
+
+    def across_restart(self, products: Tensor, places: np.ndarray, fresh: bool) -> np.ndarray:
+        """``places``, moved on from the frame at which the frame number wraps, if the pilots show that it does.
+
+        If the places are ``fresh`` from a search, that may have told those after the wrap for slots before it.
+        """
+        if not self.restart:
+            return places
+        moves = (0, -self.restart, self.restart)
+        evidence = {move: self.match(products, places + move).by_symbol.sum(-1) for move in moves}
+        best, most = places, evidence[0].sum() + PLAIN
+        frames = places // self.frame
+        for before in moves[: 1 + fresh]:
+            for frame in (*np.unique(frames), frames[-1] + 1):
+                total = np.where(frames < frame, evidence[before], evidence[before + self.restart]).sum()
+                if total > most:
+                    best, most = places + before + self.restart * (frames >= frame), total
+        return best
+
+    def jumps(
+        self, spectra: Tensor, places: np.ndarray, starts: np.ndarray, usable: np.ndarray, coherence: float
+    ) -> list[tuple[int, int]]:
+        """The pairs of slots between whose pilots the channel moves in delay, by more than a clock drifts.
+
+        Each symbol's channel is correlated over delay with that of the last symbol of its kind. Between two slots a
+        move counts only if the channel is otherwise steady: it may be another user's, or have faded.
+
+        Args:
+            spectra: ``(J, F, N)``, of the symbols with pilots.
+            starts: each slot's first sample.
+            usable: ``(T, 14)``, the symbols to compare.
+            coherence: the most that the noise leaves to two symbols of one channel, or less.
+        """
+        size, rows = self.sampling.size, self._rows(places)
+        slot, symbol = self.has_pilots[places % self.cycle].nonzero()
+        last: dict[object, int] = {}
+        pairs = []
+        for j in np.flatnonzero(usable[slot, symbol]):
+            if (kind := self._kind[rows[j]]) in last:
+                pairs.append((last[kind], j))
+            last[kind] = j
+        if not pairs:
+            return []
+        first, second = np.array(pairs).T
+        channel = spectra * self._despreader[rows, :, None]
+        terms, energy = torch.linalg.vecdot(channel[first], channel[second]), squared(channel).sum((1, 2))
+        profile = squared(torch.fft.fft(terms, size)).numpy()
+        time = starts[slot] + symbol * (size + self.sampling.prefix)
+        drift = np.round(MOST_PPM * 1e-6 * (time[second] - time[first]))
+        near = np.minimum(np.arange(size), size - np.arange(size)) <= drift[:, None]
+        peaks = torch.from_numpy(np.stack([(profile * near).max(-1), profile.max(-1)]))
+        still, moved = ratio(peaks, energy[first] * energy[second]).sqrt().numpy()
+        # The log-likelihood ratio of the two delays, where all that is not at a delay counts as noise.
+        count = (terms != 0).sum(-1)
+        left = (1 - ratio(peaks, count * squared(terms).sum(-1))).clamp(min=torch.finfo(peaks.dtype).eps)
+        significant = (count * (left[0] / left[1]).log()).numpy() > SURPRISE
+        within, found = slot[first] == slot[second], []
+        for n in np.flatnonzero(significant):
+            others = (within == within[n]) & (np.arange(len(pairs)) != n)
+            usual = float(np.median(moved[others])) if others.any() else coherence
+            # A fade moves the peak a little too, by no more than it lowers the usual coherence.
+            plain = moved[n] - still[n] > min(OF_ENERGY * moved[n], 2 * OVER_NOISE * (1 - usual))
+            steady = usual > SAME_CHANNEL * coherence and significant[others].sum() <= (1 - SAME_CHANNEL) * others.sum()
+            if plain and (within[n] or (steady and moved[n] > SAME_CHANNEL * usual)):
+                found.append((int(slot[first[n]]), int(slot[second[n]])))
+        return found
+
+
+class Ends(NamedTuple):
+    """``Σ r[n]* r[n + size]`` over the prefix of each symbol ``(T, 14)``, and the energy of both its factors."""
+
+    products: np.ndarray
+    energy: np.ndarray
+
+    @staticmethod
+    def of(samples: Tensor, sampling: Sampling, bodies: np.ndarray) -> "Ends":
+        """From ``samples`` ``(N, n)``. The prefix's edges are left out, since echoes of other symbols lie there."""
+        inner = np.arange(sampling.prefix // 4, sampling.prefix - sampling.prefix // 8) - sampling.prefix
+        index = bodies[..., None] + inner
+        both = samples.numpy()[:, np.stack([index, index + sampling.size])].astype(np.complex128)
+        both -= both.mean((1, 2, 3, 4), keepdims=True)  # A radio's DC would correlate too.
+        return Ends((both[:, 0].conj() * both[:, 1]).sum((0, -1)), (both.real**2 + both.imag**2).sum((0, 1, -1)))
+
+    def breaks(self, has_pilots: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which slots have a broken symbol, and each slot's coherence ``(T,)`` if it had none, which noise limits."""
+        turn = np.exp(-1j * np.angle(self.products.sum(-1, keepdims=True)))
+        difference = (self.energy - 2 * (self.products * turn).real).clip(0)
+        level = (self.energy * has_pilots).sum(-1) / has_pilots.sum(-1)
+        # A slot shows its own noise if most of its symbols are whole. Otherwise the quietest slot stands in.
+        own, whole = np.median(difference, -1), (difference < (1 - CORRELATED) * self.energy).mean(-1) > 1 / 2
+        noise = np.where(whole, own, own[heard].min() if heard.any() else own)
+        least = np.maximum(OVER_NOISE * noise[:, None], OF_ENERGY * np.maximum(self.energy, level[:, None]))
+        return (difference > least).any(-1), (1 - noise / level.clip(np.finfo(float).tiny)).clip(0)
+
+
+def offset_of(products: np.ndarray, near: float, spacing: float) -> tuple[float, float]:
+    """The frequency offset within half a spacing of ``near`` that the prefixes' ``products`` show, and its error."""
+    total, hertz = products.sum(), spacing / (2 * math.pi)
+    if not total:
+        return near, math.inf
+    error = np.linalg.norm((products * (total.conjugate() / abs(total))).imag) / abs(total)
+    return near + hertz * float(np.angle(total * np.exp(-1j * near / hertz))), hertz * float(error)
