@@ -11,7 +11,7 @@ VERSIONS = {
     "weights": 1,
     "results": 1,
     "wideband": 2,
-    "wideband_estimates": 1,
+    "wideband_estimates": 2,
 }
 
 

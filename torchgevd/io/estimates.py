@@ -15,7 +15,7 @@ WIDEBAND_FIELD = "torchgevd_wideband"  # A wideband output has its version here,
 WIDEBAND_PER_USER = ("received_power", "predicted_nmse", "mean_delay", "delay_spread", "offset", "doppler")
 NEIGHBORS = ("neighbor_n_id", "neighbor_power")
 # The estimates of a file of samples come with the grid that they were made from, and with each slot's place.
-PER_SLOT = ("first_sample", "slot", "time", "slot_offset", "trusted")
+PER_SLOT = ("first_sample", "slot", "time", "removed_offset", "trusted")
 DEMODULATED = (*PER_SLOT, "received", "pilots", "reserved", "spacing", "frequency_offset")
 NARROWBAND = (VERSION_FIELD, "channel", "covariance", "background", *PER_USER)
 WIDEBAND = (WIDEBAND_FIELD, "channel", "error_variance", "interference", *WIDEBAND_PER_USER, *NEIGHBORS)

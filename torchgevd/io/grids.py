@@ -156,6 +156,16 @@ def describe_grid(
     return grid, "\n".join(lines)
 
 
+def read_trusted(path: FilePath, slots: int) -> np.ndarray | None:
+    """The field ``trusted`` that ``estimate`` writes beside a grid, if the file has it for this many slots."""
+    with Container(path) as container:
+        for entry in container.entries:
+            if entry.name == "trusted" and entry.dtype is not None and math.prod(entry.shape) == slots:
+                with container.guard():
+                    return np.ravel(entry.read((slice(None),) * len(entry.shape))) != 0
+    return None
+
+
 def read_grid(
     path: FilePath,
     fields: Mapping[str, str] | None = None,

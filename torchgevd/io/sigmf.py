@@ -24,8 +24,7 @@ from .entries import FileError
 from .limits import check_axes
 from .streams import Samples, interleaved, merged
 
-META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
-ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip", ".sigmf.tar", ".sigmf.tar.gz")
+META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
 DATATYPE = re.compile(r"[cr](f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
 # Damaged files, and metadata of the wrong form, raise any of these.
 _DAMAGE = (
@@ -64,16 +63,18 @@ def entry_point(path: FilePath) -> Path | None:
     The name may also be that of a dataset, conforming or not, or lack its ending.
     """
     path = Path(path)
-    if not path.name or path.name.lower().endswith((META, COLLECTION, *ARCHIVES)):
+    if not path.name or path.suffix.lower() in (META, COLLECTION):
         return path if path.name else None
     if path.suffix.lower() == DATA:
         return _on_disk(path.with_suffix(META)) or path.with_suffix(META)
-    if found := _on_disk(Path(f"{path}{META}")):
-        return found
     if not path.is_file():
-        return _on_disk(Path(f"{path}{COLLECTION}")) or _on_disk(Path(f"{path}{ARCHIVES[0]}"))
-    beside = _on_disk(path.with_suffix(META))
-    return beside if beside and _dataset_of(beside) == path.name else None
+        for ending in (META, COLLECTION, ARCHIVE):
+            if found := _on_disk(Path(f"{path}{ending}")):
+                return found
+    for beside in (_on_disk(Path(f"{path}{META}")), _on_disk(path.with_suffix(META))):
+        if beside and _dataset_of(beside) == path.name:
+            return beside
+    return path if ARCHIVE in path.name.lower() else _on_disk(Path(f"{path}{META}"))
 
 
 def _dataset_of(meta: Path) -> str | None:
@@ -88,7 +89,7 @@ def open_sigmf(path: Path, stack: ExitStack) -> list[Samples]:
     from sigmf.error import SigMFError  # The library takes long to import, and few calls need it.
 
     try:
-        if path.name.lower().endswith(ARCHIVES):
+        if path.suffix.lower() not in (META, COLLECTION):
             find, names = _archive(path, stack)
         else:
             find, names = _folder(path.parent, stack), [PurePosixPath(path.name)]

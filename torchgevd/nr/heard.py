@@ -10,8 +10,8 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from ..linalg.basics import ratio, squared
-from ..signals.dmrs import dmrs
-from ..signals.numerology import BLOCK, SYMBOLS
+from ..signals.dmrs import PORTS, dmrs
+from ..signals.numerology import BLOCK, SYMBOLS, numbers
 from .allocations import likeliest_runs
 from .despreading import lag_products
 from .listening import PLAIN
@@ -29,28 +29,22 @@ ABSENT, PRESENT = 0.3, 0.6
 POSITIONS = {"type_a_position": (2, 3), "additional_position": (0, 1, 2, 3), "length": (1, 2), "mapping_type": "AB"}
 
 
-def heard_pilots(received: Tensor, schedule: Schedule, slots: np.ndarray) -> tuple[Tensor, Tensor]:
-    """The schedule's ``pilots`` and ``reserved``, without the DMRS that ``received`` ``(T, N, 14, F)`` surely lacks.
+def heard_pilots(received: Tensor, pilots: Tensor, schedule: Schedule) -> Tensor:
+    """The schedule's ``pilots`` ``(T, K, 14, F)`` without the DMRS that ``received`` ``(T, N, 14, F)`` surely lacks.
 
     What is doubtful stays, so that a weak or faded user keeps its pilots.
     """
-    pilots, reserved = schedule(slots), schedule.reserved(slots)
-    scale = float(torch.view_as_real(received[:, :, pilots.any((0, 1, 3))]).abs().sum()) / received.numel() or 1.0
-    users = [x.get("length", 1) for x in schedule.dmrs for _ in np.atleast_1d(np.asarray(_listed(x["ports"])))]
-    for user, length in zip(pilots.unbind(1), users, strict=False):
-        slot, symbol = (x.view(-1, length) for x in user.any(-1).nonzero(as_tuple=True))  # A row for each burst.
+    pilots = pilots.clone()
+    for user, length in zip(pilots.unbind(1), schedule.lengths, strict=False):
+        slot, symbol = (x.reshape(-1, length) for x in user.any(-1).nonzero(as_tuple=True))  # A row for each burst.
         if len(slot):
             sent = user[slot, symbol]
-            despread = (received[slot, :, symbol] * (sent.conj() / scale)[:, :, None]).sum(1)
+            despread = (received[slot, :, symbol] * sent[:, :, None].conj()).sum(1)
+            despread /= float(torch.view_as_real(despread).abs().max()) or 1.0
             blocks = _blocks_heard(despread, sent[:, 0] != 0)
             if not blocks.all():
                 user[slot, symbol] = sent * torch.from_numpy(blocks).repeat_interleave(BLOCK, -1)[:, None]
-    used = (pilots[:, : len(users)] != 0).any(1).unflatten(-1, (-1, BLOCK)).any(-1)
-    return pilots, reserved & used.repeat_interleave(BLOCK, -1)
-
-
-def _listed(values: Any) -> Any:
-    return list(values) if isinstance(values, set | frozenset) else values
+    return pilots
 
 
 def _blocks_heard(despread: Tensor, used: Tensor) -> np.ndarray:
@@ -103,7 +97,7 @@ def symbol_evidence(received: Tensor, schedule: Schedule, slots: np.ndarray) -> 
         if settings.get("second_hop") is None:
             same["allocation"] = settings.get("allocation")
         groups = settings.get("config_type", 1) + 1
-        ports = np.unique(np.atleast_1d(_listed(settings["ports"])) // 2 % groups) * 2  # One port of each CDM group.
+        ports = np.unique(numbers("ports", settings["ports"], PORTS) // 2 % groups) * 2  # One port of each CDM group.
         parts = (
             dmrs(ports, schedule.resource_blocks, slots, mapping_type="B", symbol_allocation=(symbol, 1), **same)
             for symbol in range(SYMBOLS)

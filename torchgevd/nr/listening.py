@@ -63,7 +63,7 @@ class Listener:
     """Compares slots with the pilots of a ``schedule``. A slot's *place* is its number in the schedule's cycle.
 
     Attributes:
-        has_pilots: ``(cycle, 14)``, which symbols hold pilots.
+        pilots, has_pilots: those of a cycle, and ``(cycle, 14)``, which symbols hold pilots.
         period: the fewest slots after which both the pilots and the long prefixes repeat.
         numbered: whether a few slots tell their place, as those of a scrambled DMRS do.
         restart: the places that are skipped when the frame number wraps, where the hops of an SRS begin anew.
@@ -71,7 +71,7 @@ class Listener:
 
     def __init__(self, schedule: Schedule, sampling: Sampling) -> None:
         self.sampling, self.cycle, self.frame = sampling, schedule.cycle, slots_per_frame(schedule.spacing)
-        pilots = schedule(range(self.cycle))
+        self.pilots = pilots = schedule(range(self.cycle))
         self.templates, self.has_pilots = Templates(pilots), (pilots != 0).any((1, 3)).numpy()
         self._row = self.has_pilots.cumsum().reshape(-1, SYMBOLS) - 1  # Each symbol's place among the templates.
         step = max(sampling.half // SYMBOLS, 1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import whole
-from ..signals.dmrs import dmrs
+from ..signals.dmrs import PORTS, dmrs
 from ..signals.numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, slots_per_frame
 from ..signals.srs import bandwidths, srs
 
@@ -55,6 +55,11 @@ class Schedule:
         widths = [bandwidths(x["c_srs"], x.get("b_srs", 0)) if x.get("c_srs") is not None else (1,) for x in self.srs]
         periods = (x.get("period", 1) * (w[0] // w[-1]) for x, w in zip(self.srs, widths, strict=True))
         return math.lcm(slots_per_frame(self.spacing), *periods)
+
+    @property
+    def lengths(self) -> list[int]:
+        """The symbols in a burst, for each user of the DMRS."""
+        return [x.get("length", 1) for x in self.dmrs for _ in numbers("ports", x["ports"], PORTS)]
 
     def __call__(self, slots: Iterable[int]) -> Tensor:
         check_pilot_size(slots, len(self.dmrs + self.srs), self.resource_blocks)

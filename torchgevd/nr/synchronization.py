@@ -141,17 +141,6 @@ def best_delay(match: Tensor, delays: Tensor) -> int:
     return int(delays[peaks][delays[peaks].abs().argmin()])
 
 
-def remaining_delay(received: Tensor, pilots: Tensor, sampling: Sampling) -> int | None:
-    """The samples by which the slots ``received`` ``(T, N, 14, F)`` are late; ``None`` if no pilots are heard."""
-    if not pilots.any():
-        return None
-    templates = Templates(pilots)
-    signal = received.permute(0, 2, 3, 1).flatten(0, 1)[templates.symbols]
-    terms = templates.of(signal / (float(signal.abs().max()) or 1.0)) * templates.products.conj()
-    match, delays = templates.by_delay(terms.sum((1, 2)), sampling)
-    return best_delay(match, delays) if match.max() > (SURPRISE * squared(terms).sum()).sqrt() else None
-
-
 def best_timing(samples: Tensor, sampling: Sampling, pilots: Tensor, max_shift: int) -> Timing:
     """The best guess of `synchronize`, however poor."""
     samples, templates, cycle = strongest_beams(samples), Templates(pilots), SYMBOLS * len(pilots)

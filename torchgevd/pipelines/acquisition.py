@@ -4,39 +4,70 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..io.samples import Samples
+from ..io.streams import Samples
+from ..linalg.basics import ratio, squared
 from ..nr.modulation import FFT_STEP, Sampling, modulate
 from ..nr.schedule import Schedule
 from ..nr.synchronization import Timing, best_timing, room_for
 from ..signals.numerology import SYMBOLS
-from .causes import MAX_SHIFT, Reading, likely_causes
+from .causes import MAX_SHIFT, Reading, Recording, likely_causes
 
 STRETCH = 2**22  # The search reads about this many samples of all antennas at a time.
 STRETCHES = 12  # It tries this many stretches from the start on, and as many again over the rest of the recording.
+LOUD = 10  # A part with this many times the median power may be junk.
 CLEAR = 0.3  # A match that is less coherent than this may be a chance likeness to the true pilots.
 
 
-def acquire(source: Samples, sampling: Sampling, schedule: Schedule) -> tuple[Timing, int]:
-    """The `Timing` of the first whole slot in ``source``, and the sample at which the pilots were found."""
+def window_length(source: Samples, sampling: Sampling, schedule: Schedule) -> int:
+    """The samples that a search reads at a time: a cycle of pilots and a slot, if memory allows."""
+    slot = sampling.span(0, 1)
+    return min(source.length, max(3 * slot, min(STRETCH // source.antennas, (schedule.cycle + 1) * slot)))
+
+
+def timing_in(samples: Tensor, sampling: Sampling, pilots: Tensor) -> Timing:
+    """The best guess at the timing of ``samples`` ``(N, n)``, which may hold a loud burst of junk.
+
+    Such a burst drowns the prefixes of all else, so a search that fails is repeated with no part louder than the
+    median one. That cannot be the first try, since sparse pilots are bursts too.
+    """
+    samples, shift = samples.nan_to_num(0, 0, 0), room_for(MAX_SHIFT, sampling, pilots)
+    timing = best_timing(samples, sampling, pilots, shift)
+    if timing.score > 1:
+        return timing
+    power = squared(samples.to(torch.complex128)).sum(0)
+    power = torch.nn.functional.avg_pool1d(power[None], sampling.prefix, ceil_mode=True)[0]
+    if not power.max() > LOUD * power.median() > 0:
+        return timing
+    gain = ratio(power.median(), power).clamp(max=1).sqrt().float().repeat_interleave(sampling.prefix)
+    return best_timing(samples * gain[: samples.shape[-1]], sampling, pilots, shift)
+
+
+def acquire(source: Samples, sampling: Sampling, schedule: Schedule, file: Recording | None = None) -> tuple[Timing, int]:
+    """A `Timing`, carried back to the first whole slot in ``source``, and the sample from which it was found.
+
+    If ``source`` is resampled, ``file`` has the samples as they are stored, on which other settings are tried.
+    """
+    file = file or Recording(source, sampling.rate)
     slot, pilots = sampling.span(0, 1), schedule(range(schedule.cycle))
-    length = min(source.length, max(3 * slot, min(STRETCH // source.antennas, (schedule.cycle + 1) * slot)))
+    length = window_length(source, sampling, schedule)
     loudest, loudest_start = -1.0, 0
     for start in _stretch_starts(source.length, length, slot):
         reading = Reading("", source.read(start, start + length), sampling, schedule)
         if not reading.usable():
             loudest_start = start
             break
-        timing = best_timing(reading.samples, sampling, pilots, room_for(MAX_SHIFT, sampling, pilots))
+        timing = timing_in(reading.samples, sampling, pilots)
         if timing.score > 1:
-            if timing.coherence < CLEAR and (causes := likely_causes(source, start, reading, 2 * timing.score)):
+            if timing.coherence < CLEAR and (causes := likely_causes(file, start, reading, 2 * timing.score)):
                 raise ValueError(f"The pilots match {source.paths[0]} only faintly: {'; or '.join(causes)}.")
             return _from_the_start(timing, start, sampling, schedule.cycle), start
         if (level := float(reading.samples.abs().mean())) > loudest:
             loudest, loudest_start = level, start
     reading = Reading("", source.read(loudest_start, loudest_start + length), sampling, schedule)
-    raise ValueError(f"The pilots are not found in {source.paths[0]}: {_why(source, loudest_start, reading)}.")
+    raise ValueError(f"The pilots are not found in {source.paths[0]}: {_why(file, loudest_start, reading)}.")
 
 
 def _stretch_starts(samples: int, length: int, slot: int) -> list[int]:
@@ -57,17 +88,17 @@ def _from_the_start(timing: Timing, start: int, sampling: Sampling, cycle: int) 
     return replace(timing, start=origin + sampling.start(SYMBOLS * slot), slot=slot % cycle)
 
 
-def _why(source: Samples, start: int, reading: Reading) -> str:
+def _why(file: Recording, start: int, reading: Reading) -> str:
     """The likeliest reason why the pilots are not found in ``reading``, which begins at the sample ``start``."""
-    samples, sampling = reading.samples, reading.sampling
+    source, samples, sampling = file.source, reading.samples, reading.sampling
     if source.length and not samples.any():
         return "it holds only zeros"
-    if causes := likely_causes(source, start, reading):
+    if causes := likely_causes(file, start, reading):
         return "; or ".join(causes)
     if not samples.isfinite().all():
         return "it holds NaN or infinite values. Check the number format and the byte order"
-    if source.length < sampling.span(1, 1):
-        return f"it has {source.length} samples and a slot takes {sampling.span(0, 1)}, so it is cut within a slot"
+    if source.length < (slot := round(sampling.span(1, 1) * file.rate / sampling.rate)):
+        return f"it has {source.length} samples and a slot takes {slot}, so it is cut within a slot"
     if reading.has_prefixes():
         return (
             "it holds OFDM symbols of this size, so check the pilots' identity, ports and allocation, the number of "
@@ -77,22 +108,3 @@ def _why(source: Samples, start: int, reading: Reading) -> str:
         "it shows no OFDM symbols of this size either, so check the sample rate, the spacing, the number format and "
         "the number of antennas, and that a signal was recorded"
     )
-
-
-def first_slot_of(received: Tensor, schedule: Schedule, name: Path) -> int:
-    """The number of the first of the slots ``received`` ``(T, N, 14, F)``, in the file ``name``.
-
-    The slots are modulated again, so that a grid gets the same search, and the same diagnosis, as a radio's samples.
-    """
-    rate = FFT_STEP * (received.shape[-1] // FFT_STEP + 1) * schedule.spacing
-    samples, sampling = modulate(received[: schedule.cycle], rate, schedule.spacing), Sampling(rate, schedule.spacing)
-    source = Samples(len(samples), samples.shape[1], lambda start, stop: samples[:, start:stop].numpy(), "", (name,))
-    timing = acquire(source, sampling, schedule)[0]
-    slots, left = divmod(timing.start + sampling.size // 2, sampling.span(0, 1))
-    symbols, subcarriers = left // sampling.size, round(timing.frequency_offset / sampling.spacing)
-    if symbols or subcarriers:
-        raise ValueError(
-            f"The pilots lie {symbols} symbols later and {subcarriers} subcarriers higher in {name} than their "
-            "settings say. Check those, and that the grid begins with a slot."
-        )
-    return (timing.slot - slots) % schedule.cycle

@@ -1,5 +1,6 @@
 """Why the pilots are not found in a recording: each setting that is often wrong is tried in another way."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -9,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..io.resampling import resampled
 from ..io.samples import RAW, raw_samples
 from ..io.streams import Samples, joined
 from ..linalg.basics import squared
 from ..nr.despreading import lag_products
 from ..nr.identities import by_group, candidate_list
-from ..nr.modulation import FFT_STEP, Sampling
+from ..nr.modulation import FFT_STEP, Sampling, real_number
 from ..nr.schedule import Schedule
 from ..nr.synchronization import TIE, best_timing, find_prefixes, room_for, strongest_beams, symbol_spectra
 from ..signals.dmrs import CELL_IDENTITIES, dmrs_seeds
@@ -23,7 +25,25 @@ from ..signals.sequences import GROUPS, gold_symbols
 
 ANTENNAS = (1, 2, 3, 4, 6, 8, 12, 16, 32, 64)
 SIZES = tuple(FFT_STEP * n for n in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64))  # Radios use these FFTs.
+SAME_RATE = 1e-8  # Radios report their rates with rounding errors. No clock is as good as this.
 MAX_SHIFT = 3  # A recording's frequency may be off by this many whole spacings.
+
+
+class Recording(NamedTuple):
+    """The samples as the files hold them, and the rate that they are said to have."""
+
+    source: Samples
+    rate: float
+
+    def on_grid(self, spacing: float) -> tuple[Samples, Sampling]:
+        """The samples at the next rate at which every prefix has whole samples, and that rate's `Sampling`."""
+        if not real_number("sample_rate", self.rate) >= BLOCK * spacing:
+            raise ValueError(f"sample_rate is {self.rate:g} Hz, which holds no resource block. Give it in Hz, as in 30.72e6.")
+        step = FFT_STEP * spacing
+        sampling = Sampling(step * math.ceil(self.rate / step * (1 - SAME_RATE)), spacing)
+        if math.isclose(sampling.rate, self.rate, rel_tol=SAME_RATE):
+            return self.source, sampling
+        return resampled(self.source, sampling.rate / self.rate), sampling
 
 
 class Reading(NamedTuple):
@@ -49,25 +69,27 @@ class Reading(NamedTuple):
         return best_timing(self.samples, self.sampling, pilots, room_for(MAX_SHIFT, self.sampling, pilots)).score
 
 
-def likely_causes(source: Samples, start: int, given: Reading, least: float = 1.0) -> list[str]:
+def likely_causes(file: Recording, start: int, given: Reading, least: float = 1.0) -> list[str]:
     """The changes with which the pilots score above ``least``, in the stretch that begins at the sample ``start``."""
-    scored = [(x.score(), x.words) for x in _other_readings(source, start, given) if x.has_prefixes()]
+    scored = [(x.score(), x.words) for x in _other_readings(file, start, given) if x.has_prefixes()]
     best = max((score for score, _ in scored), default=0)
     return [words for score, words in scored if score > max(least, TIE * best)]
 
 
-def _other_readings(source: Samples, start: int, given: Reading) -> Iterator[Reading]:
+def _other_readings(file: Recording, start: int, given: Reading) -> Iterator[Reading]:
     """Other pilots and grids if the samples show OFDM symbols; else other number formats, rates and spacings."""
     _, samples, sampling, schedule = given
     if given.has_prefixes():
         swapped = "I and Q seem swapped, or the spectrum mirrored: give --swap-iq, or leave it out if it is given"
         yield given._replace(words=swapped, samples=samples.conj().resolve_conj())
         yield from _other_identities(given)
+        yield from _other_positions(given)
         for blocks in range(max(1, schedule.resource_blocks - 4), schedule.resource_blocks + 5):
             with suppress(ValueError):  # An allocation may not fit in a narrower grid.
                 words = f"the grid seems to have {blocks} resource blocks: give --resource-blocks {blocks}"
                 yield given._replace(words=words, schedule=replace(schedule, resource_blocks=blocks))
         return
+    source, scale = file.source, file.rate / sampling.rate
     for number_format in RAW if source.raw else ():
         for antennas in ANTENNAS:
             other = joined([raw_samples(path, number_format, antennas) for path in source.paths])
@@ -76,17 +98,31 @@ def _other_readings(source: Samples, start: int, given: Reading) -> Iterator[Rea
                 wrong.append(f"the number format seems to be {number_format}: give --format {number_format}")
             if other.antennas != source.antennas:
                 wrong.append(f"the number of antennas seems to be {other.antennas}: give --antennas {other.antennas}")
-            first = start * other.length // max(source.length, 1)
+            other = Recording(other, file.rate).on_grid(sampling.spacing)[0]
+            first = round(start * scale * other.length / max(source.length, 1))
             last = min(other.length, first + min(samples.shape[-1], 4 * samples.numel() // other.antennas))
             yield given._replace(words=", and ".join(wrong), samples=other.read(first, last))
+    stored = source.read(round(start * scale), round((start + samples.shape[-1]) * scale))
     for size in SIZES:
         rate = size * sampling.spacing
         words = f"the sample rate seems to be {rate:g} Hz: give --sample-rate {rate / 1e6:g}e6"
-        yield given._replace(words=words, sampling=Sampling(rate, sampling.spacing))
+        yield given._replace(words=words, samples=stored, sampling=Sampling(rate, sampling.spacing))
     for spacing in SPACINGS:
         with suppress(ValueError):  # The rate may not suit this spacing.
             words = f"the spacing seems to be {spacing:g} Hz: give --spacing {spacing / 1e3:g}e3"
-            yield Reading(words, samples, Sampling(sampling.rate, spacing), replace(schedule, spacing=spacing))
+            other, grid = file.on_grid(spacing)
+            first, last = (round(x * grid.rate / sampling.rate) for x in (start, start + samples.shape[-1]))
+            yield Reading(words, other.read(first, last), grid, replace(schedule, spacing=spacing))
+
+
+def _other_positions(given: Reading) -> Iterator[Reading]:
+    """The first users' DMRS with each setting that moves its first symbol or its subcarriers set the other way."""
+    for settings in given.schedule.dmrs[:1]:
+        for name, (usual, rare) in (("type_a_position", (2, 3)), ("mapping_type", "AB"), ("config_type", (1, 2))):
+            value = rare if settings.get(name, usual) == usual else usual
+            with suppress(ValueError):  # The standard does not have every combination.
+                other = replace(given.schedule, dmrs=settings | {name: value}, srs=())
+                yield given._replace(words=f"the DMRS seems to lie elsewhere: give --dmrs {name}={value}", schedule=other)
 
 
 def _other_identities(given: Reading) -> Iterator[Reading]:

@@ -2,31 +2,37 @@
 
 import cmath
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import groupby
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.arguments import whole
-from ..core.notices import notify
-from ..io.samples import Paths, Samples, open_samples
+from ..core.notices import LISTED, notify
+from ..io.samples import Paths, open_samples
+from ..io.streams import Samples
 from ..nr.carrier import unexplained_turn
-from ..nr.modulation import Sampling, demodulate, real_number
+from ..nr.heard import heard_pilots, misplaced_symbols, symbol_evidence
+from ..nr.modulation import demodulate, real_number
 from ..nr.schedule import Schedule
-from ..nr.synchronization import Timing, remaining_delay
+from ..nr.synchronization import Timing
 from ..ofdm import Grid
 from ..signals.numerology import BLOCK
 from .acquisition import acquire
+from .causes import SAME_RATE, Recording
 from .settings import SampleSettings
+from .tracking import Gap, Slot, Tracker, finite_samples
 
 # A grid has as many slots as keep its users' channels within this many entries, from one slot up to `MOST_SLOTS`.
 ENTRIES, MOST_SLOTS = 2**19, 20
-# The timing is corrected once it is off by this share of a prefix. A smaller delay stays in the channel.
-MOST_DRIFT = 1 / 8
+PROBES = 8  # The symbols of the DMRS are checked on this many slots, spread over the file.
+MOST_SIZE = 2**18  # A symbol may have this many samples, which is 4 GHz at a spacing of 15 kHz.
+T = TypeVar("T")
 
 
 class Stretch(NamedTuple):
@@ -34,13 +40,19 @@ class Stretch(NamedTuple):
 
     Attributes:
         grid: their signals and pilots.
-        slots: each one's count from the start of the first cycle of pilots, ``(T,)``, if that is known.
+        slots: each one's count from the start of the first cycle of pilots, ``(T,)``, if that is known. It runs on
+            through idle slots and gaps.
         first_samples: the sample at which each begins, ``(T,)``, if the file holds samples.
+        trusted: whether each holds its pilots and has lost no samples, ``(T,)``, if that can be checked. A trusted
+            slot has the pilots that were heard, and any other those that were given.
+        offsets: the frequency offset that was taken out of each, in Hz, ``(T,)``, if the file holds samples.
     """
 
     grid: Grid
     slots: np.ndarray | None
     first_samples: np.ndarray | None = None
+    trusted: np.ndarray | None = None
+    offsets: np.ndarray | None = None
 
 
 def open_radio(paths: Paths, settings: SampleSettings) -> AbstractContextManager[Samples]:
@@ -48,23 +60,54 @@ def open_radio(paths: Paths, settings: SampleSettings) -> AbstractContextManager
     return open_samples(paths, settings.number_format, settings.antennas, settings.field, settings.axes)
 
 
-def _signal(source: Samples, settings: SampleSettings) -> tuple[Schedule, Sampling]:
-    """The pilots and the sampling, from the settings or else from the file. All that is missing is named at once."""
+def check_symbols(probes: Iterator[tuple[Tensor, np.ndarray]], schedule: Schedule, name: object) -> None:
+    """Raise if the DMRS lies on other symbols than the ``schedule`` says, in some slots and their places."""
+    evidence = [symbol_evidence(received, schedule, places) for received, places in probes] if schedule.dmrs else []
+    if evidence and (words := misplaced_symbols(np.concatenate(evidence), schedule)):
+        raise ValueError(f"In {name} {words}.")
+
+
+def spread_out(slots: Sequence[T]) -> list[T]:
+    """Up to `PROBES` of the ``slots``, from the first to the last."""
+    return [slots[n] for n in np.linspace(0, len(slots) - 1, min(PROBES, len(slots))).round().astype(int)]
+
+
+def as_heard(received: Tensor, schedule: Schedule, places: np.ndarray, trusted: np.ndarray) -> tuple[Tensor, Tensor, np.ndarray]:
+    """The pilots and the reserved elements that the ``trusted`` slots hold, and which of them hold any."""
+    pilots, reserved = schedule(places), schedule.reserved(places)
+    if not schedule.dmrs or not trusted.any():
+        return pilots, reserved, trusted
+    index = np.flatnonzero(trusted)
+    heard = heard_pilots(received if trusted.all() else received[index], pilots[index], schedule)
+    kept, trusted = heard.any((1, 2, 3)).numpy(), trusted.copy()
+    pilots[index[kept]], trusted[index] = heard[kept], kept
+    used = (pilots[:, : len(schedule.lengths)] != 0).any(1).unflatten(-1, (-1, BLOCK)).any(-1)
+    return pilots, reserved & used.repeat_interleave(BLOCK, -1), trusted
+
+
+def _signal(source: Samples, settings: SampleSettings) -> tuple[Schedule, float, float]:
+    """The pilots, the rate and the carrier, from the settings or else the file. All that is missing is named at once."""
     spacing = source.spacing if settings.spacing is None else settings.spacing
     rate = source.sample_rate if settings.sample_rate is None else settings.sample_rate
-    if spacing is None or settings.resource_blocks is None or not settings.has_pilots or rate is None:
+    carrier = source.carrier_frequency if settings.carrier_frequency is None else settings.carrier_frequency
+    if spacing is None or settings.resource_blocks is None or not settings.has_pilots or rate is None or carrier is None:
         is_missing = {
             "--spacing 30e3": spacing is None,
             "--resource-blocks 51": settings.resource_blocks is None,
             "--dmrs n_id=1": not settings.has_pilots,
             "--sample-rate 30.72e6": rate is None,
+            "--carrier 3619.2e6 (in Python, carrier_frequency; 0 if the sender left its phase out)": carrier is None,
         }
         flags = " ".join(flag for flag, missing in is_missing.items() if missing)
         raise ValueError(f"{source.paths[0]} is read as a radio's samples, which need settings: {flags}.")
-    schedule = Schedule(settings.resource_blocks, spacing, settings.dmrs, settings.srs)
-    sampling = Sampling(rate, spacing)
-    sampling.check_width(BLOCK * schedule.resource_blocks)
-    return schedule, sampling
+    schedule, rate = Schedule(settings.resource_blocks, spacing, settings.dmrs, settings.srs), real_number("sample_rate", rate)
+    if (width := BLOCK * schedule.resource_blocks) * spacing > rate or rate > MOST_SIZE * spacing:
+        raise ValueError(
+            f"The grid has {width} subcarriers at a spacing of {spacing:g} Hz, so it needs a sample rate from "
+            f"{width * spacing:g} to {MOST_SIZE * spacing:g} Hz, and not {rate:g}. Check the rate, the spacing and the "
+            "number of resource blocks."
+        )
+    return schedule, rate, real_number("carrier_frequency", carrier)
 
 
 def _with_iq_swapped(source: Samples) -> Samples:
@@ -73,91 +116,117 @@ def _with_iq_swapped(source: Samples) -> Samples:
 
 
 class RecordedSlots:
-    """The whole slots with pilots in ``source``. Making it synchronises; iterating over it demodulates.
+    """The whole slots with pilots in ``source``. Making it finds and checks them all; iterating demodulates them.
+
+    Samples are counted at the file's own rate, from its first capture, with the losses that it states put back.
 
     Attributes:
-        slots: each one's count from the start of the cycle of pilots in which the recording begins.
+        slots: each one's place in the file and in the cycle of pilots, after any resampling.
+        first_slot: the count of the file's first whole slot, with pilots or without.
+        gaps: where samples were lost.
         size: the most slots in one `Stretch`.
         confirmed: whether the signals show that the carrier frequency is right.
     """
 
-    format = None  # Samples may come in several files, so the output takes no format from them.
-
     def __init__(self, source: Samples, settings: SampleSettings) -> None:
-        schedule, self.sampling = _signal(source, settings)
-        if settings.swap_iq:
-            source = _with_iq_swapped(source)
-        self.source, self.schedule = source, schedule
-        carrier = source.carrier_frequency if settings.carrier_frequency is None else settings.carrier_frequency
-        self.carrier = 0.0 if carrier is None else carrier
-        start, first_slot, frequency_offset = settings.start, settings.first_slot, settings.frequency_offset
-        if start is None and (first_slot is not None or frequency_offset is not None):
+        self.schedule, self.rate, self.carrier = _signal(source, settings)
+        self.stored, self.name, self.format = source, source.paths[0], source.format
+        file = Recording(_with_iq_swapped(source) if settings.swap_iq else source, self.rate)
+        self.source, self.sampling = file.on_grid(self.schedule.spacing)
+        self.size = min(max(ENTRIES // (self.schedule([0]).numel() * source.antennas), 1), MOST_SLOTS)
+        start, first_slot, offset = settings.start, settings.first_slot, settings.frequency_offset
+        if start is None and (first_slot is not None or offset is not None):
             raise ValueError("first_slot and frequency_offset need start; without it, all three are found.")
-        self._searched = start is None
+        tracker, self._checked = Tracker(self.source, self.sampling, self.schedule), start is None
         if start is None:
-            self.timing, found = acquire(source, self.sampling, schedule)
+            timing, found = acquire(self.source, self.sampling, self.schedule, file)
+            tracker.follow(timing, found)
         else:
-            offset = real_number("frequency_offset", frequency_offset or 0)
-            self.timing = Timing(whole("start", start, 0), whole("first_slot", first_slot or 0, 0), offset, 0, 0, 0)
-        self.slots, self._drift = self._whole_slots(), 0
-        pilots = schedule([0])
-        self.size = min(max(ENTRIES // (pilots.numel() * source.antennas), 1), MOST_SLOTS)
-        self.confirmed = False
-        if start is None:
-            self._check_carrier(self.slots[self._first_samples(self.slots) >= found - self.sampling.prefix])
-        if not self.confirmed and carrier is None and schedule.dmrs:
-            notify(
-                "unknown_carrier",
-                f"{source.paths[0]} does not say its carrier frequency, and its signals cannot confirm 0. If that is "
-                "wrong, the channels have the wrong phase on all symbols but the pilots'. Give --carrier.",
-            )
+            start, offset = round(whole("start", start, 0) * self.sampling.rate / self.rate), real_number("frequency_offset", offset or 0)
+            tracker.assume(timing := Timing(start, whole("first_slot", first_slot or 0, 0), offset, 0, 0, 0))
+        self.slots, self.gaps, self.confirmed = tracker.slots, tracker.gaps, False
+        self._check_whole(timing)
+        trusted = [slot for slot in self.slots if slot.trusted]
+        self.timing = replace(tracker.first, offset_error=tracker.offset_error, frequency_offset=trusted[0].offset)
+        self.first_slot = self.timing.slot
+        if self._checked:
+            probes = ((self._received([x], self.carrier), self._places([x])) for x in spread_out(trusted))
+            check_symbols(probes, self.schedule, self.name)
+            self._check_carrier(trusted[: self.size])
+        self._notify()
 
-    def _whole_slots(self) -> np.ndarray:
-        first, name, slack = self.timing.slot, self.source.paths[0], self.sampling.prefix
-        left = self.source.length - self.timing.start
-        count = self.sampling.whole_slots(first, left + slack)
-        slots, cycle = np.arange(first, first + count), self.schedule.cycle
-        has_pilots = self.schedule(range(cycle)).any((1, 2, 3)).numpy()
-        slots = slots[has_pilots[slots % cycle]]
-        if not len(slots):
+    def _stored(self, sample: Any) -> Any:
+        """A sample's number at the file's own rate."""
+        return np.rint(sample * (self.rate / self.sampling.rate)).astype(np.int64)
+
+    def _check_whole(self, timing: Timing) -> None:
+        if not self.slots:
             raise ValueError(
-                f"{name} holds no whole slot with pilots: it is cut within a slot. A slot begins at sample "
-                f"{self.timing.start} and takes {self.sampling.span(first, 1)}, of {self.source.length} in all."
+                f"{self.name} holds no whole slot with pilots: it is cut within a slot. A slot begins at sample "
+                f"{self._stored(timing.start)} and takes {self._stored(self.sampling.span(timing.slot, 1))}, of "
+                f"{self.stored.length} in all."
             )
-        if (left := left - self.sampling.span(first, count)) > self.sampling.size:
-            notify("partial_slot", f"{name} is cut within a slot; its last {left} samples are left out.")
-        return slots
+        if not any(slot.trusted for slot in self.slots):
+            raise ValueError(
+                f"The pilots are found in {self.name}, but no slot with them is whole: each has lost samples or is "
+                "cut, or the sample rate is not quite right."
+            )
 
-    def _first_samples(self, slots: np.ndarray) -> np.ndarray:
-        return self.timing.start + self._drift + self.sampling.span(self.timing.slot, slots - self.timing.slot)
+    def _notify(self) -> None:
+        last = self.slots[-1]
+        left = self.source.length - last.start
+        left -= self.sampling.span(last.count, self.sampling.whole_slots(last.count, left + self.sampling.prefix))
+        if left > self.sampling.size:
+            notify("partial_slot", f"{self.name} is cut within a slot; its last {self._stored(left)} samples are left out.")
+        if self.gaps:
+            listed = "; ".join(map(self._words, self.gaps[:LISTED]))
+            more = f"; and {len(self.gaps) - LISTED} more" if len(self.gaps) > LISTED else ""
+            notify("lost_samples", f"{self.name} has gaps, and the slots at them are not trusted: {listed}{more}.")
+        if unheard := [slot for slot in self.slots if not slot.heard and not slot.at_gap]:
+            notify(
+                "pilots_not_heard",
+                f"{self.name} shows no pilots in {len(unheard)} slots, the first from sample "
+                f"{self._stored(unheard[0].start)}, so they are not trusted. The users were idle, or too weak.",
+            )
 
-    def _received(self, slots: np.ndarray, carrier: float) -> Tensor:
+    def _words(self, gap: Gap) -> str:
+        sample = self._stored(gap.sample)
+        if gap.lost is None:
+            return f"the signal breaks after sample {sample}, and is not found again"
+        lost = self._stored(gap.lost)
+        if gap.stated:
+            return f"{lost} samples were lost at sample {sample}, as the file says"
+        if not lost:
+            return f"the signal breaks or is retuned after sample {sample}, and goes on in step"
+        return f"about {abs(lost)} samples were {'lost' if lost > 0 else 'inserted'} after sample {sample}"
+
+    def _received(self, slots: Sequence[Slot], carrier: float) -> Tensor:
         """The demodulated ``slots`` ``(T, N, 14, F)``, with the frequency offset taken out."""
-        sampling, offset, parts = self.sampling, self.timing.frequency_offset, []
-        for slot, first in zip(slots.tolist(), self._first_samples(slots).tolist(), strict=True):
-            samples = self.source.read(first, first + sampling.span(slot, 1))
-            if not torch.view_as_real(samples).isfinite().all():
-                raise ValueError(
-                    f"{self.source.paths[0]} holds NaN or infinite values after sample {first}; cut it there."
-                )
-            how = {"carrier_frequency": carrier, "first_slot": slot, "frequency_offset": offset}
+        sampling, parts = self.sampling, []
+        for slot in slots:
+            samples = finite_samples(self.source, slot.start, slot.start + sampling.span(slot.count, 1))
+            how = {"carrier_frequency": carrier, "first_slot": slot.count, "frequency_offset": slot.offset}
             grid = demodulate(samples, sampling.rate, sampling.spacing, self.schedule.resource_blocks, **how)
             # `demodulate` counts the offset's phase from the slot's start; this counts it from the file's.
-            parts.append(grid * cmath.exp(-2j * cmath.pi * (offset / sampling.rate * first % 1)))
+            parts.append(grid * cmath.exp(-2j * cmath.pi * (slot.offset / sampling.rate * slot.start % 1)))
         return torch.cat(parts)
 
-    def _check_carrier(self, slots: np.ndarray) -> None:
-        """Raise if the first of ``slots`` contradict the carrier frequency, and note whether they confirm it."""
-        slots = slots[: self.size] if len(slots) else self.slots[-1:]
+    def _places(self, slots: Sequence[Slot]) -> np.ndarray:
+        """A place that was found is one within the cycle. One that was given counts from frame 0."""
+        places = np.array([slot.place for slot in slots])
+        return places % self.schedule.cycle if self._checked else places
+
+    def _check_carrier(self, slots: Sequence[Slot]) -> None:
+        """Raise if ``slots`` contradict the carrier frequency, and note whether they confirm it."""
 
         def turn(carrier: float) -> float | None:
-            received, spacing = self._received(slots, carrier), self.sampling.spacing
-            return unexplained_turn(received, self.schedule(slots), spacing, self.timing.offset_error)
+            received, pilots = self._received(slots, carrier), self.schedule(self._places(slots))
+            return unexplained_turn(received, pilots, self.sampling.spacing, self.timing.offset_error)
 
         if hertz := turn(self.carrier):
             fits = "It fits 0, as from a simulator that leaves the carrier's phase out. " if turn(0) == 0 else ""
             raise ValueError(
-                f"The carrier frequency seems not to be {self.carrier:.10g} Hz: the symbols of {self.source.paths[0]} "
+                f"The carrier frequency seems not to be {self.carrier:.10g} Hz: the symbols of {self.name} "
                 f"turn by {hertz:.0f} Hz more than their prefixes do. {fits}Give the sender's with --carrier, to the "
                 "Hz, or give --start to go on with no checks."
             )
@@ -167,33 +236,30 @@ class RecordedSlots:
         return len(self.slots)
 
     def __iter__(self) -> Iterator[Stretch]:
-        """Each stretch in turn. The timing follows the drift of the radio's clock."""
-        self._drift, unheard = 0, []
-        for slots in np.array_split(self.slots, math.ceil(len(self) / self.size)):
-            received, pilots = self._received(slots, self.carrier), self.schedule(slots)
-            delay = remaining_delay(received, pilots, self.sampling)
-            if delay is None:
-                unheard.append(int(self._first_samples(slots)[0]))
-            elif self._searched and abs(delay) > MOST_DRIFT * self.sampling.prefix:
-                self._drift += delay
-                received = self._received(slots, self.carrier)
-            grid = Grid(received, pilots, self.sampling.spacing, self.schedule.reserved(slots))
-            yield Stretch(grid, slots, self._first_samples(slots))
-        if unheard:
-            notify(
-                "pilots_not_heard",
-                f"{self.source.paths[0]} shows no pilots in {len(unheard)} stretches, the first from sample "
-                f"{unheard[0]}, so their channels mean nothing. The users were idle, or the radio dropped samples: "
-                "if so, cut the recording there.",
-            )
+        """Each stretch in turn. None reaches across a gap, unless the file states its length."""
+        for _, group in groupby(self.slots, lambda slot: slot.run):
+            run = list(group)
+            for part in np.array_split(np.arange(len(run)), math.ceil(len(run) / self.size)):
+                yield self._stretch(run[part[0] : part[-1] + 1])
+
+    def _stretch(self, slots: list[Slot]) -> Stretch:
+        received, places = self._received(slots, self.carrier), self._places(slots)
+        counts, starts, trusted, offsets = map(np.array, zip(*((x.count, x.start, x.trusted, x.offset) for x in slots), strict=True))
+        if self._checked:
+            pilots, reserved, trusted = as_heard(received, self.schedule, places, trusted)
+        else:
+            pilots, reserved = self.schedule(places), self.schedule.reserved(places)
+        grid = Grid(received, pilots, self.sampling.spacing, reserved)
+        return Stretch(grid, counts, self._stored(starts), trusted, offsets)
 
     def __str__(self) -> str:
-        source, timing = self.source, self.timing
-        found = f" ± {timing.offset_error:.0f}" if self._searched else ""
+        timing, trusted = self.timing, sum(slot.trusted for slot in self.slots)
+        found = f" ± {timing.offset_error:.0f}" if self._checked else ""
         doubt = "" if self.confirmed else " (not confirmed: if it is wrong, so are the phases between the pilots)"
-        return (
-            f"{source} at {self.sampling.rate / 1e6:g} MHz, "
-            f"carrier {self.carrier / 1e6:.10g} MHz{doubt}\n"
-            f"slot {timing.slot} begins at sample {timing.start}; frequency offset "
-            f"{timing.frequency_offset:.0f}{found} Hz; whole slots with pilots: {len(self.slots)}"
-        )
+        resampled = "" if math.isclose(self.rate, self.sampling.rate, rel_tol=SAME_RATE) else f", resampled to {self.sampling.rate / 1e6:g} MHz"
+        lines = [
+            f"{self.stored} at {self.rate / 1e6:.8g} MHz{resampled}, carrier {self.carrier / 1e6:.10g} MHz{doubt}",
+            f"slot {timing.slot % self.schedule.cycle} begins at sample {self._stored(timing.start)}; frequency offset "
+            f"{timing.frequency_offset:.0f}{found} Hz; whole slots with pilots: {len(self)}, of which trusted: {trusted}",
+        ]
+        return "\n".join(lines + [f"gap: {self._words(gap)}" for gap in self.gaps])

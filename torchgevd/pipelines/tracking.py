@@ -52,6 +52,7 @@ class Slot:
     run: int = 0
     heard: bool = False
     trusted: bool = False
+    at_gap: bool = False
     products: np.ndarray | None = field(default=None, repr=False)  # Those of its prefixes, if it is trusted.
 
 
@@ -76,7 +77,14 @@ class _Look(NamedTuple):
 
 
 class Tracker:
-    """Lists the ``slots`` of a recording, and the ``gaps`` between them. Call `follow`, or else `assume`."""
+    """Lists the ``slots`` of a recording, and the ``gaps`` between them. Call `follow`, or else `assume`.
+
+    Attributes:
+        first: the timing of the first whole slot, with pilots or without.
+        offset_error: the standard error of the first slots' frequency offset, in Hz.
+    """
+
+    first: Timing
 
     def __init__(self, source: Samples, sampling: Sampling, schedule: Schedule) -> None:
         self.source, self.sampling, self.schedule = source, sampling, schedule
@@ -90,7 +98,7 @@ class Tracker:
 
     def assume(self, timing: Timing) -> None:
         """List the slots from the one that ``timing`` names, with no check but for the holes that the file states."""
-        self._lock = self._lock_of(timing)
+        self._lock, self.first = self._lock_of(timing), timing
         self.slots = list(self._scheduled(self._lock, timing.slot))
         for slot in self.slots:
             slot.heard, slot.trusted = True, not self._is_cut(slot)
@@ -105,7 +113,7 @@ class Tracker:
             listed = len(self.slots)
             self._keep_to(lock, until)
             slot_length = self.sampling.span(1, 1)
-            position = self._end(self.slots[-1]) if len(self.slots) > listed else max(position, until - FEW * slot_length) + slot_length  # fmt: skip
+            position = self._end(self.slots[-1]) if len(self.slots) > listed else max(position, until - FEW * slot_length) + slot_length
             candidate = self._search(position, self.source.length)
         rest = list(self._scheduled(self._lock or first, self._next_count(self._lock or first)))
         if self._lock is not None and rest:
@@ -114,6 +122,23 @@ class Tracker:
         self.slots += [replace(slot, run=self._run) for slot in rest]
         self.gaps.sort(key=lambda gap: gap.sample)
         self._settle_offsets()
+        self._number(timing)
+
+    def _number(self, timing: Timing) -> None:
+        """Count from the cycle in which the file begins, and note which slots lie at the gaps."""
+        if not self.slots:
+            return
+        first = self.slots[0]
+        lock = Lock(first.start - self.sampling.span(0, first.count), 0, first.offset)
+        count = min(self._first_count(lock, -self.sampling.prefix // 2), first.count)
+        cycles = count - count % self.listener.cycle
+        self.first = replace(timing, start=lock.origin + self.sampling.span(0, count), slot=count - cycles)
+        for slot in self.slots:
+            slot.count -= cycles
+        for gap in self.gaps:
+            after = bisect.bisect_right(self.slots, gap.sample, key=self._end)
+            for slot in self.slots[after : after + 2]:
+                slot.at_gap = True
 
     # Where the slots lie
 
@@ -184,7 +209,7 @@ class Tracker:
     def _earliest(self, lock: Lock, until: int, position: int) -> tuple[Lock, int]:
         """``lock``, or one that holds before it: a window with a gap in it shows only its louder side."""
         while True:
-            slots = self._scheduled(lock, max(self._next_count(lock), self._first_count(lock, position - self.sampling.size)))  # fmt: skip
+            slots = self._scheduled(lock, max(self._next_count(lock), self._first_count(lock, position - self.sampling.size)))
             if not (look := self._look(slots, None)) or look.good[0]:
                 return lock, until
             stop = look.slots[int(look.good.argmax()) if look.good.any() else -1].start

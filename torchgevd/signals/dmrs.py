@@ -16,6 +16,7 @@ from .tables import ADDITIONAL_DMRS
 
 IDENTITIES = 2**16  # There are this many scrambling identities.
 CELL_IDENTITIES = 1008
+PORTS = 24  # Type 2 has this many ports in Release 18.
 
 
 def dmrs(
