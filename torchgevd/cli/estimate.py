@@ -21,9 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.epilog = f"{specs.HELP}\n{wideband.HELP}"
     reading.add_arguments(parser)
     parser.add_argument("--out", required=True, help="a .npz, .mat, .h5 or .pt file")
-    parser.add_argument(
-        "--force", action="store_true", help="replace OUT even if this input did not make it"
-    )
+    parser.add_argument("--force", action="store_true", help="replace OUT even if this input did not make it")
     parser.add_argument("--estimator", help="see below; default: auto, or gevd, which streams, past 512 MiB")
     parser.add_argument("--array", help=f"{specs.ARRAY_HELP}; with it, far fewer blocks suffice")
     parser.add_argument(

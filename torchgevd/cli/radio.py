@@ -37,7 +37,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("a radio's samples; these also need --spacing, and --dmrs or --srs")
     group.add_argument("--resource-blocks", type=int, metavar="N", help="the width of the grid, centred on DC")
     group.add_argument("--sample-rate", type=float, metavar="HZ", help="default: the file's")
-    group.add_argument("--carrier", type=float, metavar="HZ", help="the sender's frequency; default: the file's, or 0")
+    group.add_argument(
+        "--carrier", type=float, metavar="HZ", help="the sender's frequency; default: the file's; may be 0"
+    )
     group.add_argument("--format", help=f"of raw I and Q: {', '.join(RAW)} (default float32)")
     group.add_argument("--antennas", type=int, metavar="N", help="in all raw files, interleaved (default 1 a file)")
     group.add_argument("--swap-iq", action="store_true", help="for a file that has Q before I")

@@ -23,7 +23,8 @@ SETTINGS = tuple(field.name for field in fields(WidebandScenario) if field.repr)
 ESTIMATORS = ("ls", "likelihood", "angular")
 OPTIONS = {
     "fast": "give up some accuracy for several times the speed",
-    "neighbors": "find other cells' DMRS, and estimate with them",
+    "neighbors": "find other cells' DMRS, and estimate with them; the default where the pilots are a 5G DMRS",
+    "no_neighbors": "do not search for other cells",
 }
 FLAGS = (*OPTIONS, "plot")
 # The narrowband names of the default estimators mean the same here.
@@ -54,10 +55,17 @@ def make_estimator(
     )
 
 
+def wants_neighbors(args: Namespace) -> bool | None:
+    """Whether the flags ask for a search for other cells; ``None`` if they leave it to the pilots."""
+    if args.neighbors and args.no_neighbors:
+        raise ValueError("--neighbors and --no-neighbors are both given; it needs one or neither.")
+    return args.neighbors if args.neighbors or args.no_neighbors else None
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("wideband grids and samples")
     for name, text in OPTIONS.items():
-        group.add_argument(f"--{name}", action="store_true", help=text)
+        group.add_argument(f"--{name.replace('_', '-')}", action="store_true", help=text)
     group.add_argument(
         "--plot", nargs="?", const=True, metavar="FILE", help="draw the first slot; default: OUT with the ending .png"
     )
@@ -80,10 +88,10 @@ def estimate(args: Namespace, paths: Paths, settings: GridSettings | SampleSetti
             first.append((grid, estimate))
 
     tell = print if isinstance(settings, SampleSettings) else None
-    report = estimate_slots(paths, settings, destination, estimator, args.neighbors, keep_first, tell)
+    report = estimate_slots(paths, settings, destination, estimator, wants_neighbors(args), keep_first, tell)
     print(f"Used the wideband estimator {spec}")
     print(_users_table(report))
-    if args.neighbors:
+    if args.neighbors or "neighbor_n_id" in report:
         print(_neighbors_table(report) if "neighbor_n_id" in report else "No other cell was heard.")
     print(f"Wrote {args.out}")
     if plot is not None:

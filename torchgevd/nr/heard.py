@@ -51,8 +51,8 @@ def _blocks_heard(despread: Tensor, used: Tensor) -> np.ndarray:
     """The blocks ``(B, blocks)`` to keep of one user's bursts, ``despread`` ``(B, N, F)``, which are on ``used``.
 
     Sums over pairs of pilots take out the other ports. Within a block the user's channel is then the mean of those
-    sums, and their spread shows all else. The ratio of the two follows an F law, which the user's power scales. Viterbi's
-    algorithm finds the allocation with the best likelihood ratio and few edges.
+    sums, and their spread shows all else. The ratio of the two follows an F law, which the user's power scales.
+    Viterbi's algorithm finds the allocation with the best likelihood ratio and few edges.
     """
     given = used.unflatten(-1, (-1, BLOCK)).any(-1).numpy()
     elements = used.unflatten(-1, (-1, BLOCK)).any((0, 1))

@@ -91,7 +91,7 @@ class Listener:
         return self._row[places % self.cycle][self.has_pilots[places % self.cycle]]
 
     def match(self, products: Tensor, places: np.ndarray) -> Match:
-        """The `Match` of the lag ``products`` ``(lags, J, F)`` of the symbols with pilots in the slots at ``places``."""
+        """The `Match` of the lag ``products`` ``(lags, J, F)`` of the pilots' symbols in the slots at ``places``."""
         slot, symbol = self.has_pilots[places % self.cycle].nonzero()
         terms = products * self.templates.products[:, self._rows(places)].conj()
         spread = (squared(terms).sum((0, 2)) / 2).sqrt()

@@ -12,7 +12,7 @@ from ..core.tracing import Module
 from ..core.versions import check_stamp, stamp
 from ..ofdm import Grid
 from ..signals.dmrs import CELL_IDENTITIES, IDENTITIES
-from ..signals.numerology import numbers, slot_numbers
+from ..signals.numerology import BLOCK, SPACINGS, SYMBOLS, numbers, slot_numbers
 from .identities import read_slots
 from .neighbors import Neighbors, check_searchable, checked_chance, counted_on, find_neighbors, free_of_data
 
@@ -99,6 +99,18 @@ class NeighborSearch(Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         check_stamp("neighbors", state)
         self._next, self._silent = state["next_slot"], [dict(cells) for cells in state["silent"]]
+
+
+def has_dmrs(grid: Grid) -> bool:
+    """Whether each station's first pilots are a 5G DMRS that tells its slot's number, as a search needs."""
+    if grid.symbols != SYMBOLS or grid.subcarriers % BLOCK or grid.spacing not in SPACINGS:
+        return False
+    for index in np.ndindex(*grid.batch_shape):
+        station = _station(grid, index)
+        first = int((station.pilots != 0).flatten(1).any(1).byte().argmax())
+        if read_slots(station._with(time=None, noise=None, neighbors=None)[first], 0) == [None]:
+            return False
+    return True
 
 
 def _station(grid: Grid, index: tuple[int, ...]) -> Grid:

@@ -1,7 +1,6 @@
 """Finding the first slot of a recording, or saying why it cannot be found."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from ..io.streams import Samples
 from ..linalg.basics import ratio, squared
-from ..nr.modulation import FFT_STEP, Sampling, modulate
+from ..nr.modulation import Sampling
 from ..nr.schedule import Schedule
 from ..nr.synchronization import Timing, best_timing, room_for
 from ..signals.numerology import SYMBOLS
@@ -45,7 +44,9 @@ def timing_in(samples: Tensor, sampling: Sampling, pilots: Tensor) -> Timing:
     return best_timing(samples * gain[: samples.shape[-1]], sampling, pilots, shift)
 
 
-def acquire(source: Samples, sampling: Sampling, schedule: Schedule, file: Recording | None = None) -> tuple[Timing, int]:
+def acquire(
+    source: Samples, sampling: Sampling, schedule: Schedule, file: Recording | None = None
+) -> tuple[Timing, int]:
     """A `Timing`, carried back to the first whole slot in ``source``, and the sample from which it was found.
 
     If ``source`` is resampled, ``file`` has the samples as they are stored, on which other settings are tried.

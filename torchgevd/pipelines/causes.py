@@ -38,7 +38,9 @@ class Recording(NamedTuple):
     def on_grid(self, spacing: float) -> tuple[Samples, Sampling]:
         """The samples at the next rate at which every prefix has whole samples, and that rate's `Sampling`."""
         if not real_number("sample_rate", self.rate) >= BLOCK * spacing:
-            raise ValueError(f"sample_rate is {self.rate:g} Hz, which holds no resource block. Give it in Hz, as in 30.72e6.")
+            raise ValueError(
+                f"sample_rate is {self.rate:g} Hz, which holds no resource block. Give it in Hz, as in 30.72e6."
+            )
         step = FFT_STEP * spacing
         sampling = Sampling(step * math.ceil(self.rate / step * (1 - SAME_RATE)), spacing)
         if math.isclose(sampling.rate, self.rate, rel_tol=SAME_RATE):
@@ -122,7 +124,9 @@ def _other_positions(given: Reading) -> Iterator[Reading]:
             value = rare if settings.get(name, usual) == usual else usual
             with suppress(ValueError):  # The standard does not have every combination.
                 other = replace(given.schedule, dmrs=settings | {name: value}, srs=())
-                yield given._replace(words=f"the DMRS seems to lie elsewhere: give --dmrs {name}={value}", schedule=other)
+                yield given._replace(
+                    words=f"the DMRS seems to lie elsewhere: give --dmrs {name}={value}", schedule=other
+                )
 
 
 def _other_identities(given: Reading) -> Iterator[Reading]:

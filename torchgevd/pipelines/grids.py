@@ -8,15 +8,17 @@ from torch import Tensor
 
 from .. import nr, ofdm
 from ..core import memory
+from ..core.protocol import needs_covariances
 from ..io.containers import FilePath
 from ..io.interrupts import interruptible
 from ..io.samples import Paths
+from ..nr.search import has_dmrs
 from ..signals.numerology import BLOCK, SYMBOLS, slots_per_frame
 from .destination import Destination
 from .output import EstimateWriter, SlotHook
 from .settings import GridSettings, SampleSettings
 from .slots import RecordedSlots
-from .sources import open_slots
+from .sources import StoredSlots, open_slots
 
 
 def estimate_grid_file(
@@ -27,21 +29,21 @@ def estimate_grid_file(
     mat_version: str | None = None,
     progress: bool = False,
     force: bool = False,
-    neighbors: bool = False,
+    neighbors: bool | None = None,
     each_slot: SlotHook | None = None,
     **how: Any,
 ) -> dict[str, Tensor]:
     """Learn from all slots in a file, and write their channels. ``out`` appears only once it is complete.
 
     It gets ``channel`` and, but for least squares, ``error_variance`` and ``interference`` as in `ofdm.Estimate`,
-    and the values that are returned.
+    and the values that are returned. Pilots by their settings are checked, and give ``trusted`` ``(T,)``.
 
     Args:
         estimator: default: ``ofdm.ChannelEstimator()``.
         mat_version, progress, force: as for `estimate_file`.
-        neighbors: whether to find other cells and estimate with their pilots. Else the estimator's own search, if
-            it has one, is used. A file's ``neighbor_pilots`` take the place of both.
-        each_slot: is called with each slot's `ofdm.Grid` and its `ofdm.Estimate`, or its channel for least squares.
+        neighbors: whether to find other cells and estimate with their pilots. Default: yes, if the pilots are a
+            5G DMRS, the estimator learns, and it has no search of its own. A file's ``neighbor_pilots`` come first.
+        each_slot: is called with each trusted slot's `ofdm.Grid` and its `ofdm.Estimate`, or a least-squares channel.
         **how: ``fields``, ``axes`` and ``spacing``, as for `torchgevd.io.read_grid`. ``dmrs`` and ``srs``, as for
             `nr.Schedule`, take the place of the file's pilots. ``first_slot`` is by default found from the pilots.
 
@@ -67,7 +69,7 @@ def estimate_samples_file(
     mat_version: str | None = None,
     progress: bool = False,
     force: bool = False,
-    neighbors: bool = False,
+    neighbors: bool | None = None,
     each_slot: SlotHook | None = None,
     tell: Callable[[str], Any] | None = None,
     **how: Any,
@@ -77,7 +79,9 @@ def estimate_samples_file(
     The recording is streamed, and up to 20 slots are fitted at a time. With an HDF5 or v7.3 ``out`` the memory is
     constant. If the pilots are not found, the error names the setting with which they are. ``out`` gets what
     `estimate_grid_file` writes, the grid (``received``, ``pilots``, ``reserved``, ``spacing``), the
-    ``frequency_offset`` that was taken out, and each slot's number ``slot``, ``first_sample`` and ``time``.
+    first slots' ``frequency_offset``, and each slot's number ``slot``, ``first_sample``, ``time``, ``removed_offset``
+    and ``trusted``. After lost samples the timing is found again. A slot that they cut, or whose pilots are not heard,
+    is not trusted: its channels are zero, and their error is the users' whole power.
 
     Args:
         paths: a file, or one for each antenna, as for `torchgevd.io.read_samples`.
@@ -85,7 +89,7 @@ def estimate_samples_file(
         tell: is called once with a description of the samples and their timing.
         **how: the settings below. It needs ``resource_blocks``, ``dmrs`` or ``srs``, and what the file does not say.
         resource_blocks, spacing, dmrs, srs: as for `nr.Schedule`. An array's file may hold the ``spacing``.
-        sample_rate, carrier_frequency: as for `nr.demodulate`. Default: the file's, and else a carrier of 0.
+        sample_rate, carrier_frequency: as for `nr.demodulate`, but any rate is taken. Default: the file's.
         number_format, antennas, field, axes: as for `torchgevd.io.read_samples`.
         swap_iq: true for a file that has Q before I.
         start, first_slot, frequency_offset: the sample at which that slot begins, and the offset in Hz. With
@@ -112,7 +116,7 @@ def estimate_slots(
     settings: GridSettings | SampleSettings,
     destination: Destination,
     estimator: ofdm.ChannelEstimator | None = None,
-    neighbors: bool = False,
+    neighbors: bool | None = None,
     each_slot: SlotHook | None = None,
     tell: Callable[[str], Any] | None = None,
 ) -> dict[str, Tensor]:
@@ -122,6 +126,8 @@ def estimate_slots(
             tell(str(source))
         if isinstance(source, RecordedSlots):
             _check_room(source, destination)
+        if neighbors is None:
+            neighbors = _worth_searching(source, settings, estimator)
         search = nr.NeighborSearch(first_resource_block=settings.first_resource_block) if neighbors else None
         with (
             destination.open(source.format) as writer,
@@ -132,25 +138,39 @@ def estimate_slots(
                 _add_recording(output, source)
             else:
                 for stretch in source:
-                    output.add(stretch.grid, stretch.slots)
+                    output.add(stretch.grid, stretch.slots, stretch.trusted)
             return output.finish()
+
+
+def _worth_searching(
+    source: StoredSlots | RecordedSlots,
+    settings: GridSettings | SampleSettings,
+    estimator: ofdm.ChannelEstimator | None,
+) -> bool:
+    """Whether other cells are searched for by default."""
+    if estimator is not None and (getattr(estimator, "neighbors", None) or not needs_covariances(estimator.filter)):
+        return False
+    if isinstance(source, RecordedSlots) or settings.has_pilots:
+        return bool(settings.dmrs)
+    return has_dmrs(source.grid)
 
 
 def _add_recording(output: EstimateWriter, recording: RecordedSlots) -> None:
     """Write the channels together with the demodulated slots, so that the output can itself be read as a grid."""
-    for grid, slots, first_samples in recording:
-        assert slots is not None and first_samples is not None
+    for grid, slots, first_samples, trusted, offsets in recording:
+        assert slots is not None and first_samples is not None and grid.reserved is not None
         output.put_slots(
             {
                 "slot": slots % slots_per_frame(grid.spacing),
                 "first_sample": first_samples,
                 "received": grid.received,
                 "pilots": grid.pilots,
-                "time": first_samples / recording.sampling.rate,
-                "reserved": recording.schedule.reserved(slots).byte(),
+                "time": first_samples / recording.rate,
+                "removed_offset": offsets,
+                "reserved": grid.reserved.byte(),
             }
         )
-        output.add(grid, slots)
+        output.add(grid, slots, trusted)
     output.writer.put("spacing", float(recording.schedule.spacing))
     output.writer.put("frequency_offset", recording.timing.frequency_offset)
 

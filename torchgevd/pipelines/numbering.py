@@ -10,7 +10,6 @@ from ..io.streams import Samples
 from ..nr.listening import PLAIN, Listener, heard_slots, strength
 from ..nr.modulation import FFT_STEP, Sampling, modulate
 from ..nr.schedule import Schedule
-from ..signals.numerology import SYMBOLS
 from .acquisition import acquire
 from .tracking import LOOK
 

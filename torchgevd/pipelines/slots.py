@@ -72,7 +72,9 @@ def spread_out(slots: Sequence[T]) -> list[T]:
     return [slots[n] for n in np.linspace(0, len(slots) - 1, min(PROBES, len(slots))).round().astype(int)]
 
 
-def as_heard(received: Tensor, schedule: Schedule, places: np.ndarray, trusted: np.ndarray) -> tuple[Tensor, Tensor, np.ndarray]:
+def as_heard(
+    received: Tensor, schedule: Schedule, places: np.ndarray, trusted: np.ndarray
+) -> tuple[Tensor, Tensor, np.ndarray]:
     """The pilots and the reserved elements that the ``trusted`` slots hold, and which of them hold any."""
     pilots, reserved = schedule(places), schedule.reserved(places)
     if not schedule.dmrs or not trusted.any():
@@ -86,11 +88,17 @@ def as_heard(received: Tensor, schedule: Schedule, places: np.ndarray, trusted: 
 
 
 def _signal(source: Samples, settings: SampleSettings) -> tuple[Schedule, float, float]:
-    """The pilots, the rate and the carrier, from the settings or else the file. All that is missing is named at once."""
+    """The pilots, the rate and the carrier, from the settings or the file. All that is missing is named at once."""
     spacing = source.spacing if settings.spacing is None else settings.spacing
     rate = source.sample_rate if settings.sample_rate is None else settings.sample_rate
     carrier = source.carrier_frequency if settings.carrier_frequency is None else settings.carrier_frequency
-    if spacing is None or settings.resource_blocks is None or not settings.has_pilots or rate is None or carrier is None:
+    if (
+        spacing is None
+        or settings.resource_blocks is None
+        or not settings.has_pilots
+        or rate is None
+        or carrier is None
+    ):
         is_missing = {
             "--spacing 30e3": spacing is None,
             "--resource-blocks 51": settings.resource_blocks is None,
@@ -100,7 +108,10 @@ def _signal(source: Samples, settings: SampleSettings) -> tuple[Schedule, float,
         }
         flags = " ".join(flag for flag, missing in is_missing.items() if missing)
         raise ValueError(f"{source.paths[0]} is read as a radio's samples, which need settings: {flags}.")
-    schedule, rate = Schedule(settings.resource_blocks, spacing, settings.dmrs, settings.srs), real_number("sample_rate", rate)
+    schedule, rate = (
+        Schedule(settings.resource_blocks, spacing, settings.dmrs, settings.srs),
+        real_number("sample_rate", rate),
+    )
     if (width := BLOCK * schedule.resource_blocks) * spacing > rate or rate > MOST_SIZE * spacing:
         raise ValueError(
             f"The grid has {width} subcarriers at a spacing of {spacing:g} Hz, so it needs a sample rate from "
@@ -142,7 +153,10 @@ class RecordedSlots:
             timing, found = acquire(self.source, self.sampling, self.schedule, file)
             tracker.follow(timing, found)
         else:
-            start, offset = round(whole("start", start, 0) * self.sampling.rate / self.rate), real_number("frequency_offset", offset or 0)
+            start, offset = (
+                round(whole("start", start, 0) * self.sampling.rate / self.rate),
+                real_number("frequency_offset", offset or 0),
+            )
             tracker.assume(timing := Timing(start, whole("first_slot", first_slot or 0, 0), offset, 0, 0, 0))
         self.slots, self.gaps, self.confirmed = tracker.slots, tracker.gaps, False
         self._check_whole(timing)
@@ -177,7 +191,9 @@ class RecordedSlots:
         left = self.source.length - last.start
         left -= self.sampling.span(last.count, self.sampling.whole_slots(last.count, left + self.sampling.prefix))
         if left > self.sampling.size:
-            notify("partial_slot", f"{self.name} is cut within a slot; its last {self._stored(left)} samples are left out.")
+            notify(
+                "partial_slot", f"{self.name} is cut within a slot; its last {self._stored(left)} samples are left out."
+            )
         if self.gaps:
             listed = "; ".join(map(self._words, self.gaps[:LISTED]))
             more = f"; and {len(self.gaps) - LISTED} more" if len(self.gaps) > LISTED else ""
@@ -244,7 +260,9 @@ class RecordedSlots:
 
     def _stretch(self, slots: list[Slot]) -> Stretch:
         received, places = self._received(slots, self.carrier), self._places(slots)
-        counts, starts, trusted, offsets = map(np.array, zip(*((x.count, x.start, x.trusted, x.offset) for x in slots), strict=True))
+        counts, starts, trusted, offsets = map(
+            np.array, zip(*((x.count, x.start, x.trusted, x.offset) for x in slots), strict=True)
+        )
         if self._checked:
             pilots, reserved, trusted = as_heard(received, self.schedule, places, trusted)
         else:
@@ -256,10 +274,14 @@ class RecordedSlots:
         timing, trusted = self.timing, sum(slot.trusted for slot in self.slots)
         found = f" ± {timing.offset_error:.0f}" if self._checked else ""
         doubt = "" if self.confirmed else " (not confirmed: if it is wrong, so are the phases between the pilots)"
-        resampled = "" if math.isclose(self.rate, self.sampling.rate, rel_tol=SAME_RATE) else f", resampled to {self.sampling.rate / 1e6:g} MHz"
+        resampled = (
+            ""
+            if math.isclose(self.rate, self.sampling.rate, rel_tol=SAME_RATE)
+            else f", resampled to {self.sampling.rate / 1e6:g} MHz"
+        )
         lines = [
             f"{self.stored} at {self.rate / 1e6:.8g} MHz{resampled}, carrier {self.carrier / 1e6:.10g} MHz{doubt}",
             f"slot {timing.slot % self.schedule.cycle} begins at sample {self._stored(timing.start)}; frequency offset "
-            f"{timing.frequency_offset:.0f}{found} Hz; whole slots with pilots: {len(self)}, of which trusted: {trusted}",
+            f"{timing.frequency_offset:.0f}{found} Hz; whole slots with pilots: {len(self)}, trusted: {trusted}",
         ]
         return "\n".join(lines + [f"gap: {self._words(gap)}" for gap in self.gaps])

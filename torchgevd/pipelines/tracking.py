@@ -113,7 +113,11 @@ class Tracker:
             listed = len(self.slots)
             self._keep_to(lock, until)
             slot_length = self.sampling.span(1, 1)
-            position = self._end(self.slots[-1]) if len(self.slots) > listed else max(position, until - FEW * slot_length) + slot_length
+            position = (
+                self._end(self.slots[-1])
+                if len(self.slots) > listed
+                else max(position, until - FEW * slot_length) + slot_length
+            )
             candidate = self._search(position, self.source.length)
         rest = list(self._scheduled(self._lock or first, self._next_count(self._lock or first)))
         if self._lock is not None and rest:
@@ -209,7 +213,9 @@ class Tracker:
     def _earliest(self, lock: Lock, until: int, position: int) -> tuple[Lock, int]:
         """``lock``, or one that holds before it: a window with a gap in it shows only its louder side."""
         while True:
-            slots = self._scheduled(lock, max(self._next_count(lock), self._first_count(lock, position - self.sampling.size)))
+            slots = self._scheduled(
+                lock, max(self._next_count(lock), self._first_count(lock, position - self.sampling.size))
+            )
             if not (look := self._look(slots, None)) or look.good[0]:
                 return lock, until
             stop = look.slots[int(look.good.argmax()) if look.good.any() else -1].start
@@ -331,7 +337,9 @@ class Tracker:
         """The subcarriers ``(J, F, N)`` of the symbols with pilots, each of unit peak, and all symbols' `Ends`."""
         sampling, signals, ends = self.sampling, [], []
         counts, starts = np.array([(slot.count, slot.start) for slot in slots]).T
-        bodies = sampling.body(SYMBOLS * counts[:, None] + np.arange(SYMBOLS)) - sampling.start(SYMBOLS * counts)[:, None]
+        bodies = (
+            sampling.body(SYMBOLS * counts[:, None] + np.arange(SYMBOLS)) - sampling.start(SYMBOLS * counts)[:, None]
+        )
         bodies += starts[:, None]
         # Slots that follow each other are read together, as far as memory allows.
         most = max(STRETCH // 8 // (self.source.antennas * sampling.span(0, 1)), 1)
@@ -369,7 +377,9 @@ class Tracker:
 
     def _measured(self, run: list[Slot]) -> tuple[float, float]:
         trusted = [slot for slot in run if slot.trusted]
-        return offset_of(np.array([slot.products for slot in trusted]), (trusted or run)[-1].offset, self.sampling.spacing)
+        return offset_of(
+            np.array([slot.products for slot in trusted]), (trusted or run)[-1].offset, self.sampling.spacing
+        )
 
 
 def finite_samples(source: Samples, start: int, stop: int) -> Tensor:
