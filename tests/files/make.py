@@ -4,6 +4,8 @@ Files that exist are kept. Those with a version in their name stand for what use
 objects.py writes those that hold objects saved whole, which only their own release can make.
 """
 
+import tempfile
+
 import h5py
 import numpy as np
 import pytorch_lightning as pl
@@ -45,6 +47,18 @@ def write_checkpoint(path):
     trainer.save_checkpoint(path)
 
 
+def write_radio_estimates(path):
+    """Five slots of one resource block, of which the third loses 40 samples."""
+    scenario = tg.WidebandScenario(
+        1, users=1, cells=1, resource_blocks=1, snr_db=40.0, additional_position=1, continuous=True
+    )
+    samples = tg.nr.modulate(scenario.sample(5, seed(0)).grid.received, 3.84e6, 30e3)[0].numpy()
+    with tempfile.NamedTemporaryFile(suffix=".dat") as file:
+        np.delete(samples, np.s_[4800:4840]).tofile(file.name)
+        radio = {"sample_rate": 3.84e6, "carrier_frequency": 0, "spacing": 30e3, "resource_blocks": 1}
+        tg.estimate_samples_file(file.name, path, dmrs={"additional_position": 1}, **radio)
+
+
 def main():
     # Whole numbers, so that every format holds the same values.
     blocks = draw(awkward(antennas=4, data_samples=3, placement="ring"), 24).blocks
@@ -75,7 +89,7 @@ def main():
         "neighbors_v1.pt": lambda path: torch.save(search.state_dict(), path),
         "grid.npz": lambda path: tg.io.write_grid(path, slots),
         "wideband_v2.pt": lambda path: torch.save(stream.state_dict(), path),
-        "wideband_estimates_v1.npz": lambda path: tg.estimate_grid_file(FILES / "grid.npz", path),
+        "wideband_estimates_v2.npz": write_radio_estimates,
     }
     for ending in ("npz", "mat", "h5", "pt"):
         writers[f"estimates_v1.{ending}"] = lambda path: tg.estimate_file(FILES / "recording.npz", path, estimator)

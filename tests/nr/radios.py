@@ -39,13 +39,18 @@ class Cell:
     def __init__(self, draw, snr_db):
         self.spacing = float(draw.choice([15e3, 30e3, 30e3, 60e3]))
         self.blocks, self.antennas = int(draw.choice([3, 4, 6, 8, 11, 16, 24])), int(draw.choice([1, 2, 4]))
-        self.sampling = Sampling(128 * (int(12 * self.blocks / 0.75 / 128) + draw.integers(1, 3)) * self.spacing, self.spacing)
+        self.sampling = Sampling(
+            128 * (int(12 * self.blocks / 0.75 / 128) + draw.integers(1, 3)) * self.spacing, self.spacing
+        )
         self.snr_db, self.carrier = draw.uniform(*snr_db), float(draw.choice([0, 3619.2e6, 1842.5e6, 3489.42e6]))
         self.offset = draw.uniform(-2, 2) * self.spacing * draw.choice([0, 0.1, 1])
         users, length = int(draw.integers(1, min(self.antennas, 2) + 1)), int(draw.choice([1, 1, 1, 2]))
         self.dmrs = {"ports": sorted(draw.choice(4, users, replace=False).tolist()), "n_id": int(draw.integers(1008))}
         self.dmrs |= {"config_type": int(draw.choice([1, 1, 2])), "length": length}
-        self.dmrs |= {"additional_position": int(draw.integers(4 - length)), "type_a_position": int(draw.choice([2, 2, 3]))}
+        self.dmrs |= {
+            "additional_position": int(draw.integers(4 - length)),
+            "type_a_position": int(draw.choice([2, 2, 3])),
+        }
         self.slots = int(draw.integers(160)) + np.arange(draw.integers(7, 15))
         schedule = nr.Schedule(self.blocks, self.spacing, self.dmrs)
         pilots, free = schedule(self.slots).numpy(), schedule.reserved(self.slots).numpy()[:, None]
@@ -66,7 +71,9 @@ class Cell:
         self.gains /= np.sqrt((abs(self.gains) ** 2).sum(-1).mean(-1))[:, None, None]
         self.dopplers = draw.uniform(-30, 30, (users, 5))
         self.starts = self.sampling.span(self.slots[0], np.arange(len(self.slots) + 1))
-        self.noise = _noise(draw, self.antennas, self.starts[-1] + 8) * (10 ** (-self.snr_db / 10) / self.sampling.size) ** 0.5
+        self.noise = (
+            _noise(draw, self.antennas, self.starts[-1] + 8) * (10 ** (-self.snr_db / 10) / self.sampling.size) ** 0.5
+        )
 
     def samples(self, grid):
         """What the antennas hear ``(N, n)`` of the users' ``grid``."""
@@ -85,7 +92,7 @@ class Cell:
         return " ".join(f"--{name.replace('_', '-')} {x}" for name, x in flags.items() if x is not None)
 
     def evm(self, out, row, t):
-        """Of the data that were granted in slot ``t``, after an MMSE equaliser with the channels of a ``row``, in dB."""
+        """Of the data granted in slot ``t``, after an MMSE equaliser with the channels of a ``row``, in dB."""
         sends = self.data[t] & self.granted[t]
         h = (out["channel"][row].numpy() * sends[:, None]).transpose(2, 3, 1, 0).astype(complex)
         y, matched = out["received"][row].numpy().transpose(1, 2, 0)[..., None], h.conj().swapaxes(-1, -2)
@@ -170,7 +177,9 @@ def trial(seed: int, folder: Path, estimator: str = "ls", snr_db: tuple[float, f
     loud = samples.std() * 10 ** draw.uniform(0, 1.5) * _noise(draw, cell.antennas, junk)
     firsts = [0, *np.flatnonzero(np.diff(index) > 1) + 1]
     captures = [(int(junk + n), int(index[n])) for n in firsts] if stated else [(0, 0)]
-    path, flags = _save(folder, kind, np.c_[loud, samples[:, kept]], cell.sampling.rate * up / down, cell.carrier, captures)
+    path, flags = _save(
+        folder, kind, np.c_[loud, samples[:, kept]], cell.sampling.rate * up / down, cell.carrier, captures
+    )
     wrong, cause = _wrong_setting(draw, cell, flags) if draw.random() < 0.2 else ({}, None)
     out, printed = _estimate(path, cell.flags(**flags | wrong), estimator)
 

@@ -107,7 +107,7 @@ def test_every_form_of_file_gives_the_same_channels(run):
         f"radio.mat --carrier {CARRIER}",
         f"radio.h5 {RADIO} --field samples=rx --axes CTN",
     ):
-        run(f"estimate {how} {DMRS} {CELL}")
+        run(f"estimate {how} {DMRS} {CELL} --force")
         found.append(tg.io.read_estimates("out.npz")["channel"])
         torch.testing.assert_close(found[-1], found[0], atol=2e-3, rtol=0)
     assert "2 × 18200 samples (SigMF ci16_le)" in run("inspect both.sigmf-meta")
@@ -118,7 +118,7 @@ def test_every_form_of_file_gives_the_same_channels(run):
     "wrong, words",
     [
         ("radio.dat --sample-rate 15.36e6", "give --sample-rate 7.68e6"),
-        ("radio.dat --sample-rate 8e6", "multiple of 3.84e+06"),
+        ("radio.dat --sample-rate 8e6", "give --sample-rate 7.68e6"),
         ("radio.dat --spacing 15e3", "give --spacing 30e3"),
         ("radio.dat --format int16", "give --format float32"),
         ("short.bin", "give --format int16"),
@@ -165,10 +165,11 @@ def test_the_data_show_a_wrong_carrier_when_there_is_one_burst(run):
     run(f"estimate radio.dat {RADIO} --dmrs {CELL} --carrier 0 --start 2840 --first-slot 18")
 
 
-def test_a_carrier_that_the_signals_cannot_confirm_is_doubted(run):
+def test_a_carrier_is_needed_and_is_doubted_if_the_signals_cannot_confirm_it(run):
     save_raw("radio.dat", record(nr.Schedule(12, 30e3, {}), data=False)[0])
-    printed = run(f"estimate radio.dat --sample-rate 7.68e6 --antennas 2 --dmrs {CELL}")
-    assert "unknown_carrier" in printed and "not confirmed" in printed
+    line = f"estimate radio.dat --sample-rate 7.68e6 --antennas 2 --dmrs {CELL}"
+    assert "need settings: --carrier" in run(line, 2)
+    assert "not confirmed" in run(f"{line} --carrier 0")
 
 
 def test_a_cut_end_and_a_shorter_file_are_reported(run):

@@ -21,7 +21,8 @@ def test_estimate_gives_what_the_module_gives(run, ending, version):
     tg.io.write_grid(f"slots.{ending}", GRID, version)
     assert "T=3, N=6, K=2" in run(f"inspect slots.{ending}")
     assert "predicted NMSE" in run(f"estimate slots.{ending} --array 6 --out out.{ending}")
-    stored, expected = tg.io.read_estimates(f"out.{ending}"), ofdm.ChannelEstimator(SCENARIO.array).posterior(GRID)
+    stored = tg.io.read_estimates(f"out.{ending}")
+    expected = ofdm.ChannelEstimator(SCENARIO.array, neighbors=tg.nr.NeighborSearch()).posterior(GRID)
     for name, value in vars(expected).items():
         assert_close(stored[name], value, 1e-2)
     assert stored["predicted_nmse"].tolist() == pytest.approx(ofdm.nmse(expected, CHANNEL).tolist(), rel=1)

@@ -49,7 +49,7 @@ def remove(signal: Tensor, gain: Tensor, sequence: Tensor, step: int) -> None:
 
     ``gain`` ``(T, S, F)`` is multiplied by the share of any other signal that stays.
     """
-    flat, left = signal.view(-1, signal.shape[-1]), (sequence != 0).cpu().numpy()
+    flat, left = signal.view(-1, signal.shape[-1]), (sequence != 0).contiguous().cpu().numpy()
     while left.any():
         windows = _windows(left, step)
         left.reshape(-1)[windows] = False

@@ -192,8 +192,21 @@ class Ends(NamedTuple):
         # A slot shows its own noise if most of its symbols are whole. Otherwise the quietest slot stands in.
         own, whole = np.median(difference, -1), (difference < (1 - CORRELATED) * self.energy).mean(-1) > 1 / 2
         noise = np.where(whole, own, own[heard].min() if heard.any() else own)
-        least = np.maximum(OVER_NOISE * noise[:, None], OF_ENERGY * np.maximum(self.energy, level[:, None]))
-        return (difference > least).any(-1), (1 - noise / level.clip(np.finfo(float).tiny)).clip(0)
+        least = OF_ENERGY * np.maximum(self.energy, level[:, None])
+        broken = (difference > np.maximum(OVER_NOISE * noise[:, None], least)).any(-1)
+        # After a long gap all later symbols are broken. Together they stand out from more noise than one does.
+        count = np.arange(1, SYMBOLS)
+        factor = 1 + (OVER_NOISE - 1) * np.sqrt(1 / count + 1 / count[::-1])
+        for order in (slice(None), slice(None, None, -1)):
+            head, bound = (x[:, order].cumsum(-1)[:, :-1] for x in (difference, least))
+            tail = difference.sum(-1, keepdims=True) - head
+            broken |= (head > np.maximum(factor * tail * count / count[::-1], bound)).any(-1)
+        return broken, (1 - noise / level.clip(np.finfo(float).tiny)).clip(0)
+
+    def evidence(self, offset: float, spacing: float) -> np.ndarray:
+        """That each slot has prefixes at this timing and frequency offset, ``(T,)``."""
+        turned = (self.products * np.exp(-2j * np.pi * offset / spacing)).real.sum(-1)
+        return turned / np.sqrt((abs(self.products) ** 2).sum(-1) / 2).clip(np.finfo(float).tiny)
 
 
 def offset_of(products: np.ndarray, near: float, spacing: float) -> tuple[float, float]:

@@ -112,6 +112,7 @@ def _other_readings(file: Recording, start: int, given: Reading) -> Iterator[Rea
     for spacing in SPACINGS:
         with suppress(ValueError):  # The rate may not suit this spacing.
             words = f"the spacing seems to be {spacing:g} Hz: give --spacing {spacing / 1e3:g}e3"
+            words += f", unless the sample rate is {file.rate * sampling.spacing / spacing:g} Hz"
             other, grid = file.on_grid(spacing)
             first, last = (round(x * grid.rate / sampling.rate) for x in (start, start + samples.shape[-1]))
             yield Reading(words, other.read(first, last), grid, replace(schedule, spacing=spacing))

@@ -1,5 +1,6 @@
 """From a file of OFDM slots, or of a radio's samples, to a file of estimates."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from .. import nr, ofdm
 from ..core import memory
+from ..core.notices import EstimationWarning
 from ..core.protocol import needs_covariances
 from ..io.containers import FilePath
 from ..io.interrupts import interruptible
@@ -132,7 +134,10 @@ def estimate_slots(
         with (
             destination.open(source.format) as writer,
             destination.bar("Estimating channels", len(source), "slots") as bar,
+            warnings.catch_warnings(),
         ):
+            if isinstance(source, RecordedSlots):  # The FFT was ours, so a jump in mid-band is another signal's.
+                warnings.filterwarnings("ignore", "subcarrier_order", EstimationWarning)
             output = EstimateWriter(writer, estimator, search, bar, each_slot)
             if isinstance(source, RecordedSlots):
                 _add_recording(output, source)

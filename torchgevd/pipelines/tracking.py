@@ -27,6 +27,7 @@ LOOK = 20  # This many slots with pilots are judged together.
 FEW = 3  # A search first tries this many slots, if they tell their number, so that gaps may follow each other closely.
 MOST_DRIFT = 1 / 8  # The timing is corrected once it is off by this share of a prefix. Less stays in the channel.
 MOST_OFFSET = 0.02  # An offset of this share of the spacing leaks -29 dB between subcarriers. More is a retuning.
+SOME = 3.5  # This many standard deviations show that a part of a slot lies at a timing.
 CLEAR = 1 - 1 / (2 * OVER_NOISE)  # Above this coherence of the prefixes, a broken symbol stands out from the noise.
 
 
@@ -74,6 +75,16 @@ class _Look(NamedTuple):
     faulty: np.ndarray  # Its pilots are heard, but it is broken, or has jumped since the good slot before.
     broken: np.ndarray
     clear: np.ndarray  # A broken symbol would show.
+    partly: np.ndarray  # ``(T, 2)``: it has some pilots, and many prefixes, at this timing.
+
+
+class _Ending(NamedTuple):
+    """How a lock was lost after its last good slot."""
+
+    fault: bool = False  # A later slot was heard, but was broken or had jumped.
+    unplaced: bool = False  # It had jumped, and no broken symbol shows where.
+    clear: bool = True  # A broken symbol would have shown in the last good slot.
+    partly: np.ndarray = np.zeros(2, bool)  # That of the slot after it.
 
 
 class Tracker:
@@ -93,8 +104,7 @@ class Tracker:
         self.gaps = [Gap(start, stop - start, True) for start, stop in source.holes]
         self.offset_error, self._strength, self._run = 0.0, 1.0, 0
         self._lock: Lock | None = None  # The lock of the last good slot.
-        # How that lock ended: whether with a fault, and whether the slots on both sides of a gap would be in doubt.
-        self._fault = self._unplaced = self._unclear = False
+        self._ending = _Ending()
 
     def assume(self, timing: Timing) -> None:
         """List the slots from the one that ``timing`` names, with no check but for the holes that the file states."""
@@ -121,8 +131,10 @@ class Tracker:
             candidate = self._search(position, self.source.length)
         rest = list(self._scheduled(self._lock or first, self._next_count(self._lock or first)))
         if self._lock is not None and rest:
-            self._distrust_last()
-            self.gaps += [Gap(self._end(self.slots[-1]), None)] if self._fault else []
+            if self._ending.unplaced or not (self._ending.clear or self._ending.partly.all()):
+                self._distrust(self.slots[::-1])
+            if self._ending.fault:
+                self.gaps.append(Gap(self._end(self.slots[-1]), None))
         self.slots += [replace(slot, run=self._run) for slot in rest]
         self.gaps.sort(key=lambda gap: gap.sample)
         self._settle_offsets()
@@ -247,8 +259,10 @@ class Tracker:
                 waiting, last, self._lock = [], self.slots[-1], lock
             if last is not None:
                 end = good[-1] if len(good) else 0
-                self._fault, self._unclear = fault is not None, not look.clear[end]
-                self._unplaced = fault is not None and not look.broken[end : fault + 1].any()
+                unplaced = fault is not None and not look.broken[end : fault + 1].any()
+                self._ending = _Ending(
+                    fault is not None, unplaced, look.clear[end], look.partly[end + 1 : end + 2].any(0)
+                )
                 if fault is not None or not len(good):
                     return
                 count = last.count + 1
@@ -272,22 +286,23 @@ class Tracker:
             return
         lost, retuned = self._lock.origin - lock.origin, abs(self._lock.offset - lock.offset) / self.sampling.spacing
         self._run += 1
-        if self._fault or abs(lost) > self.sampling.prefix / 2 or retuned > 1 / 2:
-            self.gaps.append(Gap(self._end(self.slots[-1]), lost))
-            self._distrust_last()
-            if self._unplaced or not look.clear[good[0]]:
-                for t in good[: self._doubt()]:
-                    look.slots[t].trusted = False
+        ending, first, sampling = self._ending, good[0], self.sampling
+        if not (ending.fault or abs(lost) > sampling.prefix / 2 or retuned > 1 / 2):
+            return
+        self.gaps.append(Gap(self._end(self.slots[-1]), lost))
+        # Noise may hide where the gap lies. A good slot is still safe if its timing reaches into a slot between the
+        # two. Prefixes show that only if the gap has moved them.
+        moved = 2 * sampling.prefix < (lost + sampling.prefix) % (sampling.size + sampling.prefix)
+        between = np.array([True, moved]) & (first > 0)
+        if not ((ending.clear and not ending.unplaced) or (ending.partly & between).any()):
+            self._distrust(self.slots[::-1])
+        if not ((look.clear[first] and not ending.unplaced) or (look.partly[first - 1] & between).any()):
+            self._distrust([look.slots[t] for t in good])
 
-    def _distrust_last(self) -> None:
-        """A gap that no broken symbol places may lie anywhere after the last good pilots."""
-        if self._unplaced or self._unclear:
-            for slot in self.slots[-self._doubt() :]:
-                slot.trusted = False
-
-    def _doubt(self) -> int:
-        """The slots by which the end of weak pilots may be misjudged, and at least one."""
-        return math.ceil(SURPRISE / 2 / self._strength**2)
+    def _distrust(self, slots: list[Slot]) -> None:
+        """Distrust the first of ``slots``, or as many as the end of weak pilots may be misjudged by."""
+        for slot in slots[: math.ceil(SURPRISE / 2 / self._strength**2)]:
+            slot.trusted = False
 
     def _look(self, scheduled: Iterator[Slot], last: Slot | None) -> _Look | None:
         """Judge the next slots. The ``last`` good one, if the lock has one, is put first to compare them with."""
@@ -315,7 +330,8 @@ class Tracker:
         for slot, place, is_heard in zip(slots, places.tolist(), heard.tolist(), strict=True):
             slot.place, slot.heard, slot.offset = place, is_heard, offset
         faulty = heard & ~cut & (broken | jumped)
-        return _Look(slots, match, ends.products, good, faulty, broken & ~cut, coherence > CLEAR)
+        partly = np.stack([match.by_symbol.max(-1), ends.evidence(offset, self.sampling.spacing)], -1) > SOME
+        return _Look(slots, match, ends.products, good, faulty, broken & ~cut, coherence > CLEAR, partly)
 
     def _offset(self, products: np.ndarray, good: np.ndarray, offset: float, fresh: bool, jumped: np.ndarray) -> float:
         """The lock's offset, which a ``fresh`` one takes from its first slots. Marks in ``jumped`` where it changes."""
