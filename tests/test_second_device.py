@@ -343,6 +343,7 @@ EstimationWarning estimate_file estimate_grid_file covariance.CovarianceEstimato
 io.Recording io.read_blocks io.read_channels io.read_estimates io.read_grid ofdm.dmrs sionna.Detector
 sionna.PUSCHReceiver sionna.Reception sionna.CellularLink sionna.NeuralRxLink sionna.CustomLink sionna.MDXLink
 nr.Grant nr.dmrs nr.low_papr_sequence nr.srs nr.Schedule io.read_samples io.read_responses estimate_samples_file
+decode_file io.read_decoded
 CovarianceModule FilterModule
 """
 

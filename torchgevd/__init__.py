@@ -32,6 +32,7 @@ from .model.statistics import Statistics
 from .network import Deployment
 from .online import OnlineEstimator
 from .pipelines.blocks import estimate_file
+from .pipelines.decoding import decode_file
 from .pipelines.grids import estimate_grid_file, estimate_samples_file
 from .simulation import Replay, Scenario, ScenarioDataset, WidebandReplay, WidebandScenario
 
@@ -73,6 +74,7 @@ __all__ = [
     "WidebandScenario",
     "bit_error_rate",
     "covariance",
+    "decode_file",
     "diagnose",
     "estimate_file",
     "estimate_grid_file",

@@ -18,6 +18,7 @@ from . import (
     radio,
     random_links,
     speed,
+    standard,
     symbols,
     wideband,
 )
@@ -54,6 +55,9 @@ PARTS = {
     "links-hard": links.hard_cases,
     "links-random": random_links.against_sionna,
     "links-speed": links.speed,
+    "standard": standard.requirements,
+    "mdx": standard.mdx,
+    "handsets": standard.handsets,
     "wideband": wideband.accuracy,
     "wideband-limits": wideband.limits,
     "wideband-patterns": wideband.on_patterns,
@@ -74,7 +78,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: the first nine")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for torch and NumPy alike")
-    parser.add_argument("--recordings", type=Path, metavar="FOLDER", help="for the part recordings")
+    parser.add_argument("--recordings", type=Path, metavar="FOLDER", help="for the parts recordings and handsets")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
@@ -83,7 +87,7 @@ def main() -> None:
     with threadpool_limits(args.threads, "blas"), torch.no_grad():
         for name in args.parts or list(PARTS)[:9]:
             print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
-            PARTS[name](*[args.recordings] * (name == "recordings"))
+            PARTS[name](*[args.recordings] * (name in ("recordings", "handsets")))
 
 
 main()

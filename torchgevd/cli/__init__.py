@@ -9,7 +9,7 @@ from importlib.metadata import version
 from tqdm import tqdm
 
 from ..core.notices import EstimationWarning
-from . import estimate, evaluate, inspect, reproduce
+from . import decode, estimate, evaluate, inspect, reproduce
 
 
 def parser() -> argparse.ArgumentParser:
@@ -19,7 +19,7 @@ def parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=version("torchgevd"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (reproduce, evaluate, estimate, inspect):
+    for module in (reproduce, evaluate, estimate, decode, inspect):
         text = module.__doc__ or ""
         command = commands.add_parser(
             module.__name__.rpartition(".")[2],

@@ -8,6 +8,7 @@ VERSIONS = {
     "online": 2,
     "neighbors": 1,
     "estimates": 1,
+    "decoded": 1,
     "weights": 1,
     "results": 1,
     "wideband": 2,

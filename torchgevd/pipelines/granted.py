@@ -1,0 +1,172 @@
+"""From a file and the rows of a table of grants to a stream of slots, each with its own rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.notices import SURPRISE, notify
+from ..io.containers import Container, FilePath
+from ..io.grants import Row
+from ..io.received import ReceivedSlots
+from ..io.samples import Paths
+from ..linalg.basics import ratio, squared
+from ..nr.despreading import lag_products
+from ..nr.schedule import Schedule
+from ..signals.numerology import FRAMES
+from .settings import GridSettings, SampleSettings
+from .slots import RecordedSlots, open_radio
+from .sources import open_slots
+from .timetable import Timetable, counted_on
+
+LAGS = (4, 6)  # Elements of a DMRS of type 1 and of type 2 that lie this far apart have the same cover code.
+
+
+class Slot(NamedTuple):
+    """A slot that has ``rows``. ``index`` is its place in the file, and ``received`` is ``(N, 14, F)``."""
+
+    index: int  # type: ignore[assignment]
+    frame: int | None
+    number: int
+    received: Tensor
+    rows: list[Row]
+    trusted: bool = True
+
+
+class Granted(NamedTuple):
+    """A file's ``slots`` that have grants, with a ``description`` of how they are read and its `Container.format`."""
+
+    slots: Iterator[Slot]
+    spacing: float
+    description: str
+    format: str | None
+
+
+@contextmanager
+def open_granted(
+    paths: Paths,
+    settings: GridSettings | SampleSettings,
+    rows: Sequence[Row],
+    first_frame: int | None,
+    check: Callable[[Sequence[FilePath]], Any],
+) -> Iterator[Granted]:
+    """As `open_slots`, with the pilots of ``rows``. ``first_frame`` is the frame of the file's first whole slot."""
+    if isinstance(settings, SampleSettings):
+        with open_radio(paths, settings) as samples:
+            spacing = samples.spacing if settings.spacing is None else settings.spacing
+        # Without a spacing, `open_slots` raises and names all that is missing.
+        table = Timetable(rows, 30e3 if spacing is None else spacing)
+        if settings.resource_blocks is not None:
+            table.check_width(settings.resource_blocks)
+        with open_slots(paths, settings if settings.dmrs else replace(settings, dmrs=table.dmrs()), check) as source:
+            assert isinstance(source, RecordedSlots)
+            yield _of_samples(source, table, first_frame)
+    else:
+        if not isinstance(paths, str | PathLike):
+            raise TypeError(f"path is {paths!r}; a grid is read from one file.")
+        check([paths])
+        with Container(paths) as container:
+            grid = ReceivedSlots(container, settings.fields, settings.axes, settings.spacing)
+            yield _of_grid(grid, Timetable(rows, grid.spacing), settings, first_frame)._replace(format=container.format)
+
+
+def _first_frame(table: Timetable, slots: range, given: int | None) -> tuple[int | None, str]:
+    """The frame of the first slot in a file that does not say it, and a line that says if it is assumed."""
+    if given is not None or (assumed := table.first_frame(slots)) is None:
+        return given, ""
+    return (
+        assumed,
+        f"\nthe file has no frames, and is taken to begin with the table: --first-frame {assumed}",
+    )
+
+
+def _of_samples(source: RecordedSlots, table: Timetable, first_frame: int | None) -> Granted:
+    first, last, period = source.first_slot, source.slots[-1].count, table.period
+    frame, remark = _first_frame(table, range(first % period, first % period + last - first + 1), first_frame)
+    frames = None if frame is None else range(frame, frame + last // period - first // period + 1)
+
+    def slots() -> Iterator[Slot]:
+        for stretch in source:
+            assert stretch.slots is not None and stretch.trusted is not None
+            for count, received, trusted in zip(
+                stretch.slots.tolist(), stretch.grid.received, stretch.trusted.tolist(), strict=True
+            ):
+                own = None if frame is None else frame + count // period - first // period
+                if rows := table.rows_of(count - first, own, count % period, frames):
+                    yield Slot(count - first, own and own % FRAMES, count % period, received, rows, trusted)
+
+    return Granted(slots(), source.sampling.spacing, f"{source}{remark}", source.format)
+
+
+def _of_grid(grid: ReceivedSlots, table: Timetable, settings: GridSettings, first_frame: int | None) -> Granted:
+    table.check_width(grid.resource_blocks)
+    for row in table.rows:
+        if row.index is not None and row.index >= len(grid):
+            raise ValueError(f"{row.place}: index is {row.index}; {grid.path} has the slots 0 to {len(grid) - 1}.")
+    numbers, remark = _slot_numbers(grid, table, settings), ""
+    if grid.frames is not None and first_frame is None:
+        frames = counted_on(grid.frames, FRAMES, 0).tolist()
+    else:
+        counts = counted_on(numbers, table.period, 1)
+        frame, remark = _first_frame(table, range(counts[0], counts[-1] + 1), first_frame)
+        frames = [None] * len(grid) if frame is None else (frame + counts // table.period).tolist()
+    span = None if frames[0] is None else range(frames[0], frames[-1] + 1)
+    places = list(zip(range(len(grid)), frames, numbers.tolist(), strict=True))
+    rows = [table.rows_of(*place, span) for place in places]  # A mistake then shows before any work is done.
+    slots = (
+        Slot(index, frame and frame % FRAMES, number, grid[index], rows[index])
+        for index, frame, number in places
+        if rows[index]
+    )
+    return Granted(slots, grid.spacing, f"{grid}{remark}", None)
+
+
+def _slot_numbers(grid: ReceivedSlots, table: Timetable, settings: GridSettings) -> np.ndarray:
+    """Each slot's number: from the settings, the file, the table or the pilots, whichever is first to tell it."""
+    if settings.first_slot is not None:
+        return (settings.first_slot + np.arange(len(grid))) % table.period
+    if grid.numbers is not None:
+        return grid.numbers
+    frames = [None] * len(grid) if grid.frames is None else grid.frames.tolist()
+    is_alone = len(set(frames)) == len(frames)
+    stated = [table.number_of(index, frame if is_alone else None) for index, frame in enumerate(frames)]
+    needed = [x is None and table.may_have_rows(index, frames[index]) for index, x in enumerate(stated)]
+    schedule = Schedule(grid.resource_blocks, grid.spacing, settings.dmrs or table.dmrs()) if any(needed) else None
+    heard = np.zeros(len(grid), int) if schedule is None else _heard_numbers(grid, schedule, table.period)
+    return np.array([found if x is None else x for x, found in zip(stated, heard, strict=True)])
+
+
+def _heard_numbers(grid: ReceivedSlots, schedule: Schedule, period: int) -> np.ndarray:
+    """The numbers that the pilots show. Slots count as consecutive, but for those that clearly are not.
+
+    With its own sequence taken off, a DMRS is smooth over frequency. So the products of nearby received elements,
+    ``r``, match those of the pilots, ``p``. For other sequences, ``|Σ r p*|² / Σ |r p*|²`` is exponential with mean 1.
+    """
+
+    def products(signal: Tensor) -> Tensor:
+        return torch.stack([lag_products(signal.movedim(-3, -1), lag) for lag in LAGS], -3).flatten(-3)
+
+    templates = torch.stack([products(schedule([number])[0].sgn()) for number in range(period)]).conj()
+    scores = np.zeros((len(grid), period))
+    for index in range(len(grid)):
+        received = grid[index].nan_to_num(0, 0, 0)
+        heard = products(received / (float(received.abs().max()) or 1.0)).to(templates.dtype)
+        scores[index] = ratio(squared(templates @ heard), squared(templates) @ squared(heard)).numpy()
+    places = np.arange(len(grid))
+    consecutive = (np.arange(period)[:, None] + places) % period
+    # A slot that is taken to hold no pilots scores 0, and one that holds others 1. Neither is evidence.
+    totals = np.where(scores > 0, scores - 1, 0)[places, consecutive].sum(1)
+    if totals.max() < SURPRISE:
+        notify(
+            "slot_number_in_doubt",
+            f"The grants' pilots hardly show in {grid.path}, so its slots' numbers are a guess. Check the grants' "
+            "identities and DMRS symbols, or give --first-slot.",
+        )
+    expected = consecutive[totals.argmax()]
+    is_elsewhere = (scores.max(1) > SURPRISE) & (scores.max(1) > 2 * scores[places, expected])
+    return np.where(is_elsewhere, scores.argmax(1), expected)
