@@ -45,7 +45,7 @@ def decode_file(
     Retransmissions are combined. ``out`` appears only once it is complete.
 
     Args:
-        grants: a CSV or JSON table, or its rows as dictionaries. The manual's page on decoding has the columns.
+        grants: a CSV or JSON table, or its rows as dictionaries. ``torchgevd decode --help`` lists the columns.
         receiver: default: ``nr.PUSCHReceiver()``.
         first_frame: the frame of the first slot, for rows that name frames in a file that does not.
         mat_version, force: as for `estimate_file`.
