@@ -37,7 +37,7 @@ def _settings_help() -> str:
         [
             "--link custom and the standard's links take these. A spread, shift or offset may be [LOW,HIGH].",
             *lines,
-            textwrap.fill(f"--link cellular takes {cellular}.", 110),
+            textwrap.fill(f"--link cellular takes {cellular}.", 110, break_on_hyphens=False),
             "--link neural-rx and mdx take --resource-blocks, --mcs and --additional-position.",
         ]
     )
