@@ -79,15 +79,17 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: the first nine")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for torch and NumPy alike")
     parser.add_argument("--recordings", type=Path, metavar="FOLDER", help="for the parts recordings and handsets")
+    parser.add_argument("--rows", default="", metavar="REGEX", help="for the part interfaces, such as 'ofdm.*large'")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
+    arguments = {"recordings": [args.recordings], "handsets": [args.recordings], "interfaces": [args.rows]}
     torch.set_num_threads(args.threads)
     print(f"torch {torch.__version__}, {args.threads} threads")
     with threadpool_limits(args.threads, "blas"), torch.no_grad():
         for name in args.parts or list(PARTS)[:9]:
             print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
-            PARTS[name](*[args.recordings] * (name in ("recordings", "handsets")))
+            PARTS[name](*arguments.get(name, []))
 
 
 main()

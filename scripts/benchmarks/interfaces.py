@@ -75,7 +75,7 @@ class Case:
         return sum(len(x.unique(dim=0)) for x in senders)
 
     @property
-    def F(self):  # noqa: N802
+    def F(self):
         return 12 * self.resource_blocks
 
     @property
@@ -88,7 +88,7 @@ class Case:
         return tg.WidebandScenario(self.N // 2, resource_blocks=self.resource_blocks, **settings)
 
     @property
-    def M(self):  # noqa: N802
+    def M(self):
         """The antennas of the wideband station."""
         return self.wideband.antennas
 
@@ -144,7 +144,12 @@ class Case:
         """For each block, the data's subspace, and four rounds of detecting and estimating."""
         count = self.B * self.T
         rounds = 8 * products(count, self.K, self.N, self.U, single=True)
-        return self.improved() + products(count, self.N, self.U, self.N, single=True) + rounds + solves(count, self.N, self.K)
+        return (
+            self.improved()
+            + products(count, self.N, self.U, self.N, single=True)
+            + rounds
+            + solves(count, self.N, self.K)
+        )
 
     def wideband_solve(self, inverses):
         """Inverses on every subcarrier, and conjugate gradients between the tones and the delays and beams."""
@@ -201,7 +206,9 @@ def pencil(c: Case) -> Timed:
 
 def compiled(c: Case) -> Timed:
     estimator = tg.ChannelEstimator()
-    return partial(torch.compile(lambda x: estimator(x), backend="eager"), c.blocks), peer("itself", partial(estimator, c.blocks))
+    return partial(torch.compile(lambda x: estimator(x), backend="eager"), c.blocks), peer(
+        "itself", partial(estimator, c.blocks)
+    )
 
 
 def in_network(combiner) -> Callable[[Case], Timed]:
@@ -209,7 +216,11 @@ def in_network(combiner) -> Callable[[Case], Timed]:
         known, blocks = c.deployment.covariances, c.T // 4
         estimate = tg.ImprovedMMSEFilter().posterior(c.sent.blocks, known)
         local = isinstance(combiner, network.LocalMMSECombiner)
-        work = solves(blocks * c.N, 4, 2 * c.K) if local else solves(blocks * 2 * c.K, 2 * c.K, 1) + products(blocks * 2 * c.K, 2 * c.K, 4 * c.N, 2 * c.K)
+        work = (
+            solves(blocks * c.N, 4, 2 * c.K)
+            if local
+            else solves(blocks * 2 * c.K, 2 * c.K, 1) + products(blocks * 2 * c.K, 2 * c.K, 4 * c.N, 2 * c.K)
+        )
         return partial(combiner, c.sent, known, estimate), work
 
     return timed
@@ -317,7 +328,10 @@ def network_evaluation(c: Case) -> Timed:
 
 
 def link_evaluation(c: Case) -> Timed:
-    data, receiver = lightning.LinkData(c.link, [10], runs=1), tg.sionna.PUSCHReceiver(c.link.transmitter(), c.link.array)
+    data, receiver = (
+        lightning.LinkData(c.link, [10], runs=1),
+        tg.sionna.PUSCHReceiver(c.link.transmitter(), c.link.array),
+    )
     plain = peer("Python", lambda: receiver(c.link.draw(0).received(0.1), 0.1))
     return lambda: trainer().test(lightning.LinkEvaluation(["torchgevd"]), data, verbose=False), plain
 
@@ -344,18 +358,20 @@ def on_blocks(line: str, work) -> Callable[[Case], Timed]:
 
 def on_grid(c: Case) -> Timed:
     tg.io.write_grid("grid.h5", c.grid)
-    return command("estimate grid.h5 --out {out}/a.h5"), peer("Python", partial(ofdm.ChannelEstimator().posterior, c.grid))
+    return command("estimate grid.h5 --out {out}/a.h5"), peer(
+        "Python", partial(ofdm.ChannelEstimator().posterior, c.grid)
+    )
 
 
 def on_samples(c: Case) -> Timed:
     torch.view_as_real(c.samples.T.contiguous()).numpy().tofile("samples.bin")
-    line = f"estimate samples.bin --format float32 --channels {c.M} --sample-rate {c.rate} --spacing {SPACING} "
+    line = f"estimate samples.bin --format float32 --antennas {c.M} --sample-rate {c.rate} --spacing {SPACING} "
     line += f"--resource-blocks {c.resource_blocks} --dmrs ports=0-{c.layers - 1} n_id=1 --out {{out}}/a.h5"
     return command(line), peer("Python", partial(ofdm.ChannelEstimator().posterior, c.grid))
 
 
 def decoded(c: Case) -> Timed:
-    grants, bits, slot = granted(c)
+    grants, _, slot = granted(c)
     pilots = nr.dmrs(range(4), c.resource_blocks, [0])
     tg.io.write_grid("slot.h5", ofdm.Grid(slot, pilots, SPACING))
     flags = (f"--grant rnti={1 + k} allocation=0-{c.resource_blocks - 1} mcs=14 ports={k}" for k in range(4))
@@ -389,37 +405,61 @@ BATCHED = {
     "LearnedCovariance": fitted(lambda c: tg.LearnedCovariance.pretrained(), Case.gevd),
     "LikelihoodCovariance": fitted(lambda c: tg.LikelihoodCovariance(), lambda c: c.gevd() + STEPS * c.scoring()),
     "AngularCovariance": fitted(
-        lambda c: tg.AngularCovariance(c.scenario.array), lambda c: c.gevd() + STEPS * (c.scoring() + 6 * solves(c.B * c.K, c.N, 3 * c.N))
+        lambda c: tg.AngularCovariance(c.scenario.array),
+        lambda c: c.gevd() + STEPS * (c.scoring() + 6 * solves(c.B * c.K, c.N, 3 * c.N)),
     ),
     "AutoCovariance": fitted(lambda c: tg.AutoCovariance(), lambda c: c.gevd() + STEPS * c.scoring()),
-    "DataAidedCovariance": fitted(lambda c: tg.DataAidedCovariance(), lambda c: c.gevd() + STEPS * c.scoring() + 2 * c.separation()),
+    "DataAidedCovariance": fitted(
+        lambda c: tg.DataAidedCovariance(), lambda c: c.gevd() + STEPS * c.scoring() + 2 * c.separation()
+    ),
     "LeastSquaresFilter": filtered(tg.LeastSquaresFilter(), lambda c: products(c.B, c.T * c.N, c.P, c.P)),
     "MMSEFilter": filtered(tg.MMSEFilter(), lambda c: products(c.B, c.T * c.N, c.P, c.P) + c.gains()),
     "ImprovedMMSEFilter": filtered(tg.ImprovedMMSEFilter(), Case.improved),
     "TrackingFilter": filtered(tg.TrackingFilter(), lambda c: c.scoring() + c.improved()),
     "DataAidedFilter": filtered(tg.DataAidedFilter(), Case.separation),
-    "ChannelEstimator": fitted(lambda c: tg.ChannelEstimator(), lambda c: c.gevd() + STEPS * c.scoring() + c.improved()),
+    "ChannelEstimator": fitted(
+        lambda c: tg.ChannelEstimator(), lambda c: c.gevd() + STEPS * c.scoring() + c.improved()
+    ),
     "OnlineEstimator": streamed,
     "MRCombiner": combined(tg.MRCombiner(), lambda c: products(c.B * c.T * c.K, 1, 1, c.N, single=True)),
-    "RZFCombiner": combined(tg.RZFCombiner(), lambda c: products(c.B * c.T, c.K, c.N, c.K) + solves(c.B * c.T, c.K, c.N)),
-    "MMSECombiner": combined(tg.MMSECombiner(), lambda c: c.gains() + products(c.B * c.T, c.K, c.N, c.K) + solves(c.B * c.T, c.K, c.N)),
+    "RZFCombiner": combined(
+        tg.RZFCombiner(), lambda c: products(c.B * c.T, c.K, c.N, c.K) + solves(c.B * c.T, c.K, c.N)
+    ),
+    "MMSECombiner": combined(
+        tg.MMSECombiner(), lambda c: c.gains() + products(c.B * c.T, c.K, c.N, c.K) + solves(c.B * c.T, c.K, c.N)
+    ),
     "ofdm.LeastSquaresFilter": lambda c: (partial(ofdm.LeastSquaresFilter(), c.grid), c.wideband_output()),
-    "ofdm.LikelihoodCovariance": lambda c: (partial(ofdm.LikelihoodCovariance(c.wideband.array), c.grid), c.wideband_solve(3)),
+    "ofdm.LikelihoodCovariance": lambda c: (
+        partial(ofdm.LikelihoodCovariance(c.wideband.array), c.grid),
+        c.wideband_solve(3),
+    ),
     "ofdm.MMSEFilter": lambda c: (partial(ofdm.MMSEFilter(), c.grid, c.fit), c.wideband_solve(2) + c.wideband_output()),
     "ofdm.DataAidedFilter": lambda c: (
-        partial(ofdm.DataAidedFilter("qpsk"), c.grid, c.fit), c.wideband_solve(4) + 2 * solves(c.B * SLOTS * SYMBOLS * c.F, c.layers, c.M, True)
+        partial(ofdm.DataAidedFilter("qpsk"), c.grid, c.fit),
+        c.wideband_solve(4) + 2 * solves(c.B * SLOTS * SYMBOLS * c.F, c.layers, c.M, True),
     ),
-    "ofdm.ChannelEstimator": lambda c: (partial(ofdm.ChannelEstimator(), c.grid), c.wideband_solve(5) + c.wideband_output()),
-    "ofdm.OnlineEstimator": lambda c: (partial(ofdm.OnlineEstimator(c.wideband.array), c.grid), c.wideband_solve(3) + c.wideband_output()),
+    "ofdm.ChannelEstimator": lambda c: (
+        partial(ofdm.ChannelEstimator(), c.grid),
+        c.wideband_solve(5) + c.wideband_output(),
+    ),
+    "ofdm.OnlineEstimator": lambda c: (
+        partial(ofdm.OnlineEstimator(c.wideband.array), c.grid),
+        c.wideband_solve(3) + c.wideband_output(),
+    ),
     "ofdm.Detector": lambda c: (
         partial(ofdm.Detector("16qam"), c.grid, ofdm.MMSEFilter().posterior(c.grid, c.fit)),
-        solves(c.B * SLOTS * c.F, c.M, SYMBOLS * c.layers, True) + solves(c.B * SLOTS * SYMBOLS * c.F, c.layers, c.layers, True),
+        solves(c.B * SLOTS * c.F, c.M, SYMBOLS * c.layers, True)
+        + solves(c.B * SLOTS * SYMBOLS * c.F, c.layers, c.layers, True),
     ),
     "ofdm.denoise": lambda c: (partial(ofdm.denoise, c.grid.received[..., 2, :], SPACING), c.wideband_solve(3)),
     "nr.NeighborSearch": lambda c: (partial(nr.NeighborSearch(memory=0), c.grid), ffts(c.B * SLOTS * 1008, c.F)),
-    "nr.modulate": lambda c: (partial(nr.modulate, c.grid.received, c.rate, SPACING), ffts(c.B * SLOTS * SYMBOLS * c.M, int(c.rate / SPACING))),
+    "nr.modulate": lambda c: (
+        partial(nr.modulate, c.grid.received, c.rate, SPACING),
+        ffts(c.B * SLOTS * SYMBOLS * c.M, int(c.rate / SPACING)),
+    ),
     "nr.demodulate": lambda c: (
-        partial(nr.demodulate, c.samples, c.rate, SPACING, c.resource_blocks), ffts(c.B * SLOTS * SYMBOLS * c.M, int(c.rate / SPACING))
+        partial(nr.demodulate, c.samples, c.rate, SPACING, c.resource_blocks),
+        ffts(c.B * SLOTS * SYMBOLS * c.M, int(c.rate / SPACING)),
     ),
     "nr.transmit": transmitted,
     "nr.PUSCHReceiver": received,
@@ -435,14 +475,18 @@ SINGLE = {
     "linalg.generalized_eigh": pencil,
     "Scenario": lambda c: (
         partial(c.scenario.sample, c.T, seed(0)),
-        noise(c.T * c.N * (c.P + c.U + 7 * c.K)) + products(c.T, c.N, 7 * c.K, c.P + c.U, True) + products(7 * c.K, c.T, c.N, c.N, True),
+        noise(c.T * c.N * (c.P + c.U + 7 * c.K))
+        + products(c.T, c.N, 7 * c.K, c.P + c.U, True)
+        + products(7 * c.K, c.T, c.N, c.N, True),
     ),
     "Scenario: a drop of 3GPP": sionna_drop,
     "WidebandScenario": lambda c: (
-        partial(c.wideband.sample, SLOTS, seed(0)), noise(SLOTS * c.M * SYMBOLS * c.F) + products(2 * c.layers, SLOTS * c.M * SYMBOLS, 8, c.F, True)
+        partial(c.wideband.sample, SLOTS, seed(0)),
+        noise(SLOTS * c.M * SYMBOLS * c.F) + products(2 * c.layers, SLOTS * c.M * SYMBOLS, 8, c.F, True),
     ),
     "nr.synchronize": lambda c: (
-        partial(nr.synchronize, c.samples, c.rate, SPACING, c.grid.pilots), ffts(7 * c.M * c.layers, 2 ** c.samples.shape[-1].bit_length())
+        partial(nr.synchronize, c.samples, c.rate, SPACING, c.grid.pilots),
+        ffts(7 * c.M * c.layers, 2 ** c.samples.shape[-1].bit_length()),
     ),
     "network.CentralMMSECombiner": in_network(network.CentralMMSECombiner()),
     "network.PartialMMSECombiner": in_network(network.PartialMMSECombiner()),
@@ -486,15 +530,21 @@ def everything(pattern: str = "") -> None:
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     header("What", "Size", "ms", "Beside", "ms", "Ratio")
-    ratios = {}
+    ratios, failed = {}, []
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for size, rows in ROWS.items():
             case = CASES[size]()
             for name in (name for name in rows if re.search(pattern, f"{name}, {size}")):
-                ours, work = rows[name](case)
-                # The first call of a small row pays for the imports.
-                mine, theirs = (seconds(x, 2 if size == "small" else 1) for x in (ours, work))
+                try:
+                    ours, work = rows[name](case)
+                    # The first call of a small row pays for the imports.
+                    mine, theirs = (seconds(x, 2 if size == "small" else 1) for x in (ours, work))
+                except (Exception, SystemExit) as error:  # The other rows are still worth their time.
+                    failed.append(f"{name}, {size}: {error!r}")
+                    continue
                 ratios[f"{name}, {size}"] = mine / theirs
                 row(name, size, f"{1e3 * mine:.2f}", work.name, f"{1e3 * theirs:.2f}", f"{mine / theirs:.2f}")
     worst = sorted(ratios, key=ratios.__getitem__, reverse=True)[:10]
     print("\nThe worst:", "; ".join(f"{name}: {ratios[name]:.1f}" for name in worst))
+    if failed:
+        sys.exit("\n".join(["These rows failed:", *failed]))
