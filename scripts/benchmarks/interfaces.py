@@ -296,7 +296,9 @@ def plain_runs(c: Case, runs: int = 2) -> Work:
 
 def evaluation(c: Case) -> Timed:
     data = lightning.EvaluationData(blocks=c.T, test_blocks=c.T, runs=2, settings=c.settings)
-    return lambda: trainer().test(lightning.Evaluation({"a": tg.ChannelEstimator()}), data, False), plain_runs(c)
+    return lambda: trainer().test(lightning.Evaluation({"a": tg.ChannelEstimator()}), data, verbose=False), plain_runs(
+        c
+    )
 
 
 def training(c: Case) -> Timed:
@@ -495,7 +497,7 @@ SINGLE = {
     "lightning.Training": training,
     "lightning.NetworkEvaluation": network_evaluation,
     "lightning.LinkEvaluation": link_evaluation,
-    "inspect": on_blocks("inspect blocks.h5", lambda blocks: str(tg.diagnose(blocks))),
+    "inspect": on_blocks("inspect blocks.h5", lambda blocks: str(tg.diagnose(blocks, tg.AutoCovariance()(blocks)))),
     "estimate: a grid": on_grid,
     "estimate: samples": on_samples,
     "decode": decoded,
