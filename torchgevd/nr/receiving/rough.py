@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.basics import identity, ratio, squared
+from ...linalg.basics import double, identity, ratio, squared
 from ...ofdm import Grid
 from ...ofdm.grid import fold
 from ...signals.numerology import BLOCK
@@ -19,6 +19,7 @@ WINDOW = 2 * BLOCK  # Over this many subcarriers, a parabola follows a path of 3
 # These are the prior's rms of a channel's mean, slope and curvature in a window, over the noise's. They only decide
 # between the terms that the pilots cannot tell apart, for the lowest one.
 IN_FREQUENCY, IN_TIME = (100.0, 30.0, 10.0), (1.0, 0.3)
+MOST_FITTED = 0.8  # A fit with more parameters for each element would leave too little to measure the noise on.
 DEVIATIONS = 2.0  # Noise passes for white 19 times in 20. A mistake here costs only a search for other cells.
 
 
@@ -29,7 +30,7 @@ class Rough(NamedTuple):
         coefficients: ``(B, windows, K, terms, N)``.
         basis: ``(terms, S, WINDOW)``.
         noise: ``(B,)``, the power of all that the polynomials miss on one element, their own error included.
-        ramp: ``(B, F)``, the phases of the slot's mean delay, which the polynomials are multiplied by.
+        ramp: ``(B, S, F)``, the phases of the slot's mean delay and offset, which the polynomials are multiplied by.
         white: ``(B,)``, whether what they miss is as uncorrelated between the antennas as noise is.
     """
 
@@ -52,41 +53,67 @@ class Rough(NamedTuple):
     def channel(self) -> Tensor:
         """``(B, 1, K, N, S, F)``."""
         channel = torch.einsum("bwkdn,dsf->bknswf", self.coefficients, self.basis)
-        return (channel.flatten(-2)[..., : self.ramp.shape[1]] * self.ramp[:, None, None, None])[:, None]
+        return (channel.flatten(-2)[..., : self.ramp.shape[-1]] * self.ramp[:, None, None])[:, None]
 
 
 def rough_fit(grid: Grid) -> Rough:
-    """``(AᴴA + I)⁻¹ Aᴴ y`` in each window of a patch's ``grid``, where ``A`` holds the pilots times the basis."""
+    """The polynomials that fit the pilots of a patch's ``grid``, once its mean delay and offset are taken out."""
     pilots, received = grid.pilots[:, 0], grid.received[:, 0]
     if (pilots == pilots[:1]).all():
         pilots = pilots[:1]
-    taken = (pilots != 0).any(1)
+    taken = pilots.any(1)
     symbols = taken.any(2).any(0).nonzero()[:, 0]
-    basis = _basis(grid.symbols, symbols).to(received.dtype)
-    # Rows are a window's elements on the pilots' symbols. Those that hold data are zero.
     seen = (taken if grid.reserved is None else taken | grid.reserved[: len(taken), 0])[:, None, symbols]
-    design = fold(pilots[:, :, symbols], WINDOW).permute(0, 3, 1, 2, 4)[:, :, :, None] * basis[:, symbols]
-    design = design.flatten(2, 3).flatten(-2).mT.to(torch.complex128)
-    ramp = _ramp(received[:, :, symbols].detach(), pilots[:, :, symbols].detach())
-    y = fold(received[:, :, symbols] * (seen * ramp.conj()[:, None, None]), WINDOW).permute(0, 3, 2, 4, 1).flatten(2, 3)
-    gram = design.mH @ design
-    inverse = torch.linalg.inv_ex(gram + identity(gram)).inverse
-    coefficients = (inverse @ design.mH).to(y.dtype) @ y
-    residual = y - design.to(y.dtype) @ coefficients
-    missed = squared(residual).mean(-1).sum((1, 2))
-    fitted, count = (1 - inverse.diagonal(0, -2, -1).real).sum((1, 2)).to(missed.dtype), seen.sum((1, 2, 3))
-    rounding = torch.finfo(missed.dtype).eps * squared(y).mean((1, 2, 3))
+    pilots, received = pilots[:, :, symbols], received[:, :, symbols] * seen
+    basis, ramp = _basis(grid.symbols, symbols).to(received.dtype), _ramp(received, pilots, symbols, grid.symbols)
+    # The rows of a window are its elements on the pilots' symbols. Those that hold data are zero.
+    design = fold(pilots, WINDOW).permute(0, 3, 1, 2, 4)[:, :, :, None] * basis[:, symbols]
+    design = design.flatten(2, 3).flatten(-2).mT
+    y = fold(received * ramp[:, None, symbols].conj(), WINDOW).permute(0, 3, 2, 4, 1).flatten(2, 3)
+    count = seen.sum((1, 2, 3))
+    coefficients, fitted = _least_squares(design, y, _degrees(len(basis), y.device).repeat(1, grid.users), count)
+    residual = y - design @ coefficients
+    missed, rounding = squared(residual).mean(-1).sum((1, 2)), torch.finfo(y.dtype).eps * squared(y).mean((1, 2, 3))
     noise = missed / (count - fitted).clamp(min=1) * (1 + fitted / count) + rounding
     white = _is_white(residual, (count - fitted) / residual.shape[1])
     return Rough(coefficients.unflatten(2, (grid.users, -1)), basis, noise, ramp, white)
 
 
-def _ramp(received: Tensor, pilots: Tensor) -> Tensor:
-    """The phases ``(B, F)`` of the mean delay, from the turn between pilots that have the same cover code."""
+def _least_squares(design: Tensor, y: Tensor, choices: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """``c = (AᴴA + I)⁻¹ Aᴴ y`` in each window, and the number ``p`` of parameters that this fits in each slot.
+
+    Each slot takes that one of the ``choices`` ``(M, columns)`` of ``A``'s columns which has the least
+    ``|y - A c|² / (count - p)²``. That is the generalised cross-validation of Golub, Heath and Wahba, 1979.
+    """
+    a, kept = double(design), choices[:, None, None, :, None]
+    gram, matched = a.mH @ a * (kept & kept.mT), a.mH @ double(y) * kept
+    inverse = torch.linalg.inv_ex(gram + identity(gram)).inverse
+    coefficients = inverse @ matched
+    explained = ((matched + coefficients).conj() * coefficients).real.sum((2, 3, 4))
+    fitted = (1 - inverse.diagonal(0, -2, -1).real).sum((2, 3)).expand_as(explained)
+    score = (squared(double(y)).sum((1, 2, 3)) - explained) / (count - fitted).square()
+    best = torch.where(fitted < MOST_FITTED * count, score, torch.inf).argmin(0), torch.arange(len(y), device=y.device)
+    return coefficients[best].to(y.dtype), fitted[best].to(y.real.dtype)
+
+
+def _degrees(terms: int, device: torch.device) -> Tensor:
+    """Boolean ``(terms, terms)``: for each pair of degrees in time and frequency, the terms of `_basis` up to those."""
+    term, count = torch.arange(terms, device=device), len(IN_FREQUENCY)
+    return (term // count <= term[:, None] // count) & (term % count <= term[:, None] % count)
+
+
+def _ramp(received: Tensor, pilots: Tensor, symbols: Tensor, count: int) -> Tensor:
+    """The phases ``(B, count, F)`` of the mean delay and offset, from pilots that have the same cover code."""
     step = step_of(pilots[:, 0])
-    heard, sent = (lag_products(x.movedim(1, -1), step) for x in (received, pilots))
-    turn = (heard * sent.conj()).sum((1, 2)).angle() / step
-    return torch.exp(1j * turn[:, None] * torch.arange(received.shape[-1], device=turn.device))
+    heard, sent = (x.detach().movedim(1, -1) for x in (received, pilots))
+    along_band = (lag_products(heard, step) * lag_products(sent, step).conj()).sum((1, 2)).angle() / step
+    length = 2 if len(symbols) > 1 and symbols[1] - symbols[0] == 1 else 1
+    along_time = torch.zeros_like(along_band)
+    if len(symbols) > length:
+        turns = [torch.linalg.vecdot(x[:, 0], x[:, length]) for x in (heard, sent)]
+        along_time = (turns[0] * turns[1].conj()).sum(1).angle() / (symbols[length] - symbols[0])
+    time, band = (torch.arange(n, device=heard.device) for n in (count, received.shape[-1]))
+    return torch.exp(1j * along_time[:, None] * time)[..., None] * torch.exp(1j * along_band[:, None, None] * band)
 
 
 def _is_white(residual: Tensor, samples: Tensor) -> Tensor:
