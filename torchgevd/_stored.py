@@ -125,8 +125,9 @@ def _diagnostics_apart(state: State) -> None:
 
 @migration("online.OnlineEstimator")
 def _stream_without_past(state: State) -> None:
-    """Release 884b287 kept nothing of the last blocks."""
+    """Release 884b287 kept nothing of the last blocks, and 2eab69a no window of them."""
     state.setdefault("_past", find("model.stream.Past")())
+    state.setdefault("_window", None)
 
 
 @migration("ofdm.online.OnlineEstimator")
@@ -169,7 +170,7 @@ def upgraded(kind: str, state: Mapping[str, Any]) -> State:
     """A ``state_dict`` of any version of the format ``kind``, with the entries that later versions have added."""
     added: dict[str, State] = {
         "statistics": {"moments": None},
-        "online": {"past": {"levels": None, "count": 0, "blocks": None}},
+        "online": {"past": {"levels": None, "count": 0, "blocks": None}, "window": None},
         "wideband": {"whole_symbol": False},  # The delays of version 1 span a quarter of an OFDM symbol.
     }
     return added.get(kind, {}) | dict(state)

@@ -24,6 +24,8 @@ class CovarianceModule(Stored, Module):
 
     Attributes:
         takes_statistics: whether it also accepts the running sums of the signals, `Statistics`, in their place.
+        decodes_data: whether it needs every data sample of a block. Otherwise a stream or a long file, which keeps a
+            bounded number of blocks for it, keeps only some.
 
     Example:
         >>> isinstance(tg.ofdm.LikelihoodCovariance(), tg.CovarianceModule)
@@ -31,6 +33,7 @@ class CovarianceModule(Stored, Module):
     """
 
     takes_statistics: ClassVar[bool] = False
+    decodes_data: ClassVar[bool] = False
 
 
 class FilterModule(Stored, Module):
@@ -60,6 +63,11 @@ def checked_forgetting(forgetting: float) -> float:
 def takes_statistics(covariance: nn.Module) -> bool:
     """Whether ``covariance`` accepts `Statistics`. A module that does not say is given the signals."""
     return getattr(covariance, "takes_statistics", False)
+
+
+def decodes_data(covariance: nn.Module) -> bool:
+    """Whether ``covariance`` needs every data sample. A module that does not say is given them all."""
+    return getattr(covariance, "decodes_data", True)
 
 
 def needs_covariances(filter: nn.Module) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 VERSIONS = {
     "statistics": 2,
-    "online": 2,
+    "online": 3,
     "neighbors": 1,
     "estimates": 1,
     "decoded": 1,

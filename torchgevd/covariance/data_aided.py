@@ -117,6 +117,8 @@ class DataAidedCovariance(AutoCovariance):
         True
     """
 
+    decodes_data = True
+
     def __init__(self, constellation: str = "qpsk", array: AntennaLayout | None = None) -> None:
         super().__init__(array)
         self.constellation = checked_constellation(constellation, "auto")

@@ -20,19 +20,29 @@ def kept(x: Tensor) -> Tensor:
         return x.detach().clone()
 
 
+def quiet_statistics(blocks: Blocks, loud: Tensor | None, weight: Tensor | None = None) -> Statistics:
+    """The statistics of ``blocks`` with their ``weight``, without the ``loud`` ones."""
+    if loud is not None:
+        weight = ~loud * (blocks.power.new_ones(()) if weight is None else weight)
+    return Statistics._summed(blocks, weight)
+
+
+def quiet_at_all_stations(loud: Tensor) -> Tensor:
+    """The blocks ``(T,)`` that are ``loud`` ``(..., T)`` at no station."""
+    return ~loud.reshape(-1, loud.shape[-1]).any(0)
+
+
 class Past:
     """The levels of the last blocks, their number, and as many of their pilots as a filter wants."""
 
     def __init__(self, levels: Tensor | None = None, count: int = 0, blocks: Blocks | None = None) -> None:
         self.levels, self.count, self.blocks = levels, count, blocks
 
-    def statistics(self, blocks: Blocks, weight: Tensor | None = None) -> Statistics:
-        """The statistics of the next ``blocks``, without the ones that are far louder than their neighbours."""
+    def loud(self, blocks: Blocks) -> Tensor | None:
+        """Which of the next ``blocks`` are far louder than their neighbours, as `loud_blocks` gives it."""
         fits = self.levels is not None and self.levels.shape == (*blocks.batch_shape, LEVELS, 2 + blocks.users)
         earlier = self.levels.to(blocks.pilot.device) if self.levels is not None and fits else None
-        if (loud := loud_blocks(blocks, earlier, self.count)) is not None:
-            weight = ~loud * (blocks.power.new_ones(()) if weight is None else weight)
-        return Statistics._summed(blocks, weight)
+        return loud_blocks(blocks, earlier, self.count)
 
     def joined(self, blocks: Blocks) -> Blocks:
         """The kept pilots, and then those of ``blocks``. Pilots from another codebook are of no use."""

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..analysis.diagnosis import BLOCKS, Diagnosis, diagnose_with_notices
 from ..core.arguments import whole
 from ..core.memory import FIT_MATRICES, check_memory
 from ..core.notices import EstimationWarning, emit, notice
-from ..core.protocol import memory_of, takes_statistics
+from ..core.protocol import decodes_data, memory_of, takes_statistics
 from ..core.versions import VERSIONS
-from ..covariance.auto import AutoCovariance
-from ..covariance.gevd import GEVDCovariance
 from ..estimator import ChannelEstimator
+from ..filters.base import fitting_for
 from ..filters.least_squares import LeastSquaresFilter
 from ..io.containers import FilePath
 from ..io.estimates import PER_USER, VERSION_FIELD
@@ -25,12 +25,16 @@ from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.schedule import is_separable
 from ..model.statistics import Statistics
-from ..model.stream import Past
+from ..model.stream import Past, quiet_at_all_stations, quiet_statistics
+from ..model.window import DATA_SAMPLES, capacity, chosen, latest
 from .destination import Destination
 from .settings import BlockSettings
 
 STREAM_ABOVE = 2**29
 SAMPLE_BYTES = 8  # Signals are counted as complex64.
+COPIES = 8  # A fit holds about this many times its signals, so a long file's gets that much less than `stream_above`.
+STRETCH = 64  # Blocks are taken from a long file in runs of this many, in which a fit can see how fast channels fade.
+GOLDEN = (5**0.5 - 1) / 2  # The multiples of this number, modulo 1, are spread evenly however many of them are taken.
 
 
 def estimate_file(
@@ -51,12 +55,12 @@ def estimate_file(
     raised as `EstimationWarning`.
 
     Args:
-        estimator: default: ``ChannelEstimator()``. For a long file it is the rank-free GEVD, which streams, and
-            it is least squares if the schedule does not tell the users apart.
+        estimator: default: ``ChannelEstimator()``. It is least squares if the schedule does not tell the users apart.
         mat_version: ``"5"`` or ``"7.3"``. Default: 7.3 if the input is, else 5.
         progress: whether to show progress bars.
         force: whether to replace a file at ``out`` that is no earlier output for this input. The input never is.
-        stream_above: a file with more bytes of signals than this, by default 512 MiB, counts as long.
+        stream_above: a file with more bytes of signals than this, by default 512 MiB, counts as long. A fit
+            that needs the blocks themselves then gets a bounded number of them, from all parts of the file.
         **how: ``fields``, ``axes`` and ``index_base``, as for `torchgevd.io.Recording`.
 
     Example:
@@ -84,8 +88,8 @@ def estimate_blocks(
         warnings.simplefilter("always", EstimationWarning)
         stations, sizes = math.prod(recording.batch_shape), {"antennas": recording.antennas, "users": recording.users}
         check_memory(FIT_MATRICES * stations * (recording.users + 1) * recording.antennas**2, **sizes)
-        estimator = estimator or _default(recording, most_samples)
-        covariances, statistics = _fit(estimator, recording, destination)
+        estimator = estimator or _default(recording)
+        covariances, statistics = _fit(estimator, recording, most_samples, destination)
         diagnosis, notices = diagnose_with_notices(_head(recording, most_samples), covariances, statistics)
         diagnosis.method = f"{estimator.covariance} and {estimator.filter}, giving {covariances}"
         if recording.unused:
@@ -125,19 +129,45 @@ def _report(diagnosis: Diagnosis, notices: dict[str, EstimationWarning], caught:
         emit(first[name]._reworded(message) if name in first else notice(name, message))
 
 
-def _default(recording: Recording, most_samples: int) -> ChannelEstimator:
+def _default(recording: Recording) -> ChannelEstimator:
     if not is_separable(recording.schedule, recording.pilots).all():
         return ChannelEstimator(filter=LeastSquaresFilter())
-    return ChannelEstimator(GEVDCovariance() if recording.samples > most_samples else AutoCovariance())
+    return ChannelEstimator()
 
 
-def _fit(estimator: ChannelEstimator, recording: Recording, destination: Destination) -> tuple[Covariances, Statistics]:
-    """The covariances, and the statistics of the whole file. Only a fit that needs all blocks reads them at once."""
-    past, statistics = Past(), 0
+def _fit(
+    estimator: ChannelEstimator, recording: Recording, most_samples: int, destination: Destination
+) -> tuple[Covariances, Statistics]:
+    """The covariances, and the statistics of the whole file. Only a short file is ever read at once."""
+    covariance, past, statistics, parts = estimator.covariance, Past(), 0, []
+    is_sampled = recording.samples > most_samples and not takes_statistics(covariance)
+    data_samples = recording.data_samples if decodes_data(covariance) else min(recording.data_samples, DATA_SAMPLES)
+    wanted = _sampled(recording, most_samples, data_samples) if is_sampled else None
     for blocks in _chunks(recording, "Reading", destination):
-        statistics, past = statistics + past.statistics(blocks), past.after(blocks, 0)  # type: ignore[assignment]
+        loud = past.loud(blocks)
+        if wanted is not None:
+            taken = wanted[past.count : past.count + len(blocks)]
+            taken = taken if loud is None else taken & quiet_at_all_stations(loud)
+            data = blocks.data if blocks.data is None else blocks.data[..., :data_samples]
+            parts += [blocks._with(data=data)[taken]] if taken.any() else []
+        statistics += quiet_statistics(blocks, loud)  # type: ignore[assignment]
+        past = past.after(blocks, 0)
     assert isinstance(statistics, Statistics)
-    return estimator.covariance(statistics if takes_statistics(estimator.covariance) else recording.read()), statistics
+    with fitting_for(estimator.filter):
+        if takes_statistics(covariance):
+            return covariance(statistics), statistics
+        return covariance(chosen(Blocks.cat(parts), slice(None)) if is_sampled else recording.read()), statistics
+
+
+def _sampled(recording: Recording, most_samples: int, data_samples: int) -> Tensor:
+    """The mask ``(T,)`` of the blocks of a long file that are fitted: runs from all over it, with some of every user."""
+    each = math.prod(recording.batch_shape) * recording.antennas * (recording.pilots + data_samples)
+    count = max(capacity(recording.antennas), most_samples // (COPIES * each))
+    run = torch.arange(len(recording), device=recording.schedule.device) // STRETCH
+    order = (run.double() * GOLDEN % 1).argsort(stable=True)
+    return torch.zeros_like(run, dtype=torch.bool).index_fill(
+        0, order[latest(recording.schedule[..., order, :], count)], True
+    )
 
 
 def _head(recording: Recording, most_samples: int) -> Blocks:
