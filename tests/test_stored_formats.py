@@ -35,12 +35,24 @@ def test_statistics(version):
     assert_close(tg.GEVDCovariance()(stored + fresh).channel, tg.GEVDCovariance()(fresh + fresh).channel)
 
 
-@pytest.mark.parametrize(("version", "filter"), [(1, None), (2, tg.TrackingFilter())])
-def test_online_state(version, filter):
-    stored, fresh = tg.OnlineEstimator(filter=filter), tg.OnlineEstimator(filter=filter, forgetting=0.9)
+@pytest.mark.parametrize(("version", "filter"), [(1, tg.ImprovedMMSEFilter()), (2, tg.TrackingFilter())])
+def test_online_state_without_a_window(version, filter):
+    """The default stream goes on from the stored sums, until its window holds as much."""
+    stored, fresh = tg.OnlineEstimator(filter=filter), tg.OnlineEstimator(tg.GEVDCovariance(), filter, 0.9)
     stored.load_state_dict(torch.load(FILES / f"online_v{version}.pt", weights_only=True))
     fresh.update(BLOCKS)
-    assert_close(stored(BLOCKS), fresh(BLOCKS))
+    assert_close(stored.covariances().channel, fresh.covariances().channel)
+    assert_close(stored(BLOCKS[:3]), fresh(BLOCKS[:3]))
+    stored.update(BLOCKS[3:])
+    assert stored.covariances().weights is not None
+
+
+def test_online_state():
+    stored, fresh = tg.OnlineEstimator(), tg.OnlineEstimator()
+    stored.load_state_dict(state := torch.load(FILES / "online_v3.pt", weights_only=True))
+    fresh.update(BLOCKS)
+    assert_close(stored.covariances().channel, fresh.covariances().channel)
+    assert_close(stored(BLOCKS[0]), tg.ImprovedMMSEFilter()(BLOCKS[0], state["_extra_state"]["window"]["fit"]))
 
 
 @pytest.mark.parametrize("ending", ["npz", "mat", "h5", "pt"])
@@ -142,7 +154,7 @@ def test_narrowband_objects_saved_whole_by_the_second_release(second):
     for estimator, then in zip(second["estimators"], second["channels"], strict=True):
         now = estimator.posterior(blocks)
         assert tg.nmse(now, sample.channel).mean() < 1.1 * tg.nmse(then, sample.channel).mean()
-    fresh = tg.OnlineEstimator(filter=tg.TrackingFilter(4), forgetting=0.9)
+    fresh = tg.OnlineEstimator(tg.GEVDCovariance(), tg.TrackingFilter(4), 0.9)
     fresh.update(blocks)
     assert_close(second["online"](blocks), fresh(blocks), 1e-5)
 

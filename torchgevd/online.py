@@ -93,6 +93,9 @@ class OnlineEstimator(StreamEstimator[Blocks, Covariances, Estimate]):
             return before.filtered(filter, blocks, self._fit_sums(statistics))
         window = self._refitted(window, len(blocks))
         self._keep(blocks, statistics, window)
+        # The blocks before a change would only mislead a tracking filter.
+        unchanged = len(window.blocks) - int(window.start_of_fit().min()) - len(blocks)
+        before = before.last(unchanged) if window.start_of_fit().all() else before
         return before.filtered(filter, blocks, window.fit)
 
     def _current(self) -> Covariances | None:

@@ -64,8 +64,8 @@ def main():
     blocks = draw(awkward(antennas=4, data_samples=3, placement="ring"), 24).blocks
     blocks = changed(blocks, lambda x: torch.view_as_complex(torch.view_as_real(300 * x).round()))
     arrays = {name: x.numpy() for name, x in vars(blocks).items()}
-    online = tg.OnlineEstimator(forgetting=0.9)
-    online.update(blocks)
+    online = tg.OnlineEstimator()
+    online(blocks)
     record = {"run": 0, "value": 30, "method": "gevd", "nmse": [0.25, 0.75], "rate": [2.0, 1.0]}
     estimator = tg.ChannelEstimator(tg.GEVDCovariance(2))
     example = tg.Scenario.paper(antennas=8, users=3, cells=3, pilots=4, data_samples=4, power=[0.5, 1, 2])
@@ -82,7 +82,7 @@ def main():
         "recording_v73.mat": lambda path: write_v73(path, arrays | {"pilot_index": arrays["pilot_index"] + 1}),
         "recording_int16.h5": lambda path: write_integers(path, arrays),
         "statistics_v1.pt": lambda path: torch.save(tg.Statistics.from_blocks(blocks).state_dict(), path),
-        "online_v1.pt": lambda path: torch.save(online.state_dict(), path),
+        "online_v3.pt": lambda path: torch.save(online.state_dict(), path),
         "results_v1.json": Results("blocks", [30], ["gevd"], [record], {"seed": 0}).save,
         "weights_v1.pt": tg.LearnedCovariance(width=4).save,
         "checkpoint_v1.ckpt": write_checkpoint,

@@ -9,9 +9,10 @@ Reference:
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core.notices import SURPRISE
-from ..linalg.basics import identity, inverse_root, isotropic, ratio, reciprocal, scale, squared
+from ..linalg.basics import identity, inverse_root, isotropic, masked_median, ratio, reciprocal, scale, squared
 from ..linalg.gram import gram
 from ..linalg.singular import RESOLUTION
 from ..model.blocks import Blocks
@@ -26,26 +27,51 @@ FADING_MARGIN = 6.0
 CORRELATED = 4.0  # Independent slots exceed this in the test for correlation with a chance of exp(-4).
 # A user whose stated power differs by more than this factor between the two sides is not tested. The fits allow for it.
 POWER_STEP = 1.5
+# A channel jumps if the squared sine of the angle between its means in two neighbouring stretches exceeds JUMP times
+# that of the stretches beside them, plus LEAST_TURN.
+JUMP, LEAST_TURN = 3.0, 0.3
 
 
-def _features(blocks: Blocks) -> tuple[Tensor, Tensor]:
-    """Each user's slots as unit vectors ``(..., K, T, N)``, and their standardised log energies ``(..., K, T)``.
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors * reciprocal(squared(vectors).sum(-1, keepdim=True)).sqrt()
 
-    Slow fading moves the energy as much as a change does, so those of a user whose slots are correlated are zero.
-    """
-    slots = blocks.of_users(blocks.slots()).transpose(-3, -2)
-    energy = squared(slots).sum(-1, keepdim=True)
-    # Scaling the slots first keeps chance collisions with strong users from setting the whitening.
-    unit = slots * reciprocal(energy).sqrt()
-    scatter = gram(unit.mT[..., None, :, :])
+
+def _whitened(vectors: Tensor, reference: Tensor) -> Tensor:
+    """``vectors`` ``(..., T, N)`` of unit length, in single precision and coordinates where ``reference`` is white."""
+    scatter = gram(reference.mT[..., None, :, :])
     loaded = scatter + RESOLUTION * isotropic(scatter) + scale(~scatter.any(-1).any(-1), identity(scatter))
-    white = (unit @ inverse_root(loaded).mT).to(torch.complex64)
-    white = white * reciprocal(squared(white).sum(-1, keepdim=True)).sqrt()
-    heard = energy[..., 0] > 0
-    neighbors = (unit[..., 1:, :] * unit[..., :-1, :].conj()).sum(-1)
-    is_fast = squared(neighbors.sum(-1, keepdim=True)) < CORRELATED * squared(neighbors).sum(-1, keepdim=True)
-    level = is_fast * _centred(torch.where(heard, energy[..., 0], 1).log(), heard)
-    return white, ratio(level, ratio(level.square().sum(-1, keepdim=True), heard.sum(-1, keepdim=True)).sqrt())
+    return _unit((vectors @ inverse_root(loaded).mT).to(torch.complex64))
+
+
+def _levels(energy: Tensor, heard: Tensor) -> Tensor:
+    """The logarithms of the slots' ``energy`` ``(..., K, T)``, with a mean of 0 and a variance of 1."""
+    level = _centred(torch.where(heard, energy, 1).log(), heard)
+    return ratio(level, ratio(level.square().sum(-1, keepdim=True), heard.sum(-1, keepdim=True)).sqrt())
+
+
+def _last_jump(unit: Tensor, heard: Tensor) -> Tensor:
+    """The block ``(..., K)`` just after the last abrupt turn of a channel that otherwise hardly moves, or 0.
+
+    To the test of covariances, that looks like slow fading. Here the mean slots on both sides of a block are compared.
+    """
+    order = (~heard).byte().argsort(dim=-1, stable=True)  # Each user's own blocks come first.
+    unit, heard = unit.take_along_dim(order[..., None], -2), heard.gather(-1, order)
+    # The steps from block to block hold all but the lasting channel, and so show what to whiten.
+    sums = pad(_whitened(unit, unit.diff(dim=-2) * heard[..., 1:, None]).cumsum(-2), (0, 0, 1, 0))
+    means = sums[..., SHORTEST:, :] - sums[..., :-SHORTEST, :]
+    before, after, counted = means[..., :-SHORTEST, :], means[..., SHORTEST:, :], heard[..., 2 * SHORTEST - 1 :]
+    # This is the squared cosine of the angle between them. It ignores a turn of the phase alone.
+    alike = squared((_unit(before).conj() * _unit(after)).sum(-1))
+    # A channel in a deep fade may turn quickly too, but then has a short mean.
+    length = torch.minimum(squared(before).sum(-1), squared(after).sum(-1))
+    usual, usual_length = masked_median(alike, counted), masked_median(length, counted)
+    # A channel that swings round smoothly is turning just before and after too. Beyond the ends it counts as turning.
+    beside = pad(alike * counted, (SHORTEST, SHORTEST))
+    steady = torch.minimum(torch.minimum(beside[..., : -2 * SHORTEST], beside[..., 2 * SHORTEST :]), usual)
+    jumps = counted & (1 - alike > JUMP * (1 - steady) + LEAST_TURN) & (length > usual_length / 2)
+    place = (jumps * torch.arange(1, jumps.shape[-1] + 1, device=jumps.device)).amax(-1, keepdim=True)
+    # The stretches of the last such block may still straddle the jump, so half of one is skipped.
+    return order.gather(-1, place + SHORTEST + SHORTEST // 2 - 1)[..., 0] * jumps.any(-1)
 
 
 def _centred(values: Tensor, counted: Tensor) -> Tensor:
@@ -105,10 +131,21 @@ def _from_fading(white: Tensor, heard: Tensor, contrasts: Tensor) -> Tensor:
     return (2 * lagged(spectrum(contrasts.float())).real * correlation[..., None, :]).sum(-1).clamp(min=0)
 
 
-def _strongest_change(blocks: Blocks) -> Tensor:
-    """The block ``(...)`` at which the most significant change lies, or 0 if there is none."""
-    points, (white, level) = _points(len(blocks)), _features(blocks)
-    heard, time = white.any(-1), torch.arange(len(blocks), device=white.device)
+def _next_change(blocks: Blocks) -> Tensor:
+    """The block ``(...)`` after the strongest change or the last jump, whichever is later; 0 if there is none."""
+    slots = blocks.of_users(blocks.slots()).transpose(-3, -2)
+    # Scaling the slots first keeps chance collisions with strong users from setting the whitening.
+    energy, unit = squared(slots).sum(-1), _unit(slots)
+    heard, neighbors = energy > 0, (unit[..., 1:, :] * unit[..., :-1, :].conj()).sum(-1)
+    is_slow = squared(neighbors.sum(-1, keepdim=True)) > CORRELATED * squared(neighbors).sum(-1, keepdim=True)
+    # Slow fading moves the energy as much as a change does, so a slow user's is not used.
+    change = _strongest_change(blocks, _whitened(unit, unit), ~is_slow * _levels(energy, heard), heard)
+    return torch.maximum(change, _last_jump(unit, heard).amax(-1)) if is_slow.any() else change
+
+
+def _strongest_change(blocks: Blocks, white: Tensor, level: Tensor, heard: Tensor) -> Tensor:
+    """The block ``(...)`` just after the most significant change of covariance, or 0 if there is none."""
+    points, time = _points(len(blocks)), torch.arange(len(blocks), device=white.device)
     places = time.new_tensor(points)
     # A contrast has unit length. It is positive on the user's blocks after the point, and negative on those before.
     after = _centred((time >= places[:, None]).double(), heard[..., None, :])
@@ -126,7 +163,9 @@ def _strongest_change(blocks: Blocks) -> Tensor:
         limit = limit + FADING_MARGIN * _from_fading(white, heard, contrasts)
     # The users who have changed vote on the place, each by its significance.
     changed = (excess > limit).any(-1, keepdim=True)
-    return places[(changed * excess / spread[..., None]).sum(-2).argmax(-1)] * changed.any(-2)[..., 0]
+    best = (changed * excess / spread[..., None]).sum(-2).argmax(-1)
+    # The change may lie up to halfway to the next later point, and even a few stale blocks of a strong user do harm.
+    return (places[best] + places[(best - 1).clamp(min=0)]) // 2 * changed.any(-2)[..., 0]
 
 
 @torch.no_grad()
@@ -139,7 +178,7 @@ def last_change(blocks: Blocks) -> Tensor:
     time = torch.arange(len(blocks), device=start.device)
     while len(blocks) - (first := int(start.min())) >= 2 * SHORTEST:
         index = blocks.pilot_index.masked_fill((time < start[..., None])[..., None], -1)
-        found = _strongest_change(blocks._with(pilot_index=index, data=None)[first:])
+        found = _next_change(blocks._with(pilot_index=index, data=None)[first:])
         if not (first + found > start).any():
             break
         start = torch.maximum(start, first + found)

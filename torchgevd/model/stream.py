@@ -51,6 +51,11 @@ class Past:
             return blocks
         return Blocks.cat([earlier, blocks._with(data=None)])
 
+    def last(self, count: int) -> "Past":
+        """The same with at most the last ``count`` of the kept pilots."""
+        blocks = self.blocks and self.blocks[max(0, len(self.blocks) - count) :]
+        return Past(self.levels, self.count, blocks or None)
+
     def filtered(self, filter: Callable[..., Any], blocks: Blocks, covariances: Any) -> Any:
         """The channels or the `Estimate` that ``filter`` gives ``blocks`` when it also sees the kept ones."""
         joined = self.joined(blocks)

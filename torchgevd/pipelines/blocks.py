@@ -160,7 +160,7 @@ def _fit(
 
 
 def _sampled(recording: Recording, most_samples: int, data_samples: int) -> Tensor:
-    """The mask ``(T,)`` of the blocks of a long file that are fitted: runs from all over it, with some of every user."""
+    """The mask ``(T,)`` of a long file's fitted blocks: runs from all over it, with some of every user."""
     each = math.prod(recording.batch_shape) * recording.antennas * (recording.pilots + data_samples)
     count = max(capacity(recording.antennas), most_samples // (COPIES * each))
     run = torch.arange(len(recording), device=recording.schedule.device) // STRETCH
