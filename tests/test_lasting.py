@@ -209,6 +209,7 @@ def test_gradients_and_batches_where_channels_last(covariance):
     )
 
 
+@slow_users
 def test_a_stream_tracks_across_its_chunks_and_resumes():
     sample = recorded(SCENARIO, 240, doppler=0.005)
     single, tracking, resumed = (tg.OnlineEstimator(filter=x) for x in (tg.ImprovedMMSEFilter(), None, None))

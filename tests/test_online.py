@@ -82,7 +82,7 @@ def test_sums_recover_with_forgetting_after_the_users_move():
     before, after = tg.Scenario(channel[:2], channel[2:3]), tg.Scenario(channel[3:], channel[2:3])
     stream, test = tg.Blocks.cat([draw(before, 2000).blocks, draw(after, 300, 1).blocks]), draw(after, 300, 2)
     fresh = error_of(tg.GEVDCovariance()(stream[-200:]), test).mean()
-    streams = (streamed(stream, 100, covariance=tg.GEVDCovariance(), forgetting=f) for f in (0.98, 1))
+    streams = (streamed(stream, 1150, covariance=tg.GEVDCovariance(), forgetting=f) for f in (0.98, 1))
     tracking, stale = (error_of(x.covariances(), test).mean() for x in streams)
     assert tracking < 1.3 * fresh and stale > 1.5 * tracking
 

@@ -64,12 +64,12 @@ def walking(filter):
     return run
 
 
-def after_a_change(forgetting):
+def after_a_change(**settings):
     """A stream that has first learnt the users in other places."""
 
     def run(scenario, train, test):
         earlier = tg.Scenario(scenario.covariances.channel.roll(1, 0), pilots=6, data_samples=60)
-        online = tg.OnlineEstimator(forgetting=forgetting)
+        online = tg.OnlineEstimator(**settings)
         online.update(earlier.sample(600, seed(5)).blocks)
         online.update(train.blocks)
         return online(test.blocks), test.channel
@@ -115,8 +115,8 @@ PINS = {
         ("TrackingFilter", walking(tg.TrackingFilter()), 0.0455),
     ],
     ("a ring of users", "a stream"): [
-        ("OnlineEstimator", after_a_change(1.0), 0.483),
-        ("OnlineEstimator, forgetting", after_a_change(0.99), 0.254),
+        ("OnlineEstimator", after_a_change(), 0.163),
+        ("OnlineEstimator, forgetting", after_a_change(covariance=tg.GEVDCovariance(), forgetting=0.99), 0.254),
     ],
     ("users 30 dB apart", "fits"): [
         ("GEVDCovariance", fitted(tg.GEVDCovariance()), 0.732),

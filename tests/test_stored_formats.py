@@ -52,7 +52,10 @@ def test_online_state():
     stored.load_state_dict(state := torch.load(FILES / "online_v3.pt", weights_only=True))
     fresh.update(BLOCKS)
     assert_close(stored.covariances().channel, fresh.covariances().channel)
-    assert_close(stored(BLOCKS[0]), tg.ImprovedMMSEFilter()(BLOCKS[0], state["_extra_state"]["window"]["fit"]))
+    fit = state["_extra_state"]["window"]["fit"]
+    assert_close(
+        stored(BLOCKS[0]), tg.ImprovedMMSEFilter()(BLOCKS[0], tg.Covariances(fit["channel"], fit["background"]))
+    )
 
 
 @pytest.mark.parametrize("ending", ["npz", "mat", "h5", "pt"])

@@ -69,6 +69,19 @@ def chosen(blocks: Blocks, places: Tensor | slice) -> Blocks:
     return blocks._with(**{name: x[..., 0, :] for name, x in by_block.items() if (x == x[..., :1, :]).all()})
 
 
+def _fields(fit: Covariances | None) -> dict[str, Any] | None:
+    """What a filter needs of ``fit``, as plain values."""
+    return None if fit is None else vars(fit) | {"stats": {}, "expected": _fields(fit.expected)}
+
+
+def _from_fields(fields: dict[str, Any] | None) -> Covariances | None:
+    if fields is None:
+        return None
+    fit = object.__new__(Covariances)
+    fit.__setstate__(fields | {"expected": _from_fields(fields["expected"])})
+    return fit
+
+
 @dataclass(frozen=True)
 class Window:
     """The blocks that a stream keeps, oldest first, and its last fit.
@@ -120,10 +133,10 @@ class Window:
         return Window(*tree_map_only(Tensor, kept, (self.blocks, self.fitted, self.fit)))
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors, and the fit, for ``torch.save``."""
-        return {"blocks": {"data": None} | self.blocks._children(), "fitted": self.fitted, "fit": self.fit}
+        """Tensors and plain values for ``torch.save``."""
+        return {"blocks": {"data": None} | self.blocks._children(), "fitted": self.fitted, "fit": _fields(self.fit)}
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Window":
         """The window that `state_dict` gave."""
-        return cls(Blocks(**state["blocks"]), state["fitted"], state["fit"])
+        return cls(Blocks(**state["blocks"]), state["fitted"], _from_fields(state["fit"]))

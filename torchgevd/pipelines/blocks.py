@@ -171,8 +171,8 @@ def _sampled(recording: Recording, most_samples: int, data_samples: int) -> Tens
 
 
 def _head(recording: Recording, most_samples: int) -> Blocks:
-    """The first blocks, as many as the diagnosis looks at, but no more than half of ``most_samples``."""
-    return recording.read(0, max(1, min(BLOCKS, most_samples // 2 * len(recording) // recording.samples)))
+    """The first blocks, as many as the diagnosis looks at, but beyond a few no more than half of ``most_samples``."""
+    return recording.read(0, max(STRETCH, min(BLOCKS, most_samples // 2 * len(recording) // recording.samples)))
 
 
 def _chunks(recording: Recording, task: str, destination: Destination) -> Iterator[Blocks]:
