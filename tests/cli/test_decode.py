@@ -116,6 +116,23 @@ def test_what_cannot_be_decoded_is_named_and_the_rest_is_kept(tmp_path):
     assert "grants[2]" in str(caught[2].message) and found["blocks"] == [payload(1)]
 
 
+def test_samples_need_their_carrier_and_are_followed_through_idle_slots_and_a_gap(tmp_path):
+    received = slots(*[(GRANT, t, t) for t in range(3, 12)], snr_db=20.0)
+    received[[1, 2]] = 0
+    samples = tg.nr.modulate(received, 3.84e6, 30e3, carrier_frequency=3.5e9, first_slot=3).numpy()
+    np.delete(samples, range(5 * 1920 + 500, 5 * 1920 + 1200), 1).T.copy().tofile(path := tmp_path / "radio.dat")
+    # The table begins before the recording, in another frame.
+    rows = [ROW | {"frame": 5 + t // 20, "slot": t % 20, "new_data": t != 9} for t in (-1, 3, 6, 7, 8, 9, 10)]
+    how = {"resource_blocks": 6, "spacing": 30e3, "sample_rate": 3.84e6, "antennas": 2}
+    with pytest.raises(ValueError, match="--carrier"):
+        tg.decode_file(path, tmp_path / "out.npz", rows, **how)
+    with pytest.warns(tg.EstimationWarning) as caught:
+        found = tg.decode_file(path, tmp_path / "out.npz", rows, carrier_frequency=3.5e9, **how)
+    assert {x.message.name for x in caught} == {"lost_samples", "slots_not_found"}
+    assert found["slot"][found["crc"]].tolist() == [3, 6, 7, 9, 10] and found["slot"][~found["trusted"]].tolist() == [8]
+    assert (found["transmissions"] == 1).all()  # The broken slot's soft bits are not combined with the next one's.
+
+
 def test_flags_decode_a_matlab_order_grid_that_is_read_slot_by_slot(tmp_path, monkeypatch, capsys):
     with h5py.File(tmp_path / "slots.h5", "w") as file:
         file["rx"] = slots((GRANT, 6, 0), (GRANT, 7, 1)).transpose(3, 2, 1, 0)

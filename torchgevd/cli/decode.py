@@ -119,7 +119,7 @@ def _lines(x: Decoded) -> list[str]:
     for sinr, evm, delay, offset in zip(x.sinr_db, x.evm, x.delay, x.offset, strict=True):
         cells = [""] * len(shared) if lines else shared
         lines.append(_line([*cells, f"{sinr:z.1f}", f"{100 * evm:.1f}", f"{1e9 * delay:z.0f}", f"{offset:z.0f}"]))
-    lines[0] += "" if x.trusted else "  (timing in doubt)"
+    lines[0] += "" if x.trusted else "  (lost samples, or no pilots)"
     return lines
 
 

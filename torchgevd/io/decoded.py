@@ -22,7 +22,7 @@ class Decoded(NamedTuple):
         transmissions: how many were combined, this one included.
         crc: whether the block passed. If not, its bytes are the decoder's best guess.
         delivered: whether it passed here for the first time, so that these grants give each block once.
-        trusted: false if the slot's timing is in doubt, as after dropped samples.
+        trusted: false if it fails in a slot that has lost samples or shows no pilots.
         sinr_db, evm, delay, offset: of each layer; the last three as a ratio, in seconds and in Hz.
     """
 

@@ -1,6 +1,7 @@
 """From a file of slots or of a radio's samples, and their grants, to a file of transport blocks."""
 
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from os import PathLike
@@ -55,8 +56,9 @@ def decode_file(
     Returns:
         Arrays with an entry for each grant: ``index``, the slot's place in the file; ``frame``, or -1; ``slot``,
         ``rnti``, ``harq_process``, ``mcs``, ``rv`` and ``size`` in bits; the ``transmissions`` that were combined;
-        ``crc``; ``delivered``, true where a block first passes; and ``trusted``, false where the slot's timing is in
-        doubt. With a column for each layer: ``sinr_db``, ``evm`` as a ratio, ``delay`` in seconds and ``offset`` in Hz.
+        ``crc``; ``delivered``, true where a block first passes; and ``trusted``, false where a block fails in a slot
+        that has lost samples or shows no pilots. With a column for each layer: ``sinr_db``, ``evm`` as a ratio,
+        ``delay`` in seconds and ``offset`` in Hz.
 
     Example:
         >>> grant = tg.nr.Grant(rnti=7, allocation=range(2), mcs=4)
@@ -132,7 +134,10 @@ def _decode(
         received = received.where(finite, 0)
     grants = [block.grant for _, block in sent]
     try:
-        reception = receiver(received, grants, slot.number, spacing, [block.soft for _, block in sent])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "weak_users")  # The report has each user's SINR.
+            reception = receiver(received, grants, slot.number, spacing, [block.soft for _, block in sent])
+            sinr = reception.sinr  # The first measure that is read runs the full estimator.
     except ValueError as error:
         raise ValueError(f"The slot at index {slot.index}, whose grants begin at {sent[0][0].place}: {error}") from None
     for k, (row, before) in enumerate(sent):
@@ -141,7 +146,7 @@ def _decode(
         transmissions = 1 if before.soft is None else before.transmissions + 1
         after = Block(grant, row.ndi, reception.soft[k], transmissions, content if crc else None)
         # The soft bits of a slot that was cut at the wrong place would spoil the next transmission.
-        processes.keep(row, after if crc or slot.trusted else before)
+        processes.keep(row, before if slot.broken and not crc else after)
         result = Decoded(
             index=slot.index,
             frame=next((x for x in (slot.frame, row.frame) if x is not None), -1),
@@ -155,7 +160,7 @@ def _decode(
             crc=crc,
             delivered=crc and content != before.passed,
             trusted=slot.trusted or crc,
-            sinr_db=(10 * reception.sinr[k].log10()).tolist(),
+            sinr_db=(10 * sinr[k].log10()).tolist(),
             evm=reception.evm[k].tolist(),
             delay=reception.delay[k].tolist(),
             offset=reception.offset[k].tolist(),

@@ -1,7 +1,8 @@
 """From a file and the rows of a table of grants to a stream of slots, each with its own rows."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from os import PathLike
 from typing import Any, NamedTuple
@@ -28,7 +29,10 @@ LAGS = (4, 6)  # Elements of a DMRS of type 1 and of type 2 that lie this far ap
 
 
 class Slot(NamedTuple):
-    """A slot that has ``rows``. ``index`` is its place in the file, and ``received`` is ``(N, 14, F)``."""
+    """A slot that has ``rows``. ``index`` is its place in the file, and ``received`` is ``(N, 14, F)``.
+
+    One that is not ``trusted`` either shows no pilots, as for a weak user, or is ``broken`` by lost samples.
+    """
 
     index: int  # type: ignore[assignment]
     frame: int | None
@@ -36,6 +40,7 @@ class Slot(NamedTuple):
     received: Tensor
     rows: list[Row]
     trusted: bool = True
+    broken: bool = False
 
 
 class Granted(NamedTuple):
@@ -63,7 +68,12 @@ def open_granted(
         table = Timetable(rows, 30e3 if spacing is None else spacing)
         if settings.resource_blocks is not None:
             table.check_width(settings.resource_blocks)
-        with open_slots(paths, settings if settings.dmrs else replace(settings, dmrs=table.dmrs()), check) as source:
+        settings = settings if settings.dmrs else replace(settings, dmrs=table.dmrs())
+        with ExitStack() as stack:
+            with warnings.catch_warnings():
+                # Slots with no grant have no pilots. Those with one are reported by their `trusted`.
+                warnings.filterwarnings("ignore", "pilots_not_heard")
+                source = stack.enter_context(open_slots(paths, settings, check))
             assert isinstance(source, RecordedSlots)
             yield _of_samples(source, table, first_frame)
     else:
@@ -89,6 +99,7 @@ def _of_samples(source: RecordedSlots, table: Timetable, first_frame: int | None
     first, last, period = source.first_slot, source.slots[-1].count, table.period
     frame, remark = _first_frame(table, range(first % period, first % period + last - first + 1), first_frame)
     frames = None if frame is None else range(frame, frame + last // period - first // period + 1)
+    broken = {slot.count for slot in source.slots if not slot.trusted and (slot.heard or slot.at_gap)}
 
     def slots() -> Iterator[Slot]:
         for stretch in source:
@@ -97,10 +108,25 @@ def _of_samples(source: RecordedSlots, table: Timetable, first_frame: int | None
                 stretch.slots.tolist(), stretch.grid.received, stretch.trusted.tolist(), strict=True
             ):
                 own = None if frame is None else frame + count // period - first // period
-                if rows := table.rows_of(count - first, own, count % period, frames):
-                    yield Slot(count - first, own and own % FRAMES, count % period, received, rows, trusted)
+                index, number = count - first, _number(table, count - first, count % period)
+                if rows := table.rows_of(index, own, number, frames):
+                    yield Slot(index, own and own % FRAMES, number, received, rows, trusted, count in broken)
 
     return Granted(slots(), source.sampling.spacing, f"{source}{remark}", source.format)
+
+
+def _number(table: Timetable, index: int, found: int) -> int:
+    """The number of the slot at ``index`` in samples. The table's wins, since some pilots are alike in all slots."""
+    stated = table.number_of(index, None)
+    if stated is None:
+        return found
+    if shift := (stated - found) % table.period:
+        notify(
+            "other_slot_numbers",
+            f"The table's slot numbers lie {shift} after those that the search found, and are used. If no CRC passes, "
+            "check the column index: it counts the file's whole slots from 0.",
+        )
+    return stated
 
 
 def _of_grid(grid: ReceivedSlots, table: Timetable, settings: GridSettings, first_frame: int | None) -> Granted:

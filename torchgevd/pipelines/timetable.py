@@ -98,7 +98,9 @@ class Timetable:
             is_fixed = row.layout.transform_precoding or row.layout.second_hop is not None
             varying = {name: settings.pop(name) for name in (["ports"] if is_fixed else ["ports", "allocation"])}
             counts[kind := tuple(settings.items())] += 1
-            for name, values in (varying | {"slots": row.slot or range(self.period)}).items():
+            # A row with an index holds whatever number the search gives to its slot.
+            slots = row.slot if row.slot and row.index is None else range(self.period)
+            for name, values in (varying | {"slots": slots}).items():
                 merged[kind][name].update(values)
         kinds = [kind for kind, _ in counts.most_common()]
         for kind in kinds[PATTERNS:]:  # The slots of the other kinds must still be read.

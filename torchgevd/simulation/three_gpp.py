@@ -104,15 +104,19 @@ def sionna_ports(array: Array) -> Tensor:
     return row + rows * (column + columns * polarization)
 
 
-def _antennas(array: Array, carrier: float) -> tuple[Any, Any]:
-    """The station's panel, with the standard's element pattern, and a user's one omnidirectional antenna."""
+def sionna_panel(array: Array, pattern: str, carrier: float) -> Any:
+    """Sionna's ``PanelArray`` for ``array``, whose elements have the ``pattern`` "38.901" or "omni"."""
     from sionna.phy.channel.tr38901 import PanelArray
 
     (polarizations, columns, rows), (vertical, horizontal) = array.shape, array.spacings
     kind = ("dual", "cross") if polarizations == 2 else ("single", "V")
     spacing = {"element_vertical_spacing": float(vertical), "element_horizontal_spacing": float(horizontal)}
-    station = PanelArray(rows, columns, *kind, "38.901", carrier, **spacing, **CPU)
-    return station, PanelArray(1, 1, "single", "V", "omni", carrier, **CPU)
+    return PanelArray(rows, columns, *kind, pattern, carrier, **spacing, **CPU)
+
+
+def _antennas(array: Array, carrier: float) -> tuple[Any, Any]:
+    """The station's panel, with the standard's element pattern, and a user's one omnidirectional antenna."""
+    return sionna_panel(array, "38.901", carrier), sionna_panel(LinearArray(1), "omni", carrier)
 
 
 def _ray_by_ray(

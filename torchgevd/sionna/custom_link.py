@@ -15,10 +15,10 @@ from ..core.arrays import Array, LinearArray, PlanarArray
 from ..core.memory import check_memory
 from ..linalg.basics import squared
 from ..signals.numerology import SYMBOLS, slots_per_subframe, symbol_time
-from .links import CPU, RAY_COPIES, RAYS, Drop, Link, check_room, in_blocks, on_subcarriers, panel, seeded_sionna
+from ..simulation.three_gpp import CARRIER, CPU, sionna_panel, sionna_ports, sionna_seeded
+from .links import RAY_COPIES, RAYS, Drop, Link, check_room, in_blocks, on_subcarriers
 
 Spread = float | tuple[float, float]  # One value for all users, or the range from which each user's is drawn.
-CARRIER = 3.5e9  # Only the Doppler shift and the spacing in wavelengths matter, so any frequency serves.
 FIXED_PROFILES = ("TDL-A30", "TDL-B100", "TDL-C300")  # Those of TS 38.104, annex G, have their spread in their names.
 PROFILES = (*(f"{kind}-{letter}" for kind in ("TDL", "CDL") for letter in "ABCDE"), *FIXED_PROFILES)
 DELAY_SPREAD = 100e-9  # TR 38.901 calls this one nominal.
@@ -238,11 +238,11 @@ class CustomLink(Link):
         if self.array is None:
             options |= {"num_rx_ant": self._antennas, "num_tx_ant": self.layers}
             model = tr38901.TDL(self.profile[4:], None if self.profile in FIXED_PROFILES else spread, **options)
-            ports, power = slice(None), 1.0
+            ports, power = torch.arange(self._antennas), 1.0
         else:
             azimuth = _drawn((-SECTOR, SECTOR), generator) if self.users > 1 else 0.0
-            model, ports = _cdl(self.profile, spread, self.array, self.layers, azimuth, options)
-            power = _cdl_power(self.profile, self.array.shape[0])
+            model = _cdl(self.profile, spread, self.array, self.layers, azimuth, options)
+            ports, power = sionna_ports(self.array), _cdl_power(self.profile, self.array.shape[0])
         gains, delays = model(1, self._samples, 1 / symbol_time(self.subcarrier_spacing))
         return gains[0, 0, ports, 0].transpose(0, 1) / math.sqrt(power), delays[0, 0, 0]
 
@@ -302,18 +302,18 @@ def _drawn(value: Spread, generator: torch.Generator) -> float:
 
 
 def _cdl(profile: str, spread: float, array: Array, layers: int, azimuth: float, options: dict[str, Any]) -> Any:
-    """Sionna's model, and the place of each of our ports among its antennas."""
+    """Sionna's model, with the station turned by ``azimuth`` and a line of ``layers`` antennas at the user."""
     from sionna.phy.channel import tr38901
 
-    (station, ports), handset = panel(array, "omni", CARRIER), panel(LinearArray(layers), "omni", CARRIER)[0]
+    station, handset = (sionna_panel(x, "omni", CARRIER) for x in (array, LinearArray(layers)))
     arrays = {"ut_array": handset, "bs_array": station, "bs_orientation": torch.tensor([azimuth, 0.0, 0.0])}
-    return tr38901.CDL(profile[4:], spread, direction="uplink", **arrays, **options), ports
+    return tr38901.CDL(profile[4:], spread, direction="uplink", **arrays, **options)
 
 
 @cache
 def _cdl_power(profile: str, polarizations: int) -> float:
     """The mean power of a CDL at one port, to 1%. Scaling each drop by its own power would take out its fading."""
-    with seeded_sionna(0):
+    with sionna_seeded(0):
         options = {"carrier_frequency": CARRIER} | CPU
-        model, _ = _cdl(profile, DELAY_SPREAD, PlanarArray(1, 1, polarizations), 1, 0.0, options)
+        model = _cdl(profile, DELAY_SPREAD, PlanarArray(1, 1, polarizations), 1, 0.0, options)
         return float(squared(model(1000, 1, 1.0)[0]).sum(-2).mean())

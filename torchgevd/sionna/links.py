@@ -2,8 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from numbers import Real
@@ -18,9 +16,9 @@ from ..core.memory import check_memory
 from ..linalg.basics import squared
 from ..signals.dmrs import CELL_IDENTITIES
 from ..signals.numerology import BLOCK, SYMBOLS, symbol_time
+from ..simulation.three_gpp import CPU, sionna_model, sionna_ports, sionna_seeded
 
 SPACING = 30e3
-CPU: dict[str, Any] = {"device": "cpu", "precision": "single"}  # Draws are then the same on every machine.
 SNAPSHOTS = 24  # A cell's channels are drawn at this many times at least, so that their mean power is steady.
 RAYS = 24 * 20  # A channel of TR 38.901 has up to 24 clusters of 20 rays.
 RAY_COPIES = 2  # Sionna holds about four arrays of all rays in single precision, which count as two in double.
@@ -58,19 +56,6 @@ class Drop(NamedTuple):
     def covariance(self, no: float) -> Tensor:
         """The true covariance of all that is not the users' signal, ``(T, S, G, N, N)``."""
         return self.interference[0] + no * self.interference[1]
-
-
-@contextmanager
-def seeded_sionna(seed: int) -> Iterator[torch.Generator]:
-    """Sionna's generator from ``seed`` on. Setting ``config.seed`` would reset the caller's generators too."""
-    from sionna.phy import config
-
-    generator = config.torch_rng("cpu")
-    state = generator.get_state()
-    try:
-        yield generator.manual_seed(seed)
-    finally:
-        generator.set_state(state)
 
 
 def in_blocks(channel: Tensor) -> Tensor:
@@ -111,7 +96,7 @@ class Link(ABC):
 
     def draw(self, seed: int) -> Drop:
         """The drop that belongs to ``seed``, on the CPU."""
-        with seeded_sionna(whole("seed", seed, 0)) as generator, torch.no_grad():
+        with sionna_seeded(whole("seed", seed, 0)) as generator, torch.no_grad():
             return self._draw(generator)
 
 
@@ -145,16 +130,6 @@ def check_room(antennas: int, layers: int, resource_blocks: int, slots: int) -> 
     each_block = antennas * (2 * layers * BLOCK + 3 * antennas)
     sizes = {"antennas": antennas, "layers": layers, "resource_blocks": resource_blocks, "slots": slots}
     check_memory(slots * SYMBOLS * resource_blocks * each_block, **sizes)
-
-
-def panel(array: Array, pattern: str, carrier: float) -> tuple[Any, Tensor]:
-    """Sionna's ``PanelArray`` for ``array``, and the place of each of our ports among its antennas."""
-    from sionna.phy.channel.tr38901 import PanelArray
-
-    (polarizations, columns, rows), (side, column, row) = array.shape, array.positions()
-    kind = ("dual", "cross") if polarizations == 2 else ("single", "V")
-    spacing = dict(zip(("element_vertical_spacing", "element_horizontal_spacing"), array.spacings, strict=True))
-    return PanelArray(rows, columns, *kind, pattern, carrier, **spacing, **CPU), row + rows * (column + columns * side)
 
 
 def on_subcarriers(gains: Tensor, delays: Tensor, resource_blocks: int, spacing: float = SPACING) -> Tensor:
@@ -327,21 +302,13 @@ class CellularLink(Link):
 
     def _channels(self, users: int) -> Tensor:
         """``(at least the drop's slots, users, N, S or 1, F)``."""
-        from sionna.phy.channel import gen_single_sector_topology, tr38901
-
-        station, ports = panel(self.array, "38.901", carrier := 3.5e9)
-        handset = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier, **CPU)
-        model = tr38901.UMi(carrier, "low", handset, station, "uplink", False, False, **CPU)
         # Slots without motion are snapshots of a walk, 0.1 s apart.
         speed, symbols = self.speed or 3.0, SYMBOLS if self.speed else 1
         samples, rate = (
             (SYMBOLS * self.slots, 1 / symbol_time(SPACING)) if self.speed else (max(SNAPSHOTS, self.slots), 10.0)
         )
-        motion = {"min_ut_velocity": speed, "max_ut_velocity": speed}
-        topology = gen_single_sector_topology(1, users, "umi", indoor_probability=0.0, **motion, **CPU)
-        model.set_topology(*topology, los=False)
-        gains, delays = model(samples, rate)
-        channel = on_subcarriers(gains[0, 0, ports, :, 0], delays[0, 0], self.resource_blocks)
+        gains, delays = sionna_model("umi", self.array, users, False, speed)(samples, rate)
+        channel = on_subcarriers(gains[0, 0, sionna_ports(self.array), :, 0], delays[0, 0], self.resource_blocks)
         channel = channel / squared(channel).mean((0, 2, 3), keepdim=True).sqrt()
         return channel.unflatten(2, (-1, symbols)).permute(2, 1, 0, 3, 4)
 
