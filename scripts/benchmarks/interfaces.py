@@ -367,7 +367,7 @@ def on_grid(c: Case) -> Timed:
 
 def on_samples(c: Case) -> Timed:
     torch.view_as_real(c.samples.T.contiguous()).numpy().tofile("samples.bin")
-    line = f"estimate samples.bin --format float32 --antennas {c.M} --sample-rate {c.rate} --spacing {SPACING} "
+    line = f"estimate samples.bin --format float32 --carrier 0 --antennas {c.M} --sample-rate {c.rate} --spacing {SPACING} "
     line += f"--resource-blocks {c.resource_blocks} --dmrs ports=0-{c.layers - 1} n_id=1 --out {{out}}/a.h5"
     return command(line), peer("Python", partial(ofdm.ChannelEstimator().posterior, c.grid))
 
@@ -497,7 +497,7 @@ SINGLE = {
     "lightning.Training": training,
     "lightning.NetworkEvaluation": network_evaluation,
     "lightning.LinkEvaluation": link_evaluation,
-    "inspect": on_blocks("inspect blocks.h5", lambda blocks: str(tg.diagnose(blocks, tg.AutoCovariance()(blocks)))),
+    "inspect": on_blocks("inspect blocks.h5", lambda _: tg.io.read_blocks("blocks.h5")),
     "estimate: a grid": on_grid,
     "estimate: samples": on_samples,
     "decode": decoded,
@@ -517,10 +517,10 @@ def processor_time() -> float:
     return time.process_time() + children.ru_utime + children.ru_stime
 
 
-def seconds(function: Callable[[], object], least: int) -> float:
+def seconds(function: Callable[[], object]) -> float:
     """The best processor time of at `least` so many calls, and of more while they are short."""
     times: list[float] = []
-    while len(times) < least or (sum(times) < ENOUGH and len(times) < 20):
+    while len(times) < 2 or (sum(times) < ENOUGH and len(times) < 20):
         start = processor_time()
         function()
         times.append(processor_time() - start)
@@ -539,8 +539,7 @@ def everything(pattern: str = "") -> None:
             for name in (name for name in rows if re.search(pattern, f"{name}, {size}")):
                 try:
                     ours, work = rows[name](case)
-                    # The first call of a small row pays for the imports.
-                    mine, theirs = (seconds(x, 2 if size == "small" else 1) for x in (ours, work))
+                    mine, theirs = seconds(ours), seconds(work)
                 except (Exception, SystemExit) as error:  # The other rows are still worth their time.
                     failed.append(f"{name}, {size}: {error!r}")
                     continue
