@@ -377,7 +377,7 @@ def decoded(c: Case) -> Timed:
     pilots = nr.dmrs(range(4), c.resource_blocks, [0])
     tg.io.write_grid("slot.h5", ofdm.Grid(slot, pilots, SPACING))
     flags = (f"--grant rnti={1 + k} allocation=0-{c.resource_blocks - 1} mcs=14 ports={k}" for k in range(4))
-    plain = peer("Python", partial(nr.PUSCHReceiver(), slot, grants, 0, SPACING))
+    plain = peer("Python", lambda: nr.PUSCHReceiver()(slot, grants, 0, SPACING).sinr)
     return command(f"decode slot.h5 {' '.join(flags)} --out {{out}}/a.h5"), plain
 
 
