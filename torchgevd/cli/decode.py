@@ -115,7 +115,7 @@ def _lines(x: Decoded) -> list[str]:
     """A line for each layer, the first with all that they share."""
     crc = "passed" if x.delivered else "again" if x.crc else "FAILED"
     shared = [x.index, "-" if x.frame < 0 else x.frame, x.slot, x.rnti, x.mcs, x.rv, x.size, x.transmissions, crc]
-    lines = []
+    lines: list[str] = []
     for sinr, evm, delay, offset in zip(x.sinr_db, x.evm, x.delay, x.offset, strict=True):
         cells = [""] * len(shared) if lines else shared
         lines.append(_line([*cells, f"{sinr:z.1f}", f"{100 * evm:.1f}", f"{1e9 * delay:z.0f}", f"{offset:z.0f}"]))

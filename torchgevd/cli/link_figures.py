@@ -36,7 +36,7 @@ def throughput_figure(results: BlockErrors) -> Figure:
     figure, (axes,) = chart(results.settings["axis"], "Throughput (Mbit/s)", len(results.methods) + 1)
     for index, method in enumerate(results.methods):
         rate, low, high, _ = peak * np.array([results.throughput(method, value) for value in results.values]).T
-        style = {"label": method, "elinewidth": 0.5, "capsize": 1.5} | method_style(index, method)
+        style: dict[str, Any] = {"label": method, "elinewidth": 0.5, "capsize": 1.5} | method_style(index, method)
         axes.errorbar(results.values, rate, [rate - low, high - rate], **style)
     axes.axhline(SHARE * peak, color="grey", linewidth=0.5)
     if (required := results.settings.get("required_snr_db")) is not None:

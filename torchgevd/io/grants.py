@@ -221,7 +221,7 @@ def _joined(values: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("resourceAlloc is 0, for a bitmap; list its resource blocks in a column allocation.")
     if values.get("hops") and "second_hop" not in values:
         raise ValueError("FrequencyHopping is 1; give the second hop's first resource block in a column second_hop.")
-    joined = {}
+    joined: dict[str, Any] = {}
     if "rb_size" in values and "rb_start" in values and not values.get("by_bitmap"):
         if not 0 < values["rb_size"] < LONGEST_LIST:
             raise ValueError(f"rbSize is {values['rb_size']}; it needs the number of resource blocks.")

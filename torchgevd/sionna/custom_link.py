@@ -144,7 +144,8 @@ class CustomLink(Link):
         """
         settings, required = STANDARD[one_of("name", str(name).upper().removeprefix("G-FR1-"), STANDARD)]
         antennas = min(required) if antennas is None and changes.get("array") is None else antennas
-        return cls(**settings | {"antennas": antennas, "transmissions": len(VERSIONS)} | changes)
+        shared: dict[str, Any] = {"antennas": antennas, "transmissions": len(VERSIONS)}
+        return cls(**settings | shared | changes)
 
     @property
     def required_snr_db(self) -> float | None:

@@ -76,7 +76,7 @@ def build(args: Namespace) -> tuple[Any, Any]:
         raise ValueError("--test-blocks has no meaning with --link; give --blocks.")
     texts = {name: str(text) for name in _settings(args.link) if (text := getattr(args, name)) is not None}
     parse = {name: specs.parse_array if name == "array" else specs.parse_value for name in texts}
-    make = LINKS.get(args.link) or partial(CustomLink.standard, args.link)
+    make: Any = LINKS.get(args.link) or partial(CustomLink.standard, args.link)
     link = make(**{name: parse[name](text) for name, text in texts.items()})
     sweep = parse_sweep(args.sweep if args.snr_db is None else f"snr_db={args.snr_db}", ("snr_db",)) or {}
     blocks = whole("--blocks", given(args.blocks, BLOCKS), 1)
