@@ -7,6 +7,7 @@ from ..checks.antennas import report_array_mismatch
 from ..checks.findings import Findings
 from ..core.arguments import whole
 from ..core.arrays import AntennaLayout, FrontEnd, checked_array
+from ..core.calibration import antenna_phases
 from ..linalg.basics import congruence, hermitian, inverse, ratio
 from ..linalg.pencil import Pencil
 from ..model.blocks import Blocks
@@ -14,7 +15,7 @@ from ..model.covariances import Covariances
 from ..model.statistics import Statistics
 from .base import CovarianceEstimator
 from .gevd import Decomposition
-from .shared.angular_grid import AngularGrid, antenna_phases
+from .shared.angular_grid import AngularGrid
 from .shared.bounds import Bounds
 from .shared.observations import Fit, Observations
 from .shared.protection import strong_part
@@ -119,7 +120,7 @@ def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, st
     # then supplies the part of a channel that a jammer hides, which a taper would remove.
     fit = Fit(hermitian(terms[..., 1:, :, :]), hermitian(terms[..., 0, :, :]) + strong)
     spectrum = Pencil(scored.sample.detach(), scored.noise.detach()).values
-    return JointFit(fit, torch.zeros_like(fit.own), scored.noise, spectrum)
+    return JointFit(fit, torch.zeros_like(fit.own), scored, spectrum)
 
 
 def check_blocks(array: AntennaLayout, blocks: Blocks) -> None:

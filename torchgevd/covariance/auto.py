@@ -1,21 +1,18 @@
 """The default estimator: a mixture of the joint fits, with weights that are chosen from the signals."""
 
 import logging
-from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from ..checks.findings import Findings
+from ..core.array_search import NO_LAYOUT, layouts
 from ..core.arrays import AntennaLayout, checked_array
 from ..core.notices import flagged, notify
-from ..linalg.basics import cholesky, diagonal, double, isotropic, scale, solve_factored, squared, trace
-from ..linalg.singular import is_definite
+from ..linalg.basics import isotropic, scale
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
-from ..model.schedule import is_separable
-from ..model.slots import SlotModel
 from ..model.statistics import Statistics
 from .angular import check_blocks, fit_angular
 from .base import CovarianceEstimator
@@ -25,25 +22,14 @@ from .shared.background import white_background
 from .shared.bounds import Bounds
 from .shared.detection import kept_share
 from .shared.fixed_pilots import fit_shared_slots
+from .shared.held_out import angular_share, layout_of
 from .shared.observations import Fit, Observations, merged, places_of
-from .shared.scoring import JointFit, predicted_nmse, scoring_step
+from .shared.scoring import JointFit, predicted_nmse
 from .shared.slow_fading import independent_blocks, widened
 from .shared.strong_interferers import with_strong_interferers
 
 LOG = logging.getLogger("torchgevd")
-FOLDS = 4  # The blocks are ranked by energy, and one of each group of this many is held out.
-HELD_PLACE = 2  # It is one from the middle of its group, so that both sets have about the same energies.
-LEAST_BLOCKS = 2 * FOLDS  # With fewer blocks than this, at most one would be held out, and nothing is tested.
-EVEN_SHARE = 0.5
-ANGULAR_SHARES = (0, EVEN_SHARE, 1)  # The choice is between the likelihood fit, the mean of both, and the angular fit.
-
-
-def _candidates(seen: Observations, array: AntennaLayout | None) -> tuple[JointFit, JointFit | None]:
-    """The likelihood fit and, given an array, the angular fit. Both iterate from the paper's GEVD estimate."""
-    bounds, steps = Bounds(seen), seen.tuning.auto.steps
-    start = bounds(Decomposition(seen).fit())
-    likelihood = fit_likelihood(seen, start, bounds, steps, protected=True)
-    return likelihood, None if array is None else fit_angular(seen, array, start, steps, calibrate=True)
+_FIXED_PILOTS = NO_LAYOUT - 1  # This stands in for the layout at a station where all cells' pilots are fixed.
 
 
 def _mixed(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
@@ -51,77 +37,32 @@ def _mixed(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
     return first + scale(share, second - first)
 
 
-def _split(seen: Observations) -> tuple[Observations, Blocks, Tensor]:
-    """The blocks to fit on, the held-out ones, and the stations ``(...)`` at which the former allow a fit.
+def _candidates(seen: Observations, array: AntennaLayout | None) -> tuple[JointFit, JointFit, Tensor]:
+    """The likelihood fit, the angular fit and its share ``(...)``. Both iterate from the paper's GEVD estimate.
 
-    The blocks are held out by their rank in energy, so that the split does not depend on their order in time.
+    A fit that gets no share at any station is not made, and the other one stands in for it.
     """
-    blocks = seen.model.blocks
-    by_energy = squared(double(blocks.pilot)).sum((-2, -1)).argsort(dim=-1, stable=True)
-    held = blocks.take(by_energy[..., HELD_PLACE::FOLDS])
-    kept = torch.tensor([x for x in range(len(blocks)) if x % FOLDS != HELD_PLACE], device=by_energy.device)
-    rest = blocks._with(data=None).take(by_energy[..., kept])
-    # The data take most of the memory and time. So the held-out statistics are subtracted from those of all blocks.
-    whole, part = seen.statistics, Statistics._summed(held)
-    assert part.moments is not None
-    without_data = whole.total_count == whole.pilots * whole.block_count
-    statistics = tree_map(torch.sub, whole, part._of_slots(without_data, part.moments.slot_sum))
-    usable = is_definite(statistics.total) & is_separable(rest.pilot_index, rest.pilots)
-    return replace(seen, statistics=statistics, blocks=rest), held, usable
-
-
-@torch.no_grad()
-def _angular_shares(seen: Observations, array: AntennaLayout) -> Tensor:
-    """The angular fit's share in the users and in the background, ``(2, ...)``, by validation on held-out blocks.
-
-    A station at which nothing can be tested gets the mean of both fits.
-    """
-    count = seen.statistics.block_count
-    shares = count.new_full((2, count.numel()), EVEN_SHARE)
-    if len(seen.model.blocks) >= LEAST_BLOCKS:
-        rest, held, usable = _split(seen)
-        if usable.all():
-            return _best_shares(rest, held, array)
-        if len(stations := places_of(usable)):
-            shares[:, stations] = _angular_shares(seen.select(stations), array)
-    return shares.reshape(2, *count.shape)
-
-
-def _best_shares(rest: Observations, held: Blocks, array: AntennaLayout) -> Tensor:
-    """The `ANGULAR_SHARES` ``(2, ...)`` that give the ``held`` blocks the highest likelihood, fitted on the ``rest``.
-
-    All users get one share, because a single user has too few held-out slots to choose its own.
-    """
-    by_likelihood, by_angles = _candidates(rest, array)
-    assert by_angles is not None
-    likelihood, angular, model = by_likelihood.fit, by_angles.fit, SlotModel(held, rest.statistics.power)
-    half = torch.full_like(rest.statistics.block_count, EVEN_SHARE)
-    shares = half.new_tensor(ANGULAR_SHARES)
-    own = _mixed(likelihood.own, angular.own, half[..., None])
-    centre = Fit(own, _mixed(likelihood.background, angular.background, half))
-    # The users' share is chosen in one scoring step from the centre, which saves a pass over the slots for each share.
-    scored, counts, losses = scoring_step(model, centre), (held.pilot_index >= 0).sum(-2), []
-    for share in shares:
-        root = cholesky(_mixed(likelihood.own, angular.own, share) + scored.noise)
-        # A slot's mean negative log-likelihood is log det C + tr(C⁻¹ S), for its sample covariance S.
-        of_slot = 2 * diagonal(root).log().sum(-1) + trace(solve_factored(root, scored.sample))
-        losses.append((counts * of_slot).sum(-1))
-    of_users = shares[torch.stack(losses).argmin(0)]
-    # The background's share is then chosen by the exact likelihood.
-    own = _mixed(likelihood.own, angular.own, of_users[..., None])
-    backgrounds = (_mixed(likelihood.background, angular.background, x) for x in shares)
-    losses = [model.negative_log_likelihood(own, x) for x in backgrounds]
-    return torch.stack([of_users, shares[torch.stack(losses).argmin(0)]])
+    bounds, steps = Bounds(seen), seen.tuning.auto.steps
+    start = bounds(Decomposition(seen).fit())
+    if array is None:
+        likelihood = fit_likelihood(seen, start, bounds, steps, protected=True)
+        return likelihood, likelihood, torch.zeros_like(seen.statistics.block_count)
+    angular = fit_angular(seen, array, start, steps, calibrate=True)
+    share = angular_share(seen, angular)
+    if not share.is_meta and (share == 1).all():
+        return angular, angular, share
+    return fit_likelihood(seen, start, bounds, steps, protected=True), angular, share
 
 
 class AutoCovariance(CovarianceEstimator):
-    """The likelihood fit and, given an array, the angular fit, mixed by how well each explains the signals.
+    """Finds the array in the signals, and mixes the angular fit on it with the likelihood fit, which needs none.
 
+    The array may be a line, also with unknown phases, or a panel, with at least 8 ports in order. The likelihood of a
+    quarter of the blocks sets the angular fit's share, and the result's ``found_array`` names the layout.
     The likelihood fit is mixed with a white covariance of its power, by ``N/(N + T)`` times its predicted NMSE.
-    With an array, both fits are also made on three quarters of the blocks, and the likelihood of the rest sets
-    the angular fit's share. A user who does not stand out of the interference is then mixed with zero, since a
-    filter made of noise is worse than none. A user whose channel lasts over many blocks is shrunk toward white by its
-    number of independent blocks, which is the result's ``independent_blocks``, with a warning if those are few.
+    A user who does not stand out of the interference is scaled down, since a filter made of noise passes
+    interference. It is never set to zero, and so keeps a rate. A user whose channel lasts over many blocks is shrunk
+    toward white by its number of independent blocks, which is the result's ``independent_blocks``.
 
     The shares are in the result's ``weights`` and its ``repr``, and are logged at level INFO. Those of the angular
     fit and of zero are chosen from a list, and so have no gradient. The GEVD is only the start of the fits, so its
@@ -130,16 +71,16 @@ class AutoCovariance(CovarianceEstimator):
     ``(Blocks) -> Covariances``.
 
     Args:
-        array: adds the angular fit. A wrong array of the right size only costs time.
+        array: replaces the search, as a `FrontEnd` has to. A wrong array of the right size only costs time.
 
     Reference:
         O. Ledoit and M. Wolf, "A well-conditioned estimator for large-dimensional covariance matrices", 2004, for
         the mixture with a white covariance.
 
     Example:
-        >>> fit = tg.AutoCovariance(scenario.array)(train.blocks)
-        >>> bool(fit.weights["angular"].mean() > 0.5)
-        True
+        >>> fit = tg.AutoCovariance()(train.blocks)
+        >>> fit.found_array, bool(fit.weights["angular"].mean() > 0.5)
+        (LinearArray(antennas=16, spacing=0.5), True)
     """
 
     _fits_shared_slots = True
@@ -158,15 +99,31 @@ class AutoCovariance(CovarianceEstimator):
         return super().statistics(blocks)
 
     def fit(self, seen: Observations) -> Covariances:
-        """The mixture at the stations whose users hop between pilots, and a fallback where all pilots are fixed."""
-        shared = seen.shared
-        if shared is None or shared.is_meta or not shared.any():
-            return with_strong_interferers(self._mixture, seen)
-        fixed, hopping = places_of(shared), places_of(~shared)
-        parts = [(fixed, self._fallback(seen.select(fixed)))]
-        if len(hopping):
-            parts.append((hopping, with_strong_interferers(self._mixture, seen.select(hopping))))
-        return merged(parts, shared.shape)
+        """Fit the stations that have the same array together, and those where all pilots are fixed apart."""
+        ports = seen.model.blocks.antennas if seen.basis is None else seen.basis.shape[-2]
+        found = layouts(ports) if self.array is None else ()
+        layout = layout_of(seen) if found else torch.full_like(seen.statistics.block_count, NO_LAYOUT, dtype=torch.long)
+        kinds = layout if seen.shared is None else layout.masked_fill(seen.shared, _FIXED_PILOTS)
+
+        def of_kind(kind: int, seen: Observations) -> Covariances:
+            fit = (
+                self._fallback(seen)
+                if kind == _FIXED_PILOTS
+                else self._fit_on(seen, found[kind] if kind >= 0 else self.array)
+            )
+            assert fit.weights is not None
+            # An array that the held-out blocks have refused does not count as found.
+            return fit._with_stats(layout=torch.where(fit.weights["angular"].any(-1), max(kind, NO_LAYOUT), NO_LAYOUT))
+
+        present = [NO_LAYOUT] if kinds.is_meta else kinds.unique().tolist()
+        if len(present) == 1:
+            return of_kind(present[0], seen)
+        groups = {kind: places_of(kinds == kind) for kind in present}
+        return merged([(places, of_kind(kind, seen.select(places))) for kind, places in groups.items()], kinds.shape)
+
+    def _fit_on(self, seen: Observations, array: AntennaLayout | None) -> Covariances:
+        """The fit at stations whose users hop between pilots, and which all have this ``array``."""
+        return with_strong_interferers(partial(self._mixture, array=array), seen)
 
     def _fallback(self, seen: Observations) -> Covariances:
         """`fit_shared_slots`, with the same diagnostics as `_mixture`, so that the two can form one batch."""
@@ -174,16 +131,15 @@ class AutoCovariance(CovarianceEstimator):
         weights = self._weights(kept=1 + nothing, angular=nothing, white=nothing)
         return fit_shared_slots(seen, weights=weights, independent_blocks=seen.samples)
 
-    def _mixture(self, seen: Observations) -> Covariances:
+    def _mixture(self, seen: Observations, array: AntennaLayout | None) -> Covariances:
         """Fit the candidates, and mix them.
 
         ``own`` is each user's ``θ = P p R``, from which the filter makes its gains. ``expected`` adds the weak
         eigenmodes that shrinkage removed, and serves only to state the error.
         """
-        likelihood, angular = _candidates(seen, self.array)
+        likelihood, angular, share = _candidates(seen, array)
         (own, background), statistics, tuning = likelihood.fit, seen.statistics, seen.tuning
         expected = own + likelihood.missed
-        whitening = white_background(background.detach(), tuning.protection)  # Users are detected against this.
 
         # Few blocks miss some directions of a channel, and a filter would null those. So the fit is mixed with a
         # multiple of the identity, by N/(N + T) times its predicted NMSE: most for a weak user with few blocks.
@@ -191,37 +147,35 @@ class AutoCovariance(CovarianceEstimator):
         own = _mixed(own, isotropic(own), white_share)
 
         # The angular fit has fewer unknowns but trusts the array, so held-out blocks decide how much it counts.
-        angular_share = torch.zeros_like(white_share)
-        if self.array is not None and angular is not None:
-            of_users, of_background = _angular_shares(seen, self.array)
-            angular_share = of_users[..., None].expand_as(angular_share)
-            own, expected = (_mixed(x, angular.fit.own, angular_share) for x in (own, expected))
-            background = _mixed(background, angular.fit.background, of_background)
+        own, expected = (_mixed(x, angular.fit.own, share[..., None]) for x in (own, expected))
+        background = _mixed(background, angular.fit.background, share)
 
         # A channel that changes slowly gives fewer independent samples than blocks, and is shrunk further toward white.
         independent = independent_blocks(seen, own)
         own, expected = (widened(x, independent, seen.samples) for x in (own, expected))
 
         # A user who is not detected is faded out. Its power was still received, so it moves to the background.
-        kept = kept_share(seen.model, whitening, seen.samples, tuning.auto)
+        kept = kept_share(
+            seen.model, white_background(background.detach(), tuning.protection), seen.samples, tuning.auto
+        )
         dropped = scale(1 - kept, own)
         fit = Fit(own - dropped, background + scale(statistics.activity / statistics.pilots, dropped).sum(-3))
 
-        weights = self._weights(kept, angular_share, white_share.detach().float())
-        mixture = likelihood._replace(fit=fit, missed=expected - fit.own)
+        weights = self._weights(kept, share[..., None], white_share.detach().float())
+        spectrum = torch.where(share[..., None, None] == 1, angular.spectrum, likelihood.spectrum)
+        mixture = likelihood._replace(fit=fit, missed=expected - fit.own, spectrum=spectrum)
         return mixture.covariances(seen, weights=weights, independent_blocks=independent)
 
     def _weights(self, kept: Tensor, angular: Tensor, white: Tensor) -> dict[str, Tensor]:
         """Each candidate's share ``(..., K)`` in the result, from the shares of the three mixing steps."""
         without_array = kept * (1 - angular)
-        weights = {
+        return {
             "likelihood": without_array - without_array * white,
             "gevd": torch.zeros_like(kept),
             "white": without_array * white,
+            "angular": kept * angular,
+            "zero": 1 - kept,
         }
-        if self.array is not None:
-            weights["angular"] = kept * angular
-        return weights | {"zero": 1 - kept}
 
     def _report(self, result: Covariances, statistics: Statistics, findings: Findings) -> None:
         assert result.weights is not None

@@ -106,7 +106,7 @@ class DataAidedCovariance(AutoCovariance):
 
     Args:
         constellation: as in `DataAidedFilter`.
-        array: as in `AutoCovariance`. ``S`` is then mixed with its angular fit, by the share that Auto gave that.
+        array: as in `AutoCovariance`. ``S`` is mixed with its angular fit, by the share that Auto gave that.
 
     Reference:
         J. Ma and L. Ping, "Data-aided channel estimation in large antenna systems", 2014.
@@ -126,14 +126,16 @@ class DataAidedCovariance(AutoCovariance):
     def extra_repr(self) -> str:
         return f"constellation={self.constellation!r}, {super().extra_repr()}"
 
-    def fit(self, seen: Observations) -> Covariances:
-        start, statistics, model = super().fit(seen), seen.statistics, seen.model
+    def _weights(self, kept: Tensor, angular: Tensor, white: Tensor) -> dict[str, Tensor]:
+        return super()._weights(kept, angular, white) | {"data": torch.zeros_like(kept)}
+
+    def _fit_on(self, seen: Observations, array: AntennaLayout | None) -> Covariances:
+        start, statistics, model = super()._fit_on(seen, array), seen.statistics, seen.model
         assert start.weights is not None and start.expected is not None
         if model.blocks.data is None:
-            return start._with_stats(weights=start.weights | {"data": torch.zeros_like(start.weights["zero"])})
+            return start
         # The data are usable where screening has left them in R_all. `most` is the largest share that they can get.
         usable = statistics.total_count > statistics.pilots * statistics.block_count
-        usable = usable if seen.shared is None else usable & ~seen.shared
         most = usable[..., None] / (1 + (seen.samples / (ENOUGH_BLOCKS * model.blocks.antennas)).square())
         in_slot, noise = statistics.pilots * statistics.power, start.background[..., None, :, :]
         from_pilots = scale(in_slot, start.channel)
@@ -147,16 +149,18 @@ class DataAidedCovariance(AutoCovariance):
             count = samples.weight.sum(-2)
             from_data = scale(ratio(in_slot, count), samples.moment)
             rank = ratio(trace(from_data).square(), squared(from_data).sum((-2, -1)))  # The effective rank.
-            if self.array is not None:
+            if array is not None:
                 angular_share = start.weights["angular"].amax(-1, keepdim=True).double()
-                smooth = on_array(seen, self.array, Fit(from_data, start.background), count.clamp(min=1))
+                smooth = on_array(seen, array, Fit(from_data, start.background), count.clamp(min=1))
                 # A single ray is exact in its samples, and the grid would only blur it.
                 from_data = from_data + scale(angular_share * (1 - 1 / rank.clamp(min=1)), smooth - from_data)
             error = ratio(error_covariance(gain, from_data, noise, diagonal=True).sum(-1), trace(from_data))
             # The samples count for more the worse the pilots' fit does on them, and for less if they are seldom found.
             evidence = count * (error / tuning.reference_nmse).square()
             found = ratio(count, statistics.pilot_count) / tuning.found_share
-            share = ratio(evidence, evidence + (rank - 1).clamp(min=0)) * found.clamp(max=1) ** 3 * most
+            share = (
+                ratio(evidence, evidence + (rank - 1).clamp(min=0)) * found.clamp(max=1) ** tuning.found_exponent * most
+            )
 
             background, slots = recomputed(_background, seen, samples)
             moved = share.mean(-1) * slots / (slots + from_data.shape[-1])

@@ -88,7 +88,7 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
     removed = congruence(tapering, removed) if protected else removed
     # For a strong user the removed modes are mostly chance collisions. A weak user has more modes than the fit shows.
     factor = MISSED * predicted_nmse(fit.own, scored.noise).clamp(max=MISSED_NMSE_CAP)
-    return JointFit(fit, scale(factor, removed), scored.noise, pencil.values)
+    return JointFit(fit, scale(factor, removed), scored, pencil.values)
 
 
 class LikelihoodCovariance(CovarianceEstimator):

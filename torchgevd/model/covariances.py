@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import as_tensor, checked_front_end, complex_dtype
+from ..core.array_search import NO_LAYOUT, layouts
 from ..core.values import Value
 from ..linalg.basics import combine, congruence, scale
 from ..linalg.checks import broadcast, hermitian_matrices
 
 _PER_USER = ("channel", "given_interference", "pilot", "slot_background")
 _PER_STATION = ("background", "total", "residual")
-_STATS = ("spectrum", "rank", "weights", "independent_blocks")
+_STATS = ("spectrum", "rank", "weights", "independent_blocks", "layout")
 
 
 class Covariances(Value):
@@ -32,8 +33,8 @@ class Covariances(Value):
         slot_background: replaces ``B`` in each user's slot where other cells have fixed pilots, ``(..., K, N, N)``.
         residual: what the sample ``R_all`` holds beyond ``B + Σ α p R``, ``(..., N, N)``. `MMSEFilter` includes it, as
             the paper's filter does.
-        stats: a fit's diagnostics, on which no filter depends: `spectrum`, `rank`, `weights` and `independent_blocks`.
-            The dictionary ``.stats`` holds those that were given.
+        stats: a fit's diagnostics, on which no filter depends: `spectrum`, `rank`, `weights`, `independent_blocks`,
+            and the ``layout`` behind `found_array`. The dictionary ``.stats`` holds those that were given.
 
     Reference:
         Van Rompaey and Moonen, equation (9).
@@ -88,7 +89,8 @@ class Covariances(Value):
         users, antennas = self.channel.shape[-3:-1]
         sizes = f"batch={tuple(self.batch_shape)}, K={users}, N={antennas}"
         shares = [f"{name} {share.mean():.0%}" for name, share in (self.weights or {}).items() if share.any()]
-        return f"Covariances({', '.join([sizes, *shares])})"
+        found = [f"found {self.found_array}"] if not self.batch_shape and self.found_array else []
+        return f"Covariances({', '.join([sizes, *shares, *found])})"
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -114,6 +116,20 @@ class Covariances(Value):
     def independent_blocks(self) -> Tensor | None:
         """After `AutoCovariance`, what each user's blocks are worth in independent ones, ``(..., K)``."""
         return self.stats.get("independent_blocks")
+
+    @property
+    def found_array(self) -> Any:
+        """The `LinearArray` or `PlanarArray` that `AutoCovariance` found and used, or ``None``; lists for a batch.
+
+        The signals show the order of the ports, but neither their spacing nor which axis is upright.
+        """
+
+        def named(place: Any) -> Any:
+            if isinstance(place, list):
+                return [named(x) for x in place]
+            return None if place == NO_LAYOUT else layouts(self.channel.shape[-1])[place]
+
+        return named(self.stats["layout"].tolist()) if "layout" in self.stats else None
 
     def _with_stats(self, **stats: Any) -> "Covariances":
         """A copy with some diagnostics replaced. ``None`` removes one."""
@@ -158,7 +174,10 @@ class Covariances(Value):
         return self.background[..., None, :, :] if self.slot_background is None else combine(user, self.slot_background)
 
     def through(self, front_end: Any) -> "Covariances":
-        """The covariances ``F R Fᴴ`` behind a linear ``front_end`` ``(..., M, N)``, with no spectrum or rank."""
+        """The covariances ``F R Fᴴ`` behind a linear ``front_end`` ``(..., M, N)``.
+
+        The spectrum, the rank and the layout do not hold for them, and are dropped.
+        """
         matrix = checked_front_end(front_end, self.channel.shape[-1], self.channel.device)
         factors = dict.fromkeys(_PER_USER, matrix[..., None, :, :]) | dict.fromkeys(_PER_STATION, matrix)
         mapped = {
@@ -167,4 +186,4 @@ class Covariances(Value):
             if (x := getattr(self, name)) is not None
         }
         expected = None if self.expected is None else self.expected.through(matrix)
-        return self._with(**mapped, expected=expected)._with_stats(spectrum=None, rank=None)
+        return self._with(**mapped, expected=expected)._with_stats(spectrum=None, rank=None, layout=None)

@@ -21,13 +21,13 @@ class JointFit(NamedTuple):
     Attributes:
         fit: its terms.
         missed: the part of each true ``θ`` that the fit is expected to lack, ``(..., K, N, N)``.
-        noise: that of the last `ScoringStep`, ``(..., K, N, N)``.
+        step: its last `ScoringStep`.
         spectrum: the generalised eigenvalues of that step's ``sample`` against its ``noise``, ``(..., K, N)``.
     """
 
     fit: Fit
     missed: Tensor
-    noise: Tensor
+    step: "ScoringStep"
     spectrum: Tensor
 
     def covariances(self, observations: Observations, **stats: Any) -> Covariances:
@@ -43,10 +43,12 @@ class ScoringStep(NamedTuple):
     ``sample`` has the expectation ``θₖ + noise``, and ``sample - noise`` is ``θₖ`` after a step of Fisher scoring.
 
     Attributes:
+        slots: those slots ``(..., K, T, N)``, which are zero where the user is silent.
         sample, noise: ``(..., K, N, N)``.
         background: ``B`` after one step of expectation maximisation, ``(..., N, N)``.
     """
 
+    slots: Tensor
     sample: Tensor
     noise: Tensor
     background: Tensor
@@ -69,15 +71,15 @@ def scoring_step(model: SlotModel, fit: Fit) -> ScoringStep:
     of_users = (blocks.of_users(solved) * model.relative_power().sqrt()[..., None]).transpose(-3, -2)
     # A user with no slots gets a sample that agrees with the fit.
     absent, empty = counts[..., 1:, :, :] == 0, identity(background)
-    # Below, `covariance` is A⁻¹ and `products` is X.
+    # Below, `covariance` is A⁻¹, and `slots` are A⁻¹ C⁻¹ z.
     covariance = inverse(torch.where(absent, empty, ratio(solution.inverses, counts)[..., 1:, :, :]))
     covariance = torch.where(absent, own + background[..., None, :, :], covariance)
-    products = ratio(gram(of_users.mT[..., None, :, :]), counts[..., 1:, :, :])
-    sample = congruence(covariance, products) + absent * covariance
+    slots = of_users @ covariance.mT
+    sample = ratio(gram(slots.mT[..., None, :, :]), counts[..., 1:, :, :]) + absent * covariance
     # The step of expectation maximisation is B + B (X - A) B, with X and A as means over all slots.
     gradient = (gram(solved.mT) - solution.inverses[..., 0, :, :]) / counts[..., 0, :, :]
     noise = hermitian(covariance - (1 - ROUNDING) * own)
-    return ScoringStep(sample, noise, background + congruence(background, gradient))
+    return ScoringStep(slots, sample, noise, background + congruence(background, gradient))
 
 
 def predicted_nmse(own: Tensor, noise: Tensor) -> Tensor:

@@ -40,8 +40,9 @@ def true_variance(x: Tensor, spectrum: Tensor, samples: Tensor, tuning: Shrinkag
     # The eigenvalue's own term, i/η, is left out.
     stieltjes = torch.complex((weight * gap).sum(-1), weight.sum(-1) * imaginary - 1 / width) / samples
     # With few samples a small eigenvalue says little about its own direction, and gets the variance of all weak ones.
-    unseen = spectrum.shape[-1] / (spectrum.shape[-1] + samples)
-    reliability = x.square() / (x.square() + unseen**4)
+    # Small means below `lowest`, which is about (N/T)² for many samples and tends to the bulk's level of 1 for few.
+    lowest = (spectrum.shape[-1] / (spectrum.shape[-1] + samples)).square()
+    reliability = x.square() / (x.square() + lowest.square())
     return reliability * x / squared(1 + stieltjes) + (1 - reliability) * _weak_variance(spectrum, samples)
 
 

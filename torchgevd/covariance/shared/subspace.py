@@ -56,4 +56,4 @@ def _on_antennas(fit: Covariances, basis: Tensor) -> Covariances:
     """A ``fit`` in the coordinates ``basis`` ``(b, N, r)``, mapped back. Its spectrum gains ``N - r`` zeros."""
     antennas, dimensions = basis.shape[-2:]
     spectrum = None if fit.spectrum is None else pad(fit.spectrum, (antennas - dimensions, 0))
-    return fit.through(basis)._with_stats(spectrum=spectrum, rank=fit.rank)
+    return fit.through(basis)._with_stats(**fit.stats | {"spectrum": spectrum})

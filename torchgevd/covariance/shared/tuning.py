@@ -92,11 +92,14 @@ class DataAidedTuning:
     Attributes:
         found_share: if a user's samples weigh less than this share of its blocks, most of them are other senders'
             channels that were assigned to it by mistake.
+        found_exponent: below that share, the samples' weight falls with this power of it. The fall is steep, since
+            another sender's channel does more harm than a missing sample.
         reference_nmse: beside a pilot-only fit with this NMSE, the samples get half of the weight when their number
             equals their rank.
     """
 
     found_share: float = 0.35
+    found_exponent: float = 3.0
     reference_nmse: float = 0.1
 
 

@@ -1,0 +1,79 @@
+"""What held-out blocks say about the array: which layout it has, and how far a fit may trust that."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...core.array_search import find_layout
+from ...linalg.basics import (
+    cholesky,
+    diagonal,
+    identity,
+    inverse,
+    ratio,
+    reciprocal,
+    scale,
+    solve_factored,
+    squared,
+    trace,
+)
+from ...linalg.gram import gram
+from ...linalg.pencil import Pencil
+from .background import stable_background
+from .observations import Observations
+from .protection import strong_part
+from .scoring import JointFit
+from .shrinkage import shrunk_excess
+
+FOLDS = 4  # One block of this many is held out.
+HELD_PLACE = 2  # It is one from the middle of its group, so that both sets have about the same energies.
+LEAST_BLOCKS = 2 * FOLDS  # With fewer blocks than this, at most one would be held out, and nothing is tested.
+EVEN_SHARE = 0.5
+ANGULAR_SHARES = (0, EVEN_SHARE, 1)  # The choice is between the likelihood fit, the mean of both, and the angular fit.
+
+
+def _ranks(seen: Observations) -> Tensor:
+    """Each block's rank in energy ``(..., T)``. A split by rank does not depend on the blocks' order in time."""
+    return squared(seen.model.slots).sum((-2, -1)).argsort(dim=-1, stable=True).argsort(-1)
+
+
+def _sums(slots: Tensor, chosen: Tensor) -> Tensor:
+    """``Σ z zᴴ`` ``(..., K, N, N)`` of the users' ``slots`` ``(..., K, T, N)`` in the ``chosen`` ``(..., T)``."""
+    return gram((slots * chosen[..., None, :, None]).mT[..., None, :, :])
+
+
+@torch.no_grad()
+def layout_of(seen: Observations) -> Tensor:
+    """`find_layout` ``(...)`` from the users' slots in every second block, and in the others."""
+    statistics, model = seen.statistics, seen.model
+    # A jammer would fill every slot with one direction, which says little about the layout. So it is taken out.
+    background = stable_background(statistics, torch.zeros_like(statistics.pilot_sum), protected=True)
+    quiet = identity(background) - strong_part(background, seen.tuning.protection) @ inverse(background)
+    to_ports = quiet if seen.basis is None else seen.basis @ quiet
+    slots = model.blocks.of_users(model.slots).transpose(-3, -2) @ to_ports.mT[..., None, :, :]
+    unit, odd = slots * reciprocal(slots.norm(dim=-1, keepdim=True)), _ranks(seen) % 2 == 1
+    return find_layout(torch.stack([_sums(unit, odd), _sums(unit, ~odd)], dim=-4))
+
+
+@torch.no_grad()
+def angular_share(seen: Observations, angular: JointFit) -> Tensor:
+    """Which of the `ANGULAR_SHARES` ``(...)`` gives the held-out slots the highest likelihood.
+
+    The rival of the ``angular`` fit is one step of the likelihood fit from it, on the other slots. All users get one
+    share, because a single user has too few held-out slots to choose its own.
+    """
+    blocks, slots, noise = seen.model.blocks, angular.step.slots, angular.step.noise
+    shares = seen.samples.new_tensor(ANGULAR_SHARES)
+    if len(blocks) < LEAST_BLOCKS:
+        return torch.full_like(seen.statistics.block_count, EVEN_SHARE)
+    held = _ranks(seen) % FOLDS == HELD_PLACE
+    held_count, count = (((blocks.pilot_index >= 0) & x[..., None]).sum(-2) for x in (held, ~held))
+    rule = partial(shrunk_excess, samples=count.double().clamp(min=1)[..., None], tuning=seen.tuning.shrinkage)
+    free = Pencil(seen.above_floor(ratio(_sums(slots, ~held), count[..., None, None])), noise).apply(rule)
+    tested, losses = _sums(slots, held), []
+    for share in shares:
+        root = cholesky(free + scale(share, angular.fit.own - free) + noise)
+        # The negative log-likelihood of a slot z is log det C + zᴴ C⁻¹ z.
+        losses.append((2 * held_count * diagonal(root).log().sum(-1) + trace(solve_factored(root, tested))).sum(-1))
+    return shares[torch.stack(losses).argmin(0)]
