@@ -24,7 +24,7 @@ LEAST_PORTS = 8  # With fewer ports, a layout saves too few unknowns to be worth
 # less, and a real array with its small faults far more.
 LEAST_SHARE = 0.7
 # Every panel's model holds a line's, and so predicts a line's signals almost as well. A layout with more unknowns is
-# taken only if it predicts this many times as much.
+# taken only if it predicts this many times as much, and more than chance would add to that.
 CLEARLY_BETTER = 1.002
 # The pair of polarisations may change slowest, fastest or between the two axes.
 _ORDERS = (("row", "column", "polarization"), ("polarization", "row", "column"), ("row", "polarization", "column"))
@@ -97,8 +97,8 @@ def find_layout(halves: Tensor) -> Tensor:
     calibrated = _predicted(*(_lag_sums(x * undone, arrays[0], live) for x in (coloured, coloured.flip(-4))))
     score = torch.stack([torch.maximum(scores[0], calibrated), *scores[1:]], dim=-1)
     best, entries = score.amax(-1), coloured.flatten(-2)
-    place = (CLEARLY_BETTER * score >= best[..., None]).int().argmax(-1)
     # By chance, the score is about the squared difference of the halves in one entry.
     chance = squared(entries.diff(dim=-3)).mean((-3, -2, -1))
+    place = (CLEARLY_BETTER * score >= (best - SURPRISE * chance)[..., None]).int().argmax(-1)
     is_found = (best > SURPRISE * chance) & (best > LEAST_SHARE * _predicted(entries, entries.flip(-3)))
     return torch.where(is_found, place, NO_LAYOUT)

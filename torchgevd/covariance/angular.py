@@ -8,7 +8,7 @@ from ..checks.findings import Findings
 from ..core.arguments import whole
 from ..core.arrays import AntennaLayout, FrontEnd, checked_array
 from ..core.calibration import antenna_phases
-from ..linalg.basics import congruence, hermitian, inverse, ratio
+from ..linalg.basics import congruence, hermitian, inverse, ratio, scale
 from ..linalg.pencil import Pencil
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
@@ -104,7 +104,9 @@ def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, st
     samples = torch.cat([observations.statistics.block_count[..., None], observations.samples], dim=-1)
     # The strong modes of the background stay off the grid, since a jammer need not be a plane wave.
     strong = strong_part(start.background, protection)
-    terms = torch.cat([(start.background - strong)[..., None, :, :], start.own], dim=-3)
+    weak = (start.background - strong)[..., None, :, :]
+    # A multiplicative step cannot leave zero, so each user starts with at least what a single slot of noise would add.
+    terms = torch.cat([weak, start.own + observations.only_senders(scale(1 / observations.samples, weak))], dim=-3)
     spectra = _smoothed(grid, terms, tuning.start_sharpness)
     terms = grid.covariance(spectra)
     for _ in range(steps):
@@ -120,7 +122,7 @@ def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, st
     # then supplies the part of a channel that a jammer hides, which a taper would remove.
     fit = Fit(hermitian(terms[..., 1:, :, :]), hermitian(terms[..., 0, :, :]) + strong)
     spectrum = Pencil(scored.sample.detach(), scored.noise.detach()).values
-    return JointFit(fit, torch.zeros_like(fit.own), scored, spectrum)
+    return JointFit(fit, torch.zeros_like(fit.own), scored, spectrum, grid)
 
 
 def check_blocks(array: AntennaLayout, blocks: Blocks) -> None:

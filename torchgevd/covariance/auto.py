@@ -29,6 +29,7 @@ from .shared.slow_fading import independent_blocks, widened
 from .shared.strong_interferers import with_strong_interferers
 
 LOG = logging.getLogger("torchgevd")
+FADED = 0.98  # A user with more than this share of zero has not reached the threshold of detection, and is reported.
 _FIXED_PILOTS = NO_LAYOUT - 1  # This stands in for the layout at a station where all cells' pilots are fixed.
 
 
@@ -155,9 +156,8 @@ class AutoCovariance(CovarianceEstimator):
         own, expected = (widened(x, independent, seen.samples) for x in (own, expected))
 
         # A user who is not detected is faded out. Its power was still received, so it moves to the background.
-        kept = kept_share(
-            seen.model, white_background(background.detach(), tuning.protection), seen.samples, tuning.auto
-        )
+        whitening = white_background(background.detach(), tuning.protection)
+        kept = kept_share(seen.model, whitening, seen.samples, tuning.auto, angular.grid, share > 0)
         dropped = scale(1 - kept, own)
         fit = Fit(own - dropped, background + scale(statistics.activity / statistics.pilots, dropped).sum(-3))
 
@@ -179,13 +179,13 @@ class AutoCovariance(CovarianceEstimator):
 
     def _report(self, result: Covariances, statistics: Statistics, findings: Findings) -> None:
         assert result.weights is not None
-        weak = (result.weights["zero"] == 1) & (statistics.pilot_count > 0)
+        weak = (result.weights["zero"] > FADED) & (statistics.pilot_count > 0)
         # If the recording was described wrongly, that is the likely cause, and more blocks would not help.
         if not any(name.startswith("wrong") for name in findings.warnings) and (users := flagged(weak)):
             notify(
                 "weak_users",
-                f"AutoCovariance cannot tell users {users} from interference, and gives them zeros: see "
-                "weights['zero'] in its result. Give more blocks, or the array.",
+                f"AutoCovariance cannot tell users {users} from interference, and scales their estimates down: see "
+                "weights['zero'] in its result. Give more blocks.",
                 users=weak,
             )
         count, antennas = result.independent_blocks, result.channel.shape[-1]

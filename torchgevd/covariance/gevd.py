@@ -15,6 +15,7 @@ from ..model.statistics import Statistics
 from .base import CovarianceEstimator
 from .shared.background import stable_background
 from .shared.observations import Fit, Observations
+from .shared.orthogonal import references
 from .shared.protection import taper
 from .shared.regularizer import Regularizer, checked_regularizer, regularized
 from .shared.shrinkage import shrunk_excess, significant_modes
@@ -25,7 +26,8 @@ class Decomposition:
 
     def __init__(self, observations: Observations) -> None:
         self.observations, self.samples = observations, observations.samples[..., None]
-        self.pilot, self.total = observations.statistics.pilot, observations.statistics.total
+        self.pilot = observations.statistics.pilot
+        self.total, self._orthogonal, self._idle_background = references(observations)
         self.pencil = paper.decompose(self.pilot, self.total)
         self.spectrum = self.pencil.spectrum.live_values()
         self.rank_free = partial(shrunk_excess, samples=self.samples, tuning=observations.tuning.shrinkage)
@@ -35,7 +37,7 @@ class Decomposition:
         observations, statistics = self.observations, self.observations.statistics
         rank = self.rank_free if rank is None else rank
         own = observations.only_senders(paper.gevd(self.pencil, rank, statistics.pilots, statistics.activity))
-        background = stable_background(statistics, own, protected)
+        background = self.background(own, protected)
         if protected:
             # The taper keeps strong interferers out. It needs the values of σ - 1 that the estimate has kept.
             spectrum = self.spectrum
@@ -44,9 +46,16 @@ class Decomposition:
             else:
                 _, is_kept = self.pencil.excess(rank)
                 modes = is_kept * (spectrum - 1)
-            total, tuning = self.total[..., None, :, :], observations.tuning.protection
+            total, tuning = self.total, observations.tuning.protection
             own = congruence(taper(own, modes, self.pilot, total, observations.samples, statistics.pilots, tuning), own)
         return Fit(own, background)
+
+    def background(self, own: Tensor, protected: bool) -> Tensor:
+        """The `stable_background` beside the users ``own``, or that of the idle slots where pilots are orthogonal."""
+        background = stable_background(self.observations.statistics, own, protected)
+        if self._idle_background is None:
+            return background
+        return torch.where(self._orthogonal[..., None, None], self._idle_background, background)
 
     def _expected_excess(self, x: Tensor, spectrum: Tensor) -> Tensor:
         """The rank-free rule with the faded modes put back, in proportion to the user's NMSE in whitened space.
@@ -70,6 +79,8 @@ class GEVDCovariance(CovarianceEstimator):
     With ``R_pilot = Q diag(σ) Qᴴ`` and ``R_all = Q Qᴴ``, for a user who sends in a share ``α`` of the blocks,
 
         p R = Σ (σ - 1) q qᴴ / (P - α)    over the ``rank`` largest σ > 1.
+
+    If the cell's users never share a pilot, the idle slots take the place of ``R_all``.
 
     ``(Blocks or Statistics) -> Covariances``.
 

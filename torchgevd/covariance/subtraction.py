@@ -7,7 +7,6 @@ from ..model.covariances import Covariances
 from ..model.statistics import Statistics
 from .base import CovarianceEstimator
 from .gevd import Decomposition
-from .shared.background import stable_background
 from .shared.observations import Fit, Observations
 from .shared.regularizer import Regularizer, checked_regularizer, regularized
 
@@ -57,5 +56,5 @@ class SubtractionCovariance(CovarianceEstimator):
         own = paper.subtraction(gevd.pilot, gevd.total, *sizes)
         # Adding every user's negative part keeps B + Σ θ definite for any set of senders.
         positive = paper.gevd(gevd.pencil, antennas, *sizes)
-        background = stable_background(statistics, positive, protected=False) + (positive - own).sum(-3)
+        background = gevd.background(positive, protected=False) + (positive - own).sum(-3)
         return gevd.covariances(Fit(own, background), antennas)

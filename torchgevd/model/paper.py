@@ -31,12 +31,12 @@ def subtraction(pilot: Tensor, total: Tensor, pilots: int, activity: Tensor) -> 
 
     ``pilot`` is ``R_pilot`` ``(..., K, N, N)`` of equation (9), and ``total`` is ``R_all`` ``(..., N, N)`` of (11).
     """
-    return scale(pilots / (pilots - activity), pilot - total[..., None, :, :])
+    return scale(pilots / (pilots - activity), pilot - _beside(pilot, total))
 
 
 def decompose(pilot: Tensor, total: Tensor) -> Pencil:
     """Equations (13) and (14): ``R_pilot = Σ σ q qᴴ`` and ``R_all = Σ q qᴴ``, for each user."""
-    return Pencil(pilot, total[..., None, :, :])
+    return Pencil(pilot, _beside(pilot, total))
 
 
 def gevd(pencil: Pencil, rank: int | Tensor | Function, pilots: int, activity: Tensor) -> Tensor:
@@ -90,6 +90,11 @@ def printed_slot_covariance(pilot: Tensor, colliding: Tensor, others: Tensor, pi
 def with_background(senders: Tensor) -> Tensor:
     """The weights ``[1, δ]`` ``(..., 1 + K)`` of the background and of the users in a slot."""
     return torch.cat([torch.ones_like(senders[..., :1]), senders], dim=-1)
+
+
+def _beside(pilot: Tensor, total: Tensor) -> Tensor:
+    """``R_all`` with an axis for the users, unless each user already has its own."""
+    return total if total.ndim == pilot.ndim else total[..., None, :, :]
 
 
 def of_users(slots: Tensor, index: Tensor) -> Tensor:

@@ -4,14 +4,15 @@ from itertools import product
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import adaptive_avg_pool2d, normalize
 
 from ...core.arrays import Array
-from ...linalg.basics import congruence, ratio, trace
+from ...linalg.basics import congruence, ratio, squared, trace
 from ...linalg.spectrum import EPS
 from .tuning import AngularTuning
 
 PANEL_POINTS = 64  # An axis of a panel gets no more grid points than this, unless that halves its oversampling.
+SECTORS = 16  # An axis is cut into at most this many sectors, each about as wide as a user's beam.
 
 
 def _grid_size(columns: int, rows: int, tuning: AngularTuning) -> list[int]:
@@ -60,6 +61,7 @@ class AngularGrid:
         self._coherency = _coherencies(polarizations, device)
         self._phases = None if phases is None else (phases[..., :, None] * phases[..., None, :].conj())[..., None, :, :]
         self._basis, self._size = basis, array.antennas
+        self._shape, self._places = array.shape, (side * columns + column) * rows + row
 
     def covariance(self, spectrum: Tensor) -> Tensor:
         """``θ`` ``(..., M, N, N)`` from ``γ`` ``(..., M, states, across, up)``."""
@@ -77,6 +79,17 @@ class AngularGrid:
         power = torch.einsum("...pxy,sp->...sxy", torch.fft.fft2(lags), self._coherency.conj()).real
         # The transform leaves rounding of either sign where the power is zero.
         return torch.maximum(power, 64 * EPS * power.amax((-3, -2, -1), keepdim=True))
+
+    def sector_powers(self, vectors: Tensor) -> Tensor:
+        """The power of ``vectors`` ``(..., S, N)`` in ``B`` sectors that cover all directions, ``(..., B, S)``."""
+        vectors = vectors if self._basis is None else vectors @ self._basis[..., 0, :, :].mT
+        # The phases' products with that of the first antenna are the phases, but for a common one.
+        vectors = vectors if self._phases is None else vectors * self._phases[..., 0].conj()
+        beams = squared(torch.fft.fft2(vectors[..., self._places.argsort()].unflatten(-1, self._shape))).sum(-3)
+        sectors = adaptive_avg_pool2d(
+            beams.flatten(0, -3), (min(beams.shape[-2], SECTORS), min(beams.shape[-1], SECTORS))
+        )
+        return sectors.reshape(*vectors.shape[:-1], -1).mT
 
     def spectrum_near(self, matrices: Tensor, sharpness: int) -> Tensor:
         """A smooth ``γ`` near ``matrices``: their periodogram to the power ``sharpness``, scaled to their trace."""

@@ -1,7 +1,7 @@
 """Detection of the users: whether each one's estimate is more than noise.
 
 Chance collisions with other cells give even an inaudible user an estimate, of up to about ``√(P/T)`` times the
-interference. A filter made from that passes interference, and can be far worse than guessing zero. Two tests regress
+interference. A filter made from that passes interference, and can be far worse than guessing zero. The tests regress
 the slots on who sent them. They do not use the user's estimate, so they need no held-out blocks.
 """
 
@@ -14,9 +14,16 @@ from ...linalg.basics import combine, diagonal, identity, inverse_root, ratio, s
 from ...linalg.gram import gram
 from ...model.schedule import membership, regression_covariance
 from ...model.slots import SlotModel
+from .angular_grid import AngularGrid
 from .tuning import AutoTuning
 
 PAIRS = 192  # The variance of the direction test is measured on all pairs of this many slots.
+# The kept share is a logistic function of the score. It is one half this many standard deviations above the threshold,
+# since a barely significant estimate is mostly too large, and it has this slope for each standard deviation.
+HALF_KEPT, STEEPNESS = 0.7, 6.0
+# The share is rounded up to a multiple of this, so that it is constant under a small change of the input, and is never
+# zero. An estimate 60 dB down passes no interference, but still points a combiner, whose rate does not need its size.
+LEAST_KEPT = 2.0**-10
 
 
 def _freedom(design: Tensor) -> Tensor:
@@ -61,26 +68,40 @@ def _direction_score(model: SlotModel, white: Tensor, energy: Tensor, design: Te
     return ratio(ratio(diagonal(products), diagonal(design_inverse)) - residual[..., None], deviation[..., None])
 
 
+def _sector_score(powers: Tensor, design: Tensor, design_inverse: Tensor) -> Tensor:
+    """The highest `_energy_score` among the ``powers`` ``(..., B, S)`` of ``B`` sectors, less what chance gives one."""
+    scores = _energy_score(powers, design[..., None, :, :], design_inverse[..., None, :, :])
+    return scores.amax(-2) - math.sqrt(2 * math.log(powers.shape[-2]))
+
+
 @torch.no_grad()
-def kept_share(model: SlotModel, background: Tensor, samples: Tensor, tuning: AutoTuning) -> Tensor:
-    """How much of each user's estimate to keep ``(..., K)``, from 0 to 1. The slots are whitened by ``background``."""
+def kept_share(
+    model: SlotModel, background: Tensor, samples: Tensor, tuning: AutoTuning, grid: AngularGrid | None, on_grid: Tensor
+) -> Tensor:
+    """How much of each user's estimate to keep ``(..., K)``: at most 1, and never 0.
+
+    The slots are whitened by ``background``. At the stations ``on_grid`` ``(...)``, whose fit uses the directions of
+    ``grid``, a user may also stand out in one sector alone.
+    """
     blocks = model.blocks
     design = membership(blocks.pilot_index, blocks.pilots).double()
     design_inverse = regression_covariance(blocks.pilot_index, blocks.pilots)
-    white = model.slots.flatten(-3, -2) @ inverse_root(background).mT
+    whitener = inverse_root(background)
+    white = model.slots.flatten(-3, -2) @ whitener.mT
     energy = squared(white).sum(-1)
     direction = _direction_score(model, white, energy, design, design_inverse)
     weight = tuning.direction_weight
     # Both scores are standard normal for a user who is not heard, and so is this sum. Entry 0 is the background.
     score = ((_energy_score(energy, design, design_inverse) + weight * direction) / math.hypot(1, weight))[..., 1:]
-    # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion. The kept
-    # share rises over the next standard deviation: quadratically, as a barely significant estimate is mostly too large.
+    if grid is not None:
+        in_sector = _sector_score(grid.sector_powers(white @ whitener.conj()), design, design_inverse)[..., 1:]
+        score = torch.where(on_grid[..., None], torch.maximum(score, in_sector), score)
+    # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion.
     threshold = (2 * samples.log()).sqrt()
     # Weak users hide each other, so they are also tested jointly: mostly positive scores show that they are there.
     # They hide each other only on shared slots, so that test counts for half when they are as many as the pilots.
     weak = (1 - (score - threshold).clamp(0, 1)) * design[..., 1:].any(-2)
     count = weak.sum(-1, keepdim=True)
     joint = ratio((weak * score).sum(-1, keepdim=True), count.sqrt()) * count / (count + blocks.pilots)
-    # The share is rounded to a whole number of slots, so that it is constant under a small change of the input.
-    steps = samples.ceil()
-    return (steps * (torch.maximum(score, joint) - threshold).clamp(0, 1).square()).round() / steps
+    kept = torch.sigmoid(STEEPNESS * (torch.maximum(score, joint) - threshold - HALF_KEPT))
+    return LEAST_KEPT * (kept / LEAST_KEPT).ceil().clamp(min=1)

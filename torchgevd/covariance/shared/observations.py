@@ -41,6 +41,7 @@ class Observations:
         stations: if these are only some of the stations, their places in the flattened batch.
         shared: the stations ``(...)`` whose users cannot be told from others who send their fixed pilots, if known.
         floor: the power of the white noise ``(...)`` that was added to the statistics, since they had almost none.
+        cell: if strong users of other cells have joined the users, the statistics from before that.
         tuning: that of the estimator.
 
     Example:
@@ -56,6 +57,7 @@ class Observations:
     shared: Tensor | None = None
     floor: Tensor | None = None
     tuning: Tuning = DEFAULT_TUNING
+    cell: Statistics | None = None
 
     @property
     def samples(self) -> Tensor:

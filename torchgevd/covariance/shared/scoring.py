@@ -11,6 +11,7 @@ from ...model.covariances import Covariances
 from ...model.gains import error_covariance
 from ...model.paper import mmse_gain
 from ...model.slots import ROUNDING, SlotModel
+from .angular_grid import AngularGrid
 from .observations import Fit, Observations
 from .shrinkage import significant_modes
 
@@ -23,12 +24,14 @@ class JointFit(NamedTuple):
         missed: the part of each true ``θ`` that the fit is expected to lack, ``(..., K, N, N)``.
         step: its last `ScoringStep`.
         spectrum: the generalised eigenvalues of that step's ``sample`` against its ``noise``, ``(..., K, N)``.
+        grid: the directions of an angular fit.
     """
 
     fit: Fit
     missed: Tensor
     step: "ScoringStep"
     spectrum: Tensor
+    grid: AngularGrid | None = None
 
     def covariances(self, observations: Observations, **stats: Any) -> Covariances:
         """The fit as `Covariances`."""

@@ -65,7 +65,7 @@ def with_strong_interferers(fit: Callable[[Observations], Covariances], observat
     blocks = blocks._with(pilot_index=torch.cat([blocks.pilot_index, index], dim=-1), **powers)
     given, statistics = observations.statistics, Statistics._summed(blocks._with(data=None))
     statistics = statistics._with(total_sum=given.total_sum, total_count=given.total_count, moments=None)
-    everyone = fit(replace(observations, statistics=statistics, blocks=blocks).floored(pilots_only=True))
+    everyone = fit(replace(observations, statistics=statistics, blocks=blocks, cell=given).floored(pilots_only=True))
 
     def of_users(x: Tensor) -> Tensor:
         return x.narrow(len(blocks.batch_shape), 0, users)
