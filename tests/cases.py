@@ -98,10 +98,12 @@ def grid_errors(settings, blocks, draw):
     return torch.stack([error_of(None, test, tg.LeastSquaresFilter()), *(error_of(fit, test) for fit in fits)])
 
 
-def miswired_auto(blocks):
-    """Auto, told of a line whose ports are in fact shuffled. A panel would be too kind: its model holds a line's."""
+def miswired_auto(blocks, told=True):
+    """Auto on shuffled ports, perhaps `told` of a line. A panel would be too kind: its model holds a line's."""
     order = torch.randperm(blocks.antennas, generator=seed(0))
-    fit = tg.AutoCovariance(tg.LinearArray(blocks.antennas))(changed(blocks, lambda x: x[..., order, :]))
+    fit = tg.AutoCovariance(tg.LinearArray(blocks.antennas) if told else None)(
+        changed(blocks, lambda x: x[..., order, :])
+    )
     back = order.argsort()
     return tg.Covariances(*(x[..., back, :][..., back] for x in (fit.channel, fit.background)))
 

@@ -28,6 +28,7 @@ from tests.support import (
     seed,
     stacked,
 )
+from torchgevd.covariance.auto import FADED
 
 # These run several other fits in turn, and cost ten times as much. The default run gives them the main tests only.
 COMPOSITE = ("auto with array", "DataAidedCovariance")
@@ -246,7 +247,7 @@ def test_host_syncs_grow_with_neither_the_blocks_nor_the_stations(covariance):
             waits = operations(estimator, blocks, names=waiting)
         # Naming the users and stations in a warning reads them back: two searches, each copied to the host.
         warned = isinstance(estimator.covariance, tg.AutoCovariance)
-        warned = warned and (estimator.covariance(blocks).weights["zero"] == 1).any().item()
+        warned = warned and (estimator.covariance(blocks).weights["zero"] > FADED).any().item()
         counts.add((waits - 2 * warned, copies.count - 2 * warned))
     assert len(counts) == 1 and min(counts.pop()) > 0
 

@@ -5,7 +5,7 @@ import torch
 
 import torchgevd as tg
 from tests.cases import slow
-from tests.support import assert_close, build, changed, draw, operations, stacked
+from tests.support import assert_close, build, changed, draw, operations, seed, stacked
 
 SMALL = tg.Scenario.paper(antennas=8, users=4)
 
@@ -59,14 +59,15 @@ def test_a_strong_interferer_at_one_station_leaves_the_others_alone(covariance):
     assert_close(together.channel[0], alone.channel)
 
 
-def test_a_station_with_too_few_blocks_to_hold_out_leaves_the_others_their_choice(items):
-    # Two users differ in one block alone, which is the third by energy and so is held out.
-    index, order = items[0].pilot_index.clone(), items[0].pilot.abs().square().sum((1, 2)).argsort()
-    index[:, 1] = index[:, 0]
-    index[order[2], 1] = (index[order[2], 0] + 1) % 10
-    fit = tg.AutoCovariance(SMALL.array)(stacked([changed(items[0], pilot_index=index), items[1]]))
-    assert torch.equal(fit.weights["angular"][0], (1 - fit.weights["zero"][0]) / 2)
-    assert_close(fit.channel[1], tg.AutoCovariance(SMALL.array)(items[1]).channel)
+def test_each_station_gets_its_own_array():
+    arrays = [tg.LinearArray(16), tg.PlanarArray(2, 4, 2), None]
+    cells = (tg.Scenario.paper(array=x or arrays[0], users=3, clusters=2, data_samples=0) for x in arrays)
+    line, panel, other = (draw(cell, 60).blocks for cell in cells)
+    items = [line, panel, changed(other, lambda x: x[:, torch.randperm(16, generator=seed(0))])]
+    together = tg.AutoCovariance()(stacked(items))
+    assert together.found_array == arrays
+    for station, item in enumerate(items):
+        assert_close(together.channel[station], tg.AutoCovariance()(item).channel)
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,7 @@ CHANGES = [
     ("angular.prior", 0.0, "Angular"),
     ("angular.sharpness", 1, "Angular"),
     ("angular.start_sharpness", 1, "Angular"),
+    ("angular.margin", 0.0, "Angular"),
     ("angular.oversampling", 2, "Angular"),
     ("auto.steps", 1, "Auto"),
 ]

@@ -85,7 +85,7 @@ def test_angular_finds_the_antenna_phases(degrees, settings):
 @pytest.mark.parametrize(("antennas", "blocks"), [(24, 15), slow(48, 15), slow(48, 150)])
 def test_auto_is_near_the_best_also_with_the_wrong_array(antennas, blocks):
     scenario = tg.Scenario.paper(antennas=antennas, users=6)
-    autos = [tg.AutoCovariance(scenario.array), tg.AutoCovariance(), miswired_auto]
+    autos = [tg.AutoCovariance(scenario.array), partial(miswired_auto, told=False), miswired_auto]
     others = [tg.AngularCovariance(scenario.array), tg.LikelihoodCovariance(), tg.GEVDCovariance()]
     right, none, wrong, angular, *free = mean_errors(scenario, autos + others, blocks, 2)
     assert right <= 1.05 * min(angular, *free) and max(none, wrong) <= 1.05 * min(free)
@@ -104,14 +104,14 @@ def test_auto_in_the_grid(name):
         assert 1 - errors.mean() >= 0.1 * (1 - known.mean())
 
 
-def test_auto_gives_up_on_a_user_that_cannot_be_heard():
+def test_auto_fades_a_user_that_cannot_be_heard_but_never_to_zero():
     scenario = tg.Scenario.paper(antennas=32, users=5, power=[1e-4, 1, 1, 1, 1])
     for draw in range(3):
         train, test = scenario.sample(200, seed(draw)), scenario.sample(100, seed(9))
         with pytest.warns(tg.EstimationWarning, match="weak_users"):
             fit = tg.AutoCovariance()(train.blocks)
-        assert fit.weights["zero"].tolist() == [1, 0, 0, 0, 0]
-        assert error_of(fit, test)[0] == 1 < error_of(tg.LikelihoodCovariance()(train.blocks), test)[0]
+        assert 0.98 < fit.weights["zero"][0] < 1 and not fit.weights["zero"][1:].any() and fit.channel[0].any()
+        assert error_of(fit, test)[0] < 1.01 < error_of(tg.LikelihoodCovariance()(train.blocks), test)[0]
 
 
 @pytest.mark.parametrize(

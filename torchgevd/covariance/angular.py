@@ -12,13 +12,14 @@ from ..linalg.basics import congruence, hermitian, inverse, ratio, scale
 from ..linalg.pencil import Pencil
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
+from ..model.schedule import regression_samples
 from ..model.statistics import Statistics
 from .base import CovarianceEstimator
 from .gevd import Decomposition
 from .shared.angular_grid import AngularGrid
 from .shared.bounds import Bounds
 from .shared.observations import Fit, Observations
-from .shared.protection import strong_part
+from .shared.protection import strong_part, typical_level
 from .shared.scoring import JointFit, scoring_step
 from .shared.strong_interferers import with_strong_interferers
 from .shared.tuning import STEPS, AngularTuning
@@ -55,6 +56,11 @@ def _smoothed(grid: AngularGrid, terms: Tensor, sharpness: int) -> Tensor:
     """A smooth spectrum near each term. The background comes first, and is not sharpened, as it holds the noise."""
     users = grid.spectrum_near(terms[..., 1:, :, :], sharpness)
     return torch.cat([grid.spectrum_near(terms[..., :1, :, :], 1), users], dim=-4)
+
+
+def _peaks(spectra: Tensor) -> Tensor:
+    """What ``spectra`` have above their geometric mean."""
+    return (spectra - typical_level(spectra.flatten(-3))[..., None, None]).clamp(min=0)
 
 
 def _toward(spectra: Tensor, prior: Tensor, share: Tensor) -> Tensor:
@@ -109,12 +115,18 @@ def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, st
     terms = torch.cat([weak, start.own + observations.only_senders(scale(1 / observations.samples, weak))], dim=-3)
     spectra = _smoothed(grid, terms, tuning.start_sharpness)
     terms = grid.covariance(spectra)
+    # A user of another cell is on one slot in P, so its mean over T slots is off by √((P - 1)/T). Where it is too high,
+    # the fit would take that for the user. So the background's peaks, which are such users, are raised by a margin.
+    blocks = observations.model.blocks
+    worth = regression_samples(blocks.pilot_index, blocks.pilots)[..., 1:]
+    margin = tuning.margin * ((blocks.pilots - 1) / worth).sqrt()
     for _ in range(steps):
         scored = scoring_step(observations.model, Fit(terms[..., 1:, :, :], terms[..., 0, :, :] + strong))
         scored = scored._replace(background=observations.above_floor(scored.background))
         strong, prior = strong_part(scored.background, protection), _smoothed(grid, terms, tuning.sharpness)
+        peaks = grid.covariance(_peaks(spectra[..., :1, :, :, :])) + strong[..., None, :, :]
         sample = torch.cat([scored.background[..., None, :, :], scored.sample], dim=-3)
-        noise = torch.cat([strong[..., None, :, :], scored.noise], dim=-3)
+        noise = torch.cat([strong[..., None, :, :], scored.noise + scale(margin, peaks)], dim=-3)
         spectra = _stepped(grid, spectra, prior, samples, sample, noise, tuning)
         terms = grid.covariance(spectra)
 

@@ -12,7 +12,6 @@ from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.statistics import Statistics
 from .shared.observations import Observations
-from .shared.orthogonal import is_orthogonal
 from .shared.screening import Screened, screen_blocks, screen_statistics
 from .shared.subspace import fit_in_range
 from .shared.tuning import DEFAULT_TUNING, Tuning
@@ -80,7 +79,7 @@ def _with_sample_terms(fit: Covariances, seen: Observations) -> Covariances:
     others = 1 - torch.eye(power.shape[-1], dtype=torch.float64, device=power.device)
     # `activity` is α, the share of the blocks in which a user sends. Another user then shares a slot with chance α/P,
     # at P times its power, so its p R has the mean weight α there.
-    collide = ~is_orthogonal(statistics)
+    collide = ~seen.orthogonal
     overlap = scale(collide, others * activity[..., None, :])
     fit = fit._with(pilot=statistics.pilot, total=total, power=power, overlap=overlap)
     if seen.blocks is not None:

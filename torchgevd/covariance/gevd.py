@@ -15,7 +15,7 @@ from ..model.statistics import Statistics
 from .base import CovarianceEstimator
 from .shared.background import stable_background
 from .shared.observations import Fit, Observations
-from .shared.orthogonal import references
+from .shared.orthogonal import reference_of
 from .shared.protection import taper
 from .shared.regularizer import Regularizer, checked_regularizer, regularized
 from .shared.shrinkage import shrunk_excess, significant_modes
@@ -25,9 +25,9 @@ class Decomposition:
     """The GEVD of every user's ``{R_pilot, R_all}``, and the estimates that can be made from it."""
 
     def __init__(self, observations: Observations) -> None:
-        self.observations, self.samples = observations, observations.samples[..., None]
-        self.pilot = observations.statistics.pilot
-        self.total, self._orthogonal, self._idle_background = references(observations)
+        self.observations, self.pilot = observations, observations.statistics.pilot
+        self.reference = reference_of(observations)
+        self.total, self.samples = self.reference.total, self.reference.samples[..., None]
         self.pencil = paper.decompose(self.pilot, self.total)
         self.spectrum = self.pencil.spectrum.live_values()
         self.rank_free = partial(shrunk_excess, samples=self.samples, tuning=observations.tuning.shrinkage)
@@ -46,16 +46,17 @@ class Decomposition:
             else:
                 _, is_kept = self.pencil.excess(rank)
                 modes = is_kept * (spectrum - 1)
-            total, tuning = self.total, observations.tuning.protection
-            own = congruence(taper(own, modes, self.pilot, total, observations.samples, statistics.pilots, tuning), own)
+            _, samples, interference, sample, _ = self.reference
+            tuning = observations.tuning.protection
+            own = congruence(taper(own, modes, sample, interference, samples, statistics.pilots, tuning), own)
         return Fit(own, background)
 
     def background(self, own: Tensor, protected: bool) -> Tensor:
         """The `stable_background` beside the users ``own``, or that of the idle slots where pilots are orthogonal."""
         background = stable_background(self.observations.statistics, own, protected)
-        if self._idle_background is None:
+        if self.reference.background is None:
             return background
-        return torch.where(self._orthogonal[..., None, None], self._idle_background, background)
+        return torch.where(self.observations.orthogonal[..., None, None], self.reference.background, background)
 
     def _expected_excess(self, x: Tensor, spectrum: Tensor) -> Tensor:
         """The rank-free rule with the faded modes put back, in proportion to the user's NMSE in whitened space.

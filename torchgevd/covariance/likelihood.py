@@ -2,11 +2,13 @@
 
 from functools import partial
 
+import torch
+
 from ..core.arguments import whole
 from ..linalg.basics import congruence, scale, trace
 from ..linalg.pencil import Pencil
 from ..model.covariances import Covariances
-from ..model.schedule import regression_covariance
+from ..model.schedule import regression_samples
 from .base import CovarianceEstimator
 from .gevd import Decomposition
 from .shared.background import shrunk_background
@@ -22,6 +24,8 @@ from .shared.tuning import STEPS
 # user's NMSE up to `MISSED_NMSE_CAP`. The factor was fitted by least squares to simulated errors.
 MISSED = 5.0
 MISSED_NMSE_CAP = 0.5
+# With orthogonal pilots nearly every slot has a user who can absorb background, and B needs a prior this much stronger.
+ORTHOGONAL_PRIOR = 4
 
 
 def _scaled_to_total(observations: Observations, fit: Fit) -> Fit:
@@ -55,13 +59,17 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
     its noise, and shrinks the eigenvalues to get ``θₖ``. If ``protected``, strong interferers are tapered out of it.
     """
     blocks, fit, tuning = observations.model.blocks, start, observations.tuning
-    rule = partial(shrunk_excess, samples=observations.samples[..., None], tuning=tuning.shrinkage)
     # A slot that no user of the cell sends is idle, and shows B alone. The other slots tell of B too, and all
-    # together are worth this many idle ones.
-    idle = 1 / regression_covariance(blocks.pilot_index, blocks.pilots)[..., 0, 0]
+    # together are worth `idle` such slots.
+    worth = regression_samples(blocks.pilot_index, blocks.pilots)
+    idle, rule = (
+        worth[..., 0],
+        partial(shrunk_excess, samples=worth[..., 1:, None].clamp(min=1), tuning=tuning.shrinkage),
+    )
     # The first estimate of B counts as N idle slots. Without that prior, the users' covariances would absorb a little
     # more of the background with every step.
     prior = blocks.antennas
+    pull = prior * torch.where(observations.orthogonal, ORTHOGONAL_PRIOR, 1)
     for step in range(steps):
         fit = _scaled_to_total(observations, fit)
         scored = scoring_step(observations.model, fit)
@@ -76,7 +84,7 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
             )
             own = congruence(tapering, own)
         # B is pulled toward its start by the prior, and its eigenvalues are shrunk too.
-        background = scored.background + scale(prior / (prior + idle), start.background - scored.background)
+        background = scored.background + scale(pull / (pull + idle), start.background - scored.background)
         background = shrunk_background(observations.above_floor(background), idle + prior, tuning.shrinkage)
         if step == 0:
             # The start underestimates a strong user. Without the bounds, this step would give the rest to the others.

@@ -52,7 +52,7 @@ class SubtractionCovariance(CovarianceEstimator):
 
     def fit(self, seen: Observations) -> Covariances:
         statistics, gevd = seen.statistics, Decomposition(seen)
-        antennas, sizes = gevd.total.shape[-1], (statistics.pilots, statistics.activity)
+        antennas, sizes = gevd.pilot.shape[-1], (statistics.pilots, statistics.activity)
         own = paper.subtraction(gevd.pilot, gevd.total, *sizes)
         # Adding every user's negative part keeps B + Σ θ definite for any set of senders.
         positive = paper.gevd(gevd.pencil, antennas, *sizes)

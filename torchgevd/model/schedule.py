@@ -49,9 +49,15 @@ def is_separable(pilot_index: Tensor, pilots: int) -> Tensor:
     return is_definite(_design_gram(pilot_index, pilots))
 
 
-def regression_covariance(pilot_index: Tensor, pilots: int) -> Tensor:
-    """``(Dᴴ D)⁻¹`` ``(..., 1 + K, 1 + K)``: the error of a regression of slots of unit variance on who sent them.
+def regression_samples(pilot_index: Tensor, pilots: int) -> Tensor:
+    """How many slots the schedule is worth for the background and for each user, ``(..., 1 + K)``.
 
-    The inverse of its first entry is the number of idle slots that would say as much about the background.
+    For the background these are idle slots. For a user they are slots with a known background: almost ``T`` with
+    random pilots, and ``T/2`` with orthogonal ones and one to spare.
     """
+    return 1 / diagonal(regression_covariance(pilot_index, pilots))
+
+
+def regression_covariance(pilot_index: Tensor, pilots: int) -> Tensor:
+    """``(Dᴴ D)⁻¹`` ``(..., 1 + K, 1 + K)``: the error of a regression of slots of unit variance on who sent them."""
     return inverse(_design_gram(pilot_index, pilots))

@@ -16,6 +16,11 @@ from ...model.slots import SlotModel
 from ...model.statistics import Statistics
 from .tuning import DEFAULT_TUNING, Tuning
 
+# A schedule with no collision counts as orthogonal if random pilots would have given this many. They give none with
+# a chance of 1%, and the idle slots are then a valid reference too.
+MISSING_COLLISIONS = 4.6
+COUNT_ROUNDING = 1e-9  # Weighted counts of slots agree to this share.
+
 
 class Fit(NamedTuple):
     """The terms of a slot's covariance ``B + Σ θₖ``.
@@ -63,6 +68,16 @@ class Observations:
     def samples(self) -> Tensor:
         """The effective number of each user's slots, at least 1, ``(..., K)``."""
         return self.statistics.effective_count.clamp(min=1)
+
+    @property
+    def orthogonal(self) -> Tensor:
+        """Whether no two of the cell's users ever shared a pilot, and some pilots were idle, ``(...)``."""
+        cell = self.cell or self.statistics
+        activity, slots = cell.activity, cell.pilots * cell.block_count
+        pairs = (activity.sum(-1).square() - activity.square().sum(-1)) / 2
+        by_chance = pairs * cell.block_count / cell.pilots
+        collisions = cell.pilot_count.sum(-1) + cell.idle_count - slots
+        return (collisions < COUNT_ROUNDING * slots) & (by_chance > MISSING_COLLISIONS) & (cell.idle_count > 0)
 
     @cached_property
     def model(self) -> SlotModel:

@@ -5,6 +5,8 @@ The paper needs every other user to be in a user's slot as often as in any slot,
 the user. Its slots then hold only its own channel and the background, which the idle slots show.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,20 +16,6 @@ from ...model.statistics import Statistics
 from .background import shrunk_background
 from .observations import Observations
 
-# A schedule with no collision counts as orthogonal if random pilots would have given this many. They give none with
-# a chance of 1%, and the idle slots are then a valid reference too.
-MISSING_COLLISIONS = 4.6
-COUNT_ROUNDING = 1e-9  # Weighted counts of slots agree to this share.
-
-
-def is_orthogonal(statistics: Statistics) -> Tensor:
-    """Whether no two of the cell's users ever shared a pilot, and some pilots were idle, ``(...)``."""
-    activity, slots = statistics.activity, statistics.pilots * statistics.block_count
-    pairs = (activity.sum(-1).square() - activity.square().sum(-1)) / 2
-    by_chance = pairs * statistics.block_count / statistics.pilots
-    collisions = statistics.pilot_count.sum(-1) + statistics.idle_count - slots
-    return (collisions < COUNT_ROUNDING * slots) & (by_chance > MISSING_COLLISIONS) & (statistics.idle_count > 0)
-
 
 def _idle_background(seen: Observations, statistics: Statistics) -> Tensor:
     """``B`` from the idle slots of ``statistics``, or from ``R_all`` if there are none."""
@@ -36,21 +24,41 @@ def _idle_background(seen: Observations, statistics: Statistics) -> Tensor:
     return shrunk_background(mean, count.clamp(min=1), seen.tuning.shrinkage)
 
 
-def references(seen: Observations) -> tuple[Tensor, Tensor, Tensor | None]:
-    """What to compare each ``R_pilot`` with ``(..., K or 1, N, N)``, the orthogonal stations, and their ``B``.
+class Reference(NamedTuple):
+    """What each user's ``R_pilot`` is compared with.
 
-    That is ``R_all`` for random pilots. For orthogonal ones it is ``B + α θ / P``, what ``R_all`` would be if the user
-    were alone in the cell, so that the paper's equations hold as they are.
+    Attributes:
+        total: ``R_all`` for random pilots. For orthogonal ones it is ``B + α θ / P``, what ``R_all`` would be if the
+            user were alone in the cell, so that the paper's equations hold as they are. ``(..., K or 1, N, N)``.
+        samples: the comparison is as noisy as so many slots against an exact ``total``, ``(..., K)``.
+        interference: the matrix ``(..., 1, N, N)`` in which strong interferers are looked for.
+        sample: the matrices ``(..., K, N, N)`` that show whether such a strong mode is the user's own.
+        background: ``B`` from the idle slots, if any station is orthogonal.
     """
-    statistics = seen.statistics
-    cell = seen.cell or statistics
-    total, orthogonal = statistics.total[..., None, :, :], is_orthogonal(cell)
+
+    total: Tensor
+    samples: Tensor
+    interference: Tensor
+    sample: Tensor
+    background: Tensor | None
+
+
+def reference_of(seen: Observations) -> Reference:
+    """The `Reference` that suits each station's schedule."""
+    statistics, cell = seen.statistics, seen.cell or seen.statistics
+    total, pilot, orthogonal = statistics.total[..., None, :, :], statistics.pilot, seen.orthogonal
     if has_values(orthogonal) and not orthogonal.any():
-        return total, orthogonal, None
+        return Reference(total, seen.samples, total, pilot, None)
     background = _idle_background(seen, cell)
-    rest = background[..., None, :, :]
-    alone = rest + scale(statistics.activity / statistics.pilots, statistics.pilot - rest)
-    # Users of other cells who are fitted too keep their random pilots, and are not part of the result's B.
-    of_cell = torch.arange(alone.shape[-3], device=alone.device) < cell.pilot_count.shape[-1]
-    reference = torch.where((orthogonal[..., None] & of_cell)[..., None, None], alone, total)
-    return reference, orthogonal, background if cell is statistics else _idle_background(seen, statistics)
+    idle = background[..., None, :, :]
+    # Users of other cells who are fitted too keep their random pilots.
+    of_cell = orthogonal[..., None] & (torch.arange(pilot.shape[-3], device=pilot.device) < cell.pilot_count.shape[-1])
+    alone = idle + scale(statistics.activity / statistics.pilots, pilot - idle)
+    return Reference(
+        total=torch.where(of_cell[..., None, None], alone, total),
+        samples=(seen.samples / (1 + of_cell * ratio(seen.samples, cell.idle_count[..., None]))).clamp(min=1),
+        interference=torch.where(orthogonal[..., None, None, None], idle, total),
+        # No user of the cell is in the idle slots, so none of their strong modes is its own.
+        sample=torch.where(of_cell[..., None, None], idle, pilot),
+        background=background if cell is statistics else _idle_background(seen, statistics),
+    )

@@ -21,8 +21,8 @@ from .observations import Observations
 
 MOST = 3  # At most this many strong interferers are looked for.
 # An interferer that hops is on the cell's idle slots as often as chance has it, and a user of the cell never is. The
-# test lies halfway between the two.
-IDLE_VISITS = 0.5
+# test lies nearer to never: with one idle pilot the visits are few, and an interferer that is missed does great harm.
+IDLE_VISITS = 0.15
 
 
 def _schedules(observations: Observations) -> Tensor:

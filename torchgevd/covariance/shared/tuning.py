@@ -61,6 +61,7 @@ class AngularTuning:
             removes its sidelobes.
         start_sharpness: the same for the start. It is lower, because the highest peak in a weak user's first
             estimate may be another user's.
+        margin: a user's power counts from this many standard deviations above the other cells' strong users.
         oversampling: the grid points for each antenna along an axis. A coarse grid blurs a narrow spectrum.
     """
 
@@ -68,6 +69,7 @@ class AngularTuning:
     prior: float = 0.4
     sharpness: int = 3
     start_sharpness: int = 2
+    margin: float = 2.0
     oversampling: int = 8
 
 
