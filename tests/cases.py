@@ -98,14 +98,15 @@ def grid_errors(settings, blocks, draw):
     return torch.stack([error_of(None, test, tg.LeastSquaresFilter()), *(error_of(fit, test) for fit in fits)])
 
 
-def miswired_auto(blocks, told=True):
-    """Auto on shuffled ports, perhaps `told` of a line. A panel would be too kind: its model holds a line's."""
-    order = torch.randperm(blocks.antennas, generator=seed(0))
-    fit = tg.AutoCovariance(tg.LinearArray(blocks.antennas) if told else None)(
-        changed(blocks, lambda x: x[..., order, :])
-    )
-    back = order.argsort()
-    return tg.Covariances(*(x[..., back, :][..., back] for x in (fit.channel, fit.background)))
+def shuffled(estimator):
+    """The covariance `estimator` behind ports that are wired in a random order, so that no array fits them."""
+
+    def fit(blocks):
+        order = torch.randperm(blocks.antennas, generator=seed(0))
+        result = estimator(changed(blocks, lambda x: x[..., order, :]))
+        return result.through(torch.eye(blocks.antennas)[order.argsort()])
+
+    return fit
 
 
 def learned_ratio(settings, blocks_per_antenna, draws):

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchgevd as tg
+from tests.cases import shuffled
 from tests.support import seed
 
 TOLERANCE = 0.1
@@ -97,8 +98,9 @@ PINS = {
         ("SubtractionCovariance", fitted(tg.SubtractionCovariance()), 0.53),
         ("GEVDCovariance, rank 4", fitted(tg.GEVDCovariance(4)), 0.406),
         ("GEVDCovariance", fitted(tg.GEVDCovariance()), 0.283),
-        ("AutoCovariance", fitted(tg.AutoCovariance()), 0.205),
-        ("DataAidedCovariance", fitted(tg.DataAidedCovariance()), 0.132),
+        ("AutoCovariance, shuffled ports", fitted(shuffled(tg.AutoCovariance())), 0.205),
+        ("DataAidedCovariance, shuffled ports", fitted(shuffled(tg.DataAidedCovariance())), 0.132),
+        ("AutoCovariance", fitted(tg.AutoCovariance()), 0.116),
     ],
     ("a ring of users", "the paper's filter"): [
         ("SubtractionCovariance, regularised", fitted(tg.SubtractionCovariance("auto"), tg.MMSEFilter()), 0.367),
@@ -134,10 +136,9 @@ PINS = {
         ("AutoCovariance, array", fitted(tg.AutoCovariance(LINE)), 0.116),
     ],
     ("a panel, 12 blocks", "fits"): [
-        ("AutoCovariance, a wrong array", fitted(tg.AutoCovariance(LINE)), 0.342),
-        ("DataAidedCovariance", fitted(tg.DataAidedCovariance()), 0.249),
-        ("DataAidedCovariance, array", fitted(tg.DataAidedCovariance(array=PANEL)), 0.191),
-        ("DataAidedCovariance, DataAidedFilter", fitted(tg.DataAidedCovariance(), tg.DataAidedFilter()), 0.145),
+        ("AutoCovariance, a wrong array", fitted(tg.AutoCovariance(LINE)), 0.295),
+        ("DataAidedCovariance", fitted(tg.DataAidedCovariance()), 0.19),
+        ("DataAidedCovariance, DataAidedFilter", fitted(tg.DataAidedCovariance(), tg.DataAidedFilter()), 0.0957),
     ],
     ("wideband", "fits"): [
         ("ofdm.LeastSquaresFilter", wideband(filter=tg.ofdm.LeastSquaresFilter()), 0.797),

@@ -6,7 +6,7 @@ from itertools import product
 import torch
 
 import torchgevd as tg
-from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto, random_settings
+from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, random_settings, shuffled
 from tests.support import error_of, mean_errors, normal, seed
 from tests.three_gpp import KINDS, known_statistics, name_of, train_and_test
 
@@ -27,7 +27,7 @@ def against_blocks() -> None:
         "Angular": tg.AngularCovariance(scenario.array),
         "Auto, given the array": tg.AutoCovariance(scenario.array),
         "Auto, given a 5×10×2 panel instead": tg.AutoCovariance(tg.PlanarArray(5, 10, 2)),
-        "Auto, given the line with its ports shuffled": miswired_auto,
+        "Auto, ports shuffled": shuffled(tg.AutoCovariance()),
     }
     ranks = [tg.GEVDCovariance(rank) for rank in (30, 15, 20, 25, 40, 60, 100)]
     table: dict[str, list[float | str]] = {}

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchgevd as tg
-from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, miswired_auto, slow
+from tests.cases import GRID, HELD_OUT, grid_errors, learned_ratio, shuffled, slow
 from tests.support import error_of, mean_errors, paper, seed
 from torchgevd.lightning.episodes import ARRAYS, SPREADS
 from torchgevd.linalg.basics import trace
@@ -85,7 +85,7 @@ def test_angular_finds_the_antenna_phases(degrees, settings):
 @pytest.mark.parametrize(("antennas", "blocks"), [(24, 15), slow(48, 15), slow(48, 150)])
 def test_auto_is_near_the_best_also_with_the_wrong_array(antennas, blocks):
     scenario = tg.Scenario.paper(antennas=antennas, users=6)
-    autos = [tg.AutoCovariance(scenario.array), partial(miswired_auto, told=False), miswired_auto]
+    autos = [tg.AutoCovariance(scenario.array), *(shuffled(tg.AutoCovariance(x)) for x in (None, scenario.array))]
     others = [tg.AngularCovariance(scenario.array), tg.LikelihoodCovariance(), tg.GEVDCovariance()]
     right, none, wrong, angular, *free = mean_errors(scenario, autos + others, blocks, 2)
     assert right <= 1.05 * min(angular, *free) and max(none, wrong) <= 1.05 * min(free)

@@ -124,7 +124,7 @@ def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, st
         scored = scoring_step(observations.model, Fit(terms[..., 1:, :, :], terms[..., 0, :, :] + strong))
         scored = scored._replace(background=observations.above_floor(scored.background))
         strong, prior = strong_part(scored.background, protection), _smoothed(grid, terms, tuning.sharpness)
-        peaks = grid.covariance(_peaks(spectra[..., :1, :, :, :])) + strong[..., None, :, :]
+        peaks = grid.covariance(_peaks(spectra[..., :1, :, :, :]))
         sample = torch.cat([scored.background[..., None, :, :], scored.sample], dim=-3)
         noise = torch.cat([strong[..., None, :, :], scored.noise + scale(margin, peaks)], dim=-3)
         spectra = _stepped(grid, spectra, prior, samples, sample, noise, tuning)

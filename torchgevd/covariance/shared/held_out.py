@@ -35,7 +35,7 @@ ANGULAR_SHARES = (0, EVEN_SHARE, 1)  # The choice is between the likelihood fit,
 
 def _ranks(seen: Observations) -> Tensor:
     """Each block's rank in energy ``(..., T)``. A split by rank does not depend on the blocks' order in time."""
-    return squared(seen.model.slots).sum((-2, -1)).argsort(dim=-1, stable=True).argsort(-1)
+    return squared(seen.model.slots.detach()).sum((-2, -1)).argsort(dim=-1, stable=True).argsort(-1)
 
 
 def _sums(slots: Tensor, chosen: Tensor) -> Tensor:
@@ -43,15 +43,14 @@ def _sums(slots: Tensor, chosen: Tensor) -> Tensor:
     return gram((slots * chosen[..., None, :, None]).mT[..., None, :, :])
 
 
-@torch.no_grad()
 def layout_of(seen: Observations) -> Tensor:
     """`find_layout` ``(...)`` from the users' slots in every second block, and in the others."""
-    statistics, model = seen.statistics, seen.model
+    statistics, blocks = seen.statistics.detach(), seen.model.blocks
     # A jammer would fill every slot with one direction, which says little about the layout. So it is taken out.
     background = stable_background(statistics, torch.zeros_like(statistics.pilot_sum), protected=True)
     quiet = identity(background) - strong_part(background, seen.tuning.protection) @ inverse(background)
-    to_ports = quiet if seen.basis is None else seen.basis @ quiet
-    slots = model.blocks.of_users(model.slots).transpose(-3, -2) @ to_ports.mT[..., None, :, :]
+    to_ports = quiet if seen.basis is None else seen.basis.detach() @ quiet
+    slots = blocks.of_users(seen.model.slots.detach()).transpose(-3, -2) @ to_ports.mT[..., None, :, :]
     unit, odd = slots * reciprocal(slots.norm(dim=-1, keepdim=True)), _ranks(seen) % 2 == 1
     return find_layout(torch.stack([_sums(unit, odd), _sums(unit, ~odd)], dim=-4))
 
