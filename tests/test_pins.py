@@ -53,6 +53,13 @@ def fitted(covariance, filter=None):
     return lambda _, train, test: (tg.ChannelEstimator(covariance, filter)(train.blocks, test.blocks), test.channel)
 
 
+def miswired(covariance):
+    return lambda _, train, test: (
+        tg.ImprovedMMSEFilter()(test.blocks, shuffled(covariance)(train.blocks)),
+        test.channel,
+    )
+
+
 def known(filter):
     return lambda scenario, _, test: (filter(test.blocks, scenario.covariances), test.channel)
 
@@ -98,8 +105,8 @@ PINS = {
         ("SubtractionCovariance", fitted(tg.SubtractionCovariance()), 0.53),
         ("GEVDCovariance, rank 4", fitted(tg.GEVDCovariance(4)), 0.406),
         ("GEVDCovariance", fitted(tg.GEVDCovariance()), 0.283),
-        ("AutoCovariance, shuffled ports", fitted(shuffled(tg.AutoCovariance())), 0.205),
-        ("DataAidedCovariance, shuffled ports", fitted(shuffled(tg.DataAidedCovariance())), 0.132),
+        ("AutoCovariance, shuffled ports", miswired(tg.AutoCovariance()), 0.205),
+        ("DataAidedCovariance, shuffled ports", miswired(tg.DataAidedCovariance()), 0.132),
         ("AutoCovariance", fitted(tg.AutoCovariance()), 0.116),
     ],
     ("a ring of users", "the paper's filter"): [
