@@ -67,7 +67,7 @@ def test_the_manuals_recording_is_decoded_drawn_and_stored(tmp_path, capsys):
         ([4, 4, 9], [{"frame": 900, "slot": 4}, {"frame": 5, "slot": 9}], {"frames": [900, 1000, 5]}),
         ([4, 5, 9], [{"frame": 7, "slot": 4}, {"frame": 7, "slot": 9}], {"SFN": [7, 7, 7], "slot": [4.0, 5.0, 9.0]}),
         ([19, 0, 1], [{"frame": 0, "slot": 1}, {"frame": 1023, "slot": 19}], {}),
-        ([19, 0, 1], [{"slots": "19,1"}], {}),
+        ([19, 0, 1], [{"slots": np.array([19, 1]), "allocation": range(1, 5)}], {}),
     ],
 )
 def test_rows_find_their_slots(numbers, rows, arrays, tmp_path):

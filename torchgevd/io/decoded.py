@@ -77,8 +77,8 @@ def read_decoded(path: FilePath) -> dict[str, Any]:
     grant's ``size / 8`` bytes begin at its ``first_byte``, which counts from 0.
 
     Example:
-        >>> grant = {"rnti": 1, "allocation": range(2), "mcs": 4}
-        >>> sent = tg.nr.transmit([tg.nr.Grant(**grant)], [torch.ones(tg.nr.Grant(**grant).size)], 2, slot=0)
+        >>> grant = tg.nr.Grant(rnti=1, allocation=range(2), mcs=4)
+        >>> sent = tg.nr.transmit([grant], [torch.ones(grant.size)], 2, slot=0)
         >>> torch.save({"received": sent[None], "spacing": 30e3}, "slot.pt")
         >>> _ = tg.decode_file("slot.pt", "blocks.mat", [grant], first_slot=0)
         >>> tg.io.read_decoded("blocks.mat")["blocks"][0][:3]

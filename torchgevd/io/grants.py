@@ -3,7 +3,7 @@
 import difflib
 import re
 import reprlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from typing import Any
@@ -155,12 +155,22 @@ def _check_places(rows: list[Row]) -> None:
             raise ValueError(f"{bare[0].place} has no {' or '.join(names)}; it needs one, as the other rows have.")
 
 
-def row_of(place: str, settings: dict[str, Any]) -> Row:
-    """The checked row that has these cells, all of which must be known."""
+def row_of(place: str, settings: Mapping[str, Any] | Grant) -> Row:
+    """The checked row that has these cells, all of which must be known. A `Grant` holds in every slot."""
+    if isinstance(settings, Grant):
+        given = ((field.name, getattr(settings, field.name)) for field in fields(Grant))
+        return Row(place, tuple((name, value) for name, value in given if value is not None))
     columns = _columns(settings, place)
     if unknown := [name for name in settings if name not in columns]:
         raise ValueError(f"{place} has no setting {unknown[0]!r}; it takes {', '.join(NAMES)}, and FAPI's names.")
-    return _row(Record(place, list(settings.items())), columns)
+    return _row(Record(place, [(name, _as_cell(value)) for name, value in settings.items()]), columns)
+
+
+def _as_cell(value: Any) -> Any:
+    """Arrays and ranges as JSON would hold them. A range that is too long for any setting is cut, and so refused."""
+    if isinstance(value, range):
+        return list(value[:LONGEST_LIST])
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _columns(names: Iterable[str], place: str) -> dict[str, Column]:

@@ -33,7 +33,7 @@ GrantHook = Callable[[Decoded, nr.Grant, Tensor], Any]
 def decode_file(
     paths: Paths,
     out: FilePath,
-    grants: FilePath | Sequence[Mapping[str, Any]],
+    grants: FilePath | Sequence[Mapping[str, Any] | nr.Grant],
     receiver: nr.PUSCHReceiver | None = None,
     *,
     first_frame: int | None = None,
@@ -47,6 +47,7 @@ def decode_file(
 
     Args:
         grants: a CSV or JSON table, or its rows as dictionaries. ``torchgevd decode --help`` lists the columns.
+            An `nr.Grant` in place of a row holds in every slot.
         receiver: default: ``nr.PUSCHReceiver()``.
         first_frame: the frame of the first slot, for rows that name frames in a file that does not.
         mat_version, force: as for `estimate_file`.
@@ -71,7 +72,7 @@ def decode_file(
     if isinstance(grants, str | PathLike):
         rows = read_grants(grants)[0]
     else:
-        rows = [row_of(f"grants[{number}]", dict(row)) for number, row in enumerate(grants)]
+        rows = [row_of(f"grants[{number}]", row) for number, row in enumerate(grants)]
     is_grid = isinstance(paths, str | PathLike) and not is_sigmf(Path(paths)) and "resource_blocks" not in how
     kind: Any = GridSettings if is_grid else SampleSettings
     for name in how:
