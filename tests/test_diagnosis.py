@@ -54,6 +54,7 @@ def test_the_prediction_on_the_papers_scenario():
         {"users": 1},
         {"users": 12, "pilots": 16},
         {"gain_range_db": 20.0},
+        {"schedule": "orthogonal"},
     ],
 )
 @pytest.mark.parametrize("number", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in range(1, 5))])
@@ -70,7 +71,7 @@ def test_clean_data_gives_no_warning(changes, number):
         (lambda: small(power=[1, 1e-3, 1, 1]), "weak_users"),
         (lambda: changed(small(), lambda x: x * (torch.arange(16) != 3)[:, None]), "dead_antennas"),
         (lambda: changed(small(), lambda x: x * torch.where(torch.arange(16) != 3, 1, 0.01)[:, None]), "dead_antennas"),
-        (lambda: changed(small(), pilot_index=torch.rand(400, 5, generator=seed(0)).argsort()[:, :4]), "schedule"),
+        (lambda: small(schedule="orthogonal", pilots=4), "schedule"),
         (lambda: changed(small(), pilot_index=small().pilot_index[:, [0, 0, 2, 3]]), "schedule"),
         (lambda: changed(small(), pilot_index=small().pilot_index % 2), "schedule"),
         (lambda: stacked([small(), small(schedule="fixed")]), "fixed_pilots"),

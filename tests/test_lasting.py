@@ -232,7 +232,7 @@ def test_the_commands_track(run):
     assert results.curve("gevd")[0] < 0.6 * results.curve("gevd+improved")[0]
     sample = recorded(SCENARIO, 200, doppler=0)
     tg.io.write_blocks("still.h5", sample.blocks)
-    run("estimate still.h5 --out still.npz")
+    assert "warning" not in run("estimate still.h5 --out still.npz")
     assert tg.nmse(tg.io.read_estimates("still.npz")["channel"], sample.channel).mean() < 0.015
 
 

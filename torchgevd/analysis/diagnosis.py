@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import torch
 from tabulate import tabulate
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks.findings import examine
 from ..checks.fixed_pilots import are_fixed
 from ..core.notices import SURPRISE, EstimationWarning, flagged, notice
+from ..filters.base import Filter
 from ..filters.improved import ImprovedMMSEFilter
+from ..filters.tracking import TrackingFilter
 from ..linalg.basics import cholesky, diagonal, ratio, squared, trace
 from ..linalg.singular import null_fill
 from ..model.blocks import Blocks
@@ -31,7 +33,8 @@ class Diagnosis:
     Attributes:
         received_power: ``p tr(R) / N``, ``(..., K)``.
         rank: the modes of each user that stand out of the sampling noise, ``(..., K)``.
-        predicted_nmse: the error that `ImprovedMMSEFilter` states, that of the fit included, ``(..., K)``.
+        predicted_nmse: the error that `ImprovedMMSEFilter` states, that of the fit included, ``(..., K)``. In
+            `estimate_file` it is that of `TrackingFilter`, if that is used and follows the channels.
         warnings: a message for each name; none for clean data.
         method: what `estimate_file` used.
 
@@ -75,12 +78,17 @@ def diagnose(blocks: Blocks, covariances: Covariances, statistics: Statistics | 
 
 @torch.no_grad()
 def diagnose_with_notices(
-    blocks: Blocks, covariances: Covariances, statistics: Statistics
+    blocks: Blocks, covariances: Covariances, statistics: Statistics, filter: nn.Module | None = None
 ) -> tuple[Diagnosis, dict[str, EstimationWarning]]:
-    """The diagnosis, and by name those of its warnings that are about particular users or stations."""
+    """The diagnosis, and by name those of its warnings that are about particular users or stations.
+
+    If ``filter`` is a `TrackingFilter` that follows these channels, its error is the predicted one.
+    """
     blocks = blocks[:BLOCKS]
     (model, covariances), count = SlotModel.of(blocks, covariances), statistics.effective_count
-    predicted = _predicted_nmse(blocks[: max(1, ESTIMATES // blocks.users)], covariances)
+    some, single = blocks[: max(1, ESTIMATES // blocks.users)], ImprovedMMSEFilter()
+    tracker = filter if isinstance(filter, TrackingFilter) and filter.follows(some, covariances) else None
+    predicted = _predicted_nmse(tracker or single, some, covariances)
     gain = diagonal(statistics.total)
     checks = {
         "silent_users": (count == 0, "Users {} never send a pilot, so their estimates are zero."),
@@ -103,7 +111,7 @@ def diagnose_with_notices(
         del checks["weak_users"]  # The cause is known, and more blocks would not mend it.
     warnings = ({} if "fixed_pilots" in faults else _schedule_warnings(blocks)) | faults
     warnings |= {name: text.format(found) for name, (mask, text) in checks.items() if (found := flagged(mask))}
-    if findings.has_means.any() or _are_correlated(blocks, statistics.total):
+    if tracker is None and (findings.has_means.any() or _are_correlated(blocks, statistics.total)):
         warnings["correlated_blocks"] = (
             "Neighbouring blocks have similar channels, so they count for fewer and the predicted NMSE is too "
             "low. TrackingFilter gains from that; for the fit, space them further apart in time or frequency."
@@ -121,9 +129,9 @@ def diagnose_with_notices(
     return Diagnosis(power * trace(covariances.channel) / blocks.antennas, rank, predicted, warnings), notices
 
 
-def _predicted_nmse(blocks: Blocks, covariances: Covariances) -> Tensor:
+def _predicted_nmse(filter: Filter, blocks: Blocks, covariances: Covariances) -> Tensor:
     """The stated error over the expected energy of the channel. A user with no estimate has 1."""
-    error = ImprovedMMSEFilter().posterior(blocks, covariances).error_variance.double().sum((-3, -1))
+    error = filter.posterior(blocks, covariances).error_variance.double().sum((-3, -1))
     energy = trace((covariances.expected or covariances).channel) * (blocks.pilot_index >= 0).sum(-2)
     return torch.where(energy > 0, ratio(error, energy), 1)
 
@@ -160,10 +168,14 @@ def _schedule_warning(index: Tensor, pilots: int) -> dict[str, str]:
     count, users = senders.sum((-3, -2)), index.shape[-1]
     slots = senders.flatten(-3, -2)
     pairs = 1 - torch.eye(users, dtype=torch.float64, device=slots.device)
-    hits, tries = (slots.mT @ slots) * pairs, count[..., :, None] * pairs
+    hits = (slots.mT @ slots) * pairs
+    # Users who never share a pilot are no fault, since a cell may keep its own users' pilots orthogonal.
+    tries = count[..., :, None] * (hits > 0)
     chance = (count / len(drawn) / pilots)[..., None, :]
     all_hits, all_tries = hits.sum((-2, -1)) / 2, tries.sum((-2, -1)) / 2
     overall = _chernoff_exponent(all_hits, all_tries, ratio((tries * chance).sum((-2, -1)) / 2, all_tries))
+    # With few blocks, the pairs that have met at all have done so more often than chance has it.
+    overall = overall * (len(drawn) > SURPRISE * pilots)
     if (overall > SURPRISE).any() or (_chernoff_exponent(hits, tries, chance) > SURPRISE + 2 * math.log(users)).any():
         problem = f"Users share a pilot {all_hits.sum():.0f} times, where chance gives {(tries * chance).sum() / 2:.0f}"
         problem += ", or some pairs are far off chance"

@@ -18,7 +18,7 @@ from .shared.steady import is_steady, steady_estimate
 def stable_estimate(model: SlotModel, own: Tensor, background: Tensor) -> Tensor:
     """``θₖ C⁻¹ z`` on each user's slot: the estimates of ``√(P p) h``, ``(..., T, K, N)``."""
     slots = model.slots.expand(*model.batch_shape, -1, -1, -1)
-    return paper.improved_filter(own, background, model.senders, slots)
+    return paper.improved_filter(own, background, model.senders, slots, model.is_single)
 
 
 def stable_gain(terms: Gains, cases: Cases) -> Tensor:
@@ -37,7 +37,9 @@ def printed_gain(terms: Gains, cases: Cases) -> Tensor:
     power_at_fit = (terms.model.power if fit.power is None else fit.power) / terms.model.power
     own_at_fit, pilot = scale(power_at_fit, terms.own), hermitian(fit.pilot)
     pilot = combine(cases.user, pilot + null_fill(pilot.sum(-3))[..., None, :, :] - own_at_fit) + terms.signal(cases)
-    slot = paper.printed_slot_covariance(pilot, terms.colliding(cases), combine(1 - cases.user, own_at_fit), pilots)
+    # R_pilot holds only the users who can collide with this one, which on an orthogonal schedule none can.
+    others = 1 - cases.user if fit.overlap is None else cases.user @ (fit.overlap > 0).double()
+    slot = paper.printed_slot_covariance(pilot, terms.colliding(cases), combine(others, own_at_fit), pilots)
     return paper.mmse_gain(terms.signal(cases), slot)
 
 

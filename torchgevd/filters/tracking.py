@@ -201,6 +201,11 @@ class TrackingFilter(Filter):
             return None
         return _Tracker(model, covariances, lags, stride).run()
 
+    def follows(self, blocks: Blocks, covariances: Covariances) -> bool:
+        """Whether any channel in ``blocks`` lasts long enough to be predicted."""
+        model, covariances = SlotModel.of(blocks, covariances)
+        return self._tracked(model, covariances, ImprovedMMSEFilter()(blocks, covariances)) is not None
+
     def forward(self, blocks: Blocks, covariances: Covariances) -> Tensor:
         model, covariances = SlotModel.of(blocks, covariances)
         single = ImprovedMMSEFilter()(blocks, covariances)

@@ -69,7 +69,7 @@ class Groups:
         Each distinct matrix is factored once, and again in the backward pass, so that none is ever stored.
 
         Args:
-            terms: Hermitian ``(..., M, N, N)``.
+            terms: Hermitian ``(..., M, N, N)``. They are factored in their own precision.
             weights: real ``(..., S, M)``. The rows of a group need the same weights.
             vectors: ``z`` ``(..., S, N)``.
             inverses: whether to compute ``Σₛ weights[s, m] Cₛ⁻¹`` ``(..., M, N, N)`` too. That needs
@@ -141,11 +141,13 @@ class _Solve(torch.autograd.Function):
         terms: Tensor, weights: Tensor, vectors: Tensor, groups: Groups, inverses: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         transposed = terms.mT.resolve_conj().contiguous()
-        sums = terms.new_zeros(terms.shape if inverses else (0,))
+        sums = vectors.new_zeros(terms.shape if inverses else (0,))
         log_determinant = weights.new_zeros(terms.shape[:-3])
 
+        rounded = vectors.to(terms.dtype)
+
         def of_chunk(chunk: Chunk) -> Tensor:
-            weight, rows = groups.take(weights, chunk.first), groups.take(vectors, chunk.rows)
+            weight, rows = groups.take(weights, chunk.first), groups.take(rounded, chunk.rows)
             solved, logarithm, inverse = _solve_chunk(combine(weight, transposed).mT, rows, inverses)
             log_determinant.add_((chunk.counts * logarithm).sum(-1))
             if inverses:

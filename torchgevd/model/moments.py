@@ -42,10 +42,11 @@ class Moments(Value):
         def in_order(all_and_idle: Tensor, users: Tensor) -> Tensor:
             return torch.cat([all_and_idle[..., :1, :, :], users, all_and_idle[..., 1:, :, :]], dim=-3)
 
-        all_slots = slots.flatten(-3, -2)[..., None, :, :]
+        # Both groups share one product, so that the slots are read once.
+        first = _real_times(of_all_and_idle.mT.flatten(-3, -2), slots.flatten(-3, -2)).unflatten(-2, (2, -1))
         return cls(
             slot_sum=slot_sum,
-            first=in_order(_real_times(of_all_and_idle.mT, all_slots), _real_times(of_users.mT, user_slots)),
+            first=in_order(first, _real_times(of_users.mT, user_slots)),
             design=in_order(of_all_and_idle.mT @ of_all_and_idle, of_users.mT @ of_users),
             uses=(senders * root.square()[..., None, None]).sum(-3).mT,
         )

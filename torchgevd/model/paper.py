@@ -17,6 +17,7 @@ from torch import Tensor
 from ..linalg.basics import scale, solve_lu
 from ..linalg.grouped import Groups
 from ..linalg.pencil import Pencil
+from ..linalg.precision import rounded_terms
 from ..linalg.singular import null_fill
 from ..linalg.spectrum import Function
 
@@ -61,7 +62,7 @@ def mmse_filter(own: Tensor, pilot: Tensor, slots: Tensor) -> Tensor:
     return for_each_user(mmse_gain(own, pilot), slots)
 
 
-def improved_filter(own: Tensor, background: Tensor, senders: Tensor, slots: Tensor) -> Tensor:
+def improved_filter(own: Tensor, background: Tensor, senders: Tensor, slots: Tensor, single: bool = False) -> Tensor:
     """Equation (19), second line: ``θₖ C⁻¹ z`` with ``C = B + Σ δᵢ θᵢ``, as ``(..., T, K, N)``.
 
     Args:
@@ -69,11 +70,14 @@ def improved_filter(own: Tensor, background: Tensor, senders: Tensor, slots: Ten
         senders: ``δ`` ``(..., T, P, K)``, which says who sent each slot. If powers change from block to block,
             it holds each sender's power over that of its ``θ``.
         slots: ``z`` ``(..., T, P, N)``.
+        single: whether to work in single precision where the covariances' range allows it.
     """
     flat = senders.flatten(-3, -2)
     groups = Groups(flat != 0, slots.shape[-1], merge=flat.dtype == torch.bool)
     terms = torch.cat([background[..., None, :, :], own], dim=-3)
-    solved = groups.solve(terms, with_background(flat), slots.flatten(-3, -2)).vectors
+    weights, slots = with_background(flat), slots.flatten(-3, -2)
+    terms = rounded_terms(terms, weights, slots) if single else terms
+    own, solved = own.to(terms.dtype), groups.solve(terms, weights, slots.to(terms.dtype)).vectors
     # Each user takes the slot that it sent, and a silent user gets zero.
     weight, slot = senders.max(-2)
     return for_each_user(own, of_users(solved.unflatten(-2, senders.shape[-3:-1]), slot).mul_(weight[..., None]))

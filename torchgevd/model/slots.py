@@ -13,6 +13,7 @@ from ..linalg.basics import diagonal, hermitian, scale
 from ..linalg.checks import any_or_assert, broadcast, finite
 from ..linalg.grouped import Groups, Solution
 from ..linalg.pencil import Pencil
+from ..linalg.precision import rounded_terms
 from ..linalg.singular import RESOLUTION, TOLERANCE, is_definite, null_fill
 from .blocks import Blocks
 from .covariances import Covariances
@@ -44,6 +45,11 @@ class SlotModel:
         elif power is None:
             power = blocks.power.detach().amax(-2) if len(blocks) else blocks.power.sum(-2) + 1
         self.power = power
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the signals came in single precision, so that the factorisations may use it too."""
+        return self.blocks.pilot.dtype == torch.complex64
 
     @classmethod
     def of(cls, blocks: Blocks, covariances: Covariances) -> tuple["SlotModel", Covariances]:
@@ -99,9 +105,9 @@ class SlotModel:
     def solve(self, own: Tensor, background: Tensor, inverses: bool = False, slots: Tensor | None = None) -> Solution:
         """``C⁻¹ z`` for all slots, or for other ``slots`` with their senders, with what else `Groups.solve` gives."""
         terms = torch.cat([background[..., None, :, :], own], dim=-3)
-        return self._groups.solve(
-            terms, self.weights, (self.slots if slots is None else slots).flatten(-3, -2), inverses
-        )
+        vectors = (self.slots if slots is None else slots).flatten(-3, -2)
+        terms = rounded_terms(terms, self.weights, vectors) if self.is_single else terms
+        return self._groups.solve(terms, self.weights, vectors, inverses)
 
     def negative_log_likelihood(self, own: Tensor, background: Tensor) -> Tensor:
         """The mean of ``log det C + zᴴ C⁻¹ z`` over the slots, ``(...)``."""
@@ -112,7 +118,7 @@ class SlotModel:
     def channel(self, in_slot: Tensor) -> Tensor:
         """Estimates of ``√(P p) h`` ``(..., T, K, N)`` as those of ``h``, in the precision of the blocks."""
         factor = (self.blocks.pilots * self.blocks.powers()[0]).rsqrt()[..., None]
-        return finite("the channel estimate", (in_slot * factor).to(self.blocks.pilot.dtype))
+        return finite("the channel estimate", (in_slot * factor.to(in_slot.real.dtype)).to(self.blocks.pilot.dtype))
 
 
 def _regular(background: Tensor, own: Tensor) -> Tensor:

@@ -88,8 +88,9 @@ class Statistics(Value):
             root = safe_sqrt(weight)
             slots, data = scale(root, slots), None if data is None else scale(root, data)
         # Despreading is unitary, so the slots have the Gram matrix of the pilot samples.
-        slot_sum = gram(slots.mT)
-        total = slot_sum if data is None else slot_sum + scale(pooled, gram(data))
+        single = blocks.pilot.dtype == torch.complex64
+        slot_sum = gram(slots.mT, single)
+        total = slot_sum if data is None else slot_sum + scale(pooled, gram(data, single))
         if any_or_assert(~total.isfinite(), "pilot or data has NaN or infinity; it needs finite values."):
             blocks.check_finite()
             finite("the covariance of pilot and data", total)
@@ -98,11 +99,11 @@ class Statistics(Value):
         active = (blocks.pilot_index >= 0) * weight[..., None]
         count = weight.sum(-1).expand(blocks.batch_shape).clone()
         return cls(
-            pilot_sum=gram(user_slots.mT[..., None, :, :]),
+            pilot_sum=gram(user_slots.mT[..., None, :, :], single),
             pilot_count=active.sum(-2),
             pilot_count_squares=active.square().sum(-2),
             power_sum=(active * power).sum(-2),
-            idle_sum=gram((slots * idle[..., None]).mT),
+            idle_sum=gram((slots * idle[..., None]).mT, single),
             idle_count=(idle * weight[..., None]).sum((-2, -1)),
             total_sum=total,
             total_count=count * (blocks.pilots + pooled * (0 if data is None else data.shape[-1])),

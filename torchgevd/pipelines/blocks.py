@@ -90,7 +90,9 @@ def estimate_blocks(
         check_memory(FIT_MATRICES * stations * (recording.users + 1) * recording.antennas**2, **sizes)
         estimator = estimator or _default(recording)
         covariances, statistics = _fit(estimator, recording, most_samples, destination)
-        diagnosis, notices = diagnose_with_notices(_head(recording, most_samples), covariances, statistics)
+        head = _head(recording, most_samples)
+        diagnosis, notices = diagnose_with_notices(head, covariances, statistics, estimator.filter)
+        del head
         diagnosis.method = f"{estimator.covariance} and {estimator.filter}, giving {covariances}"
         if recording.unused:
             diagnosis.method += f"; not used from the file: {', '.join(recording.unused)}"
