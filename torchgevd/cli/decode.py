@@ -129,7 +129,7 @@ def _summary(report: dict[str, np.ndarray], spacing: float) -> str:
     rate, share = bits / (slots * SYMBOLS * symbol_time(spacing)), bits / report["size"].sum()
     text = (
         f"Passed the CRC: {report['crc'].sum()} of {len(report['crc'])} grants\n"
-        f"Throughput: {rate / 1e6:.4g} Mbit/s over the {slots} slots with grants, {share:.1%} of what was granted"
+        f"Throughput: {rate / 1e6:.4g} Mbit/s over the slots with grants ({slots}), {share:.1%} of what was granted"
     )
     if not report["crc"].any():
         text += (

@@ -87,6 +87,6 @@ class ReceivedSlots:
 
     def __str__(self) -> str:
         return (
-            f"{self.path}: {self._field}; {len(self)} slots, {self.antennas} antennas, {self.resource_blocks} resource "
-            f"blocks at {self.spacing / 1e3:g} kHz"
+            f"{self.path}: {self._field}, at {self.spacing / 1e3:g} kHz; slots: {len(self)}, antennas: "
+            f"{self.antennas}, resource blocks: {self.resource_blocks}"
         )

@@ -68,12 +68,17 @@ def open_granted(
         table = Timetable(rows, 30e3 if spacing is None else spacing)
         if settings.resource_blocks is not None:
             table.check_width(settings.resource_blocks)
-        settings = settings if settings.dmrs else replace(settings, dmrs=table.dmrs())
         with ExitStack() as stack:
-            with warnings.catch_warnings():
-                # Slots with no grant have no pilots. Those with one are reported by their `trusted`.
-                warnings.filterwarnings("ignore", "pilots_not_heard")
-                source = stack.enter_context(open_slots(paths, settings, check))
+            try:
+                with warnings.catch_warnings():
+                    # Slots with no grant have no pilots. Those with one are reported by their `trusted`.
+                    warnings.filterwarnings("ignore", "pilots_not_heard")
+                    with_pilots = replace(settings, dmrs=settings.dmrs or table.dmrs())
+                    source = stack.enter_context(open_slots(paths, with_pilots, check))
+            except ValueError as error:
+                if settings.dmrs or "--dmrs" not in str(error):
+                    raise
+                raise ValueError(f"{error} Here the grants hold the DMRS's settings, so change them there.") from None
             assert isinstance(source, RecordedSlots)
             yield _of_samples(source, table, first_frame)
     else:
@@ -134,7 +139,7 @@ def _of_grid(grid: ReceivedSlots, table: Timetable, settings: GridSettings, firs
     for row in table.rows:
         if row.index is not None and row.index >= len(grid):
             raise ValueError(f"{row.place}: index is {row.index}; {grid.path} has the slots 0 to {len(grid) - 1}.")
-    numbers, remark = _slot_numbers(grid, table, settings), ""
+    (numbers, doubt), remark = _slot_numbers(grid, table, settings), ""
     if grid.frames is not None and first_frame is None:
         frames = counted_on(grid.frames, FRAMES, 0).tolist()
     else:
@@ -149,26 +154,31 @@ def _of_grid(grid: ReceivedSlots, table: Timetable, settings: GridSettings, firs
         for index, frame, number in places
         if rows[index]
     )
-    return Granted(slots, grid.spacing, f"{grid}{remark}", None)
+    return Granted(slots, grid.spacing, f"{grid}{doubt}{remark}", None)
 
 
-def _slot_numbers(grid: ReceivedSlots, table: Timetable, settings: GridSettings) -> np.ndarray:
-    """Each slot's number: from the settings, the file, the table or the pilots, whichever is first to tell it."""
+def _slot_numbers(grid: ReceivedSlots, table: Timetable, settings: GridSettings) -> tuple[np.ndarray, str]:
+    """Each slot's number: from the settings, the file, the table or the pilots, whichever is first to tell it.
+
+    With them comes a line that says if they are in doubt.
+    """
     if settings.first_slot is not None:
-        return (settings.first_slot + np.arange(len(grid))) % table.period
+        return (settings.first_slot + np.arange(len(grid))) % table.period, ""
     if grid.numbers is not None:
-        return grid.numbers
+        return grid.numbers, ""
     frames = [None] * len(grid) if grid.frames is None else grid.frames.tolist()
     is_alone = len(set(frames)) == len(frames)
     stated = [table.number_of(index, frame if is_alone else None) for index, frame in enumerate(frames)]
-    needed = [x is None and table.may_have_rows(index, frames[index]) for index, x in enumerate(stated)]
-    schedule = Schedule(grid.resource_blocks, grid.spacing, settings.dmrs or table.dmrs()) if any(needed) else None
-    heard = np.zeros(len(grid), int) if schedule is None else _heard_numbers(grid, schedule, table.period)
-    return np.array([found if x is None else x for x, found in zip(stated, heard, strict=True)])
+    heard, is_clear = np.zeros(len(grid), int), True
+    if any(x is None and table.may_have_rows(index, frames[index]) for index, x in enumerate(stated)):
+        schedule = Schedule(grid.resource_blocks, grid.spacing, settings.dmrs or table.dmrs())
+        heard, is_clear = _heard_numbers(grid, schedule, table.period)
+    doubt = "" if is_clear else "\nthe pilots show the slots' numbers only faintly; if no CRC passes, give --first-slot"
+    return np.array([found if x is None else x for x, found in zip(stated, heard, strict=True)]), doubt
 
 
-def _heard_numbers(grid: ReceivedSlots, schedule: Schedule, period: int) -> np.ndarray:
-    """The numbers that the pilots show. Slots count as consecutive, but for those that clearly are not.
+def _heard_numbers(grid: ReceivedSlots, schedule: Schedule, period: int) -> tuple[np.ndarray, bool]:
+    """The numbers that the pilots show, and whether clearly. Slots count as consecutive, unless one plainly is not.
 
     With its own sequence taken off, a DMRS is smooth over frequency. So the products of nearby received elements,
     ``r``, match those of the pilots, ``p``. For other sequences, ``|Σ r p*|² / Σ |r p*|²`` is exponential with mean 1.
@@ -187,12 +197,6 @@ def _heard_numbers(grid: ReceivedSlots, schedule: Schedule, period: int) -> np.n
     consecutive = (np.arange(period)[:, None] + places) % period
     # A slot that is taken to hold no pilots scores 0, and one that holds others 1. Neither is evidence.
     totals = np.where(scores > 0, scores - 1, 0)[places, consecutive].sum(1)
-    if totals.max() < SURPRISE:
-        notify(
-            "slot_number_in_doubt",
-            f"The grants' pilots hardly show in {grid.path}, so its slots' numbers are a guess. Check the grants' "
-            "identities and DMRS symbols, or give --first-slot.",
-        )
     expected = consecutive[totals.argmax()]
     is_elsewhere = (scores.max(1) > SURPRISE) & (scores.max(1) > 2 * scores[places, expected])
-    return np.where(is_elsewhere, scores.argmax(1), expected)
+    return np.where(is_elsewhere, scores.argmax(1), expected), bool(totals.max() > SURPRISE)
