@@ -16,7 +16,7 @@ from ..core.arrays import Array, LinearArray
 from ..io.writing import write_bytes
 from ..linalg.basics import squared
 from ..nr.neighbors import free_of_data
-from ..ofdm.detector import allocated
+from ..ofdm.grid import allocated
 from ..signals.numerology import BLOCK
 
 MARK = "torchgevd"  # A picture names this as its creator, which shows that it may be replaced.

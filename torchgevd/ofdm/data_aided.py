@@ -14,13 +14,12 @@ from .covariances import Covariances
 from .detection.data_interference import residual_moments, shrunk
 from .detection.equalizer import crosstalk, equalize, match
 from .detector import Constellations, Symbols
+from .drift.qam import POWERS
 from .estimate import Estimate
 from .filter import MMSEFilter
 from .grid import Grid
 from .posterior import Posterior
 
-# The data's power is 1, unless the pilots lack their boost of TS 38.214, table 6.2.2-1, or have one too many.
-POWERS = (1, 1 / 2, 1 / 3, 2, 3)
 # A user's slot is tested for the constellations of these many bits: the QAMs of 5G, and Gaussian symbols.
 TESTED_BITS = (2, 4, 6, 8, 0)
 Decide = Callable[[Symbols, Any, tuple[Tensor, Tensor]], tuple[Tensor, Tensor]]

@@ -6,30 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
 
 from ..core.arguments import as_tensor, check_type
 from ..core.constellations import Constellation
 from ..core.tracing import Module
-from ..signals.numerology import BLOCK
 from .detection.equalizer import equalize, match
 from .estimate import Estimate
-from .grid import Grid, fits
-
-
-def allocated(grid: Grid) -> Tensor:
-    """The resource blocks that hold each user's pilots, ``(..., T, K, 1, F)``.
-
-    Where a user's pilots lie more than a resource block apart, the blocks between them count too.
-    """
-    heard = (grid.pilots != 0).any(-2)
-    position = torch.arange(grid.subcarriers, device=heard.device)
-    blocks = max_pool1d(heard.flatten(0, -2).float(), BLOCK, ceil_mode=True).view(*heard.shape[:-1], -1)
-    before = torch.where(heard, position, -grid.subcarriers).cummax(-1).values
-    after = torch.where(heard, position, 2 * grid.subcarriers).flip(-1).cummin(-1).values.flip(-1)
-    comb = pad(after[..., 1:] - before[..., :-1], (0, 1), value=grid.subcarriers).amin(-1, keepdim=True)
-    sparse = (comb > BLOCK) & (torch.minimum(position - before, after - position) < comb)
-    return ((blocks[..., position // BLOCK] > 0) | sparse)[..., None, :]
+from .grid import Grid, allocated, fits
 
 
 class Symbols:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
 
 from ..core.arguments import as_tensor, checked_front_end, complex_dtype
 from ..core.values import Value
@@ -204,6 +205,21 @@ class Grid(Value):
         return parts[0]._with(**{name: torch.cat([x[name] for x in fields], _SLOT_AXES[name]) for name in fields[0]})
 
 
+def allocated(grid: Grid) -> Tensor:
+    """The resource blocks that hold each user's pilots, ``(..., T, K, 1, F)``.
+
+    Where a user's pilots lie more than a resource block apart, the blocks between them count too.
+    """
+    heard = (grid.pilots != 0).any(-2)
+    position = torch.arange(grid.subcarriers, device=heard.device)
+    blocks = max_pool1d(heard.flatten(0, -2).float(), BLOCK, ceil_mode=True).view(*heard.shape[:-1], -1)
+    before = torch.where(heard, position, -grid.subcarriers).cummax(-1).values
+    after = torch.where(heard, position, 2 * grid.subcarriers).flip(-1).cummin(-1).values.flip(-1)
+    comb = pad(after[..., 1:] - before[..., :-1], (0, 1), value=grid.subcarriers).amin(-1, keepdim=True)
+    sparse = (comb > BLOCK) & (torch.minimum(position - before, after - position) < comb)
+    return ((blocks[..., position // BLOCK] > 0) | sparse)[..., None, :]
+
+
 def without_gaps(grid: Grid) -> Grid:
     """``grid`` with no pilots and nothing reserved on its gaps: the elements that are exactly zero on all antennas.
 
@@ -238,7 +254,7 @@ def _for_each_slot(name: str, value: Any, received: Tensor) -> Tensor | None:
 
 def fold(x: Tensor, period: int = BLOCK) -> Tensor:
     """The last axis ``F`` as two, ``(⌈F / period⌉, period)``, filled up with zeros."""
-    return torch.nn.functional.pad(x, (0, -x.shape[-1] % period)).unflatten(-1, (-1, period))
+    return pad(x, (0, -x.shape[-1] % period)).unflatten(-1, (-1, period))
 
 
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:

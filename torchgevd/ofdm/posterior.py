@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import as_tensor
-from ..linalg.basics import double
+from ..linalg.basics import double, squared
 from ..linalg.checks import finite
 from ..signals.numerology import BLOCK, symbol_time
+from .drift.measure import Drift, measure
 from .estimate import Estimate
 from .fit import soft_symbols
 from .fit.inference import Problem
@@ -39,6 +40,7 @@ class Part(NamedTuple):
         prior: the one to start the next round from.
         interference: ``(B, G, N, N)``, in the units of the signals.
         noise: the pilots' own, once `Posterior.refine` has needed it.
+        drift: what the data add to the paths. `Posterior` measures it.
     """
 
     layout: Layout
@@ -49,6 +51,16 @@ class Part(NamedTuple):
     prior: Prior
     interference: Tensor
     noise: Interference | None = None
+    drift: Drift | None = None
+
+    def at(self, times: Tensor, frequencies: Tensor, users: int, with_error: bool) -> list[Tensor]:
+        """`Paths.at`, with the drift."""
+        channel, *variance = self.paths.at(self.layout, times, frequencies, users, with_error)
+        if self.drift is None:
+            return [channel, *variance]
+        factor, added = self.drift.at(times)
+        channel = channel * factor.to(channel.dtype)[:, :, None, :, None]
+        return [channel, *(x + added.to(x.dtype)[..., None] for x in variance)]
 
 
 class Posterior:
@@ -65,7 +77,7 @@ class Posterior:
     """
 
     def __init__(self, grid: Grid, parts: list[Part]) -> None:
-        self._grid, self._parts = grid, parts
+        self._grid, self._parts = grid, _with_drift(grid, parts) if parts and parts[0].drift is None else parts
 
     def channel(self, time: Any = None, frequency: Any = None) -> Tensor:
         """The posterior mean ``(..., T, K, N, S', F')``.
@@ -95,7 +107,7 @@ class Posterior:
             channel = grid.received.new_empty(*slots, grid.users, grid.antennas, len(times), len(frequencies))
             return [channel, channel.real]
         with full_precision(device):
-            each = (part.paths.at(part.layout, times, frequencies, grid.users, with_error) for part in self._parts)
+            each = (part.at(times, frequencies, grid.users, with_error) for part in self._parts)
             return [x.unflatten(0, slots) for x in _joined(each, slots.numel())]
 
     def refine(self, grid: Grid, mean: Any, variance: Any, interference: Any) -> "Posterior":
@@ -132,6 +144,18 @@ class Posterior:
             return Posterior(self._grid, [_refined(*arguments) for arguments in each])
 
 
+def _with_drift(grid: Grid, parts: list[Part]) -> list[Part]:
+    """The ``parts``, each with what the data of its own slots show."""
+    times, start, measured = positions(grid.symbols, grid.received.device), 0, []
+    slots = grid.map_fields(lambda x, axis: x.reshape(-1, *x.shape[x.ndim + axis + 1 :]))
+    with full_precision(times.device):
+        for part in parts:
+            own, start = slots[start : start + len(part.interference)], start + len(part.interference)
+            drift = measure(own, lambda x, part=part: part.at(times, x, grid.users, False)[0], part.interference)
+            measured.append(part._replace(drift=drift))
+    return measured
+
+
 def _refined(part: Part, received: Tensor, mean: Tensor, variance: Tensor, interference: Tensor) -> Part:
     layout, paths, users = part.layout, part.paths, mean.shape[2]
     if part.noise is None:
@@ -139,6 +163,11 @@ def _refined(part: Part, received: Tensor, mean: Tensor, variance: Tensor, inter
         problem, prior = soft_symbols.without_neighbors(part.problem, part.prior, paths, users)
         layout = layout._replace(strength=layout.strength[:, :users])
         part = part._replace(layout=layout, problem=problem, prior=prior, noise=noise)
+    if part.drift is not None:
+        # The paths are fitted to symbols that carry the drift's phase, so that it stays theirs to add.
+        mean = mean * part.drift.at(None)[0][:, None, :, :, None]
+        known = (squared(mean) - variance) * (variance > 0)
+        part = part._replace(drift=part.drift.followed(known.sum((1, 3, 4))[..., None] >= 0))
     covariance = double(interference.to(received.dtype)) / layout.level.view(-1, 1, 1, 1, 1, 1)
     if layout.in_time.number > 1:
         covariance = layout.in_time.cut(covariance.expand(-1, -1, received.shape[-2], -1, -1, -1), -4)
