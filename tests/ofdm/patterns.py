@@ -26,6 +26,12 @@ class Case(NamedTuple):
         """Each user's mean of values (T, K, N, S, F)."""
         return (values.mean(2) * self.scored).sum((0, 2, 3)) / self.scored.sum((0, 2, 3))
 
+    def stated_over_true(self, estimate):
+        """With no data, a standing user's error is overstated away from its pilots, and only that is forgiven."""
+        near = self._replace(scored=self.scored & self.grid.pilots.any(-1, keepdim=True))
+        ratios = [x.mean(estimate.error_variance).mean() / x.error(estimate.channel).mean() for x in (self, near)]
+        return min(ratios[0], max(ratios[1], 1))
+
     def error(self, channel):
         return self.mean((channel - self.channel).abs().square())
 

@@ -23,7 +23,7 @@ def checked(drawn, estimate, factor=2):
     """The mean error, which has to beat least squares and to be stated within a factor."""
     error = drawn.error(estimate.channel).mean()
     assert error < drawn.error(ofdm.LeastSquaresFilter()(drawn.grid)).mean()
-    assert 1 / factor < drawn.mean(estimate.error_variance).mean() / error < factor
+    assert 1 / factor < drawn.stated_over_true(estimate) < factor
     return error
 
 
@@ -177,7 +177,7 @@ def test_pilots_that_contradict_the_fit_raise_the_stated_error():
     estimator.covariance.tuning = tg.ofdm.tuning.Tuning(most_rounds=1)  # It then stops with the weak paths unfound.
     with pytest.warns(tg.EstimationWarning, match="unexplained_pilots"):
         estimate = estimator.posterior(drawn.grid)
-    assert 1 / 3 < drawn.mean(estimate.error_variance).mean() / drawn.error(estimate.channel).mean() < 3
+    assert 1 / 3 < drawn.stated_over_true(estimate) < 3
 
 
 def test_one_users_slots_are_not_taken_for_users_but_shared_pilots_are_valid():

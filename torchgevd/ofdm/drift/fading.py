@@ -9,12 +9,14 @@ Each part gives a likelihood over the same `RATES`, and the rate is a posterior 
 import torch
 from torch import Tensor
 
-from .equalized import TINY, Bursts, Equalized
+from ...linalg.basics import squared
+from .equalized import LEAST_POWER, TINY, Bursts, Equalized
 from .qam import Signature
 
 RATES = tuple(2.0**-octave for octave in range(3, 31))  # At 3.5 GHz and 30 kHz, these go from 700 to 0.06 km/h.
 USUAL_RATE = 2.4e-4  # That is 30 km/h. Up to it all octaves are equally likely, and above it ever less so.
 MISMATCH = 0.5  # A user's few paths put more or less of the change outside the span than a mean does, by this share.
+CLEAR = 6.0  # The amplitude's slope counts from this many standard deviations, which chance gives once in 10,000.
 OCTAVES = 2.0  # The rate within the span is taken to lie within about so many octaves of that outside.
 
 
@@ -47,6 +49,25 @@ def within_span(signature: Signature, bursts: Bursts, rates: Tensor) -> Tensor:
     return matched.square() / (2 * (weighted * shape).sum(-1) + TINY)
 
 
+def amplitude_slope(data: Equalized, bursts: Bursts) -> Tensor:
+    """By what share ``(B, K, 1)`` the data's amplitude changes in a symbol, or zero if chance explains that.
+
+    With few antennas a channel may fade mostly by one real factor, which the other two measures miss.
+    """
+    weight = data.used / (1 + data.noise).square()
+    count = weight.sum(-1).double() * ~bursts.sends
+    amplitude = ((squared(data.symbols) * weight).sum(-1) / (count + TINY) * (count > 0) + TINY).sqrt()
+    share = count * data.present
+    share = share / (share.sum(-1, keepdim=True) + TINY)
+    middle, mean = ((share * x).sum(-1, keepdim=True) for x in (bursts.lag, amplitude))
+    time, change = bursts.lag - middle, amplitude - mean
+    length, both, size = ((share * x).sum(-1, keepdim=True) for x in (time.square(), time * change, change.square()))
+    slope = both / (length + TINY)
+    # This is Student's test of a slope, on the scatter of the symbols around their line.
+    clear = slope * both * (data.present.sum(-1, keepdim=True) - 2) > CLEAR**2 * (size - slope * both) + TINY
+    return slope * clear / (mean - slope * middle).clamp(min=LEAST_POWER**0.5)
+
+
 def rate(data: Equalized, bursts: Bursts, signatures: list[Signature], found: Tensor) -> Tensor:
     """Each user's rate ``(B, K, 1)``. The ``signatures`` count where a QAM was ``found``."""
     rates = bursts.lag.new_tensor(RATES)
@@ -58,4 +79,6 @@ def rate(data: Equalized, bursts: Bursts, signatures: list[Signature], found: Te
     prior = torch.where(room > 0, -((rates / common).log2() / OCTAVES).square() / 2, prior)
     likelihood = sum(within_span(signature, bursts, rates) for signature in signatures) * found
     within = (prior + likelihood).softmax(-1) @ rates[:, None] * outside / common
-    return within + room * (outside - within)
+    # With more free dimensions, a change of the amplitude is more likely to come from interference.
+    least = amplitude_slope(data, bursts).square() * (1 - room).sqrt()
+    return (within + room * (outside - within)).maximum(least)

@@ -71,7 +71,8 @@ def search(powers: FourthPowers, bursts: Bursts, turn: Tensor) -> Guess:
     possible &= ((offsets + turn).abs() <= math.pi / 4) | (offsets == 0)
     height = (torch.exp(-4j * angle) @ powers.total[..., None])[..., 0].real
     odds = height.square() / (2 * powers.variance.sum(-1, keepdim=True)) - UNUSUAL * (height < 0)
-    odds = odds - ((offsets + turn * ~bursts.single).square() / (2 * USUAL_OFFSET**2)).clamp(max=UNUSUAL)
+    surprise = ((offsets + turn).square() / (2 * USUAL_OFFSET**2)).clamp(max=UNUSUAL)
+    odds = odds - (surprise - surprise[..., half, None]).clamp(min=0)
     best, index = (odds * possible).max(-1, keepdim=True)
     found = best > LEAST_ODDS
     return Guess(found, offsets.gather(-1, index) * found, math.pi / 4 * (height.gather(-1, index) < 0).double())

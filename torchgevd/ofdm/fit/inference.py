@@ -140,7 +140,8 @@ def _settle(
     """The rounds with one covariance for the whole band, from the first ``noise`` on."""
     observed, tuning = problem.observed, problem.tuning
     spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.gap, tuning))
-    state = _State(problem.memory._replace(spread=spread), observed.received, None)
+    offset = motion.first_offset(observed, problem.plan.gap, problem.memory.offset)
+    state = _State(problem.memory._replace(offset=offset, spread=spread), observed.received, None)
     settled = tuning.settled if steps else tuning.settled**4  # With no steps, only a high SNR is worth more rounds.
     active = torch.ones(len(spread), dtype=torch.bool, device=spread.device)
     for _ in range(tuning.most_rounds):

@@ -11,10 +11,14 @@ import torch
 from torch import Tensor
 
 from ...linalg.basics import double, ratio, reciprocal, safe_sqrt
+from ..grid import fold
 from ..tuning import FLOOR, Tuning
 from .beams import eigh
 from .observation import Observation
 from .plan import Plan
+
+COVER = 4  # A cover code of 5G spans this many subcarriers at most.
+CLEARLY = 0.25  # Another offset is started from if it collects this share more of the power, as after a turn by 55°.
 
 
 def modes(observed: Observation, offset: Tensor, spread: Tensor, times: Tensor | None = None) -> Tensor:
@@ -49,6 +53,26 @@ def _bessel(x: Tensor, rays: int = 16) -> Tensor:
 def first_spread(gap: Tensor, tuning: Tuning) -> Tensor:
     """The spread to start from, for pilots that lie ``gap`` apart. Neighbouring symbols alone do not show one."""
     return (gap > 1) * (tuning.spread / gap.clamp(min=1)).square()
+
+
+def first_offset(observed: Observation, gap: Tensor, usual: Tensor) -> Tensor:
+    """The offset ``(B, K)`` to start from: the ``usual`` one, unless the pilots clearly turn between their bursts.
+
+    Half a turn would cancel the user in the first round. So the despread pilots ``u`` are summed over a few
+    subcarriers to undo the cover codes. The peak of ``Σ |Σₗ u(l) exp(-i ω l)|²`` is sought in steps of 45° a ``gap``.
+    """
+    if len(observed.symbols) == 1:
+        return usual
+    despread = observed.received.detach()[:, :, None] * observed.sent.detach().conj()[..., None]
+    sums = fold(despread.movedim(3, -1), COVER).sum(-1).flatten(-2)
+    gram = double((sums @ sums.mH).sum(1))
+    steps = gap.new_tensor([0, 1, -1, 2, -2, 3, -3, 4]) * (math.pi / 4)
+    offsets = usual.detach()[..., None] + steps * (gap > 1)[..., None] / gap.clamp(min=1)[..., None]
+    waves = torch.exp(-1j * offsets[..., None] * observed.symbols)
+    power = ((waves @ gram) * waves.conj()).real.sum(-1)
+    best, index = power.max(-1)
+    clear = best > power[..., 0] * (1 + CLEARLY)
+    return torch.where(clear, offsets.gather(-1, index[..., None])[..., 0], usual)
 
 
 def most_spread(plan: Plan) -> Tensor:

@@ -1,0 +1,76 @@
+"""What the data add to the pilots: offsets, common phase, and the stated error of a channel that fades."""
+
+import pytest
+import torch
+
+from scripts.benchmarks.drift import errors, slot
+from tests.support import seed
+from torchgevd import ofdm
+
+SIZES = {"antennas": 4, "users": 2, "resource_blocks": 4}
+SNRS = {"qpsk": 8.0, "16qam": 16.0, "64qam": 24.0, "256qam": 32.0}
+
+
+def stated_well(true, stated):
+    return 1 / 3 < stated / true < 3
+
+
+@pytest.mark.parametrize(
+    ("data", "settings"),
+    [
+        ("qpsk", {"offset": 3000.0}),
+        ("16qam", {"offset": 1700.0, "exact": True, "additional_position": 1}),
+        ("64qam", {"offset": 350.0, "resource_blocks": 20}),
+        ("256qam", {"offset": 350.0}),
+        ("bpsk", {"offset": 350.0}),
+    ],
+)
+def test_an_offset_at_most_doubles_the_error(data, settings):
+    settings = SIZES | {"snr_db": SNRS.get(data, 10.0)} | settings
+    true, stated = errors(*slot(0, data, **settings))
+    assert true < 2 * errors(*slot(0, data, **settings | {"offset": 0.0}))[0] and stated_well(true, stated)
+
+
+def test_phase_noise_is_followed_from_symbol_to_symbol():
+    true, stated = errors(*slot(1, "16qam", wander=0.05, snr_db=20.0, **SIZES))
+    assert true < 0.003 and stated_well(true, stated)  # Holding the phase would leave 0.012.
+
+
+@pytest.mark.parametrize(
+    ("data", "doppler", "antennas", "users"),
+    [("64qam", 97.0, 8, 2), ("gaussian", 389.0, 8, 2), ("16qam", 389.0, 2, 2), ("16qam", 389.0, 1, 1)],
+)
+def test_the_error_of_a_moving_user_is_stated(data, doppler, antennas, users):
+    sizes = {"antennas": antennas, "users": users, "resource_blocks": 8}
+    assert stated_well(*errors(*slot(14, data, doppler=doppler, snr_db=25.0, **sizes)))
+
+
+@pytest.mark.parametrize("data", ["none", "gaussian", "foreign"])
+def test_without_own_qam_the_channel_is_held_and_its_stated_error_grows(data):
+    grid, _ = slot(2, "none" if data == "foreign" else data, snr_db=25.0, **SIZES)
+    if data == "foreign":
+        others = slot(3, "qpsk", snr_db=25.0, delay_spread=0.0, **SIZES)[0].received
+        grid = ofdm.Grid(grid.received.where(grid.reserved, others), grid.pilots, grid.spacing, grid.reserved)
+    estimate = ofdm.ChannelEstimator().posterior(grid)
+    assert torch.equal(estimate.channel, estimate.channel[..., 2:3, :].expand_as(estimate.channel))
+    stated = estimate.error_variance.mean((0, 1, 2, 4))
+    assert (stated[2:].diff() > 0).all() and stated[-1] > 10 * stated[2]
+
+
+def test_the_offset_goes_on_after_the_slot_and_into_the_data_aided_filter():
+    grid, channel = slot(0, "qpsk", offset=1000.0, exact=True, snr_db=15.0, **SIZES)
+    later = ofdm.ChannelEstimator().solve(grid).channel(time=[20 * 15 / 14 / 30e3])
+    step = channel[..., 1:2, :] / channel[..., :1, :]
+    assert ofdm.nmse(later, channel[..., :1, :] * step**20).max() < 0.02
+    plain, aided = (ofdm.ChannelEstimator(filter=x)(grid) for x in (None, ofdm.DataAidedFilter("qpsk", rounds=2)))
+    assert ofdm.nmse(aided, channel).mean() < ofdm.nmse(plain, channel).mean() / 2
+
+
+def test_gradients_reach_the_data_and_are_finite_without_any():
+    grid, channel = slot(0, "16qam", offset=350.0, snr_db=20.0, **SIZES)
+    noise = torch.randn(grid.received.shape, dtype=torch.complex64, generator=seed(0))
+    received = torch.stack([grid.received, grid.received * grid.reserved, noise.where(~grid.reserved, grid.received)])
+    received.requires_grad_()
+    estimate = ofdm.ChannelEstimator().posterior(ofdm.Grid(received, grid.pilots, grid.spacing, grid.reserved))
+    ((estimate.channel - channel).abs().square().sum() + estimate.error_variance.sum()).backward()
+    assert received.grad.isfinite().all() and received.grad[0, :, :, -1].any()
