@@ -199,7 +199,10 @@ def trial(seed: int, folder: Path, estimator: str = "ls", snr_db: tuple[float, f
     if clean is None or len(clean["trusted"]) != len(cell.slots) or not clean["trusted"].all():
         outcome.problems.append("the clean recording is not trusted throughout")
         return outcome
-    wanted = cell.granted.any((1, 2, 3)) & (cell.starts[:-1] >= start)
+    # Resampling spreads loud junk into a slot that begins right after it.
+    wanted = cell.granted.any((1, 2, 3)) & (
+        cell.starts[:-1] >= start + (cell.sampling.size if junk and up != down else 0)
+    )
     for row in np.flatnonzero(out["trusted"]):
         first = int(out["first_sample"][row])
         t = np.minimum(abs(places[:-1] - first), abs(places[1:] - np.diff(edges) - first)).argmin()

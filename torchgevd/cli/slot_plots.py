@@ -19,31 +19,35 @@ from ..nr.neighbors import free_of_data
 from ..ofdm.grid import allocated
 from ..signals.numerology import BLOCK
 
-MARK = "torchgevd"  # A picture names this as its creator, which shows that it may be replaced.
+MARK = "torchgevd"  # A picture names this and its input as its creator, which shows that it may be replaced.
 ENDINGS = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}
 USERS, COLUMNS = 12, 4  # At most this many users are drawn, with this many panels in a row.
 RANGE = 40  # The maps show this many dB.
 POINTS = 3000  # The constellation shows at most this many symbols of a user.
 
 
-def check_path(path: Path, force: bool) -> None:
-    """Raise, before any work is done, if the picture cannot go to ``path``, or would destroy a file."""
+def check_path(path: Path, force: bool, source: str = "") -> None:
+    """Raise if the picture cannot go to ``path``, or would destroy a file that was not drawn from this ``source``."""
     if path.suffix.lower() not in ENDINGS or path.is_dir() or not path.parent.is_dir():
         raise ValueError(
             f"--plot is {path}; it needs a file that ends in {', '.join(ENDINGS)}, in a folder that exists."
         )
-    if not force and path.exists() and (content := path.read_bytes()) and MARK.encode() not in content:
+    if not _may_replace(path, force, source):
         raise ValueError(
-            f"--plot is {path}, which exists and is no earlier picture of torchgevd. Choose another name, or replace "
-            "it with --force."
+            f"--plot is {path}, which exists and is no earlier picture of torchgevd for this input. Choose another "
+            "name, or replace it with --force."
         )
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Write the picture, which appears only once it is complete."""
-    content = io.BytesIO()
-    figure.savefig(content, format=path.suffix.lower()[1:], dpi=130, metadata={ENDINGS[path.suffix.lower()]: MARK})
-    write_bytes(path, content.getvalue())
+def _may_replace(path: Path, force: bool, source: str) -> bool:
+    return force or not path.exists() or not (content := path.read_bytes()) or f"{MARK} {source}".encode() in content
+
+
+def save(figure: Figure, path: Path, force: bool = False, source: str = "") -> None:
+    """Write the picture, which appears only once it is complete. The other arguments are those of `check_path`."""
+    content, mark = io.BytesIO(), {ENDINGS[path.suffix.lower()]: f"{MARK} {source}"}
+    figure.savefig(content, format=path.suffix.lower()[1:], dpi=130, metadata=mark)
+    write_bytes(path, content.getvalue(), lambda: _may_replace(path, force, source))
 
 
 def slot_figure(grid: ofdm.Grid, estimate: ofdm.Estimate | Tensor, array: Array | None) -> Figure:

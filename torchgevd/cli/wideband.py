@@ -1,7 +1,8 @@
 """What the commands do differently for wideband grids."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from .. import nr, ofdm
 from ..core.arguments import one_of
 from ..core.arrays import Array
 from ..io.samples import Paths
+from ..nr.search import has_dmrs
 from ..pipelines.destination import Destination
 from ..pipelines.grids import estimate_slots
 from ..pipelines.settings import GridSettings, SampleSettings
@@ -41,18 +43,24 @@ COLUMNS = {
 }
 
 
+class _SearchWherePossible(nr.NeighborSearch):
+    """Finds no cell in a grid whose pilots are no 5G DMRS, where its base class raises."""
+
+    def forward(self, grid: ofdm.Grid, slots: Any = None) -> Tensor:
+        return super().forward(grid, slots) if has_dmrs(grid) else grid.pilots[..., :0, :, :]
+
+
 def make_estimator(
-    spec: str, array: Array | None, fast: bool = False, neighbors: bool = False
+    spec: str, array: Array | None, fast: bool = False, neighbors: bool | None = False
 ) -> ofdm.ChannelEstimator:
-    """The wideband estimator that ``spec`` names. Least squares takes neither option."""
+    """The wideband estimator that ``spec`` names. Least squares takes neither option. See `wants_neighbors`."""
     name = one_of("estimator, for a wideband grid,", SAME.get(spec.lower(), spec.lower()), ESTIMATORS)
     if name == "angular" and array is None:
         raise ValueError(f"estimator {spec} needs the array; give it with --array.")
     if name == "ls":
         return ofdm.ChannelEstimator(filter=ofdm.LeastSquaresFilter())
-    return ofdm.ChannelEstimator(
-        array if name == "angular" else None, fast=fast, neighbors=nr.NeighborSearch(memory=0) if neighbors else None
-    )
+    search = {True: nr.NeighborSearch, None: _SearchWherePossible}.get(neighbors)
+    return ofdm.ChannelEstimator(array if name == "angular" else None, fast=fast, neighbors=search and search(memory=0))
 
 
 def wants_neighbors(args: Namespace) -> bool | None:
@@ -80,7 +88,7 @@ def estimate(args: Namespace, paths: Paths, settings: GridSettings | SampleSetti
     if plot is not None:
         from . import slot_plots  # Only this flag needs matplotlib.
 
-        slot_plots.check_path(plot, args.force)
+        destination = replace(destination, also=partial(slot_plots.check_path, plot, args.force))
     first: list[tuple[ofdm.Grid, Any]] = []
 
     def keep_first(grid: ofdm.Grid, estimate: Any) -> None:
@@ -95,7 +103,7 @@ def estimate(args: Namespace, paths: Paths, settings: GridSettings | SampleSetti
         print(_neighbors_table(report) if "neighbor_n_id" in report else "No other cell was heard.")
     print(f"Wrote {args.out}")
     if plot is not None:
-        slot_plots.save(slot_plots.slot_figure(*first[0], array), plot)
+        slot_plots.save(slot_plots.slot_figure(*first[0], array), plot, args.force, destination.source)
         print(f"Wrote {plot}")
 
 

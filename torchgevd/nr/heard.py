@@ -18,11 +18,11 @@ from .listening import PLAIN
 from .schedule import Schedule
 
 # A user's power on a block is tried at these multiples of its usual one, with the chances of Rayleigh fading.
-FADES = 4.0 ** np.arange(-5, 2)
+FADES = 4.0 ** np.arange(-7, 2)
 CHANCES = np.diff(-np.exp(-np.array([0, *2 * FADES[:-1], np.inf])))
 SURE = 8.0  # A block whose smooth part is this many times the rest shows the user's usual power.
 LEAK = 0.01  # A channel's slope leaks up to about this share of one port's power into the other port of its pair.
-EDGE = 5.0  # The log-odds against an edge of an allocation at a given block.
+EDGE = 4.0  # The log-odds against an edge of an allocation at a given block.
 # A symbol holds no DMRS if it has less than the first share of the best symbol's evidence, and one above the second.
 ABSENT, PRESENT = 0.3, 0.6
 # These settings place the DMRS within a slot.
@@ -41,21 +41,21 @@ def heard_pilots(received: Tensor, pilots: Tensor, schedule: Schedule) -> Tensor
             sent = user[slot, symbol]
             despread = (received[slot, :, symbol] * sent[:, :, None].conj()).sum(1)
             despread /= float(torch.view_as_real(despread).abs().max()) or 1.0
-            blocks = _blocks_heard(despread, sent[:, 0] != 0)
+            given = (sent[:, 0] != 0).unflatten(-1, (-1, BLOCK))
+            blocks = _allocations(_evidence(despread, given), given.any(-1).numpy(), slot[:, 0].numpy())
             if not blocks.all():
                 user[slot, symbol] = sent * torch.from_numpy(blocks).repeat_interleave(BLOCK, -1)[:, None]
     return pilots
 
 
-def _blocks_heard(despread: Tensor, used: Tensor) -> np.ndarray:
-    """The blocks ``(B, blocks)`` to keep of one user's bursts, ``despread`` ``(B, N, F)``, which are on ``used``.
+def _evidence(despread: Tensor, used: Tensor) -> np.ndarray:
+    """The log-likelihood ratio ``(B, blocks)`` that a user sent each block of its bursts ``despread`` ``(B, N, F)``.
 
-    Sums over pairs of pilots take out the other ports. Within a block the user's channel is then the mean of those
-    sums, and their spread shows all else. The ratio of the two follows an F law, which the user's power scales.
-    Viterbi's algorithm finds the allocation with the best likelihood ratio and few edges.
+    ``used`` ``(B, blocks, 12)`` marks its pilots. Sums over pairs of them take out the other ports. Within a
+    block the user's channel is then the mean of those sums, and their spread shows all else. The ratio of the two
+    follows an F law, which the user's power scales.
     """
-    given = used.unflatten(-1, (-1, BLOCK)).any(-1).numpy()
-    elements = used.unflatten(-1, (-1, BLOCK)).any((0, 1))
+    given, elements = used.any(-1).numpy(), used.any((0, 1))
     values = despread.unflatten(-1, (-1, BLOCK))[..., elements]
     pairs = values[..., 0::2] + values[..., 1::2]  # (B, N, blocks, n)
     # The burst's mean delay is taken out, so that a late user is as smooth as one on time.
@@ -77,10 +77,22 @@ def _blocks_heard(despread: Tensor, used: Tensor) -> np.ndarray:
         return -freedom * (np.log(scale) + n * np.log1p(smooth / (noise * scale * (n - 1))))
 
     sent = logsumexp(log_density(1 + FADES[:, None, None] * level / noise), 0, CHANCES[:, None, None])
-    gain = (sent - log_density(1.0)) * given
-    if gain.clip(max=0).sum(-1).min() > -EDGE:
+    return (sent - log_density(1.0)) * given
+
+
+def _allocations(gain: np.ndarray, given: np.ndarray, slot: np.ndarray) -> np.ndarray:
+    """The blocks ``(B, blocks)`` to keep, from their `_evidence`. The bursts of one ``slot`` and hop share them."""
+    if gain.clip(max=0).sum(-1).min() > -EDGE / np.bincount(slot).max():
         return np.ones_like(given)
-    # The given allocation is the likeliest one beforehand, so leaving all of it out counts as one edge.
+    sent = _likeliest(gain).any(-1, keepdims=True)
+    hop = np.unique(np.c_[slot, given], axis=0, return_inverse=True)[1].flatten()
+    pooled = np.zeros((hop.max() + 1, gain.shape[-1]))
+    np.add.at(pooled, hop, gain * sent)
+    return _likeliest(pooled)[hop] & sent
+
+
+def _likeliest(gain: np.ndarray) -> np.ndarray:
+    """The mask with the most ``gain`` and few edges. The given one is likeliest, so an empty one counts an edge."""
     score, blocks = likeliest_runs(gain, EDGE)
     return blocks | (gain.sum(-1) > np.where(blocks.any(-1), score, -EDGE))[:, None]
 

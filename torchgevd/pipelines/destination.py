@@ -1,7 +1,7 @@
 """Where a pipeline's estimates go."""
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,6 +19,7 @@ class Destination:
     """The output file at ``path``, and how it is written. The other fields are as for `estimate_file`.
 
     Without ``force`` it replaces only an unchanged output of the same ``kind`` that was made from the same inputs.
+    `check` calls ``also`` with the `source`, to check further outputs.
     """
 
     path: FilePath
@@ -26,6 +27,7 @@ class Destination:
     force: bool = False
     progress: bool = False
     kind: str = "estimates"
+    also: Callable[[str], None] | None = None
     _inputs: list[Path] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @property
@@ -49,6 +51,8 @@ class Destination:
                 f"out is {out}, which exists and is no earlier output of torchgevd for this input. Choose another "
                 "name, or replace it with --force (in Python, force=True)."
             )
+        if self.also is not None:
+            self.also(self.source)
         try:
             tempfile.TemporaryFile(dir=out.parent).close()
         except OSError as error:

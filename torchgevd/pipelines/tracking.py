@@ -8,6 +8,7 @@ import bisect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -224,17 +225,29 @@ class Tracker:
 
     def _earliest(self, lock: Lock, until: int, position: int) -> tuple[Lock, int]:
         """``lock``, or one that holds before it: a window with a gap in it shows only its louder side."""
-        while True:
-            slots = self._scheduled(
-                lock, max(self._next_count(lock), self._first_count(lock, position - self.sampling.size))
-            )
-            if not (look := self._look(slots, None)) or look.good[0]:
-                return lock, until
-            stop = look.slots[int(look.good.argmax()) if look.good.any() else -1].start
-            earlier = self._search(position, stop) if stop < until else None
-            if earlier is None or abs(earlier[0].origin - lock.origin) <= MOST_DRIFT * self.sampling.prefix:
-                return lock, until
-            lock, until = earlier
+        lock, good, stop = self._first_good(lock, position)
+        while stop < until and (earlier := self._search(position, stop)):
+            other, other_good, other_stop = self._first_good(earlier[0], position)
+            if not other_good or (good and other_stop + self.sampling.span(0, 1) // 2 > stop):
+                break
+            lock, until, good, stop = other, earlier[1], other_good, other_stop
+        return lock, until
+
+    def _first_good(self, lock: Lock, position: int) -> tuple[Lock, bool, int]:
+        """``lock`` aligned on its first good slots after a sample, whether it has any soon, and where they begin."""
+        count = max(self._next_count(lock), self._first_count(lock, position - self.sampling.size))
+        if not (look := self._look(self._scheduled(lock, count), None)):
+            return lock, False, position
+        good = np.flatnonzero(look.good)
+        if not len(good):
+            return lock, False, look.slots[-1].start
+        aligned = lock._replace(origin=lock.origin + self._delay(look, good[:FEW]))
+        return aligned, True, look.slots[good[0]].start if good[0] else position
+
+    def _delay(self, look: _Look, slots: np.ndarray) -> int:
+        """The samples by which these slots are late, or 0 if their pilots are too weak to tell."""
+        plain = look.match.by_delay[slots].sum(0).max() ** 2 > 2 * SURPRISE * len(slots)
+        return look.match.delay(slots) if plain else 0
 
     # Following
 
@@ -275,9 +288,8 @@ class Tracker:
         """Trust the ``good`` slots, and move the lock with the clock's drift and the wrap of the frame number."""
         for t in good:
             look.slots[t].trusted, look.slots[t].products = True, look.products[t]
-        delay, last = look.match.delay(good), look.slots[good[-1]]
-        plain = look.match.by_delay[good].sum(0).max() ** 2 > 2 * SURPRISE * len(good)
-        drift = delay if plain and abs(delay) > MOST_DRIFT * self.sampling.prefix else 0
+        delay, last = self._delay(look, good), look.slots[good[-1]]
+        drift = delay if abs(delay) > MOST_DRIFT * self.sampling.prefix else 0
         return Lock(lock.origin + drift, last.place - last.count, last.offset)
 
     def _resume(self, lock: Lock, look: _Look, good: np.ndarray) -> None:
@@ -296,7 +308,12 @@ class Tracker:
         between = np.array([True, moved]) & (first > 0)
         if not ((ending.clear and not ending.unplaced) or (ending.partly & between).any()):
             self._distrust(self.slots[::-1])
-        if not ((look.clear[first] and not ending.unplaced) or (look.partly[first - 1] & between).any()):
+        before = look.partly[first - 1] & between
+        if not first and lost > sampling.size:  # The slot before is not listed, since the last good one lies there.
+            slots = islice(self._scheduled(lock, look.slots[0].count - 1), 1)
+            if (other := self._look(slots, None)) and other.slots[0].count < look.slots[0].count:
+                before = other.partly[0, :1]
+        if not ((look.clear[first] and not ending.unplaced) or before.any()):
             self._distrust([look.slots[t] for t in good])
 
     def _distrust(self, slots: list[Slot]) -> None:
@@ -306,7 +323,7 @@ class Tracker:
 
     def _look(self, scheduled: Iterator[Slot], last: Slot | None) -> _Look | None:
         """Judge the next slots. The ``last`` good one, if the lock has one, is put first to compare them with."""
-        slots = [slot for _, slot in zip(range(LOOK), scheduled, strict=False)]
+        slots = list(islice(scheduled, LOOK))
         if not slots:
             return None
         slots = slots if last is None else [replace(last), *slots]
@@ -339,6 +356,8 @@ class Tracker:
 
         def side(t: int) -> float:
             found, error = offset_of(products[t], offset, spacing)
+            if SOME * error > spacing / (2 * math.pi):  # Its prefixes do not stand out from the noise.
+                return 0.0
             return np.sign(found - offset) * (abs(found - offset) > MOST_OFFSET * spacing + math.sqrt(SURPRISE) * error)
 
         if fresh and len(index) and side(index[0]):

@@ -10,7 +10,7 @@ from ...io import read_responses
 from ...simulation import WidebandReplay, WidebandScenario
 from .. import specs
 from ..flags import given
-from ..wideband import ESTIMATORS, OPTIONS, SETTINGS, make_estimator
+from ..wideband import ESTIMATORS, OPTIONS, SETTINGS, make_estimator, wants_neighbors
 from . import narrowband
 from .base import Mode, data_options, documented, make_source, option, parse_sweep
 
@@ -56,7 +56,7 @@ def build(args: Namespace) -> tuple[Any, Any]:
     arrays = [data.source(0, value).array for value in data.values]
     usual = [spec for spec in ESTIMATORS if spec != "angular" or arrays[0] is not None]
     methods = {
-        spec: partial(make_estimator, spec, fast=args.fast, neighbors=args.neighbors)
+        spec: partial(make_estimator, spec, fast=args.fast, neighbors=wants_neighbors(args))
         for spec in args.estimators or usual
     }
     for make in methods.values():
