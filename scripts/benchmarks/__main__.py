@@ -74,6 +74,8 @@ PARTS = {
     "false-alarms": radio.false_alarms,
     "radio-speed": radio.speed,
     "radio-file": radio.long_recording,
+    "radio-in-step": radio.in_step,
+    "radio-random": radio.at_random,
     "recordings": radio.recordings,
 }
 

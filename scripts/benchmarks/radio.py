@@ -4,6 +4,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.io
 import torch
 
 import torchgevd as tg
+from tests.nr import radios
 from tests.support import seed
 from tests.three_gpp import ARRAYS, wideband
 from torchgevd import nr, ofdm
@@ -18,7 +20,7 @@ from torchgevd import nr, ofdm
 from .memory import _command, apart
 from .tables import header, row
 
-DROPS, DRAWS, QUIET_SLOTS = 5, 10, 1000
+DROPS, DRAWS, QUIET_SLOTS, RECORDINGS = 5, 10, 1000, 300
 # Each of srsRAN's recordings has its slot, its resource blocks and its levels on each axis.
 SRSRAN = {"srsran_rnti0x100.dat": (1, range(1, 49), 4), "srsran_rar.dat": (5, range(13, 17), 2)}
 # Each file of measured channels has its axes, its spacing, and whether its middle tone is left out.
@@ -73,10 +75,10 @@ def false_alarms() -> None:
     row(f"{QUIET_SLOTS:,}", alarms)
 
 
-def _best(function: Callable[[], object]) -> float:
+def _best(function: Callable[[], object], calls: int = 15) -> float:
     """The least CPU time of several calls, in ms."""
     times = []
-    for _ in range(15):
+    for _ in range(calls):
         start = time.process_time()
         function()
         times.append(time.process_time() - start)
@@ -99,23 +101,72 @@ def speed() -> None:
         row(cells, f"{_best(lambda: nr.find_neighbors(grid, slots)):.0f} ms")  # noqa: B023
 
 
-def long_recording() -> None:
-    """torchgevd estimate on a 4 GB recording of raw samples, with a DMRS in every slot"""
+def _write_frames(path: Path, size: float) -> list[str]:
+    """Write about ``size`` bytes of raw samples with a DMRS in every slot, and return the command that reads them."""
     pilots = nr.dmrs(0, 51, range(20), additional_position=1)
     data = torch.randn(pilots.shape, dtype=pilots.dtype, generator=seed(0)).sgn()
     frame = nr.modulate(torch.where(pilots.any(-1, keepdim=True), pilots, data), 30.72e6, 30e3).T
     frame = frame * torch.randn(4, dtype=frame.dtype, generator=seed(1))
     frame += 0.003 * torch.randn(frame.shape, dtype=frame.dtype, generator=seed(2))
-    flags = "--sample-rate 30.72e6 --antennas 4 --spacing 30e3 --resource-blocks 51 --dmrs additional_position=1"
+    with open(path, "wb") as file:
+        while file.tell() < size:
+            file.write(frame.contiguous().numpy())
+    flags = "--sample-rate 30.72e6 --carrier 0 --antennas 4 --spacing 30e3 --resource-blocks 51 --force"
+    return ["estimate", str(path), *flags.split(), "--dmrs", "additional_position=1", "--out", f"{path.parent}/out.h5"]
+
+
+def long_recording() -> None:
+    """torchgevd estimate on a 4 GB recording of raw samples, with a DMRS in every slot"""
     header("4 antennas, 51 resource blocks", "Peak memory")
-    for size, estimator in ((4e9, "--estimator ls"), (4e7, "--estimator likelihood")):
+    for size, estimator in ((4e9, "ls"), (4e7, "likelihood")):
         with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "radio.dat"
-            with open(path, "wb") as file:
-                while file.tell() < size:
-                    file.write(frame.contiguous().numpy())
-            peak = apart(_command, "estimate", str(path), *f"{flags} {estimator}".split(), "--out", f"{folder}/out.h5")
-            row(f"{path.stat().st_size / 1e9:.2f} GB, `{estimator}`", f"{peak:.2f} GB")
+            line = _write_frames(path := Path(folder) / "radio.dat", size)
+            peak = apart(_command, *line, "--estimator", estimator)
+            row(f"{path.stat().st_size / 1e9:.2f} GB, `--estimator {estimator}`", f"{peak:.2f} GB")
+
+
+def in_step() -> None:
+    """The processor time of torchgevd estimate, over that with --start, which finds and checks nothing"""
+    header("4 antennas, 51 resource blocks", "Checked", "With `--start 0`", "Ratio")
+    for size, estimator in ((4e8, "ls"), (2e7, "likelihood")):
+        with tempfile.TemporaryDirectory() as folder:
+            line = [*_write_frames(Path(folder) / "radio.dat", size), "--estimator", estimator]
+            times = [[_best(partial(_command, *line, *x), 1) / 1e3 for x in ((), ("--start", "0"))] for _ in range(2)]
+            checked, plain = np.min(times, 0)
+            row(
+                f"{size / 1e9:g} GB, `--estimator {estimator}`",
+                f"{checked:.1f} s",
+                f"{plain:.1f} s",
+                f"{checked / plain:.2f}",
+            )
+
+
+def at_random() -> None:
+    """Recordings with random rates, formats, starts, junk, gaps, grants and wrong settings, against clean twins"""
+    header(
+        "Estimator",
+        "Recordings",
+        "Refused",
+        "Trusted slots",
+        "Worst EVM over the clean one",
+        "Gaps",
+        "Slots that they cost",
+        "Failed seeds",
+    )
+    for estimator, seeds in (
+        ("ls", range(1000, 1000 + RECORDINGS)),
+        ("likelihood", range(2000, 2000 + RECORDINGS // 10)),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            outcomes = {number: radios.trial(number, Path(folder), estimator) for number in seeds}
+        refused, trusted, gaps, cost = (
+            sum(getattr(x, name) for x in outcomes.values()) for name in ("refused", "trusted", "gaps", "cost")
+        )
+        worst, failed = (
+            max(x.excess for x in outcomes.values()),
+            [number for number, x in outcomes.items() if x.problems],
+        )
+        row(f"`{estimator}`", len(seeds), refused, trusted, f"{worst:.1f} dB", gaps, cost, str(failed or "none"))
 
 
 def recordings(folder: Path | None) -> None:

@@ -9,6 +9,8 @@ Retransmissions are combined. No payload is printed.
 
 import textwrap
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -69,10 +71,11 @@ def run(args: Namespace) -> None:
     rows, plot = _rows(args), wideband.plot_path(args)
     if args.grants is not None and Path(args.out).exists() and Path(args.out).samefile(args.grants):
         raise ValueError(f"out is {args.out}, which is the table of grants; it needs to be another file.")
+    destination = Destination(args.out, args.mat_version, args.force, kind="decoded")
     if plot is not None:
         from . import constellation_plots, slot_plots  # Only this flag needs matplotlib.
 
-        slot_plots.check_path(plot, args.force)
+        destination = replace(destination, also=partial(slot_plots.check_path, plot, args.force))
     receiver = nr.PUSCHReceiver(None if args.array is None else specs.parse_array(args.array), fast=args.fast)
     shown: list[tuple[Decoded, nr.Grant, Tensor]] = []
 
@@ -83,7 +86,6 @@ def run(args: Namespace) -> None:
             shown.append((result, grant, symbols))
         print(*_lines(result), sep="\n", flush=True)
 
-    destination = Destination(args.out, args.mat_version, args.force, kind="decoded")
     how: Any = rows, destination, receiver, args.first_frame, show, print
     if radio.is_samples(args):
         report, spacing = decode_slots([args.file, *args.more], reading.sample_settings(args), *how)
@@ -92,7 +94,7 @@ def run(args: Namespace) -> None:
             report, spacing = decode_slots(file, reading.grid_settings(args), *how)
     print(f"{_summary(report, spacing)}\nWrote {args.out}")
     if plot is not None:
-        slot_plots.save(constellation_plots.constellation_figure(shown), plot)
+        slot_plots.save(constellation_plots.constellation_figure(shown), plot, args.force, destination.source)
         print(f"Wrote {plot}")
 
 

@@ -188,12 +188,21 @@ def _recording(path: Path, find: _Find, name: PurePosixPath) -> Samples:
     starts, ends = [x.index - origin for x in pieces], [x.index - origin + x.count for x in pieces]
 
     def part(n: int, start: int, stop: int) -> np.ndarray:
-        file.seek(pieces[n].byte + (start - starts[n]) * size)
-        return interleaved(np.frombuffer(file.read((stop - start) * size), number), antennas)
+        parts = np.empty(2 * antennas * (stop - start), number)
+        try:
+            file.seek(pieces[n].byte + (start - starts[n]) * size)
+            if file.readinto(parts.view(np.uint8)) != parts.nbytes:  # type: ignore[attr-defined]
+                raise EOFError("it ends before its samples do")
+        except _DAMAGE as error:
+            raise FileError(f"{data.path} is truncated or damaged: {error}.") from None
+        return interleaved(parts, antennas)
 
     def load(start: int, stop: int) -> np.ndarray:
+        touched = range(bisect.bisect_right(ends, start), bisect.bisect_left(starts, stop))
+        if touched and starts[touched[0]] <= start and stop <= ends[touched[0]]:
+            return part(touched[0], start, stop)
         samples = np.zeros((antennas, stop - start), np.complex64)
-        for n in range(bisect.bisect_right(ends, start), bisect.bisect_left(starts, stop)):
+        for n in touched:
             first, last = max(start, starts[n]), min(stop, ends[n])
             samples[:, first - start : last - start] = part(n, first, last)
         return samples

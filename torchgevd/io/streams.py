@@ -48,6 +48,13 @@ class Samples:
                 samples[:, first - start : last - start] = self.load(first, last)
         return torch.from_numpy(samples)
 
+    def glance(self, start: int, stop: int) -> Tensor:
+        """`read` for a caller that looks at few of the samples: they may stay in the order of the file."""
+        if not 0 <= start < stop <= self.length:
+            return self.read(start, stop)
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(np.require(self.load(start, stop), np.complex64, "W"))
+
     def recorded(self) -> list[Span]:
         """The spans between the holes."""
         edges = [0, *(edge for hole in self.holes for edge in hole), self.length]

@@ -180,9 +180,12 @@ class Ends(NamedTuple):
         """From ``samples`` ``(N, n)``. The prefix's edges are left out, since echoes of other symbols lie there."""
         inner = np.arange(sampling.prefix // 4, sampling.prefix - sampling.prefix // 8) - sampling.prefix
         index = bodies[..., None] + inner
-        both = samples.numpy()[:, np.stack([index, index + sampling.size])].astype(np.complex128)
-        both -= both.mean((1, 2, 3, 4), keepdims=True)  # A radio's DC would correlate too.
-        return Ends((both[:, 0].conj() * both[:, 1]).sum((0, -1)), (both.real**2 + both.imag**2).sum((0, 1, -1)))
+        both = samples.numpy().T.take(np.stack([index, index + sampling.size]), 0)  # (2, T, 14, inner, N)
+        both = torch.from_numpy(both).flatten(1, 3)
+        both -= both.mean((0, 1))  # A radio's DC would correlate too.
+        first, second = both.to(torch.complex128).view(2, *bodies.shape, -1)
+        energy = torch.linalg.vecdot(first, first).real + torch.linalg.vecdot(second, second).real
+        return Ends(torch.linalg.vecdot(first, second).numpy(), energy.numpy())
 
     def breaks(self, has_pilots: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which slots have a broken symbol, and each slot's coherence ``(T,)`` if it had none, which noise limits."""

@@ -26,7 +26,7 @@ from ..signals.numerology import BLOCK
 from .acquisition import acquire
 from .causes import SAME_RATE, Recording
 from .settings import SampleSettings
-from .tracking import Gap, Slot, Tracker, finite_samples
+from .tracking import Gap, Slot, Tracker, adjacent, check_finite
 
 # A grid has as many slots as keep its users' channels within this many entries, from one slot up to `MOST_SLOTS`.
 ENTRIES, MOST_SLOTS = 2**19, 20
@@ -219,11 +219,13 @@ class RecordedSlots:
     def _received(self, slots: Sequence[Slot], carrier: float) -> Tensor:
         """The demodulated ``slots`` ``(T, N, 14, F)``, with the frequency offset taken out."""
         sampling, parts = self.sampling, []
-        for slot in slots:
-            samples = finite_samples(self.source, slot.start, slot.start + sampling.span(slot.count, 1))
+        for part in adjacent(slots, self.source, sampling):
+            slot = slots[part.start]
+            samples = self.source.read(slot.start, slot.start + sampling.span(slot.count, part.stop - part.start))
+            check_finite(complex(samples.sum()), self.source, slot.start)
             how = {"carrier_frequency": carrier, "first_slot": slot.count, "frequency_offset": slot.offset}
             grid = demodulate(samples, sampling.rate, sampling.spacing, self.schedule.resource_blocks, **how)
-            # `demodulate` counts the offset's phase from the slot's start; this counts it from the file's.
+            # `demodulate` counts the offset's phase from the part's start; this counts it from the file's.
             parts.append(grid * cmath.exp(-2j * cmath.pi * (slot.offset / sampling.rate * slot.start % 1)))
         return torch.cat(parts)
 

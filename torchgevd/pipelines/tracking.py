@@ -5,8 +5,9 @@ begins again after the last good slot, and the slots from there on are listed un
 """
 
 import bisect
+import cmath
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import NamedTuple
@@ -22,12 +23,13 @@ from ..nr.modulation import Sampling, spectra
 from ..nr.schedule import Schedule
 from ..nr.synchronization import Timing
 from ..signals.numerology import SYMBOLS
-from .acquisition import STRETCH, timing_in, window_length
+from .acquisition import timing_in, window_length
 
 LOOK = 20  # This many slots with pilots are judged together.
 FEW = 3  # A search first tries this many slots, if they tell their number, so that gaps may follow each other closely.
 MOST_DRIFT = 1 / 8  # The timing is corrected once it is off by this share of a prefix. Less stays in the channel.
 MOST_OFFSET = 0.02  # An offset of this share of the spacing leaks -29 dB between subcarriers. More is a retuning.
+PART = 2**18  # About this many samples of all antennas are read at a time, which stay in the cache.
 SOME = 3.5  # This many standard deviations show that a part of a slot lies at a timing.
 CLEAR = 1 - 1 / (2 * OVER_NOISE)  # Above this coherence of the prefixes, a broken symbol stands out from the noise.
 
@@ -326,7 +328,7 @@ class Tracker:
         slots = list(islice(scheduled, LOOK))
         if not slots:
             return None
-        slots = slots if last is None else [replace(last), *slots]
+        slots = slots if last is None else [replace(last, offset=slots[0].offset), *slots]
         listener, places = self.listener, np.array([slot.place for slot in slots])
         has_pilots = listener.has_pilots[places % listener.cycle]
         signal, ends = self._read(slots, has_pilots)
@@ -356,7 +358,7 @@ class Tracker:
 
         def side(t: int) -> float:
             found, error = offset_of(products[t], offset, spacing)
-            if SOME * error > spacing / (2 * math.pi):  # Its prefixes do not stand out from the noise.
+            if abs(products[t].sum()) < SOME / math.sqrt(2) * np.linalg.norm(products[t]):  # It may be all noise.
                 return 0.0
             return np.sign(found - offset) * (abs(found - offset) > MOST_OFFSET * spacing + math.sqrt(SURPRISE) * error)
 
@@ -376,13 +378,11 @@ class Tracker:
             sampling.body(SYMBOLS * counts[:, None] + np.arange(SYMBOLS)) - sampling.start(SYMBOLS * counts)[:, None]
         )
         bodies += starts[:, None]
-        # Slots that follow each other are read together, as far as memory allows.
-        most = max(STRETCH // 8 // (self.source.antennas * sampling.span(0, 1)), 1)
-        breaks = np.flatnonzero((np.diff(counts) != 1) | (np.arange(1, len(slots)) % most == 0)) + 1
-        for part in np.split(np.arange(len(slots)), breaks):
-            first = int(starts[part[0]])
-            samples, places = finite_samples(self.source, first, self._end(slots[part[-1]])), bodies[part] - first
+        for part in adjacent(slots, self.source, sampling):
+            first = slots[part.start].start
+            samples, places = self.source.glance(first, self._end(slots[part.stop - 1])), bodies[part] - first
             ends.append(Ends.of(samples, sampling, places))
+            check_finite(ends[-1].energy.sum(), self.source, first)
             width, early = self.listener.pilots.shape[-1], sampling.prefix // 4
             signals.append(spectra(samples, sampling, places[has_pilots[part]], width, early, slots[0].offset))
         signal = torch.cat(signals, 1).permute(1, 2, 0).contiguous()
@@ -417,9 +417,18 @@ class Tracker:
         )
 
 
-def finite_samples(source: Samples, start: int, stop: int) -> Tensor:
-    """`Samples.read`, after checking that all are numbers."""
-    samples = source.read(start, stop)
-    if not samples.sum().isfinite():
+def adjacent(slots: Sequence[Slot], source: Samples, sampling: Sampling) -> Iterator[slice]:
+    """``slots`` in parts that follow each other in the file, and are small enough to be read together."""
+    first = 0
+    for n, slot in enumerate(slots, 1):
+        end, after = slot.start + sampling.span(slot.count, 1), slots[n] if n < len(slots) else None
+        follows = after and (after.count, after.start, after.offset) == (slot.count + 1, end, slot.offset)
+        if not follows or (end - slots[first].start) * source.antennas >= PART:
+            yield slice(first, n)
+            first = n
+
+
+def check_finite(total: complex, source: Samples, start: int) -> None:
+    """Raise unless the ``total`` of some samples from ``start`` on is a number."""
+    if not cmath.isfinite(total):
         raise ValueError(f"{source.paths[0]} holds NaN or infinite values after sample {start}; cut it there.")
-    return samples
