@@ -50,13 +50,22 @@ def test_a_filter_is_one_graph_that_checks_its_input(trace, filter):
         graph(SECOND._with(pilot=SECOND.pilot * torch.nan), known)
 
 
+@pytest.mark.parametrize("lengths", [[200], pytest.param([200, 90, 70], marks=slow)])
+def test_the_papers_estimator_compiles_to_one_graph(lengths):
+    estimator = tg.ChannelEstimator(tg.GEVDCovariance(2), tg.MMSEFilter())
+    graph = compiled(estimator, backend="eager")
+    for length in lengths:
+        assert_close(graph(FIRST[:length], SECOND), estimator(FIRST[:length], SECOND))
+
+
+@slow
 @pytest.mark.parametrize(
     ("trace", "covariance"),
     [
         (exported, tg.SubtractionCovariance()),
-        pytest.param(exported, tg.GEVDCovariance(), marks=slow),
-        pytest.param(compiled, tg.GEVDCovariance(3), marks=slow),
-        pytest.param(compiled, tg.SubtractionCovariance("auto"), marks=slow),
+        (exported, tg.GEVDCovariance()),
+        (compiled, tg.GEVDCovariance(3)),
+        (compiled, tg.SubtractionCovariance("auto")),
     ],
 )
 def test_a_traced_fit_treats_faults_as_the_module_does(trace, covariance):

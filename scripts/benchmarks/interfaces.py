@@ -24,6 +24,7 @@ import scipy
 import torch
 
 import torchgevd as tg
+from scripts.reference import PUBLIC
 from tests import oracle
 from tests.support import seed, stacked
 from torchgevd import cli, lightning, network, nr, ofdm
@@ -367,8 +368,9 @@ def on_grid(c: Case) -> Timed:
 
 def on_samples(c: Case) -> Timed:
     torch.view_as_real(c.samples.T.contiguous()).numpy().tofile("samples.bin")
-    line = f"estimate samples.bin --format float32 --carrier 0 --antennas {c.M} --sample-rate {c.rate} --spacing {SPACING} "
-    line += f"--resource-blocks {c.resource_blocks} --dmrs ports=0-{c.layers - 1} n_id=1 --out {{out}}/a.h5"
+    line = f"estimate samples.bin --format float32 --carrier 0 --antennas {c.M} --sample-rate {c.rate} "
+    line += f"--spacing {SPACING} --resource-blocks {c.resource_blocks} --dmrs ports=0-{c.layers - 1} n_id=1 "
+    line += "--out {out}/a.h5"
     return command(line), peer("Python", partial(ofdm.ChannelEstimator().posterior, c.grid))
 
 
@@ -504,6 +506,9 @@ SINGLE = {
     "evaluate": evaluated,
 }
 FIXED = {"reproduce": reproduced, "--help": started}  # These have a size of their own.
+# These are base classes, or only name a curve.
+UNTIMED = {"CovarianceModule", "FilterModule", "covariance.CovarianceEstimator", "filters.Filter"}
+UNTIMED |= {"lightning.KnownStatistics", "lightning.ClosedForm"}
 ROWS = {
     "small": BATCHED | SINGLE | FIXED,
     "large": BATCHED | SINGLE,
@@ -547,5 +552,8 @@ def everything(pattern: str = "") -> None:
                 row(name, size, f"{1e3 * mine:.2f}", work.name, f"{1e3 * theirs:.2f}", f"{mine / theirs:.2f}")
     worst = sorted(ratios, key=ratios.__getitem__, reverse=True)[:10]
     print("\nThe worst:", "; ".join(f"{name}: {ratios[name]:.1f}" for name in worst))
+    covered = {key.partition(":")[0] for key in ROWS["small"]}
+    modules = (name for name, x in PUBLIC.items() if isinstance(x, type) and issubclass(x, torch.nn.Module))
+    print("Modules without a row:", ", ".join(name for name in modules if name not in covered | UNTIMED) or "none")
     if failed:
         sys.exit("\n".join(["These rows failed:", *failed]))

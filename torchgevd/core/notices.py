@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from ..linalg.checks import any_or_assert, has_values
@@ -79,6 +80,9 @@ def emit(warning: EstimationWarning) -> None:
 @contextmanager
 def silenced(*names: str) -> Iterator[None]:
     """Within this context, this thread issues no warning whose name starts with one of ``names``."""
+    if torch.compiler.is_compiling():  # A graph issues no warnings, and cannot hold a context variable.
+        yield
+        return
     token = _silenced.set(_silenced.get() + names)
     try:
         yield
