@@ -33,7 +33,7 @@ class _Track(NamedTuple):
 
     Attributes:
         mean: ``(..., T, K, N)``.
-        error: the covariance of its error, for a block that has all lags before it, ``(..., K, N, N)``.
+        error: the covariance of its error, ``(..., K, N, N)``.
     """
 
     mean: Tensor
@@ -74,7 +74,7 @@ class _Tracker:
             return (a.conj() * b).sum((-2, -1), keepdim=True)
 
         energy = product(predicted, of_predicted).real
-        # A prediction below the noise, as that of the first block, cannot measure a gain.
+        # A prediction below the noise cannot measure a gain.
         measurable = energy > 1
         change = ratio(product(predicted, of_residual), energy * measurable)  # This is a - 1.
         explained = squared(change) * energy
@@ -103,7 +103,7 @@ class _Tracker:
         return track.mean + innovation, hermitian(noise)
 
     def run(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """The estimates, the final `_Track.error`, and each block's error over that of the last block.
+        """The estimates, the final `_Track.error`, and the factor ``(..., T, K)`` of each block's gain on that error.
 
         It returns ``None`` if no user's channel is correlated over time.
         """
@@ -124,26 +124,16 @@ class _Tracker:
             if is_first and not confidence.is_meta and not confidence.any():
                 return None
             prediction = Prediction.of(series, variance, over_time, self.stride)
-            remaining = hermitian((modes * prediction.variance[..., -1:, :]) @ modes.mH)
+            remaining = hermitian((modes * prediction.variance[..., None, :]) @ modes.mH)
             if is_first:
                 # A slow channel shows a fit only some of its directions, and these blocks may show more.
                 added = congruence(modes, unmodelled(series, variance, over_time, self.stride))
                 own, remaining = own + added, remaining + added
             track = _Track((prediction.mean @ modes.mT).transpose(-3, -2), remaining)
         block_gain, solved = self.with_gains(track)
-        update = for_each_user(track.error, blocks.of_users(solved) * self.amplitude).transpose(-3, -2)
-        # The first blocks have a shorter past, and so lean more on their own slots.
-        gain = prediction.variance / (1 + prediction.variance)
-        extra_gain = ratio(gain - gain[..., -1:, :], gain[..., -1:, :])[..., :-1, :]
-        reach = self.lags * self.stride
-        early = (update[..., :reach, :] @ to_modes.mT) * extra_gain.repeat_interleave(self.stride, -2)
-        update = update + torch.nn.functional.pad(early @ modes.mT, (0, 0, 0, len(blocks) - reach))
-        error = (gain * squared(modes).sum(-2, keepdim=True)).sum(-1)
-        place = (torch.arange(len(blocks), device=error.device) // self.stride).clamp(max=self.lags)
-        sent = self.amplitude * (blocks.pilot_index >= 0)[..., None]
-        estimate = (block_gain * track.mean + update.transpose(-3, -2)) * sent
-        share = (1 + ratio(error - error[..., -1:], error[..., -1:]))[..., place].mT
-        return first_order(estimate, estimate), track.error, share * squared(block_gain[..., 0])
+        update = for_each_user(track.error, blocks.of_users(solved) * self.amplitude)
+        estimate = (block_gain * track.mean + update) * self.amplitude * (blocks.pilot_index >= 0)[..., None]
+        return first_order(estimate, estimate), track.error, squared(block_gain[..., 0]).expand(estimate.shape[:-1])
 
 
 class TrackingFilter(Filter):

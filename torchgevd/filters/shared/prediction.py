@@ -125,11 +125,11 @@ def _filtered(series: Tensor, weights: Tensor, stride: int) -> Tensor:
 
 
 class Prediction(NamedTuple):
-    """The Wiener prediction of each block from the ones before it.
+    """The Wiener prediction of each block from the ones before it. The first blocks have the ones after them instead.
 
     Attributes:
         mean: ``(..., T, N)``.
-        variance: of its error, after 0 to ``lags`` lags, ``(..., 1 + lags, N)``.
+        variance: of its error, ``(..., N)``.
     """
 
     mean: Tensor
@@ -137,17 +137,17 @@ class Prediction(NamedTuple):
 
     @classmethod
     def of(cls, series: Tensor, variance: Tensor, over_time: Tensor, stride: int) -> "Prediction":
-        """For the `correlation` ``over_time``. Row ``j`` of an inverse Cholesky factor predicts from ``j`` blocks."""
-        lags = over_time.shape[-1] - 1
+        """For the `correlation` ``over_time``. The last row of an inverse Cholesky factor holds the weights."""
+        reach = (over_time.shape[-1] - 1) * stride
         root = cholesky(scale(variance, over_time[..., None, :, :]) + identity(over_time))
-        error = diagonal(root)
-        weights = identity(root) - error[..., None] * torch.linalg.solve_triangular(root, identity(root), upper=False)
-        early = series[..., : lags * stride, :].mT.unflatten(-1, (lags, stride))
-        first = (weights[..., :lags, :lags] @ early).flatten(-2).mT
-        rest = _filtered(series, weights[..., -1, :-1], stride)
-        remaining = (error.square() - 1).clamp(min=0).mT
+        error = diagonal(root)[..., -1]
+        last_row = torch.linalg.solve_triangular(root, identity(root)[-1:], upper=False, left=False)[..., 0, :]
+        weights = -error[..., None] * last_row[..., :-1]
+        rest = _filtered(series, weights, stride)
+        # Reversing time conjugates a correlation, and so the weights.
+        first = _filtered(series[..., : 2 * reach, :].flip(-2), weights.conj(), stride).flip(-2)
         # Real modes differ: a line of sight may stay constant while the scattered paths fade. So a mode's error is at
         # least what was measured, up to its whole variance.
-        measured = squared(series[..., lags * stride :, :] - rest).mean(-2) - MARGIN
-        remaining = torch.maximum(remaining, torch.minimum(measured, variance)[..., None, :])
+        measured = squared(series[..., reach:, :] - rest).mean(-2) - MARGIN
+        remaining = torch.maximum((error.square() - 1).clamp(min=0), torch.minimum(measured, variance))
         return cls(torch.cat([first, rest], dim=-2), remaining)
