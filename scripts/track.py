@@ -1,4 +1,4 @@
-"""Follow a stream in which a user moves, with and without forgetting. The curves go to TensorBoard."""
+"""Follow a stream in which a user moves, by default and with running sums. The curves go to TensorBoard."""
 
 import argparse
 import time
@@ -18,17 +18,16 @@ ring = tg.Scenario.paper(antennas=32, users=16, cells=1).covariances.channel[[0,
 before, after = tg.Scenario(ring[[0, 2, 3, 5]], ring[[1, 6]]), tg.Scenario(ring[[6, 2, 3, 5]], ring[[1, 0]])
 
 generator = torch.Generator().manual_seed(0)
-estimators = {f"forgetting {f}": tg.OnlineEstimator(forgetting=f) for f in (1.0, 0.998, 0.99)}
+estimators = {"default": tg.OnlineEstimator()}
+estimators |= {f"forgetting {f}": tg.OnlineEstimator(tg.GEVDCovariance(), forgetting=f) for f in (1.0, 0.99)}
 writers = {name: SummaryWriter(folder / name) for name in estimators}
 print("NMSE of user 0\nblock", *(f"{name:>18}" for name in estimators))
 for block in range(0, 4000, 50):
     sample, errors = (before if block < 2000 else after).sample(50, generator), []
     for name, estimator in estimators.items():
-        if block:  # The error is measured on blocks that the estimator has not seen yet.
-            errors.append(tg.nmse(estimator.filter(sample.blocks, estimator.covariances()), sample.channel)[0])
-            writers[name].add_scalar("tracking/nmse_of_the_moving_user", errors[-1], block)
-        estimator.update(sample.blocks)
-    if errors and block % 250 == 0:
+        errors.append(tg.nmse(estimator(sample.blocks), sample.channel)[0])
+        writers[name].add_scalar("tracking/nmse_of_the_moving_user", errors[-1], block)
+    if block % 250 == 0:
         print(f"{block:5d}", *(f"{error:18.3f}" for error in errors))
 for writer in writers.values():
     writer.close()

@@ -44,6 +44,7 @@ PARTS = {
     "learned": accuracy.learned,
     "3gpp": accuracy.three_gpp,
     "3gpp-lasting": lasting.three_gpp,
+    "defaults": lasting.defaults,
     "lasting-random": lasting.at_random,
     "symbols": symbols.accuracy,
     "symbols-3gpp": symbols.three_gpp,

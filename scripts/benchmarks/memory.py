@@ -121,7 +121,7 @@ def large_file() -> None:
                 for name in ("pilot", "data", "pilot_index"):
                     part = getattr(blocks, name).numpy()
                     file.require_dataset(name, (size, *part.shape[1:]), part.dtype)[start : start + step] = part
-        peak = apart(_command, "estimate", str(path), "--out", f"{folder}/estimates.h5", "--estimator", "gevd")
+        peak = apart(_command, "estimate", str(path), "--out", f"{folder}/estimates.h5")
         header(*COLUMNS)
-        name = f"`estimate --estimator gevd` on a {path.stat().st_size / 1e9:.0f} GB HDF5 recording"
+        name = f"`estimate` on a {path.stat().st_size / 1e9:.0f} GB HDF5 recording"
         row(name, f"{peak:.1f} GB")

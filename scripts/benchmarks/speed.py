@@ -67,7 +67,7 @@ def paper() -> None:
     """NumPy's time over ours, at the paper's size and 1,500 blocks"""
     scenario = tg.Scenario.paper()
     blocks = scenario.sample(1500, seed(0)).blocks
-    signals, estimator = oracle.signals(blocks), tg.ChannelEstimator(tg.GEVDCovariance(30))
+    signals, estimator = oracle.signals(blocks), tg.ChannelEstimator(tg.GEVDCovariance(30), tg.ImprovedMMSEFilter())
     fit = estimator.covariance(blocks)
     plain_filter = seconds(lambda: oracle.improved(signals, fit.channel.numpy(), fit.background.numpy()), 2)
     plain_fit, our_fit = seconds(lambda: numpy_fit(signals), 3), seconds(lambda: estimator.covariance(blocks))
@@ -78,6 +78,8 @@ def paper() -> None:
     both = plain_fit + plain_filter, seconds(lambda: estimator(blocks))
     compare("NumPy's fit and filter", "Ours ({})", both)
     compare("The default fit", "The GEVD fit", (seconds(lambda: tg.AutoCovariance()(blocks)), our_fit))
+    tracking = seconds(lambda: tg.TrackingFilter()(blocks, fit))
+    compare("The default filter on independent blocks", "The improved filter", (tracking, our_filter))
     with_error = seconds(lambda: estimator.filter.posterior(blocks, fit), 3)
     compare("The improved filter's `posterior`", "Its channels alone", (with_error, our_filter))
     samples = torch.cat([blocks.pilot, blocks.data], -1).transpose(0, 1).flatten(1).to(torch.complex128)

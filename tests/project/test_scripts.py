@@ -16,9 +16,9 @@ def test_the_tracking_script_logs_a_recovery(tmp_path):
     script("scripts/track.py", "--logs", tmp_path)
     error = {
         x.step: x.value
-        for x in events(next(tmp_path.glob("*/forgetting 0.99"))).Scalars("tracking/nmse_of_the_moving_user")
+        for x in events(next(tmp_path.glob("*/default"))).Scalars("tracking/nmse_of_the_moving_user")
     }
-    assert error[2000] > 5 * max(error[1950], error[2500])
+    assert error[2000] > 1.5 * max(error[1950], error[2300])
 
 
 @pytest.mark.slow

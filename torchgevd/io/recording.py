@@ -82,7 +82,7 @@ class Recording:
             self.antennas,
             self.pilots + self.data_samples,
         )
-        check_size("The signal", shape, remedy="Use an estimator that streams, such as gevd.")
+        check_size("The signal", shape, remedy="Read it in chunks, as estimate_file does for a long file.")
         pilot, data = (
             self.fields[role].read("B" + AXES[role], T=span) if role in self.fields else None
             for role in ("pilot", "data")
