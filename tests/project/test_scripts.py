@@ -14,11 +14,9 @@ def test_the_evaluation_script(tmp_path):
 @pytest.mark.slow
 def test_the_tracking_script_logs_a_recovery(tmp_path):
     script("scripts/track.py", "--logs", tmp_path)
-    error = {
-        x.step: x.value
-        for x in events(next(tmp_path.glob("*/default"))).Scalars("tracking/nmse_of_the_moving_user")
-    }
-    assert error[2000] > 1.5 * max(error[1950], error[2300])
+    runs = (events(next(tmp_path.glob(f"*/{name}"))) for name in ("default", "forgetting 1.0"))
+    default, sums = ({x.step: x.value for x in run.Scalars("tracking/nmse_of_the_moving_user")} for run in runs)
+    assert default[2250] < 1.5 * default[1950] and sums[2250] > 5 * sums[1950]
 
 
 @pytest.mark.slow

@@ -94,7 +94,7 @@ def diagnose_with_notices(
         "silent_users": (count == 0, "Users {} never send a pilot, so their estimates are zero."),
         "few_blocks": (
             (count > 0) & (count < blocks.antennas),
-            f"Users {{}} sent in fewer blocks than the N = {blocks.antennas} antennas. Record more, or give the array.",
+            f"Users {{}} sent in fewer blocks than the N = {blocks.antennas} antennas. Record more.",
         ),
         "dead_antennas": (
             gain <= 1e-3 * gain.quantile(0.75, dim=-1, keepdim=True),

@@ -197,7 +197,7 @@ class AutoCovariance(CovarianceEstimator):
                 f"The channels of users {users} change so slowly that their blocks count as about "
                 f"{count[slow].median():.0f} independent ones, for N = {antennas} antennas. The fit was shrunk for "
                 "that, but its stated error may be too low on later blocks. Fit on blocks that span a longer time, "
-                "and use TrackingFilter, which gains from slow channels.",
+                "or use TrackingFilter, the default of ChannelEstimator, which follows slow channels.",
                 users=slow,
             )
         LOG.info("AutoCovariance chose %s", result)

@@ -26,8 +26,8 @@ class CovarianceEstimator(CovarianceModule, ABC):
 
     Attributes:
         takes_statistics: whether `Statistics` are all that `fit` needs. Such a module also accepts them as its
-            input, and so works with `OnlineEstimator` and on files of any length. Any other module refuses
-            schedules that do not tell the users apart.
+            input, and a stream or a long file gives it those of all blocks. Any other module gets a bounded number of
+            their blocks, and refuses schedules that do not tell the users apart.
         tuning: the numbers that were chosen by experiment, as a frozen dataclass. Assign another to try other values.
             Its fields may change between releases.
 
