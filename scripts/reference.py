@@ -32,7 +32,6 @@ INTERNAL = {
     "ofdm.ChannelEstimator": {"traceable"},
     "ofdm.Covariances": {"map_fields", "with_users"},
     "ofdm.Grid": {"map_fields"},
-    "ofdm.LikelihoodCovariance": {"solve_slot"},
     "ofdm.Posterior": {"refine"},
 }
 # The tests run every example after these lines.

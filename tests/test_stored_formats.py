@@ -71,13 +71,15 @@ def test_estimates(ending):
 
 
 @pytest.mark.filterwarnings("ignore:weak_users")  # The second user of this grid is in a fade.
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_wideband_state_and_estimates(version):
     grid, stream = tg.io.read_grid(FILES / "grid.npz"), tg.ofdm.OnlineEstimator()
     state = torch.load(FILES / f"wideband_v{version}.pt", weights_only=True)
     stream.load_state_dict(state)
     tensors = {name: x for name, x in state["_extra_state"].items() if name in vars(stream.covariances())}
-    assert len(tensors) >= 10 and all(
+    if version == 1:  # Its weights were those of another model of the interference.
+        assert stream.covariances().weights.tolist() == [0, 1, 0] and len(tensors.pop("weights")) > 3
+    assert len(tensors) >= 9 and all(
         torch.equal(*map(torch.as_tensor, (x, getattr(stream.covariances(), name)))) for name, x in tensors.items()
     )
     stored = read_estimates(FILES / "wideband_estimates_v1.npz")

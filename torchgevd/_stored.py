@@ -54,6 +54,9 @@ MOVED_CLASSES = {
     "lightning.data._Trials": "lightning.data.Trials",
     "ofdm.estimator.OnlineEstimator": "ofdm.online.OnlineEstimator",
     "simulation.network.Network": "simulation.cells.HexagonalCells",
+    "ofdm.inference.Problem": "_stored.ThirdProblem",
+    "ofdm.plan.Plan": "_stored.ThirdPlan",
+    "ofdm.prior.Prior": "_stored.ThirdPrior",
     "ofdm.prediction.Slot": "ofdm.prediction.predictor.Slot",
     "ofdm.prediction.Soundings": "ofdm.prediction.predictor.Soundings",
 }
@@ -138,6 +141,36 @@ def _wideband_stream(state: State) -> None:
     state.setdefault("_roster", find("ofdm.users.Roster")())
 
 
+@migration("ofdm.covariances.Covariances")
+def _shared_delays(state: State) -> None:
+    """Up to 2eab69a all users had the same delays. In 33b93cc the weights were those of another interference model."""
+    state.setdefault("shift", torch.zeros_like(state["offset"]))
+    if (weights := state["weights"]).shape[-1] != 3:
+        state["weights"] = weights.new_tensor([0.0, 1.0, 0.0]).expand(*weights.shape[:-1], 3)
+
+
+class ThirdPrior:
+    """The prior in a posterior of 2eab69a, which had no shift."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        return find("ofdm.fit.prior.Prior")(*fields, torch.zeros_like(fields[-1]))
+
+
+class ThirdPlan:
+    """Its plan, which `ThirdProblem` makes anew."""
+
+    def __new__(cls, *_: Any) -> Any:
+        return None
+
+
+class ThirdProblem:
+    """Its problem, which also told of jammers."""
+
+    def __new__(cls, observed: Any, _: None, memory: Any, earlier: Any, slots: Any, tuning: Any, __: Any) -> Any:
+        plan = find("ofdm.fit.plan.plan")(observed, memory.profile.shape[-1], tuning)
+        return find("ofdm.fit.inference.Problem")(observed, plan, memory, earlier, slots, tuning)
+
+
 @migration("lightning.data.EvaluationData")
 def _growing_sweep(state: State) -> None:
     """In release 884b287, only a sweep of ``blocks`` added to the training blocks from trial to trial."""
@@ -173,7 +206,11 @@ def upgraded(kind: str, state: Mapping[str, Any]) -> State:
         "online": {"past": {"levels": None, "count": 0, "blocks": None}, "window": None},
         "wideband": {"whole_symbol": False},  # The delays of version 1 span a quarter of an OFDM symbol.
     }
-    return added.get(kind, {}) | dict(state)
+    state = added.get(kind, {}) | dict(state)
+    if kind == "wideband" and {"offset", "weights"} <= set(state):
+        for migrate in _MIGRATIONS["ofdm.covariances.Covariances"]:
+            migrate(state)
+    return state
 
 
 def old_names(module: str) -> Callable[[str], Any]:

@@ -88,7 +88,7 @@ def main():
         "checkpoint_v1.ckpt": write_checkpoint,
         "neighbors_v1.pt": lambda path: torch.save(search.state_dict(), path),
         "grid.npz": lambda path: tg.io.write_grid(path, slots),
-        "wideband_v2.pt": lambda path: torch.save(stream.state_dict(), path),
+        "wideband_v3.pt": lambda path: torch.save(stream.state_dict(), path),
         "wideband_estimates_v2.npz": write_radio_estimates,
     }
     for ending in ("npz", "mat", "h5", "pt"):

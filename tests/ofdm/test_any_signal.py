@@ -173,10 +173,11 @@ def test_a_misdescribed_signal_is_named(name):
 
 def test_pilots_that_contradict_the_fit_raise_the_stated_error():
     drawn = through(channels(), PILOTS[:1], 40.0)
-    estimator = ofdm.ChannelEstimator(covariance=ofdm.LikelihoodCovariance(steps=1))
-    estimator.covariance.tuning = tg.ofdm.tuning.Tuning(most_rounds=1)  # It then stops with the weak paths unfound.
+    wrong = ofdm.Covariances.from_statistics(torch.eye(8).expand(4, 8, 8), [0], [1], 30e3, 144, background=torch.eye(8))
+    filter = ofdm.MMSEFilter(fast=True)
+    filter.tuning = tg.ofdm.tuning.Tuning(most_rounds=1)  # It then stops with the weak paths unfound.
     with pytest.warns(tg.EstimationWarning, match="unexplained_pilots"):
-        estimate = estimator.posterior(drawn.grid)
+        estimate = filter.posterior(drawn.grid, wrong)
     assert 1 / 3 < drawn.stated_over_true(estimate) < 3
 
 

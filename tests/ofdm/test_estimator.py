@@ -84,14 +84,16 @@ def test_the_backward_pass_keeps_no_step_of_the_solver():
     grid, kept, gradients = draw(1).grid, [], []
     for steps in (1, 200):
         estimator, sizes, received = ofdm.ChannelEstimator(), [], grid.received.clone().requires_grad_()
-        # With no further rounds, the two differ only in the steps of the solver.
-        estimator.covariance.tuning = Tuning(most_steps=steps, most_rounds=1)
+        # With no further rounds, the two differ in the steps of the solver, and in a few of the paths that they find.
+        estimator.covariance.tuning = estimator.filter.tuning = Tuning(most_steps=steps, most_rounds=1)
         hooks = torch.autograd.graph.saved_tensors_hooks(lambda x, sizes=sizes: sizes.append(1) or x, lambda x: x)
         with hooks, warnings.catch_warnings(record=True, action="always") as caught:
             loss = estimator(changed(grid, received=received)).abs().square().sum()
         assert ("not_converged" in [x.message.name for x in caught]) == (steps == 1)
         kept.append(len(sizes)), gradients.append(torch.autograd.grad(loss, received)[0])
-    assert kept[0] == kept[1] > 0 and gradients[1].isfinite().all() and not torch.allclose(*gradients)
+    assert (
+        kept[1] == pytest.approx(kept[0], rel=0.02) and gradients[1].isfinite().all() and not torch.allclose(*gradients)
+    )
 
 
 @EITHER

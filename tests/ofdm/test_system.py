@@ -32,11 +32,11 @@ def test_the_posterior_is_that_of_the_dense_gaussian_model(users):
     seen = observed(*(normal(1, size, symbols, carriers, generator=generator) for size in (antennas, users)))
     profile = torch.rand(1, users, 2 * carriers, generator=generator).double() * (torch.arange(2 * carriers) % 3 > 0)
     beams, spectrum = normal(1, users, antennas, 4, generator=generator), torch.ones(1, users, 4).double()
-    prior = Prior(profile, beams, spectrum, *torch.tensor([0.2, 0.5]).double().expand(1, users, 2).unbind(-1))
+    prior = Prior(profile, beams, spectrum, *torch.tensor([0.2, 0.5, 0]).double().expand(1, users, 3).unbind(-1))
     local = definite(1, 1, carriers, n=antennas, generator=generator) if users > 1 else None
     weight = 1 + torch.rand(seen.seen.shape, generator=generator).double()
     noise = interference.Interference(weight, normal(1, 1, antennas, antennas, generator=generator), None, None, local)
-    system = System(seen, plan(seen, Tuning()), prior, noise, Tuning(negligible=3e-3, most_steps=1000))
+    system = System(seen, plan(seen, 2 * carriers, Tuning()), prior, noise, Tuning(negligible=3e-3, most_steps=1000))
     solution = system.solve(None)
 
     lag, steps = torch.arange(symbols).double()[:, None] - torch.arange(symbols), torch.arange(carriers).double()
@@ -76,26 +76,27 @@ def test_no_subcarrier_sees_its_own_residual_and_the_shares_raise_the_likelihood
     )
     received = direction * normal(carriers, generator=generator) + 0.1 * normal(8, carriers, generator=generator)
     seen = observed(received[None, :, None], torch.ones(1, 1, 1, carriers))
-    noise, scores = interference.pooled(seen.received, seen, None, tuning), []
+    plain = noise = interference.pooled(seen.received, taken := torch.zeros(1, 1), seen, None, tuning)
+    scores = []
     for _ in range(3):
-        noise = interference.local(seen.received, seen, noise, tuning)
+        noise = interference.local(seen.received, taken, seen, plain, noise.next_shares, tuning)
         rows = seen.received[0, 0] @ noise.whitener[0, 0]
         scores.append((noise.precision.logdet().sum() - (rows @ noise.precision[0, 0] @ rows.mH).sum()).real.item())
     assert scores == sorted(scores) and scores[-1] > scores[0] + carriers / 10
     # Only the pooled term reaches the far end of the band, and it holds all residuals but a subcarrier's own.
-    only_pooled = noise._replace(next_shares=torch.tensor([[[0.0, 1.0, 0.0]]]).double())
-    found = interference.local(seen.received, seen, only_pooled, tuning)
+    only_pooled = torch.tensor([[[1e-20, 1.0, 0.0]]]).double()
+    found = interference.local(seen.received, taken, seen, plain, only_pooled, tuning)
     others = (seen.received[0, 0] @ found.whitener[0, 0])[1:, 0]
     assert_close(found.covariance[0, 0, 0], others.mH @ others / (carriers - 1) + tuning.negligible * torch.eye(8))
 
 
-@pytest.mark.parametrize("ports, kind, boundary", [(range(4), 1, 1 / 6), (range(1), 1, 3 / 16)])
-def test_a_user_claims_the_delays_up_to_a_more_probable_alias_or_the_models_end(ports, kind, boundary):
-    pilots = tg.nr.dmrs(ports, 24, config_type=kind)
-    claim = plan(observed(pilots, pilots), Tuning()).weigh(torch.zeros(1, len(ports), 576).double(), 12.0)[1][0]
-    late, early = ((x > 1 / 4).sum(-1) / 576 for x in claim.chunk(2, -1))
+@pytest.mark.parametrize("ports, boundary, before", [(range(4), 1 / 6, 1 / 12), (range(1), 3 / 16, 3 / 32)])
+def test_a_user_has_the_delays_up_to_a_more_probable_alias_or_the_end_of_its_span(ports, boundary, before):
+    pilots = tg.nr.dmrs(ports, 24)
+    own = plan(observed(pilots, pilots), 576, Tuning()).territory(torch.zeros(1, len(ports)).long(), 12.0)[0][0]
+    late, early = (x.sum(-1) / 576 for x in own.chunk(2, -1))
     assert_close(late, [boundary] * len(ports), 0.05)
-    assert_close(early, [boundary / 2] * len(ports), 0.05)
+    assert_close(early, [before] * len(ports), 0.05)
 
 
 @pytest.mark.parametrize("length", [24, 61, 250])

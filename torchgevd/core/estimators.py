@@ -6,7 +6,7 @@ the steps that depend on the kind of signals.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
 
@@ -18,14 +18,6 @@ from .tracing import Module, is_traceable
 Signals = TypeVar("Signals")
 Fit = TypeVar("Fit")
 Estimate = TypeVar("Estimate")
-
-
-class Solution(Protocol):
-    """Channels that a fit has found on its way, so that the filter need not run. `ofdm.Posterior` is one."""
-
-    def channel(self) -> Tensor: ...
-
-    def estimate(self) -> Any: ...
 
 
 class _TwoStages(Stored, Module):
@@ -58,16 +50,12 @@ class BatchEstimator(_TwoStages, Generic[Signals, Estimate]):
 
     def forward(self, train: Signals, test: Signals | None = None) -> Tensor:
         train, test = self._prepared_pair(train, test)
-        if test is None and (solution := self._solution(train)) is not None:
-            return solution.channel()
         covariances = self._fit(train, test) if needs_covariances(self.filter) else None
         return self.filter(train if test is None else test, covariances)
 
     def posterior(self, train: Signals, test: Signals | None = None) -> Estimate:
         """The same channels in an ``Estimate``, with their error."""
         train, test = self._prepared_pair(train, test)
-        if test is None and (solution := self._solution(train)) is not None:
-            return solution.estimate()
         return posterior_of(self.filter)(train if test is None else test, self._fit(train, test))
 
     def _prepared_pair(self, train: Signals, test: Signals | None) -> tuple[Signals, Signals | None]:
@@ -77,10 +65,6 @@ class BatchEstimator(_TwoStages, Generic[Signals, Estimate]):
     def _fit(self, train: Signals, test: Signals | None) -> Any:
         """The covariances from ``train``, for the users of ``test``."""
         return self.covariance(train)
-
-    def _solution(self, signals: Signals) -> Solution | None:
-        """The channels of ``signals`` if their fit alone gives them, and otherwise ``None``."""
-        return None
 
 
 class StreamEstimator(_TwoStages, ABC, Generic[Signals, Fit, Estimate]):
@@ -96,17 +80,11 @@ class StreamEstimator(_TwoStages, ABC, Generic[Signals, Fit, Estimate]):
         self.forgetting = checked_forgetting(forgetting)
 
     def forward(self, signals: Signals, /) -> Tensor:
-        signals = self._prepared(signals)
-        if (solution := self._solution(signals)) is not None:
-            return solution.channel()
-        return self._learn_and_filter(signals, self.filter)
+        return self._learn_and_filter(self._prepared(signals), self.filter)
 
     def posterior(self, signals: Signals, /) -> Estimate:
         """Learn from ``signals``, and return their channels in an ``Estimate``, with their error."""
-        signals = self._prepared(signals)
-        if (solution := self._solution(signals)) is not None:
-            return solution.estimate()
-        return self._learn_and_filter(signals, posterior_of(self.filter))
+        return self._learn_and_filter(self._prepared(signals), posterior_of(self.filter))
 
     def update(self, signals: Signals, /) -> None:
         """Only learn from ``signals``, oldest first."""
@@ -128,10 +106,6 @@ class StreamEstimator(_TwoStages, ABC, Generic[Signals, Fit, Estimate]):
     def set_extra_state(self, state: Any) -> None:
         self._load(state)
         self.forgetting = state.get("forgetting", self.forgetting)  # A state that has none leaves it as it is.
-
-    def _solution(self, signals: Signals) -> Solution | None:
-        """If learning from ``signals`` also gives their channels, learn and return those. Otherwise do nothing."""
-        return None
 
     @abstractmethod
     def _update(self, signals: Signals) -> None:

@@ -11,7 +11,7 @@ VERSIONS = {
     "decoded": 1,
     "weights": 1,
     "results": 1,
-    "wideband": 2,
+    "wideband": 3,
     "wideband_estimates": 2,
 }
 

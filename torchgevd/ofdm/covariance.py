@@ -8,7 +8,6 @@ from .covariances import Covariances
 from .fit import solver
 from .fit.beams import beam_count
 from .grid import Grid
-from .posterior import Posterior
 from .tuning import Tuning
 
 
@@ -20,12 +19,12 @@ class LikelihoodCovariance(CovarianceModule):
     solves for the channels of all slots, and then moves the powers and the interference up their likelihood.
 
     ``(Grid) -> Covariances``. Called as ``(grid, earlier, forgetting=1.0)``, it goes on from the `Covariances` of
-    earlier slots, with one step fewer. Those slots count ``forgetting`` times as much for each new one.
+    earlier slots. Those slots count ``forgetting`` times as much for each new one.
 
     Args:
         array: the antennas' layout, if it is known. Without it, the beams are learnt too, from more slots.
         steps: each costs one ``N×N`` inverse for every subcarrier of every slot.
-        fast: take one interference covariance for the whole band, and none of those steps.
+        fast: take one interference covariance for the whole band, in those steps too.
 
     Reference:
         M. E. Tipping, "Sparse Bayesian learning and the relevance vector machine", 2001.
@@ -33,7 +32,7 @@ class LikelihoodCovariance(CovarianceModule):
     Example:
         >>> covariance = tg.ofdm.LikelihoodCovariance(wideband.array)
         >>> covariance(slots.grid[2:], earlier=covariance(slots.grid[:2]))
-        Covariances(batch=(), K=4, N=8, F=72, beams=16, delays=144)
+        Covariances(batch=(), K=4, N=8, F=72, beams=16, delays=576)
     """
 
     tuning = Tuning()
@@ -54,21 +53,12 @@ class LikelihoodCovariance(CovarianceModule):
         for start in range(0, len(grid), size):
             run = grid[start : start + size]
             if run.pilots.is_meta or run.pilots.any():
-                earlier = solver.fitted(run, earlier, self._method(earlier), forgetting ** len(run), False)[1]
+                earlier = solver.fitted(run, earlier, self._method(), forgetting ** len(run), False)[1]
         assert earlier is not None
         return earlier
 
-    def solve_slot(
-        self, grid: Grid, earlier: Covariances | None = None, forgetting: float | None = None
-    ) -> tuple[Posterior, Covariances | None]:
-        """The posterior that the fit of a single slot ends with, and given ``forgetting`` the covariances too."""
-        self._check(grid, earlier, forgetting or 1)
-        if len(grid) != 1:
-            raise ValueError(f"grid has {len(grid)} slots; solve_slot needs one.")
-        return solver.fitted(grid, earlier, self._method(earlier), forgetting, True)
-
-    def _method(self, earlier: Covariances | None) -> solver.Method:
-        return solver.Method(self.array, 0 if self.fast else max(1, self.steps - (earlier is not None)), self.tuning)
+    def _method(self) -> solver.Method:
+        return solver.Method(self.array, self.steps, not self.fast, self.tuning)
 
     def _check(self, grid: Grid, earlier: Covariances | None, forgetting: float) -> None:
         checked_forgetting(forgetting)

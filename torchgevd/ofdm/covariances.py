@@ -8,14 +8,32 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._stored import upgraded
+from ..core.arguments import as_tensor, whole
 from ..core.values import Value
 from ..core.versions import check_stamp, stamp
-from ..linalg.basics import squared
+from ..linalg.basics import hermitian, ratio, squared
+from ..linalg.checks import finite
+from ..signals.numerology import BLOCK, checked_spacing
+from .fit.beams import eigh
+from .fit.interference import POOLED_ONLY
+from .fit.plan import delay_count
 from .grid import fits
 
 # Each field has this many axes after those of the batch.
-TENSORS = {"beams": 3, "power": 3, "count": 3, "offset": 1, "doppler": 1, "background": 3, "weights": 1, "samples": 1}
-OF_USERS = ("beams", "power", "count", "offset", "doppler")  # In these, the first of those axes is the users'.
+TENSORS = {
+    "beams": 3,
+    "power": 3,
+    "count": 3,
+    "offset": 1,
+    "doppler": 1,
+    "shift": 1,
+    "background": 3,
+    "weights": 1,
+    "samples": 1,
+}
+OF_USERS = ("beams", "power", "count", "offset", "doppler", "shift")  # In these, the first of those axes is the users'.
+KNOWN = 1e6  # Statistics that are given count as this many slots.
+PERIOD = 2 * BLOCK  # The background is kept for this many subcarriers, after which every pattern of 5G repeats.
 
 
 class Covariances(Value):
@@ -23,7 +41,8 @@ class Covariances(Value):
 
     A user's channel is a sum of independent paths, one for each of ``A`` beams and ``D`` delays. The values are in
     double precision, in the units of the signals, and in seconds and hertz. So they serve a grid of any width and
-    spacing, and `select` makes them serve other users.
+    spacing, and `select` makes them serve other users. `from_statistics` makes one from known statistics, and the
+    constructor needs only ``beams`` and ``power`` of the attributes.
 
     Attributes:
         beams: ``(..., K, N, A)``: steering vectors, or with no array the eigenvectors of the user's covariance.
@@ -31,6 +50,7 @@ class Covariances(Value):
         count: the number of slots ``(..., K, A, D)`` that each power rests on.
         offset: each user's frequency offset ``(..., K)`` in Hz. It is 0 if the pilots lie on one symbol.
         doppler: its rms Doppler spread ``(..., K)`` in Hz. It is 0 if the pilots lie in one burst.
+        shift: ``(..., K)``, under one step of `delays`. A user's paths are later than those by so many seconds.
         background: the covariance ``(..., 24, N, N)`` of all else that is received, on every 24th subcarrier.
         weights: the shares ``(..., 3)`` that the interference of a subcarrier took from the residuals near it, from
             those of the whole band, and from white noise.
@@ -41,14 +61,117 @@ class Covariances(Value):
         >>> fit.channel.shape, fit.delay_profile.shape == (4, len(fit.delays))
         (torch.Size([4, 8, 8]), True)
         >>> tg.ofdm.Covariances.from_state_dict(fit.state_dict()).select([2, 0, None])
-        Covariances(batch=(), K=3, N=8, F=72, beams=8, delays=144)
+        Covariances(batch=(), K=3, N=8, F=72, beams=8, delays=576)
     """
 
-    def __init__(self, spacing: float, subcarriers: int, *, whole_symbol: bool = False, **tensors: Tensor) -> None:
+    count: Tensor
+    offset: Tensor
+    doppler: Tensor
+    shift: Tensor
+    background: Tensor
+    weights: Tensor
+    samples: Tensor
+
+    def __init__(
+        self,
+        spacing: float,
+        subcarriers: int,
+        *,
+        beams: Tensor,
+        power: Tensor,
+        whole_symbol: bool = True,
+        **others: Tensor,
+    ) -> None:
+        if unknown := sorted(set(others) - set(TENSORS)):
+            raise ValueError(f"Covariances has no field {unknown[0]}; it has {', '.join(TENSORS)}.")
+        if beams.ndim < 3 or power.shape[:-1] != (*beams.shape[:-2], beams.shape[-1]):
+            raise ValueError(
+                f"beams has shape {tuple(beams.shape)} and power {tuple(power.shape)}; they need (..., K, N, A) and "
+                "(..., K, A, D). Covariances.from_statistics takes covariances and delays."
+            )
         self.spacing, self.subcarriers, self._whole_symbol = spacing, subcarriers, whole_symbol
-        self.beams, self.power, self.count = tensors["beams"], tensors["power"], tensors["count"]
-        self.offset, self.doppler = tensors["offset"], tensors["doppler"]
-        self.background, self.weights, self.samples = tensors["background"], tensors["weights"], tensors["samples"]
+        self.beams, self.power = beams.to(torch.complex128), power.double()
+        *batch, users, antennas, _ = beams.shape
+        zero = self.power.new_zeros(())
+        defaults = {
+            "count": (zero + KNOWN).expand(power.shape),
+            **dict.fromkeys(("offset", "doppler", "shift"), zero.expand(*batch, users)),
+            "background": zero.cdouble().expand(*batch, PERIOD, antennas, antennas),
+            "weights": zero.new_tensor(POOLED_ONLY).expand(*batch, -1),
+            "samples": (zero + KNOWN * ("background" in others)).expand(*batch, PERIOD),
+        }
+        for name, default in defaults.items():
+            given = torch.as_tensor(others.get(name, default), dtype=default.dtype, device=zero.device)
+            if not fits(given.shape, default.shape):
+                raise ValueError(f"{name} has shape {tuple(given.shape)}; it needs {tuple(default.shape)}.")
+            setattr(self, name, given.expand(default.shape).contiguous())
+
+    @classmethod
+    def from_statistics(
+        cls,
+        channel: Any,
+        delays: Any,
+        delay_profile: Any,
+        spacing: float,
+        subcarriers: int,
+        *,
+        doppler: Any = 0.0,
+        offset: Any = 0.0,
+        background: Any = None,
+    ) -> "Covariances":
+        """Covariances from known statistics. A filter keeps to them unless a slot contradicts them.
+
+        Args:
+            channel: each user's covariance over the antennas ``(..., K, N, N)``, which holds its power.
+            delays: of its paths, ``(..., K, P)`` or ``(P,)`` in seconds.
+            delay_profile: their powers, of the same shape. Only their shares count.
+            spacing, subcarriers: of the grids, which set how finely the delays are kept.
+            doppler, offset: its rms Doppler spread and frequency offset, as a number or ``(..., K)`` in Hz.
+            background: the covariance ``(..., N, N)`` of noise and interference, from which a filter starts.
+
+        Example:
+            >>> known = tg.ofdm.Covariances.from_statistics(torch.eye(8).expand(4, 8, 8), [0, 4e-7], [3, 1], 30e3, 72)
+            >>> tg.ofdm.MMSEFilter()(slots.grid[0], known).shape
+            torch.Size([1, 4, 8, 14, 72])
+        """
+        channel = finite("channel", as_tensor("channel", channel)).to(torch.complex128)
+        if channel.ndim < 3 or channel.shape[-1] != channel.shape[-2]:
+            raise ValueError(f"channel has shape {tuple(channel.shape)}; it needs (..., K, N, N).")
+        real: dict[str, Any] = {"dtype": torch.float64, "device": channel.device}
+        delays, profile = finite("delays", torch.as_tensor(delays, **real)), torch.as_tensor(delay_profile, **real)
+        shape = (*channel.shape[:-2], *delays.shape[-1:])
+        if (
+            not delays.ndim
+            or not fits(delays.shape, shape)
+            or not fits(profile.shape, shape)
+            or not (profile >= 0).all()
+        ):
+            raise ValueError(
+                f"delays has shape {tuple(delays.shape)} and delay_profile {tuple(profile.shape)}; they need (P,) or "
+                f"(..., K, P) for the users of channel, {tuple(channel.shape)}, and no negative power."
+            )
+        spacing, count = checked_spacing(spacing), delay_count(whole("subcarriers", subcarriers, 1))
+        place, profile = (delays * spacing * count).expand(shape), profile.expand(shape)
+        # The strongest path lies on a delay. Each other one is shared among the four around it, by its distance.
+        shift = place.gather(-1, profile.argmax(-1, keepdim=True)).detach()
+        shift = shift - shift.round()
+        near = (place - shift).floor()[..., None] + torch.arange(-1, 3, **real)
+        shares = (
+            ratio(profile, profile.sum(-1, keepdim=True))[..., None]
+            * ((place - shift)[..., None] - near).sinc().square()
+        )
+        profile = place.new_zeros(*shape[:-1], count).scatter_add(
+            -1, (near.long().flatten(-2) + count // 2) % count, shares.flatten(-2)
+        )
+        spectrum, beams = eigh(hermitian(channel))
+        others = (
+            {}
+            if background is None
+            else {"background": as_tensor("background", background, channel.device)[..., None, :, :]}
+        )
+        power = spectrum[..., None] * ratio(profile, profile.sum(-1, keepdim=True))[..., None, :]
+        others |= {"doppler": doppler, "offset": offset, "shift": shift[..., 0] / (spacing * count)}
+        return cls(spacing, subcarriers, beams=beams, power=power, **others)
 
     def __repr__(self) -> str:
         *batch, users, antennas, beams = self.beams.shape
@@ -80,7 +203,7 @@ class Covariances(Value):
         index = [0 if user is None else int(user) for user in users]
         old = self.offset.new_tensor([user is not None for user in users])
         paths = {name: getattr(self, name)[..., index, :, :] * old[:, None, None] for name in ("power", "count")}
-        motion = {name: getattr(self, name)[..., index] * old for name in ("offset", "doppler")}
+        motion = {name: getattr(self, name)[..., index] * old for name in ("offset", "doppler", "shift")}
         return self._with(beams=self.beams[..., index, :, :], **paths, **motion)
 
     def with_users(self, parts: Sequence["Covariances"]) -> "Covariances":
@@ -110,7 +233,12 @@ class Covariances(Value):
         below, low = pad(self.power.cumsum(-1), (1, 0)), place.long().clamp(max=count - 1)
         power = torch.lerp(below[..., low], below[..., low + 1], place - low).diff().clamp(min=0)
         return other._with(
-            beams=self.beams, power=power, count=self.count[..., low[:-1]], offset=self.offset, doppler=self.doppler
+            beams=self.beams,
+            power=power,
+            count=self.count[..., low[:-1]],
+            offset=self.offset,
+            doppler=self.doppler,
+            shift=self.shift,
         )
 
     def map_fields(self, function: Callable[[Tensor, int], Tensor]) -> "Covariances":

@@ -13,7 +13,7 @@ from .estimate import Estimate
 from .grid import Grid
 from .posterior import Posterior
 from .prediction import predictor
-from .stages import Search, chosen_modules, fit_is_filter, solver_of, with_found_neighbors
+from .stages import Search, chosen_modules, solver_of, with_found_neighbors
 
 
 class ChannelEstimator(BatchEstimator[Grid, Estimate]):
@@ -54,8 +54,6 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
     def solve(self, train: Grid, test: Grid | None = None) -> Posterior:
         """The `Posterior`, which gives the channels at any time and frequency, and takes soft data symbols."""
         train, test = self._prepared_pair(train, test)
-        if test is None and (solution := self._solution(train)) is not None:
-            return solution
         return solver_of(self.filter)(train if test is None else test, self._fit(train, test))
 
     def predict(self, grid: Grid, time: Any, *, history: int = 32) -> Estimate:
@@ -97,6 +95,3 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
 
     def _prepared(self, grid: Grid) -> Grid:
         return with_found_neighbors(grid, self.neighbors)
-
-    def _solution(self, grid: Grid) -> Posterior | None:
-        return self.covariance.solve_slot(grid)[0] if fit_is_filter(self, grid) else None  # type: ignore[operator]

@@ -11,6 +11,8 @@ from .grid import Grid
 from .posterior import Posterior
 from .tuning import Tuning
 
+STEPS = 2  # The first step's residual still holds a part of the users, which the second step's interference is rid of.
+
 
 class MMSEFilter(FilterModule):
     """The posterior mean of all users' channels on every element, jointly over antennas, subcarriers and symbols.
@@ -52,4 +54,4 @@ class MMSEFilter(FilterModule):
         """The `Posterior` that both come from."""
         check_type("covariances", covariances, Covariances)
         solver.check(grid, covariances, None)
-        return solver.filtered(grid, covariances, solver.Method(None, 0 if self.fast else 2, self.tuning))
+        return solver.filtered(grid, covariances, solver.Method(None, STEPS, not self.fast, self.tuning))

@@ -16,7 +16,7 @@ from .estimate import Estimate
 from .grid import Grid, UserId, checked_user_ids
 from .posterior import Posterior
 from .prediction import predictor
-from .stages import Search, chosen_modules, fit_is_filter, solver_of, with_found_neighbors
+from .stages import Search, chosen_modules, solver_of, with_found_neighbors
 from .users import Roster, User, keys_of
 
 
@@ -84,7 +84,7 @@ class OnlineEstimator(StreamEstimator[Grid, Covariances, Estimate]):
 
     def solve(self, grid: Grid) -> Posterior:
         """A call that gives the `Posterior`."""
-        return self._solve(self._prepared(grid))
+        return self._solve(self._prepared(grid))[0]
 
     def predict(self, time: Any, user_ids: Sequence[UserId] | None = None) -> Estimate:
         """The slots that start at ``time`` ``(T',)``, as `ChannelEstimator.predict` gives them. Nothing is learnt.
@@ -131,17 +131,15 @@ class OnlineEstimator(StreamEstimator[Grid, Covariances, Estimate]):
     def _prepared(self, grid: Grid) -> Grid:
         return with_found_neighbors(grid, self.neighbors)
 
-    def _solution(self, grid: Grid) -> Posterior | None:
-        return self._solve(grid) if fit_is_filter(self, grid) or self._records(grid) else None
-
     def _update(self, grid: Grid) -> None:
-        if self._records(grid):
-            self._solve(grid)  # The history is made of estimates, so the filter has to run too.
-        else:
-            self._learn(grid)
+        self._learn_and_record(grid)
 
     def _learn_and_filter(self, grid: Grid, filter: Callable[..., Any]) -> Any:
-        return filter(grid, self._learn(grid))
+        return filter(grid, self._learn_and_record(grid))
+
+    def _learn_and_record(self, grid: Grid) -> Covariances:
+        # The history is made of posteriors, so the filter has to solve the grid for it.
+        return self._solve(grid)[1] if self._records(grid) else self._learn(grid)
 
     def _current(self) -> Covariances | None:
         return self._covariances
@@ -178,17 +176,16 @@ class OnlineEstimator(StreamEstimator[Grid, Covariances, Estimate]):
     def _learn(self, grid: Grid) -> Covariances:
         return self._keep(grid, self.covariance(grid, self._earlier(grid), self.forgetting))
 
-    def _solve(self, grid: Grid) -> Posterior:
+    def _solve(self, grid: Grid) -> tuple[Posterior, Covariances]:
+        """Learn from ``grid``, solve it, and add it to the history if it has times."""
+        solve = solver_of(self.filter)
         if self._records(grid):
             predictor.check_times(grid)
-        if fit_is_filter(self, grid):
-            posterior, fit = self.covariance.solve_slot(grid, self._earlier(grid), self.forgetting)  # type: ignore[operator]
-            self._keep(grid, fit)
-        else:
-            posterior = solver_of(self.filter)(grid, self._learn(grid))
+        fit = self._learn(grid)
+        posterior = solve(grid, fit)
         if self._records(grid):
             self._roster.record(grid, *predictor.soundings_of(grid, posterior), self.history)
-        return posterior
+        return posterior, fit
 
     def _state(self) -> dict[str, Any]:
         return {} if self._covariances is None else self._covariances.state_dict() | self._roster.state()

@@ -36,7 +36,7 @@ class Part(NamedTuple):
     """The posterior of ``B`` slots that were solved together.
 
     Attributes:
-        problem, residual, shares: those of the pilots, from which their interference can be made again.
+        problem, residual, taken, shares: those of the pilots, from which their interference can be made again.
         prior: the one to start the next round from.
         interference: ``(B, G, N, N)``, in the units of the signals.
         noise: the pilots' own, once `Posterior.refine` has needed it.
@@ -51,6 +51,7 @@ class Part(NamedTuple):
     prior: Prior
     interference: Tensor
     noise: Interference | None = None
+    taken: Tensor | None = None
     drift: Drift | None = None
 
     def at(self, times: Tensor, frequencies: Tensor, users: int, with_error: bool) -> list[Tensor]:
@@ -159,7 +160,7 @@ def _with_drift(grid: Grid, parts: list[Part]) -> list[Part]:
 def _refined(part: Part, received: Tensor, mean: Tensor, variance: Tensor, interference: Tensor) -> Part:
     layout, paths, users = part.layout, part.paths, mean.shape[2]
     if part.noise is None:
-        noise = soft_symbols.pilot_noise(part.problem, part.residual, part.shares)
+        noise = soft_symbols.pilot_noise(part.problem, part.residual, part.taken, part.shares)
         problem, prior = soft_symbols.without_neighbors(part.problem, part.prior, paths, users)
         layout = layout._replace(strength=layout.strength[:, :users])
         part = part._replace(layout=layout, problem=problem, prior=prior, noise=noise)

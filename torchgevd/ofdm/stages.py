@@ -36,13 +36,6 @@ def with_found_neighbors(grid: Grid, search: Search | None) -> Grid:
     return grid.with_neighbors(getattr(found, "pilots", found))
 
 
-def fit_is_filter(estimator: Any, grid: Grid) -> bool:
-    """Whether the fit's last round is the estimate. Filtering a lone slot with its own fit would count it twice."""
-    covariance, filter = estimator.covariance, estimator.filter
-    usual = type(covariance) is LikelihoodCovariance and type(filter) is MMSEFilter
-    return usual and len(grid) == 1 and covariance.fast == filter.fast
-
-
 def solver_of(filter: nn.Module, caller: str = "solve") -> Callable[[Grid, Any], Posterior]:
     if not hasattr(filter, "solve"):
         raise ValueError(

@@ -14,14 +14,16 @@ class Tuning:
         decay: a path's prior probability falls by the factor ``e`` for this share of an OFDM symbol of delay, and
             twice as fast before zero. That is 0.52 µs at 30 kHz, and it decides between delays that the pilots
             cannot tell apart.
-        span: the model ends where that probability has fallen by this many factors ``e``, at 3/16 of a symbol.
-        odds: the log-odds against a new path at zero delay, and against a change of the frequency offset.
+        span: on a comb, a user's paths end where that probability has fallen by this many factors ``e`` from its
+            strongest, 3/16 of a symbol later. The cover codes of 5G show a port that the grid does not list at 1/4.
+        odds: the log-odds against a new path at zero delay, against a change of the frequency offset, and against
+            leaving the textbook model.
         sparsity: a power shrinks unless its energy stands this many standard deviations above the noise.
         negligible: a path with a lower SNR is left out of the system, the solver stops once it would change the
             error by a smaller share, and no interference is taken to be further below its mean over the band.
         outlier: an element counts less once its residual has this many times the median power.
         reach: a subcarrier's interference is taken from the residuals up to this many subcarriers away.
-        settled: the first rounds repeat while the residual falls by more than this factor, up to ``most_rounds``.
+        settled: the first rounds repeat while the noise changes by more than this factor, up to ``most_rounds``.
         most_steps: the solver reports failure after this many steps.
         spread: until it is measured, the rms Doppler spread rotates the paths by this many radians between pilots.
         offset: the standard deviation of a frequency offset, in radians a symbol. It is the 0.1 ppm that 3GPP
@@ -32,7 +34,7 @@ class Tuning:
     decay: float = 1 / 64
     span: float = 12.0
     odds: float = 2.5
-    sparsity: float = 1.0
+    sparsity: float = 1.5
     negligible: float = 0.03
     outlier: float = 4.0
     reach: int = 36

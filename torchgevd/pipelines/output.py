@@ -14,7 +14,7 @@ from ..core.versions import VERSIONS
 from ..io.estimates import WIDEBAND_FIELD
 from ..io.writing import Writer
 from ..linalg.basics import ratio, squared
-from ..ofdm.stages import fit_is_filter, with_found_neighbors
+from ..ofdm.stages import with_found_neighbors
 
 SlotHook = Callable[[ofdm.Grid, Any], Any]
 
@@ -24,7 +24,7 @@ def _delay_and_motion(fit: ofdm.Covariances) -> dict[str, Tensor]:
     share = ratio(fit.delay_profile, fit.delay_profile.sum(-1, keepdim=True))
     mean = (share * fit.delays).sum(-1)
     spread = (share * (fit.delays - mean[..., None]).square()).sum(-1).sqrt()
-    return {"mean_delay": mean, "delay_spread": spread, "offset": fit.offset, "doppler": fit.doppler}
+    return {"mean_delay": mean + fit.shift, "delay_spread": spread, "offset": fit.offset, "doppler": fit.doppler}
 
 
 class EstimateWriter:
@@ -74,15 +74,11 @@ class EstimateWriter:
 
     def _estimate(self, grid: ofdm.Grid, slots: np.ndarray | None, rows: np.ndarray) -> None:
         grid, filter = self._with_neighbors(grid, slots), self.estimator.filter
-        lone = fit = None
-        if fit_is_filter(self.estimator, grid):
-            lone, fit = self.estimator.covariance.solve_slot(grid, forgetting=1.0)  # type: ignore[operator]
-        elif states_error(filter) or needs_covariances(filter):
-            fit = self.estimator.covariance(grid)
+        fit = self.estimator.covariance(grid) if states_error(filter) or needs_covariances(filter) else None
         power: Any = 0
         for t in range(len(grid)):
             if states_error(filter):
-                result = posterior_of(filter)(grid[t], fit) if lone is None else lone.estimate()
+                result = posterior_of(filter)(grid[t], fit)
                 parts = {name: getattr(result, name) for name in ("channel", "error_variance", "interference")}
                 self.sums["error"] += result.error_variance.mean((-5, -3, -2, -1), dtype=torch.float64)
             else:

@@ -12,10 +12,12 @@ from ..grid import Grid
 from ..tuning import FLOOR
 from . import motion
 from .inference import Problem, Round
-from .learning import Peaks
 from .observation import Layout
 from .paths import Paths
-from .system import residual_of, responses
+from .peaks import Peaks
+from .system import responses
+
+HEARD = 1 / 2  # A user is heard if its estimate has this share of its error's power, which is an NMSE under 2/3.
 
 
 class Findings(NamedTuple):
@@ -58,11 +60,11 @@ def examine(
     elements, energy = of_slots(observed.seen.sum((2, 3))), of_slots(observed.energy.sum((3, 4)))
     scale = ratio(layout.level[:, None], elements)
     signal = of_slots((squared(last.channel).mean(-1) * observed.energy).sum((3, 4)))
-    rest = of_slots(squared(residual_of(observed, last.channel, observed.received)).mean(-1).sum((2, 3))) * scale
+    rest = of_slots(squared(last.residual).mean(-1).sum((2, 3))) * scale
     power, missed = last.prior.power, peaks.profile.sum(-1)
     users = {
         "known": power > 0,
-        "heard": ratio(signal, energy).amax(1) > (paths.at_pilots + peaks.noise) / 8,
+        "heard": ratio(signal, energy).amax(1) > HEARD * paths.at_pilots + peaks.noise / 8,
         "unexplained": (peaks.evidence > SURPRISE) & (missed > paths.at_pilots),
         "distant": (peaks.outside > SURPRISE) & (peaks.noise > FLOOR),
         "unsteady": last.prior.spread > motion.most_spread(problem.plan) * 3 / 4,
@@ -92,7 +94,7 @@ def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
         squared(values[..., i] - values[..., j]).sum((2, 3, 4)) for i, j in ((0, 1), (2, 3), (3, 4), (2, 5))
     )
     error = paths.at_pilots.sum(-1, keepdim=True) * grid.antennas
-    return (middle > ends + low + high + SURPRISE * error) & (size > 8 * near)
+    return (middle > ends + (low + high) / 2 + SURPRISE * error) & (size > 8 * near)
 
 
 def check_grid(grid: Grid) -> None:

@@ -23,7 +23,6 @@ from ...linalg.basics import (
     double,
     hermitian,
     identity,
-    inverse,
     inverse_root,
     masked_median,
     ratio,
@@ -39,6 +38,13 @@ from ...signals.numerology import BLOCK
 from ..grid import fold
 from ..tuning import FLOOR, Tuning
 from .observation import Observation
+
+POOLED_ONLY = (0.0, 1.0, 0.0)  # These are the shares of a slot that keeps the pooled covariance.
+ALIKE = 5  # Neighbours count as alike once some lag stands this many standard deviations above chance.
+# A neighbour's weight is its likeness to this power. A Wiener filter on the lags would favour the most alike ones too,
+# since they leave the others little to add.
+SHARPNESS = 3
+STRONG = 8  # The whitened share of interference in a direction, to this power, picks those with 10 dB over the noise.
 
 
 class Precision(Protocol):
@@ -103,7 +109,7 @@ class Interference(NamedTuple):
             near, far = self.shares[..., :1], self.shares[..., 1:2] + negligible
             noise = scale(self.white, self.whitener.mH @ self.whitener)[:, :, None]
             strong = identity(noise) - noise
-            strongest = torch.linalg.matrix_power(strong, 8)
+            strongest = torch.linalg.matrix_power(strong, STRONG)
             present = ratio(ratio(trace_of_product(strongest, found), trace(strongest)) - far, near).clamp(0, 1)
             found = found - scale(far * (1 - present) * (near > negligible), strong)
             # The shares are a compromise over all dimensions, and a + b is below 1. Directions that stand well above
@@ -121,47 +127,98 @@ def _at_least(covariance: Tensor, noise: Tensor) -> Tensor:
     return Spectrum(covariance).apply(lambda x, _: x.maximum(noise[..., None]))
 
 
-def pooled(residual: Tensor, observed: Observation, last: Interference | None, tuning: Tuning) -> Interference:
-    """One covariance for each slot. Outliers are judged after the ``last`` one has whitened them."""
-    seen, antennas = observed.seen, residual.shape[-1]
-    rows = residual.flatten(2, 3)
+def _inliers(residual: Tensor, observed: Observation, last: Interference | None, tuning: Tuning) -> Tensor:
+    """The weight ``(B, T, F, L)`` of each element, which falls where the ``last`` whitener leaves an outlier."""
+    seen, rows = observed.seen, residual.flatten(2, 3)
     power = squared(rows if last is None else rows @ last.whitener).sum(-1)
     usual = masked_median(power, seen.flatten(2) > 0).nan_to_num(posinf=0)
-    weight = seen / ratio(power, tuning.outlier * usual).clamp(min=1).view(seen.shape)
-    rows, count = double(rows * safe_sqrt(weight).flatten(2)[..., None]), double(seen.sum((2, 3))).clamp(min=1)
-    sample = scale(1 / count, rows.mH @ rows)
-    # White noise counts as two samples for each antenna. Its level is the one of the greatest likelihood, which
-    # follows the weak directions, so that a strong interferer does not raise it.
-    loading, white = 2 * antennas / count, trace(sample) / antennas + FLOOR
-    # But at first the residual is all that was received, and whitening it fully would hide the users themselves.
-    for _ in range(0 if last is None else 2):
-        precision = inverse(sample + scale(loading * white + FLOOR, identity(sample)))
-        white = trace_of_product(precision, sample) / trace(precision) + FLOOR
-    covariance = scale(1 / (1 + loading), sample + scale(loading * white + FLOOR, identity(sample)))
+    return seen / ratio(power, tuning.outlier * usual).clamp(min=1).view(seen.shape)
+
+
+def _sample(residual: Tensor, observed: Observation, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The sample covariance ``(B, T, N, N)`` of the rows, and their number."""
+    rows, count = double(residual.flatten(2, 3)), double(observed.seen.sum((2, 3))).clamp(min=1)
+    return scale(1 / count, rows.mH @ (rows * weight.flatten(2)[..., None])), count
+
+
+def from_covariance(covariance: Tensor, weight: Tensor, white: Tensor) -> Interference:
+    """The `Interference` of one ``covariance`` of rows for the whole band."""
+    return Interference(weight, inverse_root(covariance).mH.to(weight.dtype.to_complex()), white.to(weight.dtype))
+
+
+def before_any_fit(observed: Observation, tuning: Tuning) -> Interference:
+    """The covariance of all that is received, which keeps a jammer from hiding the users.
+
+    It holds the users too, and whitening it fully would hide them. So white noise of the same power is added, as two
+    samples for each antenna.
+    """
+    weight = _inliers(observed.received, observed, None, tuning)
+    sample, count = _sample(observed.received, observed, weight)
+    white = trace(sample) / sample.shape[-1] + FLOOR
+    loading = white * 2 * sample.shape[-1] / count
+    return from_covariance(sample + scale(loading + FLOOR, identity(sample)), weight, white)
+
+
+def pooled(
+    residual: Tensor, taken: Tensor, observed: Observation, last: Interference | None, tuning: Tuning
+) -> Interference:
+    """One covariance for each slot, where the estimate has ``taken`` ``(B, T)`` degrees of freedom."""
+    weight = _inliers(residual, observed, last, tuning)
+    sample, count = _sample(residual, observed, weight)
+    return spiked(sample, count - taken, weight, observed)
+
+
+def spiked(sample: Tensor, freedom: Tensor, weight: Tensor, observed: Observation) -> Interference:
+    """White noise, and the directions of a ``sample`` covariance that stand out from it.
+
+    With ``n`` degrees of ``freedom``, white noise
+    of the power ``σ²`` then gives eigenvalues up to ``σ² (1 + √(N / n))²``, and only what exceeds that edge is kept.
+    Eigenvalues are set aside from the top, as long as each lies above the edge of the rest.
+
+    Reference:
+        S. Kritchman and B. Nadler, "Non-parametric detection of the number of signals", 2009.
+    """
+    spectrum, antennas = Spectrum(sample), sample.shape[-1]
+    left = freedom.clamp(min=1)[..., None]
+    size = torch.arange(1, antennas + 1, dtype=left.dtype, device=left.device)  # of the rest, for each cut
+    samples = (left - (antennas - size)).clamp(min=FLOOR)
+    levels = spectrum.live_values().cumsum(-1) * left / (size * samples)
+    edges = samples / left * (1 + (size / samples).sqrt()).square()
+    inside = (spectrum.values <= edges * levels) | (samples < 2) | (size == 1)
+    cut = (inside * size).argmax(-1, keepdim=True)
+    white = levels.gather(-1, cut).clamp(min=FLOOR)
     if observed.noise is not None:
-        covariance, white = _at_least(covariance, observed.noise), white.maximum(observed.noise)
-    return Interference(weight, inverse_root(covariance).mH.to(residual.dtype), white.to(seen.dtype))
+        white = white.maximum(observed.noise[..., None])
+    edge = white * edges.expand_as(levels).gather(-1, cut)
+    excess = spectrum.apply(lambda x, _: (x - edge).clamp(min=0))
+    return from_covariance(excess + scale(white[..., 0], identity(sample)), weight, white[..., 0])
 
 
-def local(residual: Tensor, observed: Observation, last: Interference, tuning: Tuning) -> Interference:
-    """A covariance for each subcarrier, with the shares that the ``last`` one found."""
-    weight, whitener, white, *_ = pooled(residual, observed, last, tuning)
+def local(
+    residual: Tensor, taken: Tensor, observed: Observation, plain: Interference, shares: Tensor | None, tuning: Tuning
+) -> Interference:
+    """A covariance for each subcarrier, from the ``plain`` pooled one and the ``shares`` that were last found."""
+    weight, whitener, white, *_ = plain
     rows = ((residual * safe_sqrt(weight)[..., None]).flatten(2, 3) @ whitener).view(residual.shape)
     count, likeness = observed.seen.sum(-1), _likeness(rows, observed.seen)
     likeness = likeness * (torch.arange(likeness.shape[-1], device=likeness.device) <= tuning.reach)
     total = count.sum(-1).clamp(min=1)
-    if (shares := last.next_shares) is None:
-        # As in a Wiener filter, the neighbours count as far as they are alike beside the noise of a single sample.
-        # The band's mean only stands in for what they miss. Too much of it would be slow to shed.
-        alike = (count[..., None, :] @ _toeplitz(likeness) @ count[..., None])[..., 0, 0] / total
-        shares = torch.stack([2 * alike, 1 / (1 + 2 * alike), torch.ones_like(alike)], -1)
-        shares = shares / shares.sum(-1, keepdim=True)
-    near = _toeplitz(ratio(likeness, likeness.amax(-1, keepdim=True)) ** 3)  # This favours the most alike lags.
+    varies = _varies(likeness, plain, taken / total, total, tuning)
+    if not varies.any():
+        return plain
+    # As in a Wiener filter, the neighbours count as far as they are alike beside the noise of a single sample.
+    # The band's mean only stands in for what they miss. Too much of it would be slow to shed.
+    alike = (count[..., None, :] @ _toeplitz(likeness) @ count[..., None])[..., 0, 0] / total
+    first = torch.stack([2 * alike, 1 / (1 + 2 * alike), torch.ones_like(alike)], -1)
+    first = first / first.sum(-1, keepdim=True)
+    shares = first if shares is None else torch.where(shares[..., :1] > 0, shares.to(first), first)
+    near = _toeplitz(ratio(likeness, likeness.amax(-1, keepdim=True)) ** SHARPNESS)
     near = near * (shares[..., :1, None] * reciprocal(near @ count[..., None]))
     kernel = near + (1 - identity(near)) * (shares[..., 1:2] * reciprocal(total[..., None] - count))[..., None]
     outer, noise = rows.mH @ rows, scale(white, whitener.mH @ whitener)
     floor = scale(shares[..., 2], noise) + tuning.negligible * identity(noise)
     covariance = combine(kernel, outer) + floor[:, :, None]
+    covariance = torch.where(varies[..., None, None, None], covariance, identity(covariance))
     precision = torch.cholesky_inverse(cholesky(covariance.mT)).mT  # LAPACK takes transposes without a copy.
 
     # Each share is multiplied by Σ rᴴ W C W r / Σ tr(W C) for its term C, which raises the likelihood. The sums of the
@@ -182,8 +239,20 @@ def local(residual: Tensor, observed: Observation, last: Interference, tuning: T
     factor = ratio(*sums).clamp(min=tuning.negligible)
     # Residuals that no matrix has seen also show the right scale of W.
     excess = (distance.sum(-1) / (rows.shape[-1] * total)).clamp(min=tuning.negligible)
-    better = shares * factor
+    plain_shares, varies = shares.new_tensor(POOLED_ONLY), varies[..., None]
+    shares, better = (torch.where(varies, x, plain_shares) for x in (shares, shares * factor))
+    excess = torch.where(varies[..., 0], excess, 1)
     return Interference(weight / excess[..., None, None], whitener, white, covariance, precision, shares, better)
+
+
+def _varies(likeness: Tensor, plain: Interference, leverage: Tensor, elements: Tensor, tuning: Tuning) -> Tensor:
+    """Whether each slot ``(B, T)`` shows interferers: as a direction of the whole band, or as alike neighbours.
+
+    In white noise a squared cosine has the deviation ``1 / N``, and the estimate's ``leverage`` makes neighbours alike.
+    """
+    antennas = plain.whitener.shape[-1]
+    coloured = plain.white * squared(plain.whitener).sum((-2, -1)) < antennas - tuning.negligible
+    return coloured | (likeness.amax(-1) > leverage.square() + ALIKE / (antennas * elements.sqrt()))
 
 
 def _likeness(rows: Tensor, seen: Tensor) -> Tensor:

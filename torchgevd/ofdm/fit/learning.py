@@ -1,6 +1,22 @@
-"""Learning the prior from the signals: finding new paths, and moving the powers up their likelihood.
+"""Learning the prior: moving its powers up their likelihood, as far as the evidence against the present ones goes.
+
+In the coordinates of a `System`, each ``z`` has the SNR ``s`` and the degrees of freedom ``γ = s / (1 + s)``. If the
+prior is right, its posterior mean has ``E|z|² = γ``, of which ``γ (1 - γ)`` is noise. Summed over the coordinates of
+one delay or one beam, these give its `Sums`. With ``κ`` for `Tuning.sparsity`, two steps lead to the same power ``p``:
+
+    MacKay's:  p ← p e / (n + κ σ),        Fisher's scoring:  p ← p (e - i - κ σ) / (n - i).
+
+MacKay's is safe, but sheds a power that holds only noise slowly. So a new user's powers fall by Fisher's.
+Without ``κ``, a step raises the log-likelihood by about
+
+    G = Σ n (ρ - 1 - log ρ),    ρ = e / n,
+
+and by ``P / 2`` where nothing is to be learnt, for ``P = Σ v / n`` free parameters. The delays and the directions each
+stay as they are until ``G`` exceeds Akaike's ``P``. So a few pilots keep the textbook model, and a slot keeps the prior
+of earlier ones unless it contradicts it.
 
 Reference:
+    D. J. C. MacKay, "Bayesian interpolation", 1992.
     M. E. Tipping, "Sparse Bayesian learning and the relevance vector machine", 2001.
 """
 
@@ -10,188 +26,208 @@ import torch
 from torch import Tensor
 
 from ...core.arrays import AntennaLayout
-from ...linalg.basics import (
-    double,
-    identity,
-    inverse,
-    inverse_root,
-    isotropic,
-    ratio,
-    reciprocal,
-    safe_sqrt,
-    scale,
-    squared,
-    trace,
-)
+from ...linalg.basics import double, identity, isotropic, ratio, reciprocal, safe_sqrt, scale, squared, trace
 from ..tuning import FLOOR, Tuning
 from . import motion
 from .beams import Pencil, array_beams
-from .interference import Precision
 from .observation import Observation
 from .plan import Plan, delay_count
 from .prior import Prior
-from .system import System, in_time, mean_precision
+from .system import System
+
+# A step has a prior of this many samples at its safe value. No power that the pilots barely see is then set to zero.
+PRIOR_SAMPLES = 0.3
+KNOWN_STEP = 1 / 2  # A known user takes this share of a step, since the earlier slots count as much as the present.
+SLOWEST = 1e-3  # One step lowers a Doppler spread by this factor at most, so that the next can still raise it.
+SIGNIFICANT = 2  # A single test, of motion or of directions, needs this many standard deviations.
 
 
-class Peaks(NamedTuple):
-    """What stands out at single delays once a residual is despread. Scrambled interference is spread over them all.
+class Support(NamedTuple):
+    """The share ``(B, K)`` of a step that each part of the prior takes: the highest that any round has found."""
+
+    delays: Tensor
+    directions: Tensor
+
+
+class Sums(NamedTuple):
+    """What the posterior shows of each of some powers.
 
     Attributes:
-        profile: the peaks' power ``(B, K, D)``.
-        covariance: theirs over the antennas, ``(B, K, N, N)``.
-        evidence, outside: the log-odds ``(B, K)`` of each user's highest peak, within the model's delays and past them.
-        noise: the power ``(B, K)`` of a path that would be as strong as the whitened residual at any one delay.
+        energy, count, idle: ``e = Σ |z|²``, ``n = Σ γ`` and ``i = Σ γ (1 - γ)``.
+        variance, noise_variance: ``v = Σ γ²`` of the energy, and ``σ² = Σ γ² (1 - γ)²`` of its noise.
     """
 
-    profile: Tensor
-    covariance: Tensor
-    evidence: Tensor
-    outside: Tensor
-    noise: Tensor
+    energy: Tensor
+    count: Tensor
+    idle: Tensor
+    variance: Tensor
+    noise_variance: Tensor
+
+    def step(self, sparsity: Tensor, new: Tensor) -> Tensor:
+        """The factor on each power. Fisher's step is for the ``new`` users."""
+        margin = sparsity * safe_sqrt(self.noise_variance)
+        safe = ratio(self.energy, self.count + margin)
+        quick = (self.energy - self.idle - margin + PRIOR_SAMPLES * safe) / (self.count - self.idle + PRIOR_SAMPLES)
+        return torch.where(new[..., None], quick.clamp(min=0).minimum(safe), safe)
+
+    def evidence(self) -> Tensor:
+        """``G - P`` ``(B, K)``."""
+        inverse = reciprocal(self.count)
+        change = (self.energy * inverse).clamp(min=FLOOR)
+        return (self.count * (change - 1 - change.log()) - self.variance * inverse).sum(-1)
 
 
-def find_peaks(
-    score: Tensor,
-    observed: Observation,
-    plan: Plan,
-    prior: Prior,
-    precision: Precision,
-    tuning: Tuning,
-    first: bool,
-    jammed: Tensor | None,
-) -> Peaks:
-    """The `Peaks` of the residual whose `system.score` is given. In the ``first`` round it is all signal.
+class Slots(NamedTuple):
+    """How the present slots stand to the earlier ones, for each user ``(B, K)``.
 
-    Where ``jammed`` ``(B,)`` is set, the strong directions of the interference are known not to be the users' own.
+    Attributes:
+        present, earlier: their numbers.
+        share: that of the present ones in the prior that is being learnt. It lowers the noise of a power by its root.
     """
-    count, antennas = prior.profile.shape[-1], score.shape[-1]
-    energy, mean = mean_precision(observed, precision)
-    modes, root = motion.modes(observed, prior.offset, prior.spread), inverse_root(mean)
-    gain = (double(energy.sum(-2))[..., None] * squared(modes)).sum(-2)
-    # A mode that has a negligible share of the first one's gain would only cost a transform.
-    used = gain > tuning.negligible**2 * gain[..., :1]
-    size = max(1, int(used.sum(-1).max()))
-    modes, gain = (modes * used[..., None, :])[..., :size].to(score.dtype), gain * used
-    whitened = root.to(score.dtype)[:, :, :, None] @ in_time(modes.mH, score).movedim(3, -1)
-    taps = torch.fft.ifft(whitened, count, norm="forward")
-    power = torch.view_as_real(taps).flatten(-2).square().sum((1, 3, 4)).unflatten(-1, (-1, 2)).sum(-1).double()
-    height = ratio(power, power.mean(-1, keepdim=True)).clamp(min=1)
-    # This is the likelihood ratio of a raised variance in that many Gaussian samples, against the prior odds. Far from
-    # zero those stop falling, at the number of delays that are tried.
-    samples = antennas * ratio(gain.sum((1, 3)).square(), gain.square().sum((1, 3)))
-    surprise, claim, outside = plan.weigh(prior.profile, tuning.span)
-    if first:  # A peak that two users claim alike waits for the next round, when their other paths can decide.
-        claim = claim * (claim > 1 / 2)
-    evidence = samples[..., None] * (height - 1 - height.log()) - surprise - tuning.odds
-    # A user with pilots must have some path, so the odds against a new one do not hold for the first.
-    accepted = (evidence + tuning.odds * ~prior.profile.any(-1, keepdim=True)).clamp(0, 1) * claim
-    # The power is that of the plain taps, and so errs upwards where the interference is strong. A power that is too
-    # high falls in one step of `learn`, but one that is too low rises slowly.
-    shrunk, delays = (accepted * (1 - 1 / height) ** 3).topk(max(1, int((accepted > 0).sum(-1).max())))
-    shrunk = shrunk.to(score.real.dtype)[:, None, :, None, None]
-    taps = taps.gather(-1, delays[:, None, :, None, None].expand(*taps.shape[:-1], -1))
-    unit = reciprocal(gain.square().sum((1, 3))) / plan.width[..., 0]
-    scatter = scale(unit[:, None], double(((taps * shrunk) @ taps.mH).sum(3)))
-    if jammed is not None:
-        root = torch.where(jammed.view(-1, 1, 1, 1, 1), root @ _without_jammer(scatter, mean, gain.sum(-1)), root)
-    covariance = (root.mH @ scatter @ root).sum(1)
-    shape = accepted * (height - 1)
-    profile = ratio(shape, shape.sum(-1, keepdim=True)) * trace(covariance)[..., None] / antennas
-    noise = ratio((gain.sum(-1) * antennas / trace(mean)).sum(1), gain.sum(-1).square().sum(1))
-    return Peaks(profile, covariance, (evidence * claim).amax(-1), (evidence * outside).amax(-1), noise)
+
+    present: Tensor
+    earlier: Tensor
+    share: Tensor
 
 
-def _without_jammer(scatter: Tensor, precision: Tensor, gain: Tensor) -> Tensor:
-    """A Wiener filter ``(B, T, K, N, N)`` for taps with this ``scatter`` after whitening.
-
-    Just undoing the whitening would give the user a jammer's whole power. The filter leaves white noise alone, and
-    allows each direction the user's power of all antennas.
-    """
-    usual = trace(precision) / precision.shape[-1]
-    snr = gain * (trace(scatter) / usual).sum(1, keepdim=True)
-    return scale(snr + 1 / usual, precision @ inverse(scale(snr, precision) + identity(precision)))
-
-
-def with_peaks(prior: Prior, peaks: Peaks, array: AntennaLayout | None = None) -> Prior:
-    """``prior`` with the ``peaks`` as further paths. Given an ``array``, an empty prior takes its beams."""
-    if array is not None:
-        beams = array_beams(array, peaks.covariance)
-        prior = prior._replace(beams=beams, spectrum=beams.real.new_zeros(beams[..., 0, :].shape))
-    old, new = prior.power, peaks.profile.sum(-1)
-    if prior.has_array:
-        shape = prior.with_spectrum((prior.beams.conj() * (peaks.covariance @ prior.beams)).sum(-2).real.clamp(min=0))
-        mixed = prior.with_spectrum(old[..., None] * prior.spectrum + new[..., None] * shape[0].spectrum)[0]
-    else:
-        # With no array to smooth them, the directions of a few taps are mostly those of their noise.
-        mixed = prior._replace(spectrum=ratio(old[..., None] * prior.spectrum + new[..., None], (old + new)[..., None]))
-    return mixed._replace(profile=prior.profile + peaks.profile)
-
-
-def learn(system: System, z: Tensor, plan: Plan, prior: Prior, share: Tensor, tuning: Tuning) -> Prior:
-    """The powers and the Doppler spread after one of MacKay's steps: each is its energy over its degrees of freedom.
-
-    The degrees of freedom are raised by the noise's standard deviation, which is a prior for sparsity. That noise is
-    smaller where these slots have only the ``share`` ``(B, K)`` of all the evidence.
-    """
+def learn(
+    system: System, z: Tensor, plan: Plan, prior: Prior, support: Support, slots: Slots, tuning: Tuning
+) -> tuple[Prior, Support]:
+    """The powers and the Doppler spread after one step, and the support that is now known."""
     freedom = system.snr / (1 + system.snr)
-    noise, sparsity = freedom / (1 + system.snr), tuning.sparsity * safe_sqrt(share)[..., None]
-    mixing = squared(system.vectors)
-    shown, expected = squared(system.vectors @ z).sum(-1), (mixing @ freedom).sum(-1)
-    per_path = torch.stack([shown, expected, (mixing @ noise).square().sum(-1)]) * (system.power > 0)
+    expected = torch.stack([freedom, freedom / (1 + system.snr)])
+    sparsity, new = tuning.sparsity * safe_sqrt(slots.share)[..., None], slots.earlier == 0
+    most = torch.full_like(slots.share, KNOWN_STEP).masked_fill(new, 1)
+
+    per_path = _sums(system.vectors @ z, squared(system.vectors) @ expected).sum(-1) * (system.power > 0)
     empty = per_path.new_zeros(*per_path.shape[:-1], prior.profile.shape[-1])
-    energy, count, variance = double(empty.scatter_add(-1, system.delay.expand_as(per_path), per_path).sum(2))
-    profile = prior.profile * ratio(energy, count + sparsity * safe_sqrt(variance))
+    per_delay = Sums(*double(empty.scatter_add(-1, system.delay.expand_as(per_path), per_path).sum(2)))
+    delays = support.delays.maximum(most * _supported(per_delay.evidence(), tuning))
+    # A new user's total power needs no evidence, since the textbook model has one too.
+    energy, count = per_delay.energy.sum(-1), per_delay.count.sum(-1)
+    level = (energy + PRIOR_SAMPLES) / (count + PRIOR_SAMPLES)
+    held = level.masked_fill(~new, 1)[..., None]
+    profile = prior.profile * (held + delays[..., None] * (per_delay.step(sparsity, new) - held))
 
-    per_mode = double((per_path[:2, ..., None] * system.mode).sum((2, 4)))
-    still, moving = (ratio(*per_mode[..., part].sum(-1)) for part in (slice(1), slice(1, None)))
-    factor = ratio(moving, still)
-    spread = (prior.spread * torch.where(factor > 0, factor, 1)).minimum(motion.most_spread(plan))
-
-    learnt, gain = _learn_directions(system, z, freedom, noise, prior, sparsity, share)
-    # Both steps have corrected the user's total power, so one of the two corrections is taken out again.
-    gain = ratio(gain * count.sum(-1), energy.sum(-1))
-    return learnt._replace(profile=profile * gain[..., None], spread=spread)
-
-
-def _learn_directions(
-    system: System, z: Tensor, freedom: Tensor, noise: Tensor, prior: Prior, sparsity: Tensor, share: Tensor
-) -> tuple[Prior, Tensor]:
-    pencil, scatter = system.pencil, double(z.mT @ z.conj())
-    count, mean, deviation = (double(x) for x in (freedom.sum(3), noise.sum(3), safe_sqrt(noise.square().sum(3))))
-    slots = count.any(-1).sum(1).clamp(min=1)[..., None]
-    duals, deviation = (
-        pencil.duals * safe_sqrt(reciprocal(pencil.values))[..., None, :],
-        deviation / slots[:, None].sqrt(),
-    )
+    # That has corrected the total power, so the step of the directions is only about their shape.
+    unit = safe_sqrt(ratio(count, energy))
+    shown = z * unit.to(freedom.dtype)[:, None, :, None, None]
     if prior.has_array:
-        beams = duals.mH @ prior.beams[:, None]
-        energy = (beams.conj() * (scatter @ beams)).sum((1, 3)).real.clamp(min=0)
-        count = ((count + sparsity[:, None] * deviation)[..., None, :] @ squared(beams)).sum((1, 3))
-        return prior.with_spectrum(prior.spectrum * ratio(energy, count))
-    if scatter.shape[1] > 1:
-        # Each slot has its own coordinates. Common ones make the sum of their degrees of freedom diagonal.
-        summed = ((duals * count[..., None, :]) @ duals.mH).sum(1)
-        size = trace(summed)
-        pencil = Pencil.of(prior.covariance, summed + scale(FLOOR * size + (size == 0), identity(summed)))
-        change = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :]).mH[:, None] @ duals
-        scatter = change @ scatter @ change.mH
-        count, mean, deviation = ((squared(change) @ x[..., None])[..., 0] for x in (count, mean, deviation))
-    scatter, count, mean, deviation = (x.sum(1) for x in (scatter, count, mean, deviation))
-    # A free direction can follow the noise in every dimension, which raises its peak by twice the root of their number.
-    # With a sample or two that would take away the whole power, so it is bounded.
-    dimensions = ratio(mean.sum(-1, keepdim=True).square(), mean.square().sum(-1, keepdim=True))
-    penalty = 2 * sparsity * (deviation * safe_sqrt(dimensions)).minimum(mean)
-    vectors = (
-        pencil.vectors.view(scatter.shape)
-        * safe_sqrt(ratio(pencil.values.view(count.shape), count + penalty))[..., None, :]
-    )
-    covariance = vectors @ scatter @ vectors.mH
-    # Few samples leave out directions that the user has, so each one in use adds a sample of equal power in all of
-    # them. Those that are still left out after many slots are weak ones, so that power falls with the slots.
-    samples = count.amax(-1)
-    rank = ratio(count.sum(-1), samples) * share
-    unseen = ratio(rank, samples + rank) * share / slots[..., 0]
-    return prior.with_covariance(covariance + scale(unseen, isotropic(covariance) - covariance))
+        per_beam = _per_beam(system.pencil, shown, expected, prior)
+        directions = support.directions.maximum(most * _supported(per_beam.evidence(), tuning)) * (unit > 0)
+        step = per_beam._replace(energy=per_beam.energy * ratio(energy, count)[..., None]).step(sparsity, new)
+        step = step * unit.square()[..., None]
+        learnt, factor = prior.with_spectrum(prior.spectrum * (1 + directions[..., None] * (step - 1)))
+    else:
+        # Free directions would follow the slot's own noise, so they give the earlier slots their full weight.
+        most = ratio(slots.present, slots.present + slots.earlier)
+        free = _Free.of(system.pencil, double(shown), expected, prior)
+        directions = support.directions.maximum(most * _supported(free.evidence(), tuning)) * (unit > 0)
+        learnt, factor = prior, torch.ones_like(unit)
+        if directions.any():
+            old = prior.covariance
+            learnt, factor = prior.with_covariance(old + scale(directions, free.covariance(slots.share) - old))
+
+    spread = prior.spread
+    if system.mode.shape[-1] > 1:
+        share = (squared(system.vectors) * ~system.mode[..., :1]).sum(-2)[..., None]  # of each coordinate
+        noise_variance = double(expected[1].square() * share).sum((1, 3, 4))
+        moving = Sums(*double(per_path * ~system.mode[..., 0]).sum((2, 4)))._replace(noise_variance=noise_variance)
+        still = (energy - moving.energy + PRIOR_SAMPLES) / (count - moving.count + PRIOR_SAMPLES)
+        spread = (spread * _change_of_motion(moving, still)).minimum(motion.most_spread(plan))
+    return learnt._replace(profile=profile * factor[..., None], spread=spread), Support(delays, directions)
+
+
+def _sums(values: Tensor, expected: Tensor) -> Tensor:
+    """The terms of `Sums` on a new first axis, from posterior means and the ``expected`` ``γ`` and ``γ (1 - γ)``."""
+    return torch.cat([squared(values)[None], expected, expected.square()])
+
+
+def _supported(evidence: Tensor, tuning: Tuning) -> Tensor:
+    """0 up to the ``evidence`` `Tuning.odds`, and 1 from twice that on. A ramp keeps the estimate continuous."""
+    return (evidence / max(tuning.odds, FLOOR) - 1).clamp(0, 1)
+
+
+def _change_of_motion(moving: Sums, still: Tensor) -> Tensor:
+    """Fisher's factor ``(B, K)`` on the Doppler spread, to which the power of the ``moving`` modes is proportional.
+
+    The first mode has ``still`` times the power that the prior gave it.
+    """
+    signal = moving.energy - moving.idle
+    signal = signal * (ratio(signal, safe_sqrt(moving.noise_variance)) - SIGNIFICANT).clamp(0, 1)
+    return ratio(signal, (moving.count - moving.idle) * still).clamp(min=SLOWEST).masked_fill(moving.count == 0, 1)
+
+
+def _duals(pencil: Pencil) -> Tensor:
+    """``R⁻¹`` times the antennas' response to each coordinate."""
+    return pencil.duals * safe_sqrt(reciprocal(pencil.values))[..., None, :]
+
+
+def _per_beam(pencil: Pencil, z: Tensor, expected: Tensor, prior: Prior) -> Sums:
+    """The `Sums` ``(B, K, A)`` of an array's beams."""
+    beams = (_duals(pencil).mH @ (prior.beams * safe_sqrt(prior.spectrum)[..., None, :])[:, None]).to(z.dtype)
+    return Sums(*double(_sums(z @ beams.conj(), expected @ squared(beams)).sum((2, 4))))
+
+
+class _Free(NamedTuple):
+    """The step of a covariance that no array constrains: ``R ← V n^(-1/2) (Σ z zᴴ) n^(-1/2) Vᴴ`` for ``R = V Vᴴ``.
+
+    Attributes:
+        root: ``V`` ``(B, K, N, N)``, in whose coordinates the counts ``n`` of all slots are diagonal.
+        z, scatter: the posterior means in those coordinates, and ``Σ z zᴴ``.
+        count, idle, deviation, noise_deviation: ``(B, K, N)``, as in `Sums`, with the roots of the variances.
+        slots: the number ``(B, K)`` of those that hold the user.
+    """
+
+    root: Tensor
+    z: Tensor
+    scatter: Tensor
+    count: Tensor
+    idle: Tensor
+    deviation: Tensor
+    noise_deviation: Tensor
+    slots: Tensor
+
+    @classmethod
+    def of(cls, pencil: Pencil, z: Tensor, expected: Tensor, prior: Prior) -> "_Free":
+        sums = double(expected.sum(4))
+        slots = sums[0].any(-1).sum(1).clamp(min=1)
+        sums = torch.cat([sums, safe_sqrt(double(expected.square().sum(4)) / slots[:, None, :, None])])
+        if z.shape[1] > 1:  # Each slot has its own coordinates.
+            duals = _duals(pencil)
+            summed = ((duals * sums[0, ..., None, :]) @ duals.mH).sum(1, keepdim=True)
+            size = trace(summed)
+            pencil = Pencil.of(prior.covariance[:, None], summed + scale(FLOOR * size + (size == 0), identity(summed)))
+            change = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :]).mH @ duals
+            z, sums = z @ change.mT, (squared(change) @ sums[..., None])[..., 0]
+        root = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :])[:, 0]
+        return cls(root, z, (z.mT @ z.conj()).sum(1), *sums.sum(2), slots)  # type: ignore[call-arg, arg-type]
+
+    def evidence(self) -> Tensor:
+        """``G`` to second order, less what each path adds on its own, and less `SIGNIFICANT` standard deviations.
+
+        What is left is how far different paths share their directions. It has the mean zero if the prior is right,
+        even with more antennas than paths.
+        """
+        weight = safe_sqrt(reciprocal(self.count))
+        miss = squared(self.scatter - torch.diag_embed(self.count)) * weight[..., None] * weight[..., None, :]
+        alone = (squared(self.z) @ weight[:, None, :, :, None]).square().sum((1, 3, 4))
+        return (miss.sum((-2, -1)) - alone) / 2 - SIGNIFICANT * (self.deviation * weight).sum(-1)
+
+    def covariance(self, share: Tensor) -> Tensor:
+        """The new ``R``, where these slots have the ``share`` ``(B, K)`` of all the evidence."""
+        # A sample covariance overstates its largest eigenvalues, by twice the root of the number of dimensions. With a
+        # sample or two that would take away the whole power, so it is bounded.
+        dimensions = ratio(self.idle.sum(-1, keepdim=True).square(), self.idle.square().sum(-1, keepdim=True))
+        margin = 2 * safe_sqrt(share)[..., None] * (self.noise_deviation * safe_sqrt(dimensions)).minimum(self.idle)
+        root = self.root * safe_sqrt(reciprocal(self.count + margin))[..., None, :]
+        covariance = root @ self.scatter @ root.mH
+        # Few samples leave out directions that the user has, so each one in use adds a sample of equal power in all of
+        # them. Those that are still left out after many slots are weak ones, so that power falls with the slots.
+        samples = self.count.amax(-1)
+        rank = ratio(self.count.sum(-1), samples) * share
+        unseen = ratio(rank, samples + rank) * share / self.slots
+        return covariance + scale(unseen, isotropic(covariance) - covariance)
 
 
 def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
@@ -208,9 +244,10 @@ def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) 
     return correlation, (1 - ratio(squared(own), next(powers) * next(powers))).clamp(min=0)
 
 
-def empty_prior(observed: Observation) -> Prior:
+def empty_prior(observed: Observation, array: AntennaLayout | None) -> Prior:
     """The prior of users who have not been heard."""
     problems, _, users, subcarriers, _ = observed.sent.shape
     zeros = observed.symbols.new_zeros(problems, users, delay_count(subcarriers))
     beams = identity(double(observed.received)).expand(problems, users, -1, -1)
-    return Prior(zeros, beams, torch.zeros_like(beams[..., 0].real), zeros[..., 0], zeros[..., 0])
+    beams = beams if array is None else array_beams(array, beams)
+    return Prior(zeros, beams, torch.zeros_like(beams[..., 0, :].real), *[zeros[..., 0]] * 3)

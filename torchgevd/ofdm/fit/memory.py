@@ -12,8 +12,9 @@ from ..covariances import Covariances
 from ..grid import Grid, fold
 from . import inference
 from .inference import Problem, Round
-from .interference import Interference
-from .observation import Layout
+from .interference import POOLED_ONLY, Interference, spiked
+from .learning import KNOWN_STEP, Support
+from .observation import Layout, Observation
 from .plan import delay_count
 from .prior import Prior
 from .tiles import positions
@@ -30,9 +31,29 @@ def recall(known: Covariances, layout: Layout, spacing: float) -> tuple[Prior, T
     place = ((edges - first) / (second - first) + 1 / 2).clamp(0, below.shape[-1] - 1)
     low = place.long().clamp(max=below.shape[-1] - 2)
     profile = torch.lerp(below[..., low], below[..., low + 1], place - low).diff().clamp(min=0)
+    shift = known.shift * (count * spacing)
     profile = torch.fft.ifftshift(profile, -1) / layout.gain[..., None]
-    prior = Prior(profile, known.beams, known.power.sum(-1), unit * known.offset, (unit * known.doppler).square())
+    prior = Prior(
+        profile, known.beams, known.power.sum(-1), unit * known.offset, (unit * known.doppler).square(), shift
+    )
     return prior.with_spectrum(prior.spectrum)[0], known.count.amax((-2, -1))
+
+
+def background(known: Covariances, layout: Layout, observed: Observation) -> Interference | None:
+    """The mean background as the noise to start from, unless some station has none."""
+    if not level(known).all():
+        return None
+    weights = known.samples / (known.samples.sum(-1, keepdim=True) * layout.level[:, None])
+    covariance = scale(weights, known.background).sum(1, keepdim=True).conj()
+    covariance = covariance.expand(-1, observed.seen.shape[1], -1, -1)
+    return spiked(covariance, known.samples.sum(-1, keepdim=True), observed.seen, observed)
+
+
+def support(problem: Problem) -> Support:
+    """A fit's steps need no evidence for a known user, since the result is averaged with that of the earlier slots."""
+    known = problem.earlier > 0
+    directions = KNOWN_STEP if problem.memory.has_array else ratio(problem.slots, problem.slots + problem.earlier)
+    return Support(KNOWN_STEP * known.double(), directions * known.double())
 
 
 def level(known: Covariances) -> Tensor:
@@ -46,12 +67,13 @@ def remember(
     problem: Problem,
     last: Round,
     noise: Interference,
+    support: Support,
     known: Covariances | None,
     keep: float,
 ) -> Covariances:
     """What the ``last`` round has shown, with what was ``known``, which counts ``keep`` times as much as before."""
     observed, own = problem.observed, slice(grid.users)
-    rows = fold(inference.studentised(observed, last).movedim(2, -1), 2 * BLOCK).permute(0, 5, 3, 1, 2, 4).flatten(3)
+    rows = fold(inference.studentised(last)[0].movedim(2, -1), 2 * BLOCK).permute(0, 5, 3, 1, 2, 4).flatten(3)
     sums, samples = (
         scale(layout.level[:, None], double(rows @ rows.mH)),
         fold(observed.seen.mT, 2 * BLOCK).sum((1, 2, 3)),
@@ -66,13 +88,16 @@ def remember(
         slots, earlier, before = new * slots, old * earlier, keep * old * known.samples
         sums, samples = scale(new, sums) + scale(before, known.background), new * samples + before
     share = ratio(slots, slots + earlier)
-    prior = inference.learn(problem, last, share)
-    offset = torch.lerp(problem.memory.offset, prior.offset, share)
+    # A known user's step is one of many, whose mean needs no evidence from each.
+    support = Support(*(x.masked_fill(problem.earlier > 0, 1) for x in support))
+    prior = inference.learn(problem, last, support, share)[0]
+    if problem.earlier.any():
+        prior = prior.towards(problem.memory, 1 - share)
     unit = 2 * math.pi * symbol_time(grid.spacing)
     length = safe_sqrt(squared(prior.beams).sum(-2))
     spectrum, profile = prior.spectrum * length.square(), torch.fft.fftshift(prior.profile, -1) * layout.gain[..., None]
     power = spectrum[:, own, :, None] * profile[:, own, None, :]
-    pooled_only = torch.tensor([0.0, 1.0, 0.0], dtype=torch.float64, device=power.device).expand(len(power), -1)
+    pooled_only = torch.tensor(POOLED_ONLY, dtype=torch.float64, device=power.device).expand(len(power), -1)
     return Covariances(
         grid.spacing,
         grid.subcarriers,
@@ -80,9 +105,10 @@ def remember(
         beams=(prior.beams * reciprocal(length)[..., None, :])[:, own],
         power=power,
         count=(slots + earlier)[:, own, None, None].expand_as(power),
-        offset=offset[:, own] / unit,
+        offset=prior.offset[:, own] / unit,
+        shift=prior.shift[:, own] / (profile.shape[-1] * grid.spacing),
         doppler=safe_sqrt(prior.spread[:, own]) / unit,
         background=scale(reciprocal(samples), sums),
-        weights=pooled_only if noise.shares is None else double(noise.shares.mean(1)),
+        weights=pooled_only if noise.next_shares is None else double(noise.next_shares.mean(1)),
         samples=samples,
     )

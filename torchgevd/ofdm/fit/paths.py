@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.basics import double, ratio, safe_sqrt, squared
+from ...linalg.basics import double, ratio, safe_sqrt, squared, trace
 from . import motion
 from .beams import Pencil
 from .inference import Problem, Round
 from .interference import Interference
-from .learning import Peaks
 from .observation import Layout, Observation
+from .peaks import Peaks
 from .prior import Prior
 from .system import in_time, responses
 
@@ -111,6 +111,8 @@ def _excess(problem: Problem, last: Round) -> Tensor:
     left = 1 / (1 + system.snr)
     freedom = 1 - left
     learnt = ratio(freedom.sum(3).clamp(max=1).sum((1, 3)), freedom.sum((1, 3, 4))) * (2 - last.prior.has_array)
+    covariance = last.prior.covariance
+    learnt = learnt * (1 - ratio(trace(covariance), squared(covariance).sum((-2, -1))))
     error = freedom * squared(system.pencil.vectors).sum(-2)[..., None, :]
     barely = ratio((error * left).sum((1, 3, 4)), error.sum((1, 3, 4)))
     share = ratio(problem.slots, problem.slots + problem.earlier) / left.shape[1]

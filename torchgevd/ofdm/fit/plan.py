@@ -1,6 +1,6 @@
-"""What follows from a pattern of pilots alone: how well it tells delays apart, and how far apart it lies in time.
+"""What follows from a pattern of pilots alone: which delays it cannot tell apart, and how far apart it lies in time.
 
-The ``D`` delays span a whole OFDM symbol, in the order of the FFT, twice as densely as the band resolves.
+The ``D`` delays span a whole OFDM symbol, in the order of the FFT.
 """
 
 import math
@@ -8,82 +8,112 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...linalg.basics import double, ratio, reciprocal, squared
+from ...linalg.basics import double, ratio, squared
 from ..grid import fold
-from ..tuning import FLOOR, Tuning
+from ..tuning import Tuning
 from .observation import Observation
+
+# A narrow band gets far more delays than it resolves, so that a spread of 1/512 of a symbol, 65 ns, can be told.
+FEWEST_DELAYS = 512
+# Pilots are aliases at a lag where their squared coherence exceeds the first of these. For two users who have such a
+# lag, the second is enough: the ports of DMRS type 2 have 1/4 and 3/4 too, where a strong user passes for a weak one.
+SURE_ALIAS, LIKELY_ALIAS = 0.9, 0.2
+# A delay's surprise, its negative log prior, stops rising here. A path may lie anywhere, with these log-odds against.
+FAR = 6.5
 
 
 class Plan(NamedTuple):
     """What all rounds on one pattern share.
 
     Attributes:
-        surprise: minus the logarithm of each delay's prior probability, over that of zero, ``(D,)``.
-        aliases: the transform ``(B, K, K, D / 2 + 1)`` of the lags at which one user's pilots look like another's
-            or like its own, over the width of its own peak. Combs, cover codes and cyclic shifts all have such lags.
+        distance: each delay's distance ``(D,)`` from zero, in units of `Tuning.decay`. It is negative before zero.
+        ambiguity: the squared coherence ``(B, K, D)`` of a user's pilots with themselves at each lag.
+        rival, lag: ``(B, K, M)``. A user's path at the delay ``d`` looks like one of the ``rival`` at ``d + lag``.
+            Combs, cover codes and cyclic shifts all have such aliases. The first is the path itself.
         width: ``(B, K, 1)``, the number of neighbouring delays on which one path shows.
         overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
         follows: ``(B, T, K, L, L)``, whether a user's next pilots after the row's symbol are on the column's.
         gap: ``(B, K)``, the longest time between a user's consecutive pilot symbols on the same resource block.
     """
 
-    surprise: Tensor
-    aliases: Tensor
+    distance: Tensor
+    ambiguity: Tensor
+    rival: Tensor
+    lag: Tensor
     width: Tensor
     overlap: Tensor
     follows: Tensor
     gap: Tensor
 
-    def weigh(self, profile: Tensor, span: float) -> tuple[Tensor, Tensor, Tensor]:
-        """How probable a new path is at each delay ``(B, K, D)``, for users who have this ``profile`` so far.
+    @property
+    def surprise(self) -> Tensor:
+        """The negative log prior ``(D,)`` of a path at each delay after a user's own."""
+        return self.distance.maximum(-2 * self.distance)
 
-        A path is probable soon after zero, or soon after one that the user has.
+    def territory(self, centre: Tensor, span: float = math.inf) -> tuple[Tensor, Tensor]:
+        """Deal the delays to users whose paths lie around the delays ``centre`` ``(B, K)``, and within ``span``.
 
         Returns:
-            Its surprise. Its claim, from 0 to 1: how far a peak there is this user's, and not an alias of a more
-            probable path of any user. And whether no user claims it, since all surprises exceed ``span``.
+            Whether a path at each delay ``(B, K, D)`` is the most probable among its aliases, and whether all of those
+            lie past the ``span`` of their users.
         """
-        count, usual = profile.shape[-1], (-self.surprise).exp()
-        nearby = torch.fft.rfft(ratio(profile, profile.sum(-1, keepdim=True))) * torch.fft.rfft(usual)
-        prior = usual + torch.fft.irfft(nearby, count).clamp(min=0) + FLOOR**2 * count
-        rivals = torch.fft.irfft((self.aliases.conj() * torch.fft.rfft(prior)[:, None]).sum(2), count)
-        least = math.exp(-span)
-        claim = (prior / rivals.maximum(prior)).square()
-        return (
-            (-prior.log()).clamp(0, math.log(count)),
-            claim * (claim > FLOOR) * (prior > least),
-            rivals.maximum(prior) <= least,
-        )
+        count = len(self.distance)
+        start = self.lag - centre.gather(1, self.rival.flatten(1)).view(self.lag.shape)
+        after = (start[..., None] + torch.arange(count, device=start.device)) % count
+        surprise = self.surprise[after]
+        least = surprise.amin(2)
+        # Pilots without aliases leave no room for an unlisted port, so any delay may be theirs.
+        nobodys = (least > span) & self.lag.any(-1, keepdim=True)
+        return (surprise[:, :, 0] == least) & ~nobodys, nobodys
+
+    def of_first(self, users: int) -> "Plan":
+        """The plan of the first ``users`` alone."""
+        ambiguity, rival, lag, width, overlap = (x[:, :users] for x in self[1:6])
+        gone = rival >= users
+        rival, lag = torch.where(gone, rival[..., :1], rival), lag * ~gone
+        return Plan(self.distance, ambiguity, rival, lag, width, overlap[..., :users], *self[6:])
+
+
+def stride(subcarriers: int) -> int:
+    """Every this-many-th delay makes a grid twice as dense as the band resolves. It is a power of two."""
+    return 2 ** max(0, math.ceil(math.log2(FEWEST_DELAYS / (2 * subcarriers))))
 
 
 def delay_count(subcarriers: int) -> int:
-    """``D``. A narrow band gets more than it resolves, since a few coarse delays could not show a delay spread."""
-    return max(2 * subcarriers, round(1 / Tuning.decay))
+    """``D``."""
+    return 2 * subcarriers * stride(subcarriers)
 
 
-def plan(observed: Observation, tuning: Tuning) -> Plan:
-    """The `Plan` of the ``observed`` pilots."""
-    pilots, count = double(observed.sent), delay_count(observed.sent.shape[-2])
-    energy = squared(pilots).sum((-2, -1))
-    # This is the ambiguity function: the squared coherence of user k's pilots with user j's, at each lag.
-    coherence = squared(torch.fft.fft(torch.einsum("btkfl,btjfl->btkjf", pilots.conj(), pilots), count))
-    # Users are compared on the elements that they share, since a peak of one with a wide allocation may be the signal
-    # of one with a narrow allocation. What chance gives to so many elements is taken off.
-    power = squared(pilots).flatten(-2)
-    present, sends = (power > 0).to(power.dtype), (energy > 0)[..., None]
-    shared, chance = present @ power.mT, reciprocal(present @ present.mT)[..., None]
-    whole = ratio(coherence[..., 0], energy[..., None] * energy[..., None, :])
-    overlap = torch.where(sends | sends.mT, whole, 1).amin(1) * (sends & sends.mT).any(1)
-    coherence = ratio(ratio(coherence, (shared * shared.mT)[..., None]) - chance, 1 - chance).clamp(min=0)
-    coherence = ratio(coherence.sum(1), sends.sum(1)[..., None].double())
+@torch.no_grad()
+def plan(observed: Observation, count: int, tuning: Tuning) -> Plan:
+    """The `Plan` of the ``observed`` pilots, on ``count`` delays."""
+    pilots = observed.sent.detach()
+    users, power = pilots.shape[2], squared(pilots).flatten(-2)
+    products = torch.einsum("btkfl,btjfl->btkjf", pilots.conj(), pilots)
+    energy = power.sum(-1)
+    sends = (energy > 0)[..., None]
+    whole = ratio(squared(products.sum(-1)), energy[..., None] * energy[..., None, :])
+    either, both = sends | sends.mT, sends & sends.mT
+    overlap = whole.masked_fill(~either, 1).amin(1) * both.any(1)
 
-    delay = torch.fft.fftfreq(count, dtype=torch.float64, device=pilots.device) / tuning.decay
-    surprise, near = torch.where(delay < 0, -2 * delay, delay), delay.abs() <= 2
-    own = coherence.diagonal(0, 1, 2).mT * near
-    # The high power keeps the true aliases, and drops sidelobes and the faint likeness of scrambled pilots.
-    aliases = torch.fft.rfft(ratio(coherence**16, (own**16).sum(-1)[..., None, None]))
-    return Plan(surprise, aliases, own.sum(-1, keepdim=True).clamp(min=1), overlap.detach(), *timing(observed))
+    # This is the ambiguity function. Users are compared on the elements that they share, since a peak of one with a
+    # wide allocation may be the signal of one with a narrow allocation.
+    present = (power > 0).to(power.dtype)
+    shared = present @ power.mT
+    coherence = ratio(squared(torch.fft.fft(products, count)).sum(1), (shared * shared.mT).sum(1)[..., None])
+    distance = torch.fft.fftfreq(count, tuning.decay, dtype=torch.float64, device=pilots.device)
+    least = torch.where(coherence.amax(-1) > SURE_ALIAS, LIKELY_ALIAS, SURE_ALIAS)
+    least.diagonal(0, 1, 2).fill_(SURE_ALIAS)
+    peak = (coherence >= coherence.roll(1, -1)) & (coherence > coherence.roll(-1, -1)) & (distance.abs() > 1)
+    aliased = (peak & (coherence > least[..., None])).flatten(2)
+    found, place = aliased.byte().topk(int(aliased.sum(-1).max()))
+    itself = torch.arange(users, device=place.device)[:, None] * count
+    place = torch.where(pad(found, (1, 0)) > 0, pad(place, (1, 0)), itself)
+    own = double(coherence.diagonal(0, 1, 2).mT)
+    width = (own * (distance.abs() < tuning.span / 2)).sum(-1, keepdim=True).round().clamp(min=1)
+    return Plan(distance, own, place // count, place % count, width, overlap, *timing(observed))
 
 
 def timing(observed: Observation) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.basics import ratio, reciprocal, safe_sqrt, scale, squared, trace, trace_of_product
+from ...linalg.basics import ratio, reciprocal, scale, squared, trace
 from .beams import eigh
 
 
@@ -19,6 +19,7 @@ class Prior(NamedTuple):
         beams: ``(B, K, N, A)``: an array's steering vectors, which stay, or else ``N`` eigenvectors, which are learnt.
         spectrum: the power ``(B, K, A)`` of each beam, scaled so that `covariance` has the trace ``N``.
         offset, spread: ``(B, K)``, as in `motion`.
+        shift: ``(B, K)``, up to half a step, by which all of a user's delays are later, to meet its strongest path.
     """
 
     profile: Tensor
@@ -26,6 +27,7 @@ class Prior(NamedTuple):
     spectrum: Tensor
     offset: Tensor
     spread: Tensor
+    shift: Tensor
 
     @property
     def covariance(self) -> Tensor:
@@ -47,26 +49,20 @@ class Prior(NamedTuple):
         power = (spectrum * squared(self.beams).mean(-2)).sum(-1)
         return self._replace(spectrum=ratio(spectrum, power[..., None])), power
 
+    def isotropic(self) -> "Prior":
+        """The prior with equal power on all beams."""
+        return self.with_spectrum(torch.ones_like(self.beams.real[..., 0, :]))[0]
+
     def with_covariance(self, covariance: Tensor) -> tuple["Prior", Tensor]:
         """The same for a ``covariance``, whose eigenvectors become the beams."""
         power = trace(covariance) / covariance.shape[-1]
         spectrum, beams = eigh(scale(reciprocal(power), covariance))
         return self._replace(beams=beams, spectrum=spectrum), power
 
-    def likeness(self, other: "Prior") -> Tensor:
-        """How alike the two are ``(B, K)``, from 0 to 1: the lesser of their likeness in delay and in direction."""
-        mine, theirs = self.covariance, other.covariance
-        in_delay = ratio(safe_sqrt(self.profile * other.profile).sum(-1).square(), self.power * other.power)
-        sizes = safe_sqrt(squared(mine).sum((-2, -1)) * squared(theirs).sum((-2, -1)))
-        return in_delay.minimum(ratio(trace_of_product(mine, theirs), sizes))
-
-    def towards(self, other: "Prior", share: Tensor, in_directions: Tensor) -> "Prior":
-        """The mixture in which the ``other`` has the ``share`` ``(B, K)`` of the delays' powers and of the motion.
-
-        Its share of the covariance is ``in_directions``. With an array, both have the same beams.
-        """
+    def towards(self, other: "Prior", share: Tensor) -> "Prior":
+        """The mixture in which the ``other`` has the ``share`` ``(B, K)``. With an array, both have the same beams."""
         # The directions are mixed by their power, so that a user whom one of the two has not heard keeps the other's.
-        mine, theirs = (1 - in_directions) * self.power, in_directions * other.power
+        mine, theirs = (1 - share) * self.power, share * other.power
         if self.has_array:
             mixed = self.with_spectrum(mine[..., None] * self.spectrum + theirs[..., None] * other.spectrum)[0]
         else:

@@ -11,14 +11,16 @@ from ...linalg.basics import combine, double, hermitian, identity, inverse_root,
 from ...signals.numerology import BLOCK
 from ..grid import fold
 from ..tuning import FLOOR
-from . import inference, interference, learning, motion
+from . import inference, interference, motion
 from .inference import Problem
 from .interference import Interference
+from .learning import Support
 from .observation import Observation
 from .paths import Paths
+from .peaks import find_peaks, with_peaks
 from .plan import timing
 from .prior import Prior
-from .system import in_time, responses
+from .system import System, in_time, residual_of, responses, score
 from .tiles import positions
 
 
@@ -92,12 +94,10 @@ def without_neighbors(problem: Problem, prior: Prior, paths: Paths, users: int) 
         return problem, prior
     others = _channel(paths, slice(users, None), pilots.symbols) * pilots.sent[:, :, users:, ..., None]
     pilots = pilots._replace(received=pilots.received - others.sum(2), sent=pilots.sent[:, :, :users])
-    aliases, width, overlap, memory, earlier, slots, prior = pytree.tree_map(
-        lambda x: x[:, :users],
-        (plan.aliases, plan.width, plan.overlap, problem.memory, problem.earlier, problem.slots, prior),
+    memory, earlier, slots, prior = pytree.tree_map(
+        lambda x: x[:, :users], (problem.memory, problem.earlier, problem.slots, prior)
     )
-    plan = plan._replace(aliases=aliases[:, :, :users], width=width, overlap=overlap[..., :users])
-    return problem._replace(observed=pilots, plan=plan, memory=memory, earlier=earlier, slots=slots), prior
+    return Problem(pilots, plan.of_first(users), memory, earlier, slots, problem.tuning), prior
 
 
 def refine(problem: Problem, data: Data, prior: Prior, noise: Interference, paths: Paths) -> tuple[Paths, Prior]:
@@ -129,18 +129,21 @@ def refine(problem: Problem, data: Data, prior: Prior, noise: Interference, path
     start = motion.first_spread(times[-1] / 2, tuning)
     moving = prior._replace(spread=torch.where(prior.spread > 0, prior.spread, start))
     problem = problem._replace(observed=observed, plan=problem.plan._replace(follows=follows, gap=gap))
-    peaks = inference.find_peaks(problem, moving, precision, channel)
+    system = System(observed, problem.plan, moving, precision, tuning)
+    unexplained = score(observed, precision, residual_of(observed, channel, observed.received))
+    peaks = find_peaks(system, unexplained, problem.plan, moving, tuning)
     # A user who keeps to its pilots keeps its prior too, since more rounds on the same pilots would fit their noise.
     learns = usable.any(1).flatten(1)
-    found = inference.where(learns, learning.with_peaks(moving, peaks), prior)
-    last = inference.solve(problem, found, precision, channel)
+    last = inference.solve(problem, inference.where(learns, with_peaks(moving, peaks), prior), precision, channel)
     paths = Paths.of(problem, last, peaks._replace(profile=torch.zeros_like(peaks.profile)))
-    return paths, inference.where(learns, inference.learn(problem, last), prior)
+    learnt = inference.learn(problem, last, Support(*[torch.zeros_like(problem.slots)] * 2))[0]
+    return paths, inference.where(learns, learnt, prior)
 
 
-def pilot_noise(problem: Problem, residual: Tensor, shares: Tensor | None) -> Interference:
-    """The interference of the pilots again, from the ``residual`` and the ``shares`` that a posterior keeps."""
-    noise = interference.pooled(residual, problem.observed, None, problem.tuning)
-    if shares is None:
-        return interference.pooled(residual, problem.observed, noise, problem.tuning)
-    return interference.local(residual, problem.observed, noise._replace(next_shares=shares), problem.tuning)
+def pilot_noise(problem: Problem, residual: Tensor, taken: Tensor | None, shares: Tensor | None) -> Interference:
+    """The interference of the pilots again, from what a posterior keeps."""
+    observed, tuning = problem.observed, problem.tuning
+    taken = observed.symbols.new_zeros(observed.seen.shape[:2]) if taken is None else taken
+    noise = interference.pooled(residual, taken, observed, None, tuning)
+    noise = interference.pooled(residual, taken, observed, noise, tuning)
+    return noise if shares is None else interference.local(residual, taken, observed, noise, shares, tuning)

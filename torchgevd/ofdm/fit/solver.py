@@ -33,6 +33,7 @@ class Method(NamedTuple):
 
     array: AntennaLayout | None
     steps: int
+    local: bool
     tuning: Tuning
 
 
@@ -124,21 +125,26 @@ def _in_parts(
         if isinstance(array, FrontEnd) and array.matrix.ndim > 2:
             array = array.array.through(array.matrix.expand(*batch, -1, -1).flatten(0, -3)[place])
         with full_precision(grid.received.device):
-            layout, problem = _problem(some, earlier, method.tuning)
+            layout, problem = _problem(some, earlier, array, method.tuning)
             _refuse_alike(problem, start, batch, len(grid) == 1 and keep is None and known is not None)
-            problem, last, noise = inference.infer(problem, array, method.steps)
-            # The check takes the pooled covariance. A subcarrier's own would null what was missed as interference.
-            peaks = inference.find_peaks(problem, last.prior, noise._replace(precision=None), last.channel)
+            state = inference.first_state(problem, earlier and memory.background(earlier, layout, problem.observed))
+            if keep is not None:
+                state = state._replace(support=memory.support(problem))
+            last, noise, state = inference.infer(
+                problem, state, array, method.steps, method.local, earlier and earlier.weights[:, None]
+            )
+            peaks = inference.peaks_of(problem, last)._replace(outside=state.outside)
             paths = Paths.of(problem, last, peaks)
             usual = torch.zeros_like(layout.level) if earlier is None else memory.level(earlier)
             findings.append(diagnosis.examine(some, layout, problem, last, peaks, paths, usual))
             if keep is not None:
-                fits.append(memory.remember(some, layout, problem, last, noise, earlier, keep))
+                fits.append(memory.remember(some, layout, problem, last, noise, state.support, earlier, keep))
             if with_posterior:
-                residual = inference.residual_of(problem.observed, last.channel, problem.observed.received)
                 blocks = _interference(some, layout, problem, last, noise, earlier)
-                parts.append(Part(layout, paths, problem, residual, noise.shares, last.prior, blocks))
-        del last, noise  # They hold the largest tensors, and the next part should not find them still there.
+                parts.append(
+                    Part(layout, paths, problem, state.rest[0], noise.shares, last.prior, blocks, None, state.rest[1])
+                )
+        del last, noise, state  # They hold the largest tensors, and the next part should not find them still there.
     return parts, _cat(fits) if fits else None, _cat(findings)
 
 
@@ -151,14 +157,18 @@ def _cat(parts: list) -> Any:
     return parts[0] if len(parts) == 1 else pytree.tree_map(lambda *x: torch.cat(x), *parts)
 
 
-def _problem(grid: Grid, known: Covariances | None, tuning: Tuning) -> tuple[Layout, Problem]:
+def _problem(
+    grid: Grid, known: Covariances | None, array: AntennaLayout | None, tuning: Tuning
+) -> tuple[Layout, Problem]:
     observed, layout = observe(grid, tuning)
     slots = (observed.sent != 0).any(-1).any(-1).unflatten(1, (len(grid), -1)).any(2).sum(1).double()
     if known is None:
-        prior, earlier = learning.empty_prior(observed), torch.zeros_like(slots)
+        prior, earlier = learning.empty_prior(observed, array), torch.zeros_like(slots)
     else:
         prior, earlier = memory.recall(known, layout, grid.spacing)
-    return layout, Problem(observed, plan(observed, tuning), prior, earlier * prior.profile.any(-1), slots, tuning)
+    return layout, Problem(
+        observed, plan(observed, prior.profile.shape[-1], tuning), prior, earlier * prior.profile.any(-1), slots, tuning
+    )
 
 
 def _refuse_alike(problem: Problem, start: int, batch: torch.Size, each_slot: bool) -> None:
@@ -209,7 +219,14 @@ def _shapes(grid: Grid, array: AntennaLayout | None) -> Covariances:
         "background": (period, antennas, antennas),
         "power": paths,
     }
-    shapes |= {"count": paths, "offset": (users,), "doppler": (users,), "weights": (3,), "samples": (period,)}
+    shapes |= {
+        "count": paths,
+        "offset": (users,),
+        "doppler": (users,),
+        "shift": (users,),
+        "weights": (3,),
+        "samples": (period,),
+    }
     tensors = {
         name: torch.empty(*grid.batch_shape, *shape, dtype=torch.cdouble if index < 2 else torch.double, device="meta")
         for index, (name, shape) in enumerate(shapes.items())

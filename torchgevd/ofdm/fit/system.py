@@ -64,6 +64,7 @@ class System:
         delay, mode, power: each path's index ``(B, T, K, J)`` among the ``D`` delays, its one-hot mode, and its power.
         vectors: the eigenvectors ``(B, T, K, J, J)`` of the paths' Gram matrix.
         gains: its eigenvalues.
+        gain: the pilots' energy ``(B, T, K, M)`` in each mode.
         snr: that of each coordinate.
         basis: each coordinate's response ``(B, T, K, F, M, J)`` over the band.
         space: the response ``(B, T, K, N, N)`` at the antennas.
@@ -95,9 +96,11 @@ class System:
         )
 
         self.vectors, self.modes = vectors.to(dtype), modes.to(dtype)
-        self.gains = values
+        self.gains, self.gain = values, gain[..., :size]
         self.snr = (values[..., None] * pencil.values[..., None, :]).to(dtype.to_real())
-        self.cycles = torch.fft.fftfreq(count, dtype=torch.float64, device=root.device)[self.delay]
+        # Delays count from the strongest, so that a cluster is not torn where the period ends.
+        centre = plan.distance[prior.profile.argmax(-1)][:, None, :, None] * tuning.decay
+        self.cycles = ((self.delay + prior.shift[:, None, :, None]) / count - centre + 1 / 2) % 1 + (centre - 1 / 2)
         self.paths = (root[..., None] * vectors).to(dtype)
         self.basis = responses(self.paths, self.mode, self.cycles, positions(energy.shape[-2], root.device))
         self.space = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :]).mT.to(dtype)
@@ -112,7 +115,8 @@ class System:
 
     def _product(self, z: Tensor, received: Tensor | None = None) -> Tensor:
         """``(I + Aᴴ W A) z``, less ``Aᴴ W received`` if that is given."""
-        return z - self._match(score(self.observed, self.precision, self.channel(z), received)) @ self.space.mH
+        residual = residual_of(self.observed, self.channel(z), received)
+        return z - self._match(score(self.observed, self.precision, residual)) @ self.space.mH
 
     def solve(self, start: Tensor | None) -> Solution:
         """The posterior mean of ``z``, from a ``start`` like the results of `channel`."""
@@ -147,6 +151,6 @@ def residual_of(observed: Observation, channel: Tensor, received: Tensor | None)
     return -signal if received is None else received - signal
 
 
-def score(observed: Observation, precision: Precision, channel: Tensor, received: Tensor | None) -> Tensor:
-    """The log-likelihood's gradient ``x* W (y - Σ h x)`` in each user's ``channel`` ``(B, T, K, F, L, N)``."""
-    return precision(residual_of(observed, channel, received))[:, :, None] * observed.sent.conj()[..., None]
+def score(observed: Observation, precision: Precision, residual: Tensor) -> Tensor:
+    """The log-likelihood's gradient ``x* W residual`` in each user's ``channel`` ``(B, T, K, F, L, N)``."""
+    return precision(residual)[:, :, None] * observed.sent.conj()[..., None]
