@@ -127,6 +127,15 @@ def test_it_measures_the_sinr_the_evm_the_delay_and_the_offset():
     assert found == pytest.approx([100, 0.1, 4e-7, -300], rel=0.12)
 
 
+@pytest.mark.parametrize("precoded", [False, True])
+@pytest.mark.parametrize(("additional", "offset"), [(0, 350.0), (1, 1700.0)])
+def test_an_offset_that_the_pilots_cannot_show_loses_nothing(additional, offset, precoded):
+    grants = [Grant(rnti=1, allocation=range(2), mcs=14, additional_position=additional, transform_precoding=precoded)]
+    bits, received, _ = link(grants, 2, 0.05, batch=(2,), offset=offset)
+    reception = PUSCHReceiver()(received, grants, 3, SPACING)
+    assert decoded(reception, bits) == [True] and (reception.offset[0] - offset).abs().max() < 20
+
+
 def test_a_known_channel_takes_the_estimators_place():
     grants = [Grant(rnti=1, allocation=[1], mcs=14, transform_precoding=True)]
     bits, received, channel = link(grants, 2, 0.1, batch=(2,))

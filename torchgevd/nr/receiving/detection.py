@@ -122,9 +122,8 @@ class Detection:
         for _ in range(2 if fresh else 1):  # The second step starts from the interference of the data.
             loop.detect(prior)
             loop.learn(prior)
-        return pytree.tree_map(
-            lambda x, own: x.index_copy(0, items, own.flatten(0, 1)[:, None]), estimate, loop.estimate
-        )
+        found = loop.estimate._with(channel=loop.symbols.turned(loop.estimate.channel))  # type: ignore[attr-defined]
+        return pytree.tree_map(lambda x, own: x.index_copy(0, items, own.flatten(0, 1)[:, None]), estimate, found)
 
     def equalized(self, estimate: Estimate) -> Likelihood:
         """The likelihood of the QAM symbols of all slots under an ``estimate``, with no help from the decoders."""

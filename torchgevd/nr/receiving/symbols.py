@@ -9,6 +9,7 @@ from torch import Tensor
 from ...core.constellations import Constellation
 from ...ofdm import Grid
 from ...ofdm.detector import Symbols
+from .offsets import hidden_offset
 
 Likelihood = tuple[Tensor, Tensor]
 
@@ -34,7 +35,8 @@ class SentSymbols(Symbols):
     """`Symbols` on exactly the elements ``data`` ``(K, S, F)``, even where another user has a pilot there.
 
     The elements of a ``precoded`` layer are the DFT of its QAM symbols, and so nearly Gaussian. Its priors and LLRs
-    are those of the QAM symbols, each in the place of the element with its number.
+    are those of the QAM symbols, each in the place of the element with its number. The first likelihood also shows
+    such a layer's `hidden_offset`, which from then on counts as a part of what the layer sent.
 
     Reference:
         M. Tüchler and J. Hagenauer, "Linear time and frequency domain turbo equalization", 2001.
@@ -46,6 +48,13 @@ class SentSymbols(Symbols):
         self.data, self.free = data.expand(grid.pilots.shape), self.free & inside
         self._precoded, self._qam = precoded, Symbols(grid, bits, data)
         self._qam.data = self.data
+        self._turns: dict[int, Tensor] = {}
+
+    def turned(self, channel: Tensor) -> Tensor:
+        """A ``channel`` ``(b, T, K, N, S, F)`` with the precoded layers' hidden offsets."""
+        for layer, turns in self._turns.items():
+            channel = channel.select_scatter(channel[:, :, layer] * turns[:, :, None], 2, layer)
+        return channel
 
     def moments(self, prior: Tensor | None, likelihood: Likelihood | None = None) -> tuple[Tensor, Tensor]:
         mean, variance = super().moments(prior, likelihood)
@@ -64,14 +73,33 @@ class SentSymbols(Symbols):
         """The likelihood of the QAM symbols, from that of the elements: MMSE equalisation in frequency."""
         output, precision = likelihood
         for layer in self._precoded:
-            own, gain = layer.of(output), layer.of(precision)
-            mean, variance = self._spread_moments(layer, prior, None) if prior is not None else (0 * own, 1.0)
-            weights = 1 / (1 + gain * variance)
-            weights = weights / weights.mean(-1, keepdim=True)
-            common = (weights * gain).mean(-1, keepdim=True)
-            matched = torch.fft.ifft(weights * (own - gain * mean) + common * mean, norm="ortho")
-            output, precision = layer.put(output, matched), layer.put(precision, common)
+            own = layer.of(output), layer.of(precision)
+            if layer.layer not in self._turns:
+                self._turns[layer.layer] = self._hidden_turns(layer, _equalized(*own, 0.0, 1.0))
+            matched, common = _equalized(
+                *own, *((0.0, 1.0) if prior is None else self._spread_moments(layer, prior, None))
+            )
+            output, precision = layer.put(output, matched * self._turn(layer).conj()), layer.put(precision, common)
         return output, precision
+
+    def _hidden_turns(self, layer: Precoded, despread: Likelihood) -> Tensor:
+        """The factors ``(b, T, S, 1)`` of the layer's `hidden_offset`."""
+        pilots = self.pilots[0, 0, layer.layer].any(-1).nonzero()[:, 0]
+        lags = torch.arange(self.pilots.shape[-2], device=pilots.device) - pilots[0]
+        offset = hidden_offset(self._qam.bits[layer.layer], *despread, lags[self._rows(layer)], lags[pilots])
+        return torch.exp(1j * offset[..., None, None] * lags[:, None]).to(self.pilots.dtype)
+
+    def _rows(self, layer: Precoded) -> Tensor:
+        """The OFDM symbols that hold the layer's data."""
+        return layer.elements[:, 0] // self.pilots.shape[-1]
+
+    def _turn(self, layer: Precoded) -> Tensor:
+        """Those symbols' factors, which are 1 until a likelihood has come."""
+        return (
+            self._turns[layer.layer][:, :, self._rows(layer)]
+            if layer.layer in self._turns
+            else self.pilots.new_ones(())
+        )
 
     def _spread_moments(
         self, layer: Precoded, prior: Tensor | None, despread: Likelihood | None
@@ -81,4 +109,12 @@ class SentSymbols(Symbols):
         output, precision = (nothing, nothing.real) if despread is None else map(layer.of, despread)
         constellation = Constellation(self._qam.bits[layer.layer])
         mean, variance = constellation.moments(output, precision, None if prior is None else layer.of(prior))
-        return torch.fft.fft(mean, norm="ortho"), variance.mean(-1, keepdim=True)
+        return torch.fft.fft(mean, norm="ortho") * self._turn(layer), variance.mean(-1, keepdim=True)
+
+
+def _equalized(output: Tensor, precision: Tensor, mean: Tensor | float, variance: Tensor | float) -> Likelihood:
+    """The extrinsic likelihood of each row's inverse DFT, from that of its elements and their prior."""
+    weights = 1 / (1 + precision * variance)
+    weights = weights / weights.mean(-1, keepdim=True)
+    common = (weights * precision).mean(-1, keepdim=True)
+    return torch.fft.ifft(weights * (output - precision * mean) + common * mean, norm="ortho"), common
