@@ -1,5 +1,6 @@
 """The PUSCH receiver on grants of its own, with no Sionna."""
 
+import pickle
 import random
 
 import pytest
@@ -123,6 +124,7 @@ def test_only_the_slots_and_users_that_need_the_estimator_get_it(monkeypatch):
 def test_it_measures_the_sinr_the_evm_the_delay_and_the_offset():
     grants = [Grant(rnti=1, allocation=range(4), mcs=9, additional_position=1)]
     reception = PUSCHReceiver()(link(grants, 4, 0.04, delay=4e-7, offset=-300.0)[1], grants, 3, SPACING)
+    reception = pickle.loads(pickle.dumps(reception))
     found = [float(x[0]) for x in (reception.sinr, reception.evm, reception.delay, reception.offset)]
     assert found == pytest.approx([100, 0.1, 4e-7, -300], rel=0.12)
 

@@ -143,7 +143,7 @@ class PUSCHReceiver(Stored, Module):
                     slots[items] if slots and self.neighbors else None,
                     known=given and patch.cut(given, some),
                     one_drop=one_drop,
-                    served=served and [served[station][member.user] for member in patch.members],
+                    served=[served[station][member.user] for member in patch.members] if served else None,
                 )
                 for station in range(received.shape[1])
                 for patch in patches_of(received[items, station], spacing, some)

@@ -51,6 +51,11 @@ class Reception:
         self.bits, self.crc_status = self._joined([part.results() for part in parts])
         self.soft = self._joined([[part.soft(user) for user in range(len(part.users))] for part in parts])
 
+    def __getstate__(self) -> dict[str, Any]:
+        # What is stored is the results alone, so that it does not depend on the receiver's inside.
+        fields = {name: getattr(self, name) for name in ("bits", "crc_status", "soft", "estimate", "_batch")}
+        return fields | {"_measures": self._measures}
+
     def __repr__(self) -> str:
         passed, count = sum(int(x.sum()) for x in self.crc_status), sum(x.numel() for x in self.crc_status)
         return f"Reception(batch={tuple(self._batch)}, grants={len(self.bits)}, passed={passed} of {count})"

@@ -6,7 +6,8 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
-Settings, Result = ParamSpec("Settings"), TypeVar("Result")
+Settings = ParamSpec("Settings")
+Result = TypeVar("Result")
 
 
 def remembered(function: Callable[Settings, Result]) -> Callable[Settings, Result]:

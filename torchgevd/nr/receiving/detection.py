@@ -1,6 +1,7 @@
 """One patch's side of the rounds: from the decoders' priors to new LLRs."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -156,7 +157,8 @@ class Detection:
             grid = with_other_cells(grid, numbers, self.patch.place[1].start, self.patch.first_resource_block)
         # In white noise, a covariance for each subcarrier would add nothing to the one for the band.
         plain = bool(self._white[self._items].float().mean() > 0.5)
-        estimator = ChannelEstimator(self.estimator.covariance.array, fast=True) if plain else self.estimator
+        array: Any = self.estimator.covariance.array
+        estimator = ChannelEstimator(array, fast=True) if plain else self.estimator
         return Loop(estimator.solve(grid), grid, self.patch.symbols(grid))
 
 

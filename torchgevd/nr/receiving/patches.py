@@ -60,7 +60,8 @@ class Patch:
         self.first_resource_block = users[hops[0][0]].first_resource_block + columns[0] // BLOCK
         self.members: list[Member] = []
         self._precoded: list[Precoded] = []
-        pilots, footprints, data = [], [], []
+        data: list[Tensor] = []
+        pilots, footprints = [], []
         for index, hop in hops:
             user, code = users[index], users[index].code
             footprint, own = user.hops[hop][self.place], (user.data & user.hops[hop])[self.place]

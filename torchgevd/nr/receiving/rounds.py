@@ -29,7 +29,8 @@ class Rounds:
         self, users: Sequence[User], detections: list[Detection], earlier: Sequence[Tensor | None], early_stop: bool
     ) -> None:
         self.users, self.detections, self.earlier, self.early_stop = users, detections, earlier, early_stop
-        like, groups = detections[0].llr[0], {}
+        like = detections[0].llr[0]
+        groups: dict[tuple, list[int]] = {}
         for index, user in enumerate(users):
             groups.setdefault((user.code.segments, user.code.buffer), []).append(index)
         self._groups = [(x, Decoding(users[x[0]].code, len(x) * len(like), like, early_stop)) for x in groups.values()]
@@ -144,7 +145,7 @@ class Rounds:
         return torch.stack(self._by_user([getattr(decoding, name) for _, decoding in self._groups]))
 
     def _by_user(self, values: Sequence[Tensor]) -> list[Tensor]:
-        parts = {}
+        parts: dict[int, Tensor] = {}
         for (members, _), x in zip(self._groups, values, strict=True):
             parts |= dict(zip(members, x.chunk(len(members)), strict=True))
         return [parts[user] for user in range(len(self.users))]
