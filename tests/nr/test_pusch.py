@@ -108,6 +108,16 @@ def test_a_batch_has_a_slot_number_for_each_item_and_may_hold_silence():
     assert reception.sinr[0][0, 1] == 0 and all(x.isfinite().all() for x in reception.evm + reception.delay)
 
 
+def test_the_slots_that_stay_in_a_batch_get_what_they_get_alone():
+    grants = [Grant(rnti=1, allocation=range(2), mcs=14, additional_position=1)]
+    received = link(grants, 2, 0.9, batch=(5,))[1].to(torch.complex128)
+    received[1] = link(grants, 2, 0.6, batch=(5,))[1][1]
+    receiver = PUSCHReceiver(rounds=3, neighbors=False)
+    together, alone = (receiver(x, grants, 3, SPACING) for x in (received, received[3]))
+    assert together.crc_status[0][1] and not alone.crc_status[0]
+    assert_close(together.soft[0][3], alone.soft[0], 0.05)
+
+
 def test_only_the_slots_and_users_that_need_the_estimator_get_it(monkeypatch):
     grants = [Grant(rnti=1, allocation=range(3), mcs=4), Grant(rnti=2, allocation=[3, 4], mcs=14)]
     bits, received, _ = link(grants, 5, 0.01, batch=(3,), delay=1.5e-6)

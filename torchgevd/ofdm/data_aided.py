@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils import _pytree as pytree
 
 from ..core.arguments import whole
 from ..core.constellations import Constellation
 from ..core.protocol import FilterModule
 from .covariances import Covariances
 from .detection.data_interference import residual_moments, shrunk
-from .detection.equalizer import crosstalk, equalize, match
+from .detection.equalizer import Matched, crosstalk, equalize, match
 from .detector import Constellations, Symbols
 from .drift.qam import POWERS
 from .estimate import Estimate
@@ -38,6 +39,14 @@ class Loop:
         known, estimate = self.symbols.moments(prior), self.estimate
         self._matched = match(self.grid.received, estimate, estimate.interference[..., None, :, :, :], *known)
         return equalize(self._matched, *known)
+
+    def keep(self, items: Tensor, symbols: Symbols) -> None:
+        """After `detect`, go on with only these rising ``items`` of a batch of single slots, and their ``symbols``."""
+        self.posterior, self.symbols = self.posterior._of_items(items), symbols
+        self.grid, self.estimate = (pytree.tree_map(lambda x: x[items], value) for value in (self.grid, self.estimate))
+        gram, signal, interference = self._matched
+        self._matched = Matched(gram[:, :, items], signal[:, items], interference[items])
+        self._from_pilots = self._from_pilots[items]
 
     def learn(self, prior: Tensor | None, decide: Decide = Symbols.moments) -> None:
         """Estimate again from the symbols' posterior, with a decoder's ``prior`` that has come since `detect`."""

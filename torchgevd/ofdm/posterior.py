@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from ..core.arguments import as_tensor
 from ..linalg.basics import double, squared
@@ -111,6 +113,15 @@ class Posterior:
             each = (part.at(times, frequencies, grid.users, with_error) for part in self._parts)
             return [x.unflatten(0, slots) for x in _joined(each, slots.numel())]
 
+    def _of_items(self, items: Tensor) -> "Posterior":
+        """The same for these rising ``items`` of the grid's first axis, which has no other batch axis or more slots."""
+        parts, start = [], 0
+        for part in self._parts:
+            size = len(part.interference)
+            own, start = items[(items >= start) & (items < start + size)] - start, start + size
+            parts += [pytree.tree_map_with_path(partial(_of_slots, own, size), part)] if len(own) else []
+        return Posterior(self._grid.map_fields(lambda x, _: x[items]), parts)
+
     def refine(self, grid: Grid, mean: Any, variance: Any, interference: Any) -> "Posterior":
         """The posterior after one more round, in which the data symbols count too.
 
@@ -155,6 +166,13 @@ def _with_drift(grid: Grid, parts: list[Part]) -> list[Part]:
             drift = measure(own, lambda x, part=part: part.at(times, x, grid.users, False)[0], part.interference)
             measured.append(part._replace(drift=drift))
     return measured
+
+
+def _of_slots(slots: Tensor, size: int, path: Any, x: Any) -> Any:
+    """A leaf of a `Part` of this ``size``, for some of its ``slots``. Vectors but the `level` are shared by all."""
+    if not isinstance(x, Tensor) or (x.ndim < 2 and pytree.keystr(path) != ".layout.level"):
+        return x
+    return x.expand(size, *x.shape[1:])[slots]
 
 
 def _refined(part: Part, received: Tensor, mean: Tensor, variance: Tensor, interference: Tensor) -> Part:

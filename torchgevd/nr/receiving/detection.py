@@ -21,8 +21,6 @@ from .symbols import Likelihood
 
 Priors = Callable[[int], Tensor]  # This gives a user's prior LLRs (B, coded bits).
 GAP = 1.4  # No block of 5G decodes within this factor, 1.5 dB, of the SINR at which its rate is Shannon's capacity.
-# A batch starts anew with its failing slots once they are at most this share. That costs about two rounds.
-FEW = 0.5
 
 
 class Detection:
@@ -87,16 +85,19 @@ class Detection:
             grid = _some(self.patch.grid, items)
             prior, known = self._prior(priors, items, grid), pytree.tree_map(lambda x: x[items], self.known)
             return self._take(items, self.patch.symbols(grid).llr(prior, self._likelihood(grid, known, prior)))
-        fresh = self._loop is None or (not self.one_drop and len(items) <= FEW * len(self._items))
-        if fresh and not self.one_drop:
-            self._items = items
-        loop = self._started() if fresh or self._loop is None else self._loop
+        loop, started = self._loop, self._loop is not None
+        if loop is None:
+            self._items = self._items if self.one_drop else items
+            self._loop = loop = self._started()
+        elif not self.one_drop and not wanted[self._items].all():
+            kept = wanted[self._items].nonzero()[:, 0]
+            symbols = self.patch.symbols(_some(loop.grid, kept))
+            symbols.turns = {layer: x[kept] for layer, x in loop.symbols.turns.items()}  # type: ignore[attr-defined]
+            loop.keep(kept, symbols)
+            self._items = self._items[kept]
         prior = self._prior(priors, self._items, loop.grid)
-        if fresh and self._loop is not None:
-            loop.detect(prior)
-        if self._loop is not None:
+        if started:
             loop.learn(prior)
-        self._loop = loop
         self._take(self._items, loop.symbols.llr(prior, loop.detect(prior)))
 
     def release(self) -> None:
@@ -159,7 +160,10 @@ class Detection:
         plain = bool(self._white[self._items].float().mean() > 0.5)
         array: Any = self.estimator.covariance.array
         estimator = ChannelEstimator(array, fast=True) if plain else self.estimator
-        return Loop(estimator.solve(grid), grid, self.patch.symbols(grid))
+        loop = Loop(estimator.solve(grid), grid, symbols := self.patch.symbols(grid))
+        if symbols.precoded:  # Their offsets must be known before their decoded symbols are cancelled.
+            symbols.despread(None, loop.detect(None))
+        return loop
 
 
 def _some(grid: Grid, items: Tensor) -> Grid:

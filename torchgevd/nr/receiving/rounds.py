@@ -53,7 +53,7 @@ class Rounds:
             self._decode(wanted, iterations)
             if self.early_stop:
                 # A block that has just passed is progress too, since it is cancelled in the next round.
-                moving = self._moving((self._of_users("doubt") - before).abs() > STALLED * before)
+                moving &= self._moving((self._of_users("doubt") - before).abs() > STALLED * before)
                 if not moving.any():
                     break
 

@@ -46,13 +46,13 @@ class SentSymbols(Symbols):
         spread = {x.layer for x in precoded}
         super().__init__(grid, [0 if k in spread else own for k, own in enumerate(bits)], data)
         self.data, self.free = data.expand(grid.pilots.shape), self.free & inside
-        self._precoded, self._qam = precoded, Symbols(grid, bits, data)
+        self.precoded, self._qam = precoded, Symbols(grid, bits, data)
         self._qam.data = self.data
-        self._turns: dict[int, Tensor] = {}
+        self.turns: dict[int, Tensor] = {}
 
     def turned(self, channel: Tensor) -> Tensor:
         """A ``channel`` ``(b, T, K, N, S, F)`` with the precoded layers' hidden offsets."""
-        for layer, turns in self._turns.items():
+        for layer, turns in self.turns.items():
             channel = channel.select_scatter(channel[:, :, layer] * turns[:, :, None], 2, layer)
         return channel
 
@@ -61,7 +61,7 @@ class SentSymbols(Symbols):
         if prior is None and likelihood is None:
             return mean, variance
         despread = likelihood and self.despread(prior, likelihood)
-        for layer in self._precoded:
+        for layer in self.precoded:
             own = self._spread_moments(layer, prior, despread)
             mean, variance = layer.put(mean, own[0]), layer.put(variance, own[1])
         return mean, variance
@@ -72,10 +72,10 @@ class SentSymbols(Symbols):
     def despread(self, prior: Tensor | None, likelihood: Likelihood) -> Likelihood:
         """The likelihood of the QAM symbols, from that of the elements: MMSE equalisation in frequency."""
         output, precision = likelihood
-        for layer in self._precoded:
+        for layer in self.precoded:
             own = layer.of(output), layer.of(precision)
-            if layer.layer not in self._turns:
-                self._turns[layer.layer] = self._hidden_turns(layer, _equalized(*own, 0.0, 1.0))
+            if layer.layer not in self.turns:
+                self.turns[layer.layer] = self._hidden_turns(layer, _equalized(*own, 0.0, 1.0))
             matched, common = _equalized(
                 *own, *((0.0, 1.0) if prior is None else self._spread_moments(layer, prior, None))
             )
@@ -96,9 +96,7 @@ class SentSymbols(Symbols):
     def _turn(self, layer: Precoded) -> Tensor:
         """Those symbols' factors, which are 1 until a likelihood has come."""
         return (
-            self._turns[layer.layer][:, :, self._rows(layer)]
-            if layer.layer in self._turns
-            else self.pilots.new_ones(())
+            self.turns[layer.layer][:, :, self._rows(layer)] if layer.layer in self.turns else self.pilots.new_ones(())
         )
 
     def _spread_moments(
