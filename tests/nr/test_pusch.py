@@ -140,12 +140,14 @@ def test_it_measures_the_sinr_the_evm_the_delay_and_the_offset():
 
 
 @pytest.mark.parametrize("precoded", [False, True])
-@pytest.mark.parametrize(("additional", "offset"), [(0, 350.0), (1, 1700.0)])
-def test_an_offset_that_the_pilots_cannot_show_loses_nothing(additional, offset, precoded):
-    grants = [Grant(rnti=1, allocation=range(2), mcs=14, additional_position=additional, transform_precoding=precoded)]
-    bits, received, _ = link(grants, 2, 0.05, batch=(2,), offset=offset)
+@pytest.mark.parametrize(
+    ("additional", "offset", "mcs", "no"), [(0, 350.0, 14, 0.05), (1, 1700.0, 14, 0.05), (0, -700.0, 4, 2.0)]
+)
+def test_an_offset_that_the_pilots_cannot_show_loses_nothing(additional, offset, mcs, no, precoded):
+    grants = [Grant(rnti=1, allocation=range(4), mcs=mcs, additional_position=additional, transform_precoding=precoded)]
+    bits, received, _ = link(grants, 4, no, batch=(2,), offset=offset)
     reception = PUSCHReceiver()(received, grants, 3, SPACING)
-    assert decoded(reception, bits) == [True] and (reception.offset[0] - offset).abs().max() < 20
+    assert decoded(reception, bits) == [True] and (reception.offset[0] - offset).abs().max() < 20 + 20 * no
 
 
 def test_a_known_channel_takes_the_estimators_place():

@@ -48,10 +48,10 @@ class Loop:
         self._matched = Matched(gram[:, :, items], signal[:, items], interference[items])
         self._from_pilots = self._from_pilots[items]
 
-    def learn(self, prior: Tensor | None, decide: Decide = Symbols.moments) -> None:
+    def learn(self, prior: Tensor | None, decide: Decide | None = None) -> None:
         """Estimate again from the symbols' posterior, with a decoder's ``prior`` that has come since `detect`."""
         grid, symbols, last, known = self.grid, self.symbols, self.estimate, self.symbols.moments(prior)
-        mean, variance = decide(symbols, prior, equalize(self._matched, *known))
+        mean, variance = (decide or type(symbols).moments)(symbols, prior, equalize(self._matched, *known))
         leaks = crosstalk(self._matched, known[1], mean * symbols.data, variance)
         cleaned = grid._with(received=grid.received - (last.channel * leaks[..., None, :, :]).sum(-4))
         self.posterior = self.posterior.refine(cleaned, mean, variance, self._matched.interference)

@@ -92,13 +92,17 @@ class Detection:
         elif not self.one_drop and not wanted[self._items].all():
             kept = wanted[self._items].nonzero()[:, 0]
             symbols = self.patch.symbols(_some(loop.grid, kept))
-            symbols.turns = {layer: x[kept] for layer, x in loop.symbols.turns.items()}  # type: ignore[attr-defined]
+            symbols.turns = None if self._symbols.turns is None else self._symbols.turns[kept]
+            self._symbols = symbols
             loop.keep(kept, symbols)
             self._items = self._items[kept]
         prior = self._prior(priors, self._items, loop.grid)
         if started:
             loop.learn(prior)
-        self._take(self._items, loop.symbols.llr(prior, loop.detect(prior)))
+        likelihood = loop.detect(prior)
+        if not started:
+            self._symbols.find_offsets(likelihood)
+        self._take(self._items, self._symbols.llr(prior, likelihood))
 
     def release(self) -> None:
         """Free the loop's tensors."""
@@ -118,13 +122,13 @@ class Detection:
             return estimate
         loop = self._loop if len(items) == len(self._items) else None
         self._items, self._loop = items, None
-        if fresh := loop is None:
+        if loop is None:
             loop = self._started()
+            self._symbols.find_offsets(loop.detect(None))  # They must be known before decoded symbols are cancelled.
         prior = self._prior(priors, items, loop.grid)
-        for _ in range(2 if fresh else 1):  # The second step starts from the interference of the data.
-            loop.detect(prior)
-            loop.learn(prior)
-        found = loop.estimate._with(channel=loop.symbols.turned(loop.estimate.channel))  # type: ignore[attr-defined]
+        loop.learn(prior)
+        found, turns = loop.estimate, self._symbols.turns
+        found = found if turns is None else found._with(channel=found.channel * turns[:, :, :, None])
         return pytree.tree_map(lambda x, own: x.index_copy(0, items, own.flatten(0, 1)[:, None]), estimate, found)
 
     def equalized(self, estimate: Estimate) -> Likelihood:
@@ -160,10 +164,8 @@ class Detection:
         plain = bool(self._white[self._items].float().mean() > 0.5)
         array: Any = self.estimator.covariance.array
         estimator = ChannelEstimator(array, fast=True) if plain else self.estimator
-        loop = Loop(estimator.solve(grid), grid, symbols := self.patch.symbols(grid))
-        if symbols.precoded:  # Their offsets must be known before their decoded symbols are cancelled.
-            symbols.despread(None, loop.detect(None))
-        return loop
+        self._symbols = self.patch.symbols(grid)
+        return Loop(estimator.solve(grid), grid, self._symbols)
 
 
 def _some(grid: Grid, items: Tensor) -> Grid:

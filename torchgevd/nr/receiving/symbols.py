@@ -9,7 +9,7 @@ from torch import Tensor
 from ...core.constellations import Constellation
 from ...ofdm import Grid
 from ...ofdm.detector import Symbols
-from .offsets import hidden_offset
+from .offsets import hidden_phases
 
 Likelihood = tuple[Tensor, Tensor]
 
@@ -35,8 +35,10 @@ class SentSymbols(Symbols):
     """`Symbols` on exactly the elements ``data`` ``(K, S, F)``, even where another user has a pilot there.
 
     The elements of a ``precoded`` layer are the DFT of its QAM symbols, and so nearly Gaussian. Its priors and LLRs
-    are those of the QAM symbols, each in the place of the element with its number. The first likelihood also shows
-    such a layer's `hidden_offset`, which from then on counts as a part of what the layer sent.
+    are those of the QAM symbols, each in the place of the element with its number.
+
+    Attributes:
+        turns: ``(b, T, K, S, 1)``, the offsets that `find_offsets` has found. They count as a part of what was sent.
 
     Reference:
         M. Tüchler and J. Hagenauer, "Linear time and frequency domain turbo equalization", 2001.
@@ -48,56 +50,42 @@ class SentSymbols(Symbols):
         self.data, self.free = data.expand(grid.pilots.shape), self.free & inside
         self.precoded, self._qam = precoded, Symbols(grid, bits, data)
         self._qam.data = self.data
-        self.turns: dict[int, Tensor] = {}
+        self.turns: Tensor | None = None
 
-    def turned(self, channel: Tensor) -> Tensor:
-        """A ``channel`` ``(b, T, K, N, S, F)`` with the precoded layers' hidden offsets."""
-        for layer, turns in self.turns.items():
-            channel = channel.select_scatter(channel[:, :, layer] * turns[:, :, None], 2, layer)
-        return channel
+    def find_offsets(self, likelihood: Likelihood) -> None:
+        """Set `turns` from the `hidden_phases` of each layer."""
+        output, precision = self.despread(None, likelihood)
+        phases = [
+            hidden_phases(bits, output[:, :, k], precision[:, :, k], self.data[0, 0, k], sends.any(-1).nonzero()[:, 0])
+            for k, (bits, sends) in enumerate(zip(self._qam.bits, self.pilots[0, 0], strict=True))
+        ]
+        if any(x.any() for x in phases):
+            self.turns = torch.exp(1j * torch.stack(phases, 2)[..., None]).to(output.dtype)
 
     def moments(self, prior: Tensor | None, likelihood: Likelihood | None = None) -> tuple[Tensor, Tensor]:
-        mean, variance = super().moments(prior, likelihood)
         if prior is None and likelihood is None:
-            return mean, variance
+            return super().moments(None)
+        mean, variance = super().moments(prior, likelihood and self._turned_back(likelihood))
         despread = likelihood and self.despread(prior, likelihood)
         for layer in self.precoded:
             own = self._spread_moments(layer, prior, despread)
             mean, variance = layer.put(mean, own[0]), layer.put(variance, own[1])
-        return mean, variance
+        return mean if self.turns is None else torch.where(self.data, mean * self.turns, mean), variance
 
     def llr(self, prior: Tensor | None, likelihood: Likelihood) -> Tensor:
         return self._qam.llr(prior, self.despread(prior, likelihood))
 
     def despread(self, prior: Tensor | None, likelihood: Likelihood) -> Likelihood:
-        """The likelihood of the QAM symbols, from that of the elements: MMSE equalisation in frequency."""
-        output, precision = likelihood
+        """The likelihood of the QAM symbols, from that of the elements. A precoded layer is equalised by MMSE."""
+        output, precision = self._turned_back(likelihood)
         for layer in self.precoded:
-            own = layer.of(output), layer.of(precision)
-            if layer.layer not in self.turns:
-                self.turns[layer.layer] = self._hidden_turns(layer, _equalized(*own, 0.0, 1.0))
-            matched, common = _equalized(
-                *own, *((0.0, 1.0) if prior is None else self._spread_moments(layer, prior, None))
-            )
-            output, precision = layer.put(output, matched * self._turn(layer).conj()), layer.put(precision, common)
+            known = (0.0, 1.0) if prior is None else self._spread_moments(layer, prior, None)
+            matched, common = _equalized(layer.of(output), layer.of(precision), *known)
+            output, precision = layer.put(output, matched), layer.put(precision, common)
         return output, precision
 
-    def _hidden_turns(self, layer: Precoded, despread: Likelihood) -> Tensor:
-        """The factors ``(b, T, S, 1)`` of the layer's `hidden_offset`."""
-        pilots = self.pilots[0, 0, layer.layer].any(-1).nonzero()[:, 0]
-        lags = torch.arange(self.pilots.shape[-2], device=pilots.device) - pilots[0]
-        offset = hidden_offset(self._qam.bits[layer.layer], *despread, lags[self._rows(layer)], lags[pilots])
-        return torch.exp(1j * offset[..., None, None] * lags[:, None]).to(self.pilots.dtype)
-
-    def _rows(self, layer: Precoded) -> Tensor:
-        """The OFDM symbols that hold the layer's data."""
-        return layer.elements[:, 0] // self.pilots.shape[-1]
-
-    def _turn(self, layer: Precoded) -> Tensor:
-        """Those symbols' factors, which are 1 until a likelihood has come."""
-        return (
-            self.turns[layer.layer][:, :, self._rows(layer)] if layer.layer in self.turns else self.pilots.new_ones(())
-        )
+    def _turned_back(self, likelihood: Likelihood) -> Likelihood:
+        return likelihood if self.turns is None else (likelihood[0] * self.turns.conj(), likelihood[1])
 
     def _spread_moments(
         self, layer: Precoded, prior: Tensor | None, despread: Likelihood | None
@@ -107,7 +95,7 @@ class SentSymbols(Symbols):
         output, precision = (nothing, nothing.real) if despread is None else map(layer.of, despread)
         constellation = Constellation(self._qam.bits[layer.layer])
         mean, variance = constellation.moments(output, precision, None if prior is None else layer.of(prior))
-        return torch.fft.fft(mean, norm="ortho") * self._turn(layer), variance.mean(-1, keepdim=True)
+        return torch.fft.fft(mean, norm="ortho"), variance.mean(-1, keepdim=True)
 
 
 def _equalized(output: Tensor, precision: Tensor, mean: Tensor | float, variance: Tensor | float) -> Likelihood:
