@@ -32,6 +32,7 @@ CHANGES = [
     ("angular.margin", 0.0, "Angular"),
     ("angular.oversampling", 2, "Angular"),
     ("auto.steps", 1, "Auto"),
+    ("auto.angular_steps", 1, "Auto"),
 ]
 # These are there for the sake of single users, and so the worst user is printed for them.
 FOR_SINGLE_USERS = [

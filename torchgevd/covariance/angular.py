@@ -8,8 +8,9 @@ from ..checks.findings import Findings
 from ..core.arguments import whole
 from ..core.arrays import AntennaLayout, FrontEnd, checked_array
 from ..core.calibration import antenna_phases
-from ..linalg.basics import congruence, hermitian, inverse, ratio, scale
+from ..linalg.basics import congruence, double, hermitian, inverse, ratio, scale
 from ..linalg.pencil import Pencil
+from ..linalg.precision import allows_single, is_in_range, norm
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.schedule import regression_samples
@@ -22,7 +23,7 @@ from .shared.observations import Fit, Observations
 from .shared.protection import strong_part, typical_level
 from .shared.scoring import JointFit, scoring_step
 from .shared.strong_interferers import with_strong_interferers
-from .shared.tuning import STEPS, AngularTuning
+from .shared.tuning import STEPS
 
 LEAST_CALIBRATED = 3  # With two antennas, an error of phase cannot be told from a change of direction.
 
@@ -77,13 +78,17 @@ def _stepped(
     samples: Tensor,
     sample: Tensor,
     noise: Tensor,
-    tuning: AngularTuning,
+    observations: Observations,
 ) -> Tensor:
     """``spectra`` after some multiplicative updates toward those whose covariance plus ``noise`` is ``sample``."""
+    tuning = observations.tuning.angular
     share = (tuning.prior * samples.rsqrt())[..., None, None, None]
+    if observations.model.is_single and all(allows_single(x, sample.shape[-1]) for x in (sample, noise, spectra)):
+        slot = grid.covariance(spectra) + noise
+        sample = sample.to(torch.complex64) if is_in_range(slot, torch.maximum(norm(slot), norm(sample))) else sample
     for _ in range(tuning.inner_steps):
-        precision = inverse(grid.covariance(spectra) + noise)
-        factor = ratio(grid.periodogram(precision @ sample @ precision), grid.periodogram(precision))
+        precision = inverse((grid.covariance(spectra) + noise).to(sample.dtype))
+        factor = ratio(grid.periodogram(double(precision @ sample @ precision)), grid.periodogram(double(precision)))
         spectra = _toward(spectra * factor, prior, share)
     return spectra
 
@@ -95,7 +100,7 @@ def on_array(observations: Observations, array: AntennaLayout, fit: Fit, samples
     spectra = grid.spectrum_near(fit.own, tuning.start_sharpness)
     for _ in range(STEPS):
         prior = grid.spectrum_near(grid.covariance(spectra), tuning.sharpness)
-        spectra = _stepped(grid, spectra, prior, samples, fit.own + noise, noise, tuning)
+        spectra = _stepped(grid, spectra, prior, samples, fit.own + noise, noise, observations)
     return hermitian(grid.covariance(spectra))
 
 
@@ -127,7 +132,7 @@ def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, st
         peaks = grid.covariance(_peaks(spectra[..., :1, :, :, :]))
         sample = torch.cat([scored.background[..., None, :, :], scored.sample], dim=-3)
         noise = torch.cat([strong[..., None, :, :], scored.noise + scale(margin, peaks)], dim=-3)
-        spectra = _stepped(grid, spectra, prior, samples, sample, noise, tuning)
+        spectra = _stepped(grid, spectra, prior, samples, sample, noise, observations)
         terms = grid.covariance(spectra)
 
     # Only the start needs the taper, because the steps weight by C⁻¹ and so let no interferer back in. The array model

@@ -48,7 +48,7 @@ def _candidates(seen: Observations, array: AntennaLayout | None) -> tuple[JointF
     if array is None:
         likelihood = fit_likelihood(seen, start, bounds, steps, protected=True)
         return likelihood, likelihood, torch.zeros_like(seen.statistics.block_count)
-    angular = fit_angular(seen, array, start, steps, calibrate=True)
+    angular = fit_angular(seen, array, start, seen.tuning.auto.angular_steps, calibrate=True)
     share = angular_share(seen, angular)
     if not share.is_meta and (share == 1).all():
         return angular, angular, share

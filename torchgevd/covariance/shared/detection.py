@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.basics import combine, diagonal, identity, inverse_root, ratio, squared
+from ...linalg.checks import has_values
 from ...linalg.gram import gram
 from ...model.schedule import membership, regression_covariance
 from ...model.slots import SlotModel
@@ -74,6 +75,12 @@ def _sector_score(powers: Tensor, design: Tensor, design_inverse: Tensor) -> Ten
     return scores.amax(-2) - math.sqrt(2 * math.log(powers.shape[-2]))
 
 
+def _kept(score: Tensor, threshold: Tensor) -> Tensor:
+    """The share of an estimate to keep at this ``score``."""
+    kept = torch.sigmoid(STEEPNESS * (score - threshold - HALF_KEPT))
+    return LEAST_KEPT * (kept / LEAST_KEPT).ceil().clamp(min=1)
+
+
 @torch.no_grad()
 def kept_share(
     model: SlotModel, background: Tensor, samples: Tensor, tuning: AutoTuning, grid: AngularGrid | None, on_grid: Tensor
@@ -93,15 +100,14 @@ def kept_share(
     weight = tuning.direction_weight
     # Both scores are standard normal for a user who is not heard, and so is this sum. Entry 0 is the background.
     score = ((_energy_score(energy, design, design_inverse) + weight * direction) / math.hypot(1, weight))[..., 1:]
-    if grid is not None:
-        in_sector = _sector_score(grid.sector_powers(white @ whitener.conj()), design, design_inverse)[..., 1:]
-        score = torch.where(on_grid[..., None], torch.maximum(score, in_sector), score)
     # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion.
     threshold = (2 * samples.log()).sqrt()
+    if grid is not None and not (has_values(score) and (_kept(score, threshold) == 1).all()):
+        in_sector = _sector_score(grid.sector_powers(white @ whitener.conj()), design, design_inverse)[..., 1:]
+        score = torch.where(on_grid[..., None], torch.maximum(score, in_sector), score)
     # Weak users hide each other, so they are also tested jointly: mostly positive scores show that they are there.
     # They hide each other only on shared slots, so that test counts for half when they are as many as the pilots.
     weak = (1 - (score - threshold).clamp(0, 1)) * design[..., 1:].any(-2)
     count = weak.sum(-1, keepdim=True)
     joint = ratio((weak * score).sum(-1, keepdim=True), count.sqrt()) * count / (count + blocks.pilots)
-    kept = torch.sigmoid(STEEPNESS * (torch.maximum(score, joint) - threshold - HALF_KEPT))
-    return LEAST_KEPT * (kept / LEAST_KEPT).ceil().clamp(min=1)
+    return _kept(torch.maximum(score, joint), threshold)

@@ -9,6 +9,7 @@ from ...core.array_search import find_layout
 from ...linalg.basics import (
     cholesky,
     diagonal,
+    hermitian,
     identity,
     inverse,
     ratio,
@@ -18,7 +19,6 @@ from ...linalg.basics import (
     squared,
     trace,
 )
-from ...linalg.gram import gram
 from ...linalg.pencil import Pencil
 from .background import stable_background
 from .observations import Observations
@@ -40,7 +40,7 @@ def _ranks(seen: Observations) -> Tensor:
 
 def _sums(slots: Tensor, chosen: Tensor) -> Tensor:
     """``Σ z zᴴ`` ``(..., K, N, N)`` of the users' ``slots`` ``(..., K, T, N)`` in the ``chosen`` ``(..., T)``."""
-    return gram((slots * chosen[..., None, :, None]).mT[..., None, :, :])
+    return (slots * chosen[..., None, :, None]).mT @ slots.conj()
 
 
 def layout_of(seen: Observations) -> Tensor:
@@ -51,8 +51,9 @@ def layout_of(seen: Observations) -> Tensor:
     quiet = identity(background) - strong_part(background, seen.tuning.protection) @ inverse(background)
     to_ports = quiet if seen.basis is None else seen.basis.detach() @ quiet
     slots = blocks.of_users(seen.model.slots.detach()).transpose(-3, -2) @ to_ports.mT[..., None, :, :]
-    unit, odd = slots * reciprocal(slots.norm(dim=-1, keepdim=True)), _ranks(seen) % 2 == 1
-    return find_layout(torch.stack([_sums(unit, odd), _sums(unit, ~odd)], dim=-4))
+    unit, odd = slots * reciprocal(squared(slots).sum(-1, keepdim=True).sqrt()), _ranks(seen) % 2 == 1
+    unit = unit.to(blocks.pilot.dtype)  # At unit length, the signals' own precision is enough.
+    return find_layout(torch.stack([_sums(unit, odd), _sums(unit, ~odd)], dim=-4).to(torch.complex128))
 
 
 @torch.no_grad()
@@ -69,7 +70,7 @@ def angular_share(seen: Observations, angular: JointFit) -> Tensor:
     held = _ranks(seen) % FOLDS == HELD_PLACE
     held_count, count = (((blocks.pilot_index >= 0) & x[..., None]).sum(-2) for x in (held, ~held))
     rule = partial(shrunk_excess, samples=count.double().clamp(min=1)[..., None], tuning=seen.tuning.shrinkage)
-    free = Pencil(seen.above_floor(ratio(_sums(slots, ~held), count[..., None, None])), noise).apply(rule)
+    free = Pencil(seen.above_floor(ratio(hermitian(_sums(slots, ~held)), count[..., None, None])), noise).apply(rule)
     tested, losses = _sums(slots, held), []
     for share in shares:
         root = cholesky(free + scale(share, angular.fit.own - free) + noise)

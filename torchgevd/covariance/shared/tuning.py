@@ -65,7 +65,7 @@ class AngularTuning:
         oversampling: the grid points for each antenna along an axis. A coarse grid blurs a narrow spectrum.
     """
 
-    inner_steps: int = 6
+    inner_steps: int = 8
     prior: float = 0.4
     sharpness: int = 3
     start_sharpness: int = 2
@@ -78,12 +78,14 @@ class AutoTuning:
     """Of `AutoCovariance`.
 
     Attributes:
-        steps: of both joint fits.
+        steps: of the likelihood fit.
+        angular_steps: of the angular fit, whose inner steps do most of its work. A third gains under 1% on average.
         direction_weight: the weight of the test of directions beside that of energies, in the detection of users.
             It is below 1 because that test's statistic has the longer tail.
     """
 
     steps: int = STEPS
+    angular_steps: int = 2
     direction_weight: float = 0.5
 
 
