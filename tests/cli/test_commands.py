@@ -90,9 +90,10 @@ def test_evaluate_has_every_estimator_and_filter():
 
 @pytest.mark.parametrize("mode", ["--blocks 30", "--wideband --resource-blocks 2 --snr-db 10 --test-blocks 1"])
 def test_evaluate_draws_channels_of_3gpp(mode, run):
-    line = f"--model uma --los true --antennas 4 --users 2 --cells 1 --runs 2 {mode} --estimators likelihood ls"
+    line = f"--model uma --los true --antennas 4 --users 2 --cells 1 --runs 2 {mode} --estimators likelihood ls known"
     results = measured(line)
     assert (results.difference("likelihood", "ls").mean < 0).all() and results.settings["model"] == "uma"
+    assert (results.difference("known", "ls").mean < 0).all()
     assert "--reference is 'gevd'" in run(f"evaluate {line} --reference gevd", 2).err
 
 

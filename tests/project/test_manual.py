@@ -38,7 +38,16 @@ def test_the_readmes_example_prints_what_it_says(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks_of(page, "python")], ids=lambda page: page.name)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks_of(page, "python")), page.name, "exec"), {})
+    code = re.sub(r"for step in range\(\d+\)", "for step in range(1)", "\n".join(blocks_of(page, "python")))
+    exec(compile(code, page.name, "exec"), {})
+
+
+@pytest.mark.slow
+def test_the_learnt_pilots_beat_the_dmrs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks_of(ROOT / "docs" / "lightning.md", "python")), names := {})
+    dmrs, learnt = names["errors"]
+    assert learnt < dmrs / 2
 
 
 @pytest.mark.parametrize("less", [["--runs", "1", "--test-blocks", "20"], pytest.param([], marks=pytest.mark.slow)])

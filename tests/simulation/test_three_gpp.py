@@ -105,3 +105,13 @@ def test_a_front_end_maps_the_signals_and_the_channels_alike():
     assert noisy.through(torch.tensor([[2.0, 0, 0, 0], [0, 3, 0, 0]])).noise.tolist() == pytest.approx([2, 2])
     with pytest.raises(ValueError, match="N = 4"):
         sample.grid.through(torch.eye(3))
+
+
+def test_the_wideband_statistics_are_those_of_the_samples_and_beat_a_fit():
+    scenario = tg.WidebandScenario(4, users=2, cells=2, resource_blocks=2, timing_offset=1e-6)
+    (grid, channel), known = scenario.sample(300, seed(0)), scenario.covariances
+    rows = channel[..., 0, :].permute(1, 0, 3, 2).flatten(1, 2).to(torch.complex128)
+    assert (rows.mT @ rows.conj() / rows.shape[1] - known.channel).abs().max() < 0.1
+    fit = tg.ofdm.LikelihoodCovariance()(grid[:1])
+    told, learnt = (tg.ofdm.nmse(tg.ofdm.MMSEFilter()(grid[1:9], x), channel[1:9]).mean() for x in (known, fit))
+    assert told < learnt

@@ -8,9 +8,10 @@ from torch import nn
 from ..core.arrays import Array
 from ..core.estimators import BatchEstimator
 from ..core.protocol import needs_covariances, takes_statistics
+from ..filters.base import Filter
 from ..model.statistics import Statistics
 from ..network import Deployment
-from ..simulation import Replay, Scenario
+from ..simulation import Replay, Scenario, WidebandScenario
 from .base import BaseEvaluation, Scores
 from .references import ClosedForm, KnownStatistics
 from .results import Results
@@ -121,10 +122,12 @@ class Evaluation(BaseEvaluation[StationTrial, Results]):
         if isinstance(module, ClosedForm) and isinstance(source, Scenario):
             source = source.replace(schedule=module.schedule) if module.schedule else source
             self._references[name] = {"nmse": source.nmse(module.filter).tolist()}
-        elif isinstance(module, KnownStatistics) and isinstance(source, Scenario | Replay):
+        elif isinstance(module, KnownStatistics) and isinstance(source, Scenario | Replay | WidebandScenario):
+            if isinstance(source, WidebandScenario) and isinstance(module.filter, Filter):
+                raise ValueError(f"{name} has a narrowband filter; a wideband scenario needs ofdm.MMSEFilter().")
             self._references[name] = self._scorer.of_filter(module.filter, source.covariances)
         else:
-            raise ValueError(f"{name} needs true statistics, which only a narrowband Scenario has.")
+            raise ValueError(f"{name} needs true statistics, which this {type(source).__name__} does not give it.")
         return self._references[name]
 
 

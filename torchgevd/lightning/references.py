@@ -6,7 +6,8 @@ from torch import nn
 class KnownStatistics(nn.Module):
     """A reference curve: ``filter`` on the test blocks, with the scenario's true covariances.
 
-    For a `Replay` those are the sample covariances of its channels.
+    For a `Replay` those are the sample covariances of its channels. A `WidebandScenario` needs a wideband filter,
+    such as `ofdm.MMSEFilter`.
 
     Example:
         >>> from torchgevd.lightning import Evaluation, KnownStatistics

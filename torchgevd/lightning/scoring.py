@@ -34,6 +34,9 @@ class WidebandScorer:
     def of_channels(self, estimate: Any) -> Scores:
         return {"nmse": ofdm.nmse(estimate * self.measured, self.test.channel).tolist()}
 
+    def of_filter(self, filter: nn.Module, covariances: ofdm.Covariances) -> Scores:
+        return self.of_channels(filter(self.signals, covariances.to(self.test.channel.device)))
+
 
 class NarrowbandScorer:
     """The same for a narrowband sample. With a ``combiner``, a filter also gets rates and bit error rates."""

@@ -42,8 +42,9 @@ class Rays(NamedTuple):
     delay: Tensor
 
     def covariance(self) -> Tensor:
-        """Each cluster's covariance over the antennas, ``(..., C, N, N)``, for independent phases ``φ``."""
-        return self.response.mT @ self.response.conj()
+        """Over the antennas, ``(..., N, N)``, for independent phases ``φ``."""
+        rows = self.response.flatten(-3, -2)
+        return rows.mT @ rows.conj()
 
 
 @contextmanager

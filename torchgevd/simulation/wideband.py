@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..core.arguments import as_tensor, complex_dtype, one_of, whole
 from ..core.memory import check_memory
-from ..linalg.basics import scale, squared
+from ..linalg.basics import identity, scale, squared
 from ..linalg.checks import finite
 from ..nr import dmrs
-from ..ofdm import Grid, Sample
+from ..ofdm import Covariances, Grid, Sample
 from ..signals.numerology import BLOCK, SPACINGS, SYMBOLS, checked_spacing, slots_per_frame, symbol_time
 from . import three_gpp
 from .geometry import uniform
@@ -202,6 +202,23 @@ class WidebandScenario:
                 own += [] if cell else [channel.expand(received.shape)]
         reserved = (pilots[0] != 0).any(-1, keepdim=True).any(1).expand(-1, -1, received.shape[-1])
         return Sample(Grid(received, pilots[0], self.subcarrier_spacing, reserved, time), torch.stack(own, 1))
+
+    @property
+    def covariances(self) -> Covariances:
+        """The true statistics for `ofdm.MMSEFilter`: each user's covariance, delay profile and motion."""
+        paths = [self._paths(cell, user)[:2] for cell in range(self.cells) for user in range(self.users)]
+        rays = Rays(*map(torch.stack, zip(*(x for x, _ in paths), strict=True)))
+        own, shift = Rays(*(x[: self.users] for x in rays)), torch.stack([x for _, x in paths[: self.users]])
+        power, space = squared(own.response).mean(-1), rays.covariance()
+        offset = (power * shift).sum((1, 2))  # Each user's rays have a power of 1 together.
+        spread = (power * (shift - offset[:, None, None]).square()).sum((1, 2)).sqrt()
+        level = squared(self._pilots(0, [0])[0]).sum(0).detach()
+        level = 10 ** (self.interference_db / 10) * level.sum() / level.count_nonzero() / self.users
+        background = 10 ** (-self.snr_db / 10) * identity(space) + level * space[self.users :].sum(0)
+        sizes = self.subcarrier_spacing, self._elements[1]
+        return Covariances.from_statistics(
+            space[: self.users], own.delay, power.sum(-1), *sizes, doppler=spread, offset=offset, background=background
+        )
 
     @property
     def _elements(self) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ...io import read_responses
+from ...ofdm import MMSEFilter
 from ...simulation import WidebandReplay, WidebandScenario
 from .. import specs
 from ..flags import given
@@ -15,8 +16,8 @@ from . import narrowband
 from .base import Mode, data_options, documented, make_source, option, parse_sweep
 
 OWN_SETTINGS = tuple(name for name in SETTINGS if name not in narrowband.SETTINGS)
-ESTIMATORS_HELP = """The estimators are ls (interpolated), likelihood (no array) and angular (told the array).
-The default is all three, or the first two where the array is not known."""
+ESTIMATORS_HELP = """The estimators are ls (interpolated), likelihood (no array), angular (told the array) and known
+(told the true statistics). The default is those that the channels allow."""
 REPLAY_SETTINGS = ("users", "snr_db", "array", "additional_position")
 REPLAY_FLAGS = ("channels", "field", "axes", "pick", "delays", "dc_left_out", "subcarrier_spacing", "resource_blocks")
 
@@ -41,7 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def build(args: Namespace) -> tuple[Any, Any]:
-    from ...lightning import Evaluation
+    from ...lightning import Evaluation, KnownStatistics
     from ...lightning.data import SLOTS, EvaluationData
 
     scenario, settings, recorded = partial(make_source, WidebandScenario, True), SETTINGS, 2 * SLOTS
@@ -55,12 +56,15 @@ def build(args: Namespace) -> tuple[Any, Any]:
     data = EvaluationData(scenario, sweep, blocks=slots, test_blocks=test_slots, **data_options(args, settings))
     arrays = [data.source(0, value).array for value in data.values]
     usual = [spec for spec in ESTIMATORS if spec != "angular" or arrays[0] is not None]
-    methods = {
-        spec: partial(make_estimator, spec, fast=args.fast, neighbors=wants_neighbors(args))
-        for spec in args.estimators or usual
-    }
-    for make in methods.values():
-        make(arrays[0])
+    methods: dict[str, Any] = {}
+    for spec in args.estimators or (usual if args.channels else [*usual, "known"]):
+        if spec.lower() != "known":
+            methods[spec] = partial(make_estimator, spec, fast=args.fast, neighbors=wants_neighbors(args))
+            methods[spec](arrays[0])
+        elif args.channels:
+            raise ValueError("known needs true statistics, which wideband --channels do not have.")
+        else:
+            methods[spec] = KnownStatistics(MMSEFilter(fast=args.fast))
     return Evaluation(methods), data
 
 
