@@ -35,7 +35,9 @@ def _interpolated(values: Tensor, places: Tensor, valid: Tensor, size: int) -> T
     )
     ends = (after - 1).clamp(min=0).minimum(last), after.minimum(last)
     low, high = (places.gather(-1, end) for end in ends)
-    first, second = (values.take_along_dim(order.gather(-1, end)[..., None, :], -1) for end in ends)
+    first, second = (
+        values.gather(-1, order.gather(-1, end)[..., None, :].expand(*values.shape[:-1], -1)) for end in ends
+    )
     return first + ratio(wanted - low, high - low)[..., None, :] * (second - first)
 
 
@@ -71,5 +73,6 @@ class LeastSquaresFilter(FilterModule):
         bursts = _interpolated(sums * reciprocal(total)[..., None, :], ratio(place, total), total > 0, grid.subcarriers)
         count = burst.sum(-2)
         times = ratio((burst * symbols[:, None]).sum(-2), count)
-        channel = _interpolated(bursts.flatten(-2).mT, times, count > 0, grid.symbols)
-        return channel.unflatten(-2, bursts.shape[-2:]).mT.contiguous()
+        # All antennas and subcarriers share the bursts' weights in each symbol, so one product applies them.
+        weights = _interpolated(torch.diag_embed(torch.ones_like(times)), times, count > 0, grid.symbols)
+        return weights.mT[..., None, :, :].to(bursts.dtype) @ bursts.transpose(-3, -2)
