@@ -153,6 +153,13 @@ def test_a_standing_user_beside_a_strong_standing_interferer(decibels, apart):
     assert tg.nmse(estimate, sample.channel).max() < 0.01 and stated_over_true(estimate, sample).min() > 0.3
 
 
+@slow_users
+def test_directions_that_the_fit_missed_bring_no_jammer_with_them():
+    sample = recorded(tg.Scenario.paper(antennas=16, users=3, jammer_db=60.0, data_samples=4), 400, doppler=0.003)
+    fit, test = tg.AutoCovariance()(sample.blocks[:150]), sample.at[150:]
+    assert (error_of(fit, test, tg.TrackingFilter()) < error_of(fit, test)).all()
+
+
 def test_contamination_that_lasts_with_the_schedule_is_not_predicted():
     scenario = tg.Scenario.paper(antennas=8, users=6, schedule_repeats=12, gain_db=15.0, data_samples=0)
     test = recorded(scenario, 900, doppler=0.02)

@@ -82,7 +82,7 @@ def test_output_in_every_format_and_in_chunks(name, version, long, tmp_path):
     with parts_of_at_most(5):
         report = tg.estimate_file(SOURCE, tmp_path / name, mat_version=version, stream_above=4000 if long else 10**7)
     blocks, written = read_blocks(SOURCE), read_estimates(tmp_path / name)
-    fit = (tg.GEVDCovariance() if long else tg.AutoCovariance())(blocks)
+    fit = tg.AutoCovariance()(blocks)
     assert_close(written["channel"], tg.ImprovedMMSEFilter()(blocks, fit))
     assert_close(written["covariance"], fit.channel)
     assert_close(written["background"], fit.background)

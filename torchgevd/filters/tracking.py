@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.arguments import whole
 from ..core.notices import SURPRISE
-from ..linalg.basics import congruence, hermitian, inverse, ratio, scale, squared, trace
+from ..linalg.basics import congruence, hermitian, identity, inverse, ratio, scale, squared, trace
 from ..linalg.first_order import first_order
 from ..linalg.pencil import Pencil
 from ..model.blocks import Blocks
@@ -38,6 +38,16 @@ class _Track(NamedTuple):
 
     mean: Tensor
     error: Tensor
+
+
+def _plausible(own: Tensor, noise: Tensor) -> Tensor:
+    """The taper ``τ (τ I + noise)⁻¹``, which removes the directions where ``noise`` exceeds a user's whole power ``τ``.
+
+    What is measured there is mostly sampling error, which a jammer would make far larger than the channel.
+    For a user who is hardly above the noise, ``τ`` is the noise's power without any jammer.
+    """
+    power = trace(own) + own.shape[-1] ** 2 / trace(inverse(noise))
+    return inverse(identity(noise) + scale(1 / power, noise))
 
 
 class _Tracker:
@@ -127,7 +137,7 @@ class _Tracker:
             remaining = hermitian((modes * prediction.variance[..., None, :]) @ modes.mH)
             if is_first:
                 # A slow channel shows a fit only some of its directions, and these blocks may show more.
-                added = congruence(modes, unmodelled(series, variance, over_time, self.stride))
+                added = congruence(_plausible(own, noise) @ modes, unmodelled(series, variance, over_time, self.stride))
                 own, remaining = own + added, remaining + added
             track = _Track((prediction.mean @ modes.mT).transpose(-3, -2), remaining)
         block_gain, solved = self.with_gains(track)
