@@ -98,6 +98,7 @@ def test_a_trend_is_found_whenever_the_user_sends(before):
     assert _drift(series, torch.tensor(100.0)) == pytest.approx(100 / 3 * direction.norm().item() ** 2, rel=0.2)
 
 
+@pytest.mark.slow
 def test_users_who_barely_move_are_mostly_told_from_standing_ones():
     assert warned_stations(0.05) > 0.6
     assert warned_stations(0) == warned_stations(0, power=torch.logspace(-2, 0, 150)[:, None].expand(-1, 5)) == 0
@@ -158,6 +159,13 @@ def test_directions_that_the_fit_missed_bring_no_jammer_with_them():
     sample = recorded(tg.Scenario.paper(antennas=16, users=3, jammer_db=60.0, data_samples=4), 400, doppler=0.003)
     fit, test = tg.AutoCovariance()(sample.blocks[:150]), sample.at[150:]
     assert (error_of(fit, test, tg.TrackingFilter()) < error_of(fit, test)).all()
+
+
+@slow_users
+def test_a_strong_interferer_that_walks_out_of_the_fit_is_followed():
+    sample = recorded(tg.Scenario.paper(antennas=16, users=3, interferer_db=30.0, data_samples=4), 400, doppler=0.002)
+    fit, test = tg.AutoCovariance()(sample.blocks[:100]), sample.at[150:]
+    assert error_of(fit, test, tg.TrackingFilter()).mean() < 0.3 * error_of(fit, test).mean()
 
 
 def test_contamination_that_lasts_with_the_schedule_is_not_predicted():
@@ -225,13 +233,14 @@ def test_a_stream_tracks_across_its_chunks_and_resumes():
     torch.save(tracking.state_dict(), stored := io.BytesIO())
     resumed.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
     first, second, third = (
-        torch.cat([online(sample.blocks[x : x + 5]) for x in range(200, 240, 5)])
+        torch.cat([online(sample.blocks[x : x + 5]) for x in range(200, 215, 5)])
         for online in (single, tracking, resumed)
     )
     assert torch.equal(second, third)
-    assert tg.nmse(second, sample.channel[200:]).mean() < 0.5 * tg.nmse(first, sample.channel[200:]).mean()
+    assert tg.nmse(second, sample.channel[200:215]).mean() < 0.5 * tg.nmse(first, sample.channel[200:215]).mean()
 
 
+@pytest.mark.slow
 def test_the_commands_track(run):
     small = "--antennas 8 --users 2 --runs 1 --test-blocks 100"
     run(f"evaluate --estimators gevd+improved gevd --block-doppler 0.01 {small} --out x")

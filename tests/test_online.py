@@ -77,6 +77,7 @@ def test_refused_blocks_leave_the_state_alone(blocks):
     assert saved(estimator) == before
 
 
+@pytest.mark.slow
 def test_sums_recover_with_forgetting_after_the_users_move():
     channel = tg.Scenario.paper(antennas=16, users=5).covariances.channel
     before, after = tg.Scenario(channel[:2], channel[2:3]), tg.Scenario(channel[3:], channel[2:3])

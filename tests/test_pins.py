@@ -121,10 +121,10 @@ PINS = {
     ],
     ("a ring of users", "walking"): [
         ("ImprovedMMSEFilter", walking(tg.ImprovedMMSEFilter()), 0.108),
-        ("TrackingFilter", walking(tg.TrackingFilter()), 0.0455),
+        ("TrackingFilter", walking(tg.TrackingFilter()), 0.0408),
     ],
     ("a ring of users", "a stream"): [
-        ("OnlineEstimator", after_a_change(), 0.163),
+        ("OnlineEstimator", after_a_change(), 0.114),
         ("OnlineEstimator, forgetting", after_a_change(covariance=tg.GEVDCovariance(), forgetting=0.99), 0.254),
     ],
     ("users 30 dB apart", "fits"): [

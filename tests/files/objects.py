@@ -21,7 +21,10 @@ def seed(number):
 def estimators():
     array = tg.LinearArray(4)
     scenario = tg.Scenario.paper(array=array, users=2, cells=2, pilots=3, data_samples=8, gain_db=10.0)
-    blocks, online = scenario.sample(24, seed(0)).blocks, tg.OnlineEstimator(None, tg.TrackingFilter(4), 0.9)
+    blocks, online = (
+        scenario.sample(24, seed(0)).blocks,
+        tg.OnlineEstimator(tg.GEVDCovariance(), tg.TrackingFilter(4), 0.9),
+    )
     online.update(blocks)
     fits = [tg.AutoCovariance(array)(blocks), tg.GEVDCovariance(2)(blocks), scenario.covariances]
     fits += [tg.Covariances(fits[1].channel, fits[1].background, interference=fits[1].interference)]
@@ -39,7 +42,10 @@ def estimators():
         "blocks": blocks,
         "fits": fits,
         "estimates": [filter.posterior(blocks[:4], fits[0]) for filter in filters],
-        "estimators": [tg.ChannelEstimator(), tg.ChannelEstimator(tg.DataAidedCovariance(), tg.DataAidedFilter())],
+        "estimators": [
+            tg.ChannelEstimator(filter=filters[0]),
+            tg.ChannelEstimator(tg.DataAidedCovariance(), tg.DataAidedFilter()),
+        ],
         "online": online,
         "online_fit": online.covariances(),
         "deployment": deployment,

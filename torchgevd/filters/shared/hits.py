@@ -17,6 +17,16 @@ from ...model.slots import SlotModel
 HIT = 1.5
 
 
+def _beyond(covariance: Tensor, slots: Tensor, count: Tensor) -> Tensor:
+    """What ``count`` ``slots`` ``(..., S, N)`` hold beyond ``covariance``, above the edge of Marchenko and Pastur.
+
+    They were chosen for being loud, so that edge is doubled.
+    """
+    edge = 2 * (1 + (slots.shape[-1] * reciprocal(count)).sqrt()).square()
+    sample = scale(reciprocal(count), gram(slots[..., None]))
+    return Pencil(sample, covariance).apply(lambda x, _: (x - edge[..., None]).clamp(min=0))
+
+
 class SplitBackground:
     """A slot's background as a mixture of two: ``clean``, plus ``extra`` if it is hit. Their mean is ``B``.
 
@@ -39,6 +49,9 @@ class SplitBackground:
         absent = Pencil(bound, background).apply(lambda x, _: (1 - x).clamp(min=0))
         self.clean = background - absent
         self.extra = scale(ratio(usable.sum((-2, -1)).double(), hit.sum((-2, -1))), absent)
+        # A slow interferer turns into directions that the fit never saw. The hit slots that no user sent show those.
+        idle = hit & (model.weights[..., 1:] == 0).all(-1, keepdim=True)
+        self.extra = self.extra + _beyond(self.clean + self.extra, residual * idle, idle.sum((-2, -1)).double())
         self._weights = torch.cat([model.weights, hit], dim=-1)
         self._groups = Groups(self._weights != 0, model.blocks.antennas, merge=model.blocks.has_fixed_power)
 
