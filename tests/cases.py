@@ -90,11 +90,11 @@ def random_settings(number):
 
 
 def grid_errors(settings, blocks, draw):
-    """Each user's NMSE (4, K): least squares, Auto, Auto given the array, and known statistics."""
+    """Each user's NMSE (4, K): least squares, Auto on shuffled ports, Auto, and known statistics."""
     scenario = tg.Scenario.paper(generator=seed(draw), **settings)
     train = scenario.sample(blocks, seed(100 + draw)).blocks
     test = scenario.replace(data_samples=0).sample(300, seed(200 + draw))
-    fits = tg.AutoCovariance()(train), tg.AutoCovariance(scenario.array)(train), scenario.covariances
+    fits = shuffled(tg.AutoCovariance())(train), tg.AutoCovariance()(train), scenario.covariances
     return torch.stack([error_of(None, test, tg.LeastSquaresFilter()), *(error_of(fit, test) for fit in fits)])
 
 
@@ -107,6 +107,20 @@ def shuffled(estimator):
         return result.through(torch.eye(blocks.antennas)[order.argsort()])
 
     return fit
+
+
+def edge_rates(estimators, schedule, **settings):
+    """Each user's uplink rate on the textbook network: with known statistics, then with each fit on 100 blocks."""
+    generator = seed(0)
+    network = tg.Deployment.cellular(schedule=schedule, generator=generator, **settings)
+    train, test = network.sample(100, generator).blocks, network.sample(50, generator, data=False)
+    fits = network.covariances, *(estimator(train) for estimator in estimators)
+    combiners = (tg.MMSECombiner()(test.blocks, x, tg.ImprovedMMSEFilter()(test.blocks, x)) for x in fits)
+    return [tg.network.uplink_rates(x, test, bound="genie") for x in combiners]
+
+
+def worst_tenth(rates):
+    return rates.sort().values[: len(rates) // 10].mean()
 
 
 def learned_ratio(settings, blocks_per_antenna, draws):

@@ -31,7 +31,7 @@ class ChannelEstimator(BatchEstimator[Blocks | Statistics, Estimate]):
     ``estimator(train, test)`` and ``estimator(blocks)`` return ``(..., T, K, N)``. `posterior` adds the error.
 
     Args:
-        covariance: any covariance module. Default: `AutoCovariance`, which needs no knowledge of the array.
+        covariance: any covariance module. Default: `AutoCovariance`, which finds the array by itself.
         filter: any filter module. Default: `TrackingFilter`, which is `ImprovedMMSEFilter` for independent blocks.
 
     Example:

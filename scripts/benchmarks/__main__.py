@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from . import (
     accuracy,
     calibration,
+    cell_edge,
     constants,
     drift,
     gpu,
@@ -44,6 +45,7 @@ PARTS = {
     "grid": accuracy.grid,
     "learned": accuracy.learned,
     "3gpp": accuracy.three_gpp,
+    "cell-edge": cell_edge.rates,
     "3gpp-lasting": lasting.three_gpp,
     "defaults": lasting.defaults,
     "lasting-random": lasting.at_random,

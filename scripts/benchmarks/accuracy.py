@@ -24,9 +24,7 @@ def against_blocks() -> None:
         "Likelihood": tg.LikelihoodCovariance(),
         "Auto": tg.AutoCovariance(),
         "Data-aided": tg.DataAidedCovariance(),
-        "Angular": tg.AngularCovariance(scenario.array),
-        "Auto, given the array": tg.AutoCovariance(scenario.array),
-        "Auto, given a 5×10×2 panel instead": tg.AutoCovariance(tg.PlanarArray(5, 10, 2)),
+        "Angular, given the array": tg.AngularCovariance(scenario.array),
         "Auto, ports shuffled": shuffled(tg.AutoCovariance()),
     }
     ranks = [tg.GEVDCovariance(rank) for rank in (30, 15, 20, 25, 40, 60, 100)]
@@ -42,23 +40,21 @@ def against_blocks() -> None:
     for name, values in table.items():
         row(name, *values)
     uncalibrated = tg.Scenario.paper(phase_error=30.0)
-    errors = [mean_errors(uncalibrated, [estimators["Angular"]], size, 5, 400)[0] for size in sizes]
-    row("Angular, phases off by 30° rms", *errors)
+    errors = [mean_errors(uncalibrated, [estimators["Auto"]], size, 5, 400)[0] for size in sizes]
+    row("Auto, phases off by 30° rms", *errors)
     row("Known statistics", *[scenario.nmse("improved").mean().item()] * len(sizes))
 
 
 def jammer() -> None:
     """NMSE over that of known statistics, with 32 antennas, 5 users and 400 blocks, 5 draws"""
-    array = tg.LinearArray(32)
     estimators = [
         tg.GEVDCovariance(10),
         tg.GEVDCovariance(10, protect=True),
         tg.GEVDCovariance(),
         tg.LikelihoodCovariance(),
         tg.AutoCovariance(),
-        tg.AutoCovariance(array),
     ]
-    header("Jammer (dB)", "GEVD 10", "GEVD 10, protected", "Rank-free", "Likelihood", "Auto", "Auto, array")
+    header("Jammer (dB)", "GEVD 10", "GEVD 10, protected", "Rank-free", "Likelihood", "Auto")
     signature = normal(32, 1, generator=seed(0))
     cases = {level: {"jammer_db": level} for level in (0, 10, 20, 30, 50, 70)}
     cases["70, random signature"] = {"noise": torch.eye(32) + 1e7 * signature @ signature.mH}
@@ -70,7 +66,7 @@ def jammer() -> None:
 
 def grid() -> None:
     """AutoCovariance away from the paper's scenario, from 60 / 300 blocks, 2 draws"""
-    header("Change", "Least squares", "Auto", "Auto, given the array", "Worst user", "Known statistics")
+    header("Change", "Least squares", "Auto, ports shuffled", "Auto", "Worst user", "Known statistics")
     for name, settings in GRID.items():
         errors = torch.stack([torch.stack([grid_errors(settings, size, x) for x in range(2)]) for size in (60, 300)])
         plain, free, with_array, known = errors.mean((1, 3)).T.tolist()
@@ -85,7 +81,7 @@ def grid() -> None:
     errors = [grid_errors(random_settings(n), (30, 100, 300)[n % 3], n) for n in range(150)]
     above = sum(int((x[1:3].mean(-1) > x[0].mean().clamp(max=1)).sum()) for x in errors)
     users = torch.cat([x[1:3].flatten() for x in errors])
-    print(f"\n150 random mixes, without and with the array: {above} fits above least squares or zero")
+    print(f"\n150 random mixes, with ports shuffled and in order: {above} fits above least squares or zero")
     print(f"{(users > 1.05).sum()} of {len(users)} users above 1.05, the worst at {users.max():.2f}")
 
 
@@ -102,16 +98,17 @@ def learned() -> None:
 
 def three_gpp() -> None:
     """mean NMSE and that of the worst user on Sionna's channels, from 60 / 300 blocks, 2 drops"""
-    header("Channel", "Rank-free GEVD", "Auto", "Auto, given the array", "Known statistics")
+    header("Channel", "Rank-free GEVD", "Auto, ports shuffled", "Auto", "Auto, given the array", "Known statistics")
     for number, kind in enumerate(KINDS):
-        errors = torch.zeros(4, 2, 2, 5)
+        errors = torch.zeros(5, 2, 2, 5)
         for drop, (column, size) in product(range(2), enumerate((60, 300))):
             array, train, test = train_and_test(kind, size, 2 * number + drop)
-            fits = [estimator(train) for estimator in (tg.GEVDCovariance(), *map(tg.AutoCovariance, (None, array)))]
+            autos = shuffled(tg.AutoCovariance()), tg.AutoCovariance(), tg.AutoCovariance(array)
+            fits = [estimator(train) for estimator in (tg.GEVDCovariance(), *autos)]
             for line, fit in enumerate([*fits, known_statistics(test)]):
                 errors[line, column, drop] = error_of(fit, test)
         cells = [" / ".join(map(with_worst, line)) for line in errors]
-        row(name_of(kind), *cells[:3], cells[3].split(" / ")[0])
+        row(name_of(kind), *cells[:-1], cells[-1].split(" / ")[0])
 
 
 def steps() -> None:

@@ -3,7 +3,7 @@
 import torch
 
 import torchgevd as tg
-from tests.cases import GRID
+from tests.cases import GRID, shuffled
 from tests.support import seed, stated_over_true
 from tests.three_gpp import KINDS, known_statistics, name_of, train_and_test
 
@@ -44,10 +44,10 @@ def stated_over_true_errors() -> None:
     """the lowest and the highest user, with 32 antennas and fits on 100 blocks, as a geometric mean over 4 draws"""
 
     def estimates(array, train, test, known) -> list[tg.Estimate]:
-        fits = known, *(fit(train) for fit in (tg.AutoCovariance(), tg.AutoCovariance(array), tg.GEVDCovariance()))
+        fits = known, *(fit(train) for fit in (shuffled(tg.AutoCovariance()), tg.AutoCovariance(), tg.GEVDCovariance()))
         return [tg.ImprovedMMSEFilter().posterior(test.blocks, fit) for fit in fits]
 
-    header("Scenario", "Known statistics", "Auto", "Auto, given the array", "Rank-free GEVD")
+    header("Scenario", "Known statistics", "Auto, ports shuffled", "Auto", "Rank-free GEVD")
     _rows(estimates)
 
 

@@ -102,7 +102,7 @@ def diagnose_with_notices(
         ),
         "weak_users": (
             (count > 0) & (predicted > WEAK),
-            "Users {} are too weak to estimate: their estimates are zero, or barely better. Record more blocks.",
+            "Users {} are too weak to estimate: their estimates are barely better than zero. Record more blocks.",
         ),
     }
     findings = examine(statistics, blocks)

@@ -24,12 +24,9 @@ BEYOND = {
     "GEVD 30": "gevd:30",
     "Rank-free GEVD": "gevd",
     "Learned GEVD": "learned",
-    "Likelihood": "likelihood",
-    "Auto": "auto",
-    "Angular": "angular",
-    "Angular, data-aided": "angular+data-aided",
-    "Data-aided fit": "data-aided",
-    "Data-aided fit, filter": "data-aided+data-aided",
+    "Likelihood (no array)": "likelihood",
+    "Auto (the default)": "auto",
+    "Auto, data-aided filter": "auto+data-aided",
 }
 QUICK = {
     "blocks": [100, 300, 500, 900, 1500, 2100, 2900],

@@ -1,0 +1,93 @@
+"""The default fit finds its array, serves the cell edge, and takes orthogonal pilots."""
+
+import pytest
+import torch
+
+import torchgevd as tg
+from tests.cases import edge_rates, shuffled, slow, worst_tenth
+from tests.support import assert_close, changed, error_of, mean_errors, paper, seed, warned
+
+QUADRIGA = ("polarization", "row", "column")
+ARRAYS = [tg.LinearArray(12), tg.PlanarArray(3, 4), tg.PlanarArray(2, 4, 2), tg.PlanarArray(4, 2, 2, order=QUADRIGA)]
+
+
+def blocks_on(array, **settings):
+    settings = {"users": 4, "clusters": 2, "spread": 15.0, "data_samples": 0} | settings
+    return tg.Scenario.paper(array=array, **settings).sample(60, seed(0)).blocks
+
+
+@pytest.mark.parametrize("array", ARRAYS, ids=repr)
+def test_the_array_is_found_and_used_as_if_it_was_given(array):
+    blocks = blocks_on(array)
+    fit = tg.AutoCovariance()(blocks)
+    assert fit.found_array == array and repr(array) in repr(fit)
+    assert_close(fit.channel, tg.AutoCovariance(array)(blocks).channel)
+    order = torch.randperm(array.antennas, generator=seed(0))
+    assert tg.AutoCovariance()(changed(blocks, lambda x: x[:, order])).found_array is None
+
+
+@pytest.mark.filterwarnings("ignore:dead_antennas")
+@pytest.mark.parametrize(
+    ("array", "settings", "dead"),
+    [(tg.LinearArray(16), {"phase_error": 180.0}, []), (ARRAYS[2], {"jammer_db": 50.0}, []), (ARRAYS[2], {}, [5])],
+    ids=["phases", "jammer", "dead antenna"],
+)
+def test_faults_do_not_hide_the_array(array, settings, dead):
+    blocks = changed(blocks_on(array, **settings), lambda x: x.index_fill(1, torch.tensor(dead).long(), 0))
+    assert tg.AutoCovariance()(blocks).found_array == array
+
+
+def test_white_channels_show_no_array():
+    scenario = tg.Scenario(torch.eye(16).expand(3, 16, 16), pilots=4, data_samples=0)
+    assert [tg.AutoCovariance()(scenario.sample(40, seed(x)).blocks).found_array for x in range(3)] == [None] * 3
+
+
+@pytest.mark.slow
+def test_the_papers_best_nmse_from_30_blocks():
+    found, not_found = mean_errors(paper(), [tg.AutoCovariance(), shuffled(tg.AutoCovariance())], 30, 2)
+    assert found < 0.151 and not_found < 0.45
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        tg.GEVDCovariance(),
+        tg.GEVDCovariance(8),
+        tg.SubtractionCovariance(),
+        tg.LikelihoodCovariance(),
+        tg.AutoCovariance(),
+    ],
+    ids=repr,
+)
+def test_orthogonal_pilots_lose_no_user_beside_a_strong_one(estimator):
+    scenario = tg.Scenario.paper(antennas=16, users=4, gain_range_db=40.0, schedule="orthogonal", data_samples=10)
+    fit, warnings = warned(estimator, scenario.sample(500, seed(0)).blocks)
+    test = scenario.sample(100, seed(1))
+    known = error_of(scenario.covariances, test)
+    assert not warnings and (error_of(fit, test) < 1.6 * known).all()
+    assert_close(error_of(fit, test, tg.MMSEFilter()), error_of(fit, test), 1e-3)
+
+
+def test_a_strong_user_of_another_cell_is_found_with_one_idle_pilot():
+    settings = {"antennas": 32, "users": 8, "gain_range_db": 30.0, "interferer_db": 45.0, "schedule": "orthogonal"}
+    scenario = tg.Scenario.paper(generator=seed(0), **settings)
+    fit = tg.AutoCovariance()(scenario.sample(60, seed(2)).blocks)  # It is on only three of these idle slots.
+    assert error_of(fit, scenario.sample(50, seed(1))).max() < 1.05
+
+
+@pytest.mark.filterwarnings("ignore:weak_users")
+@pytest.mark.parametrize(
+    ("schedule", "settings"),
+    [("orthogonal", {"cells": 4, "antennas": 24}), slow("random", {}), slow("orthogonal", {})],
+    ids=str,
+)
+def test_the_cell_edge_keeps_its_rate(schedule, settings):
+    known, learnt = edge_rates([tg.AutoCovariance()], schedule, **settings)
+    assert learnt.min() > 0.01 and worst_tenth(learnt) > 0.7 * worst_tenth(known)
+
+
+@pytest.mark.parametrize("jammer_db", [None, 70.0])
+def test_single_precision_gives_the_fit_of_double_precision(jammer_db):
+    blocks = tg.Scenario.paper(antennas=48, users=3, data_samples=0, jammer_db=jammer_db).sample(40, seed(0)).blocks
+    single, double = (tg.AutoCovariance()(x).channel for x in (blocks, blocks.to(torch.complex128)))
+    assert_close(single, double, 1e-4)
