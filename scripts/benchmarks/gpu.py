@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,12 +10,12 @@ from torch import Tensor
 
 import torchgevd as tg
 from tests.support import seed, stacked
-from torchgevd import ofdm
+from torchgevd import nr, ofdm
 
 from .tables import header, row
 
-# A label, the module to call, its arguments, and the true channels if it estimates some.
-Case = tuple[str, torch.nn.Module, tuple[Any, ...], Tensor | None]
+# A label, the module to call, its arguments, and the true channels or bits.
+Case = tuple[str, torch.nn.Module, tuple[Any, ...], Tensor]
 
 
 def _narrowband() -> Iterator[Case]:
@@ -26,7 +26,6 @@ def _narrowband() -> Iterator[Case]:
         ("GEVD 30, improved filter", tg.GEVDCovariance(30), None, 1500),
         ("The default", None, None, 1500),
         ("The default", None, None, 100),
-        ("The default with the array", tg.AutoCovariance(scenario.array), None, 300),
         ("Data-aided fit and filter", tg.DataAidedCovariance(), tg.DataAidedFilter(), 100),
     ):
         estimator = tg.ChannelEstimator(covariance, filter)
@@ -47,26 +46,41 @@ def _wideband() -> Iterator[Case]:
         yield label, ofdm.ChannelEstimator(array), (grid,), channel
 
 
-def _timed(call: Callable[..., Tensor], *arguments: Any) -> tuple[float, Tensor]:
-    """The best of three times, and the result. The first call also loads the GPU's libraries."""
-    times = []
-    for _ in range(3):
+def _receiver() -> Iterator[Case]:
+    for resource_blocks, slots, snr_db in ((273, 1, 6), (24, 64, 6)):
+        grant, generator = nr.Grant(rnti=17, allocation=range(resource_blocks), mcs=16), seed(0)
+        bits = torch.randint(2, (slots, grant.size), generator=generator)
+        sent = nr.transmit([grant], [bits], resource_blocks, slot=0)
+        signal = torch.randn(slots, 4, 1, 1, dtype=sent.dtype, generator=generator) * sent
+        noise = 10 ** (-snr_db / 20) * torch.randn(signal.shape, dtype=sent.dtype, generator=generator)
+        label = f"The receiver, 4 antennas, {resource_blocks} resource blocks, {slots} slot(s)"
+        yield label, nr.PUSCHReceiver(), (signal + noise, [grant], 0, 30e3), bits
+
+
+def _timed(module: torch.nn.Module, arguments: tuple[Any, ...], device: str) -> tuple[float, Any]:
+    """The best of two or three times, and the result. The first call also loads the GPU's libraries."""
+    module, arguments = module.to(device), tuple(x.to(device) if hasattr(x, "to") else x for x in arguments)
+    times: list[float] = []
+    while len(times) < (2 if sum(times) > 2 else 3):
         start = time.perf_counter()
-        result = call(*arguments)
+        result = module(*arguments)
         torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
-    return min(times), result.cpu()
+    return min(times), result
+
+
+def _block_errors(reception: nr.Reception, bits: Tensor) -> Tensor:
+    return (reception.bits[0] != bits).any(-1).float()
 
 
 def speed() -> None:
-    """fit and filter on a GPU and on the CPU, and the NMSE of each"""
+    """each module on a GPU and on the CPU, and its NMSE or share of block errors on both"""
     if not torch.cuda.is_available():
         raise SystemExit("This part needs a CUDA GPU.")
     warnings.simplefilter("ignore", tg.EstimationWarning)
-    header(torch.cuda.get_device_name(), "CPU, ms", "GPU, ms", "Ratio", "NMSE, CPU", "NMSE, GPU")
-    for cases, nmse in ((_narrowband(), tg.nmse), (_wideband(), ofdm.nmse)):
+    header(torch.cuda.get_device_name(), "CPU, ms", "GPU, ms", "Ratio", "Error, CPU / GPU")
+    for cases, error in ((_narrowband(), tg.nmse), (_wideband(), ofdm.nmse), (_receiver(), _block_errors)):
         for label, module, arguments, truth in cases:
-            cpu_time, on_cpu = _timed(module, *arguments)
-            gpu_time, on_gpu = _timed(module.cuda(), *(x.to("cuda") for x in arguments))
-            errors = (f"{nmse(estimate, truth).mean():.4f}" for estimate in (on_cpu, on_gpu))
-            row(label, f"{1e3 * cpu_time:.0f}", f"{1e3 * gpu_time:.0f}", f"{cpu_time / gpu_time:.1f}", *errors)
+            (cpu, on_cpu), (gpu, on_gpu) = (_timed(module, arguments, device) for device in ("cpu", "cuda"))
+            errors = f"{error(on_cpu, truth).mean():.4f} / {error(on_gpu, truth.cuda()).mean():.4f}"
+            row(label, f"{1e3 * cpu:.0f}", f"{1e3 * gpu:.0f}", f"{cpu / gpu:.1f}", errors)
