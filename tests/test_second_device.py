@@ -326,6 +326,7 @@ ROWS = {
     "ofdm.Grid: a front end": lambda on: on.slots.through(torch.eye(4)[:2]),
     "WidebandReplay": lambda on: tg.WidebandReplay(on.slots.channel[..., 0, :], 30e3, 1).sample(2, on.generator(CPU)),
     "ofdm.DataAidedFilter": lambda on: tg.ofdm.ChannelEstimator(filter=tg.ofdm.DataAidedFilter("qpsk"))(on.grid[0]),
+    "ofdm.denoise": lambda on: tg.ofdm.denoise(on.slots.channel[:1, 0, :, 0] + 0.1 * on.grid.received[:1, :, 0], 30e3),
     "ofdm.Detector": lambda on: on(tg.ofdm.Detector("16qam"))(on.grid, on.wideband_estimate),
     "io.write_blocks": through_a_file(tg.io.write_blocks, tg.io.read_blocks, "blocks", "npz"),
     "io.write_grid": through_a_file(tg.io.write_grid, tg.io.read_grid, "grid", "mat"),

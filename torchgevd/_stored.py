@@ -58,7 +58,7 @@ MOVED_CLASSES = {
     "ofdm.plan.Plan": "_stored.ThirdPlan",
     "ofdm.prior.Prior": "_stored.ThirdPrior",
     "ofdm.prediction.Slot": "ofdm.prediction.predictor.Slot",
-    "ofdm.prediction.Soundings": "ofdm.prediction.predictor.Soundings",
+    "ofdm.prediction.Soundings": "ofdm.prediction.soundings.Soundings",
 }
 
 # The attributes that a class has gained, with the values under which an older object behaves as it did.

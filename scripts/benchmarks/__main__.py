@@ -11,6 +11,7 @@ from . import (
     calibration,
     cell_edge,
     constants,
+    denoising,
     drift,
     gpu,
     interfaces,
@@ -73,6 +74,7 @@ PARTS = {
     "wideband-speed": wideband.speed,
     "drift": drift.accuracy,
     "pilots": pilots.learnt,
+    "denoising": denoising.recordings,
     "prediction": prediction.accuracy,
     "identities": prediction.identities,
     "neighbors": radio.neighbors,
@@ -95,6 +97,7 @@ def main() -> None:
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
     arguments = {"recordings": [args.recordings], "handsets": [args.recordings], "interfaces": [args.rows]}
+    arguments["denoising"] = [args.recordings]
     torch.set_num_threads(args.threads)
     print(f"torch {torch.__version__}, {args.threads} threads")
     with threadpool_limits(args.threads, "blas"), torch.no_grad():

@@ -198,3 +198,60 @@ def test_a_user_whose_phase_jumps_gets_zero_and_a_warning():
 def test_sparse_soundings_of_a_few_clusters_are_not_taken_for_jumps(draw):
     grid, channel = moving(draw, 10, users=4, doppler=60.0, clusters=2, slot_interval=5)
     assert ofdm.nmse(ofdm.ChannelEstimator(ARRAY).predict(grid[:9], grid.time[9:]), channel[9:]).max() < 0.8
+
+
+@cache
+def sounded(**settings):
+    """Every fifth of 62 slots, and the time and the channel of the last one."""
+    grid, channel = moving(1, 63, snr_db=20.0, **settings)
+    return grid[::5], grid.time[62:], channel[62:]
+
+
+def predicted(grid, time, channel):
+    return scores(ofdm.ChannelEstimator(ARRAY, fast=True).predict(grid, time), channel)
+
+
+def test_a_missed_sounding_is_left_out():
+    grid, time, channel = sounded(doppler=10.0)
+    received = grid.received.clone()
+    received[11] = 0.1 * torch.randn(received[0].shape, dtype=received.dtype, generator=seed(0))
+    error, stated = predicted(changed(grid, received=received), time, channel)
+    assert error < 1.5 * predicted(grid[[*range(11), 12]], time, channel)[0] and 1 / 3 < stated < 3
+
+
+@pytest.mark.parametrize(
+    "factor", [-1, 2, torch.exp(0.2j * torch.arange(24)), torch.exp(1j * torch.arange(8)).view(-1, 1, 1)]
+)
+@pytest.mark.filterwarnings("ignore:unexplained_pilots", "ignore:unmatched_slots")
+def test_a_new_phase_power_timing_or_precoder_does_not_spoil_the_prediction(factor):
+    grid, time, channel = sounded(doppler=10.0)
+    received = torch.cat([grid.received[:11], factor * grid.received[11:]])
+    error, stated = predicted(changed(grid, received=received), time, factor * channel)
+    assert error < 0.01 and 1 / 3 < stated < 3
+
+
+def test_the_data_decide_between_the_aliases_of_an_offset():
+    grid, time, channel = sounded(doppler=0.0)
+
+    def turn(starts):
+        return torch.exp(2j * math.pi * 210 * (starts[:, None] + SLOT / 14 * torch.arange(14)))[:, None, :, None]
+
+    grid, channel = changed(grid, received=grid.received * turn(grid.time).cfloat()), channel * turn(time)
+    online = ofdm.OnlineEstimator(ARRAY, fast=True)
+    for slots in (slice(6), slice(6, None)):
+        online.update(changed(grid, user_ids=[4, 7])[slots])
+    assert predicted(grid, time, channel)[0] < 0.002 and scores(online.predict(time), channel)[0] < 0.002
+
+
+@pytest.mark.parametrize("data", [True, False])
+def test_soundings_that_are_too_sparse_predict_no_worse_than_zero(data):
+    grid, channel = moving(1, 78, snr_db=20.0, doppler=389.0)
+    sparse = changed(grid, received=grid.received * (grid.reserved[:, None] | data))[::5]
+    error, stated = predicted(sparse, grid.time[77:], channel[77:])
+    assert error < 1.05 and 1 / 3 < stated < 3
+
+
+def test_a_million_times_are_refused(monkeypatch):
+    monkeypatch.setattr(tg.core.memory, "available", lambda: 64e9)
+    with pytest.raises(ValueError, match="times = 1,000,000"):
+        ofdm.ChannelEstimator(fast=True).predict(moving()[0][:2], SLOT * torch.arange(10**6).double())

@@ -6,6 +6,7 @@ and the report's values. For a radio's samples it also gets the demodulated grid
 from 0 in the report.
 
   torchgevd estimate rec.sigmf-meta --spacing 30e3 --resource-blocks 51 --dmrs ports=0,1 n_id=500 --out out.h5
+  torchgevd estimate csi.npz --axes TNF --spacing 312.5e3 --out clean.npz  # Denoise measured responses.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -14,7 +15,7 @@ from ..io.containers import Container
 from ..pipelines.blocks import estimate_blocks
 from ..pipelines.destination import Destination
 from ..pipelines.settings import BlockSettings
-from . import radio, reading, specs, wideband
+from . import radio, reading, responses, specs, wideband
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,6 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--mat-version", choices=("5", "7.3"), help="of a .mat output; default: that of the input, or 5"
     )
+    parser.add_argument("--dc-left-out", action="store_true", help="measured responses have no middle tone")
     wideband.add_arguments(parser)
 
 
@@ -35,6 +37,9 @@ def run(args: Namespace) -> None:
     if radio.is_samples(args):
         return wideband.estimate(args, [args.file, *args.more], reading.sample_settings(args), destination)
     with Container(args.file) as file:  # All who read the open file share one loading.
+        if responses.holds_responses(args, file):
+            return responses.estimate(args, file, destination)
+        radio.refuse(args, ["dc_left_out"], "no file of measured responses")
         settings = reading.array_settings(args, file)
         if isinstance(settings, BlockSettings):
             _narrowband(args, file, settings, destination)

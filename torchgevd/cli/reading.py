@@ -82,6 +82,11 @@ def sample_settings(args: Namespace) -> SampleSettings:
     )
 
 
+def fields_and_axes(args: Namespace, default_field: str) -> tuple[dict[str, str], dict[str, str]]:
+    """What ``--field`` and ``--axes`` say of each field. Bare letters are the axes of ``default_field``."""
+    return _fields(args), _axes(args, default_field)
+
+
 def _slot_settings(args: Namespace) -> dict[str, Any]:
     return {"spacing": args.spacing, "first_slot": args.first_slot} | radio.pilot_settings(args)
 

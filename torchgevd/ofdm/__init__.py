@@ -4,6 +4,7 @@ from ..signals.dmrs import dmrs
 from .covariance import LikelihoodCovariance
 from .covariances import Covariances
 from .data_aided import DataAidedFilter
+from .denoising import denoise
 from .detector import Detector
 from .estimate import Estimate
 from .estimator import ChannelEstimator
@@ -27,6 +28,7 @@ __all__ = [
     "OnlineEstimator",
     "Posterior",
     "Sample",
+    "denoise",
     "dmrs",
     "nmse",
 ]

@@ -28,20 +28,23 @@ class Estimate(Value):
     """
 
     _signals = ("channel", "error_variance", "interference")
+    _axes = "TKNSF"  # These are the channel's, after those of the batch.
     group_size = BLOCK
 
     def __init__(self, channel: Tensor, error_variance: Tensor, interference: Tensor) -> None:
         self.channel, self.error_variance, self.interference = channel, error_variance, interference
 
     def __len__(self) -> int:
-        return self.channel.shape[-5]
+        return self.channel.shape[-len(self._axes)]
 
     def __getitem__(self, index: Any) -> "Estimate":
         single = isinstance(index, int) or getattr(index, "ndim", None) == 0
         index = [range(len(self))[index]] if single else index
-        channel, variance = (x[..., index, :, :, :, :] for x in (self.channel, self.error_variance))
-        return Estimate(channel, variance, self.interference[..., index, :, :, :])
+        rest = [slice(None)] * (len(self._axes) - 1)
+        channel, variance = (x[(..., index, *rest)] for x in (self.channel, self.error_variance))
+        return type(self)(channel, variance, self.interference[..., index, :, :, :])
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{name}={size}" for name, size in zip("TKNSF", self.channel.shape[-5:], strict=True))
-        return f"Estimate(batch={tuple(self.channel.shape[:-5])}, {sizes}, dtype={self.channel.dtype})"
+        shape, first = self.channel.shape, -len(self._axes)
+        sizes = ", ".join(f"{name}={size}" for name, size in zip(self._axes, shape[first:], strict=True))
+        return f"Estimate(batch={tuple(shape[:first])}, {sizes}, dtype={self.channel.dtype})"

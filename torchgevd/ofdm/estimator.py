@@ -83,7 +83,8 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
         starts = predictor.checked_starts(time, grid.time.min() - symbol_time(grid.spacing))
         if grid.received.is_meta:
             return solve(grid, fit).estimate()[[0] * len(starts)]
-        soundings, slot = predictor.soundings_of(grid, solve(grid, fit))
+        posterior = solve(grid, fit)
+        (soundings, slot), fit = predictor.soundings_of(grid, posterior), predictor.with_drift(fit, posterior)
         return predictor.predict([(x, fit.select([k])) for k, x in enumerate(soundings)], slot, starts, history)
 
     def _fit(self, train: Grid, test: Grid | None) -> Covariances:

@@ -184,8 +184,15 @@ class OnlineEstimator(StreamEstimator[Grid, Covariances, Estimate]):
         fit = self._learn(grid)
         posterior = solve(grid, fit)
         if self._records(grid):
-            self._roster.record(grid, *predictor.soundings_of(grid, posterior), self.history)
+            self._record(grid, posterior)
         return posterior, fit
+
+    def _record(self, grid: Grid, posterior: Posterior) -> None:
+        """Add the soundings of ``grid`` to the history, and what its data show of the users' motion to their priors."""
+        self._roster.record(grid, *predictor.soundings_of(grid, posterior), self.history)
+        if isinstance(self._covariances, Covariances):
+            self._covariances = predictor.with_drift(self._covariances, posterior, len(grid))
+            self._roster.revise(grid, self._covariances)
 
     def _state(self) -> dict[str, Any]:
         return {} if self._covariances is None else self._covariances.state_dict() | self._roster.state()

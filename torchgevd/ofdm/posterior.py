@@ -101,6 +101,12 @@ class Posterior:
         interference = torch.cat([part.interference for part in self._parts])
         return Estimate(channel, variance, interference.unflatten(0, channel.shape[:-4]))
 
+    def _drift(self) -> Drift | None:
+        """What the data have added to the pilots' estimate, with the axes ``(..., T)`` in place of ``B``."""
+        drifts = [part.drift for part in self._parts if part.drift is not None]
+        slots = self._grid.received.shape[:-3]
+        return Drift(*(torch.cat(x).unflatten(0, slots) for x in zip(*drifts, strict=True))) if drifts else None
+
     def _at(self, time: Any, frequency: Any, with_error: bool) -> list[Tensor]:
         grid, device = self._grid, self._grid.received.device
         times = _places("time", time, symbol_time(grid.spacing), grid.symbols, device)

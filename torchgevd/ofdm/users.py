@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from .covariances import Covariances
 from .grid import Grid, UserId
-from .prediction.predictor import Slot, Soundings
+from .prediction.predictor import Slot
+from .prediction.soundings import Soundings
 
 # A user without an identity is known by its place in the grid. The tuple keeps that apart from every identity.
 Key = UserId | tuple[int]
@@ -62,6 +63,12 @@ class Roster:
                     users[key] = User(own or None, idle[place], users.get(key, User()).soundings)
         self.users = {key: user for key, user in users.items() if user.idle <= patience}
         self.user_ids = grid.user_ids
+
+    def revise(self, grid: Grid, fit: Covariances) -> None:
+        """Replace the covariances of the named users of ``grid``, which `remember` has just been given."""
+        for place, key in enumerate(grid.user_ids or ()):
+            if key in self.users and self.users[key].idle < len(grid):
+                self.users[key] = self.users[key]._replace(covariances=fit.select([place]))
 
     def record(self, grid: Grid, soundings: Sequence[Soundings], slot: Slot, history: int) -> None:
         """Add the ``soundings`` of the users of ``grid``, and keep the last ``history`` of each."""

@@ -14,6 +14,7 @@ from .equalized import LEAST_POWER, TINY, Bursts, Equalized
 from .qam import Signature
 
 RATES = tuple(2.0**-octave for octave in range(3, 31))  # At 3.5 GHz and 30 kHz, these go from 700 to 0.06 km/h.
+LEAST_RATE = RATES[-1]
 USUAL_RATE = 2.4e-4  # That is 30 km/h. Up to it all octaves are equally likely, and above it ever less so.
 MISMATCH = 0.5  # A user's few paths put more or less of the change outside the span than a mean does, by this share.
 CLEAR = 6.0  # The amplitude's slope counts from this many standard deviations, which chance gives once in 10,000.

@@ -22,6 +22,7 @@ class Drift(NamedTuple):
         error: the NMSE ``(B, K, S)`` that the uncertain phase and the fading add, as long as it is small.
         offset: ``(B, K, 1)``, in radians a symbol. The phase goes on at this rate outside the grid.
         rate: ``(B, K, 1)``. Outside the grid, the error grows by this times the squared time since the pilots.
+        fading: ``(B, K, 1)``, the part of that rate that is fading, or zero if the user has no data to show it.
         first: ``(B, K, 1)``, the time of those pilots.
         power: ``(B, K, N)``, the channels' mean power.
     """
@@ -30,6 +31,7 @@ class Drift(NamedTuple):
     error: Tensor
     offset: Tensor
     rate: Tensor
+    fading: Tensor
     first: Tensor
     power: Tensor
 
@@ -79,4 +81,5 @@ def measure(grid: Grid, channel_at: Callable[[Tensor], Tensor], interference: Te
     if bursts.single.any():
         rate = fading.rate(data, bursts, signatures, guess.found) * bursts.single
     error = known.variance * (bursts.single | guess.found) + rate * bursts.lag.square()
-    return Drift(known.mean, error, known.offset, rate + known.offset_variance, bursts.first, data.power)
+    shown = rate * data.present.any(-1, keepdim=True)
+    return Drift(known.mean, error, known.offset, rate + known.offset_variance, shown, bursts.first, data.power)

@@ -20,7 +20,16 @@ from torch import Tensor
 
 from ...linalg.basics import double, identity, ratio, squared
 from ..fit.tiles import positions
-from ..tuning import FLOOR, Tuning
+from ..tuning import FLOOR
+
+ALIASES = 3  # The frequencies cover the Nyquist band and one alias on each side.
+OVERSAMPLING = 8  # They lie this many times closer than the soundings resolve. The correlation ends at as many spans.
+NEGLIGIBLE = 0.03  # A mode with less energy than this share of the estimates' error is left out.
+MOST_STEPS, SETTLED = 200, 1e-3  # Learning ends once a step adds less than this to a sample's log-likelihood.
+# Soundings that are dense enough leave a gap in the spectrum. It is sought with a window of this share of the band,
+# and there is none if the density there is this share of the mean.
+GAP, FILLED = 0.125, 0.1
+RESOLVED = 2  # That window must span this many of the frequencies that the soundings resolve.
 
 
 class _Model(NamedTuple):
@@ -35,10 +44,8 @@ class _Kernel:
     """The covariance that each of ``G`` frequencies gives. Time is counted in the usual gap between the soundings."""
 
     def __init__(self, times: Tensor, weights: Tensor) -> None:
-        # The frequencies cover the Nyquist band and one alias on each side, eight times as densely as the soundings
-        # resolve them. The correlation then ends at eight times the soundings' span.
-        self.times, self.weights, self.bins = times, weights, 8 * len(times)
-        self.frequencies = (positions(3 * self.bins, times.device) + 1 / 2) / self.bins - 3 / 2
+        self.times, self.weights, self.bins = times, weights, OVERSAMPLING * len(times)
+        self.frequencies = (positions(ALIASES * self.bins, times.device) + 1 / 2) / self.bins - ALIASES / 2
         waves = self._waves(times) * weights
         self.terms = torch.view_as_real(waves[:, :, None] * waves.conj()[:, None] * self._taper(times)).flatten(1)
 
@@ -91,7 +98,10 @@ def _step(kernel: _Kernel, model: _Model, series: Tensor, shared: bool) -> tuple
 
 
 def _posterior(kernel: _Kernel, model: _Model, series: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance ``(D, A, Q)`` of the ``series`` without their noise."""
+    """The mean ``p k C⁻¹ y`` and the variance ``p Σ spectrum - p² k C⁻¹ kᴴ`` ``(D, A, Q)`` of noiseless ``series``.
+
+    ``p`` is the power, and ``k`` the row of ``K`` between a wanted time and the soundings.
+    """
     values, vectors = kernel.eigen(model.spectrum)
     gain, between = model.power / (model.power * values + model.noise), kernel.between(model.spectrum, wanted) @ vectors
     variance = model.power * (model.spectrum.sum(-1)[:, None, None] - gain @ squared(between).mT)
@@ -102,28 +112,51 @@ def _first_spectrum(kernel: _Kernel, series: Tensor, spread: Tensor) -> Tensor:
     """A flat spectrum ``(1, G)``, shared out among aliases. Evenly spaced soundings leave those shares as they are.
 
     The shares follow a Gaussian spectrum that loses as much correlation between two soundings as the series do, and is
-    wider by the ``spread`` that is known from within the slots. So a steady channel is taken to be a slow one.
+    wider by the ``spread`` that the slots themselves show. So a steady channel is taken to be a slow one. A
+    Gaussian spectrum of the variance ``σ²`` has the correlation ``exp(-2π² σ²)`` after one gap.
     """
     later, earlier = series[..., 1:], series[..., :-1]
     correlation = ratio((later * earlier.conj()).sum().abs(), later.norm() * earlier.norm())
     variance = spread.square() - correlation.clamp(FLOOR, 1 - FLOOR).log() * later.any() / (2 * math.pi**2)
-    shares = (-kernel.frequencies.square() / (2 * variance + FLOOR)).view(3, -1).softmax(0)
+    shares = (-kernel.frequencies.square() / (2 * variance + FLOOR)).view(ALIASES, -1).softmax(0)
     return (shares.view(1, -1) + FLOOR) / kernel.bins
 
 
-def _gain(unknown: Tensor, next_unknown: Tensor, distance: Tensor) -> Tensor:
+def _aliasing(model: _Model, excess: Tensor, size: int) -> Tensor:
+    """How sure it is, from 0 to 1, that the soundings are too sparse: their spectrum then fills the whole band.
+
+    ``excess`` is the white noise beyond the estimates' error, which is channel too. ``size`` counts the entries.
+    """
+    density = model.spectrum.view(ALIASES, -1).sum(0) * model.power.sum() / size
+    density, width = density * len(density) + excess, round(GAP * len(density))
+    emptiest = torch.cat([density, density[: width - 1]]).unfold(0, width, 1).mean(-1).min()
+    return (ratio(emptiest, density.mean()) / FILLED).clamp(max=1)
+
+
+def _gain(unknown: Tensor, aliasing: Tensor, distance: Tensor) -> Tensor:
     """The factor ``(Q,)`` that shrinks a prediction which leaves the share ``unknown`` of the power unexplained.
 
-    Where little is predictable, much of that little is chance in the learnt spectrum. And if even the next sounding is
-    unknown, the soundings may be too sparse. That makes the three aliases equally likely, and at a ``distance`` from
-    the nearest sounding their mean is ``(1 + 2 cos(2π distance)) / 3`` times the middle one.
+    Where little is predictable, much of that little is chance in the learnt spectrum, hence ``1 - unknown²``. With
+    ``aliasing`` the three aliases are equally likely, and at a ``distance`` from the nearest sounding their mean is
+    ``(1 + 2 cos(2π distance)) / 3`` times the middle one.
     """
-    aliased = (1 + 2 * torch.cos(2 * math.pi * distance)) / 3
-    return (1 - unknown.square()) * torch.lerp(torch.ones_like(aliased), aliased.clamp(min=0), next_unknown.square())
+    aliased = (1 + 2 * torch.cos(2 * math.pi * distance)) / ALIASES
+    return (1 - unknown.square()) * torch.lerp(torch.ones_like(aliased), aliased.clamp(min=0), aliasing)
+
+
+def _learnt(kernel: _Kernel, model: _Model, series: Tensor) -> _Model:
+    """The model with one spectrum for all ``series`` that `_step` leads to."""
+    best = -math.inf
+    for _ in range(MOST_STEPS):
+        model, likelihood = _step(kernel, model, series, shared=True)
+        if not likelihood - best > SETTLED:
+            break
+        best = float(likelihood)
+    return model
 
 
 def extrapolate(
-    channel: Tensor, error: Tensor, times: Tensor, wanted: Tensor, beams: Tensor, spread: Tensor, tuning: Tuning
+    channel: Tensor, error: Tensor, times: Tensor, wanted: Tensor, beams: Tensor, spread: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One user's channel ``(Q, N, F)`` at the ``wanted`` times ``(Q,)``, and its mean error variance ``(Q,)``.
 
@@ -143,7 +176,7 @@ def extrapolate(
     # The modes over frequency are the estimates' own. Unlike a grid of delays, they keep a path in one piece.
     _, strength, modes = torch.linalg.svd(unit.detach().flatten(0, 1), full_matrices=False)
     energy = strength.square() / unit.numel()
-    kept = energy >= (tuning.negligible * error.mean()).clamp(max=energy[0])
+    kept = energy >= (NEGLIGIBLE * error.mean()).clamp(max=energy[0])
     modes, weights = modes[kept], (error.mean() / error).sqrt()
     beams = beams * (squared(beams).sum() / len(beams)).rsqrt()
     series = beams.mH @ (unit @ modes.mH).permute(2, 1, 0) * weights
@@ -151,23 +184,21 @@ def extrapolate(
 
     power = squared(seen).mean(-1, keepdim=True)
     noise = power.clamp(max=error.mean() * size / power.numel()) / 2 + FLOOR**2
-    shared, best = _Model(_first_spectrum(kernel, seen, spread), power, noise), -math.inf
-    for _ in range(tuning.most_steps):
-        shared, likelihood = _step(kernel, shared, seen, shared=True)
-        if not likelihood - best > tuning.negligible**2:
-            break
-        best = float(likelihood)
+    shared = _learnt(kernel, _Model(_first_spectrum(kernel, seen, spread), power, noise), seen)
     # Each mode takes one step of its own from the shared spectrum. It has too few series for more, and would flatter
     # its own error, so the stated error is that of the shared spectrum.
     mean = _posterior(kernel, _step(kernel, shared, seen, shared=False)[0], series, wanted)[0]
     variance = _posterior(kernel, shared, seen, torch.cat([wanted, times[-1:] + 1]))[1].sum((0, 1)) / size
     total = shared.power.sum() * shared.spectrum.sum() / size
     unknown = ratio(variance, total)
-    next_unknown = unknown[-1] * (len(times) > 1)  # The spectrum of one sounding is assumed, and has no aliases.
-    gain = _gain(unknown[:-1], next_unknown, (wanted[:, None] - times).abs().amin(-1))
+    white = shared.noise.sum() / size
+    # A few soundings resolve no gap. They are taken for too sparse as far as even the next one is unknown.
+    aliasing = unknown[-1].square() * (len(times) > 1)
+    if GAP * len(times) >= RESOLVED:
+        aliasing = aliasing.maximum(_aliasing(shared, (white - error.mean()).clamp(min=0), size).square())
+    gain = _gain(unknown[:-1], aliasing, (wanted[:, None] - times).abs().amin(-1))
     # The estimates' error beyond their white noise is channel that they lack, and white noise beyond their error is
     # channel that changes too fast. Neither is predicted.
-    white = shared.noise.sum() / size
     lost = (white - error.mean()).abs() + energy[~kept].sum()
     # The fitted power is that of the fast changes, which decide the error nearby. Far ahead it is the measured power.
     missed = (1 - gain.square() * (1 - unknown[:-1])).clamp(min=0)

@@ -8,41 +8,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.memory import COMPLEX, check_memory
 from ...core.notices import flagged, notify
-from ...linalg.basics import double, identity, ratio, squared
+from ...linalg.basics import double, identity, ratio, safe_sqrt, squared
 from ...linalg.checks import finite
-from ...signals.numerology import BLOCK, SYMBOLS, symbol_time
+from ...signals.numerology import BLOCK, symbol_time
 from ..covariances import Covariances
+from ..drift.fading import LEAST_RATE
+from ..drift.phase import USUAL_OFFSET
 from ..estimate import Estimate
 from ..fit.tiles import positions
 from ..grid import Grid, fold
 from ..posterior import Posterior, full_precision
-from ..tuning import Tuning
-from .doppler import extrapolate
+from .doppler import ALIASES, OVERSAMPLING, extrapolate
+from .soundings import Soundings, has_random_phases, without_breaks, without_missed
 
-
-class Soundings(NamedTuple):
-    """One user's estimated channel in ``T`` slots, at the middle of its pilots in each.
-
-    Attributes:
-        time: ``(..., T)`` in seconds.
-        channel: ``(..., T, N, F)``.
-        error: the mean error variance ``(..., T, G)`` of each resource block.
-        sent: ``(..., T, G)``, whether the user had pilots in that block.
-    """
-
-    time: Tensor
-    channel: Tensor
-    error: Tensor
-    sent: Tensor
-
-    def at(self, index: Any) -> "Soundings":
-        """Those with this ``index`` along ``T``."""
-        return Soundings(*(x[(slice(None),) * (self.time.ndim - 1) + (index,)] for x in self))
-
-    def followed_by(self, later: "Soundings") -> "Soundings":
-        """Both, with the types and the device of the ``later`` ones."""
-        return Soundings(*(torch.cat([a.to(b), b], self.time.ndim - 1) for a, b in zip(self, later, strict=True)))
+WIDEST = 52  # A band of more resource blocks is predicted in pieces, which bounds the number of its modes.
 
 
 class Slot(NamedTuple):
@@ -100,17 +81,44 @@ def soundings_of(grid: Grid, posterior: Posterior) -> tuple[list[Soundings], Slo
     return [Soundings(*user) for user in users], last
 
 
+def with_drift(known: Covariances, posterior: Posterior, slots: int | None = None) -> Covariances:
+    """``known`` with the offsets and the Doppler spreads that the data in the slots of the ``posterior`` show.
+
+    Those tell apart the aliases that the gaps between soundings leave. If ``known`` rests on more than these ``slots``,
+    they count by their share.
+    """
+    drift = posterior._drift()
+    if drift is None:
+        return known
+    offset, rate, fading = (x.detach()[..., 0] for x in (drift.offset, drift.rate, drift.fading))
+    weight = (drift.power.any(-1) / (rate + LEAST_RATE)).detach()
+    weight = ratio(weight, weight.sum(-2, keepdim=True))
+    mean = (weight * offset).sum(-2)
+    # A slot's common phase follows the fading too, so the scatter of the offsets is a part of the spread.
+    spread = (weight * (fading + (offset - mean[..., None, :]).square())).sum(-2)
+    share = 1 if slots is None else slots / known.count.amax((-2, -1)).clamp(min=slots)
+    unit, shown = 2 * math.pi * symbol_time(known.spacing), fading.any(-2)
+    variance = known.doppler.square() + shown * share * (spread / unit**2 - known.doppler.square())
+    return known._with(offset=known.offset + share * mean / unit, doppler=safe_sqrt(variance))
+
+
 def predict(
     users: Sequence[tuple[Soundings | None, Covariances]], slot: Slot, starts: Tensor, history: int
 ) -> Estimate:
     """The slots that begin at ``starts`` ``(T',)``, from the soundings and the covariances of each user alone.
 
     Only the ``history`` soundings nearest to those slots are used. Without any, a channel is zero, and its error is the
-    user's whole power. A user whose phase jumps between its soundings gets the same, and a warning.
+    user's whole power. A user whose phase jumps at random between its soundings gets the same, and a warning.
     """
     *batch, blocks, antennas, _ = slot.interference.shape
-    wanted = (starts[:, None] + symbol_time(slot.spacing) * positions(slot.symbols, starts.device)).flatten()
     shape = (*batch, len(starts), len(users), antennas, slot.symbols, slot.subcarriers)
+    if starts.is_cpu:
+        # The result, its variance and one user's copy; and in double precision, the waves of one user's spectrum.
+        result = 3 * math.prod(shape) * slot.interference.element_size() / COMPLEX
+        longest = min(history, max((x.time.shape[-1] for x, _ in users if x is not None), default=0))
+        check_memory(result + 3 * len(starts) * slot.symbols * ALIASES * OVERSAMPLING * longest, times=len(starts))
+    unit = symbol_time(slot.spacing)
+    wanted = (starts[:, None] + unit * positions(slot.symbols, starts.device)).flatten()
     channel = slot.interference.new_zeros(shape)
     variance, broken = torch.zeros_like(channel.real), torch.zeros(*batch, len(users), dtype=torch.bool)
     with full_precision(starts.device):
@@ -125,7 +133,8 @@ def predict(
             own = own.at(own.sent.any(-1))
             nearest = (own.time[:, None] - starts).abs().amin(-1).argsort()[:history].sort().values
             for band, part in _bands(own.at(nearest)):
-                if _jumps(part):
+                part = without_breaks(without_missed(part), starts.min() + slot.symbols * unit)
+                if has_random_phases(part):
                     variance[(*place, ..., band)], broken[(*station, user)] = power, True
                     continue
                 mean, error = _in_band(part, known, wanted, slot.spacing)
@@ -156,34 +165,19 @@ def _bands(soundings: Soundings) -> list[tuple[slice, Soundings]]:
     patterns, counts = (sent | ~sent.any(0)).unique_consecutive(return_counts=True, dim=1)
     bands = []
     for slots, run in zip(patterns.T, torch.arange(sent.shape[1]).split(counts.tolist()), strict=True):
-        for piece in run.tensor_split(math.ceil(len(run) / Tuning.widest)):
+        for piece in run.tensor_split(math.ceil(len(run) / WIDEST)):
             first, end = int(piece[0]), int(piece[-1]) + 1
             band, blocks = slice(BLOCK * first, BLOCK * end), slice(first, end)
             bands.append((band, Soundings(time, channel[..., band], error[:, blocks], sent[:, blocks]).at(slots)))
     return bands
 
 
-def _jumps(soundings: Soundings) -> bool:
-    """Whether the phase jumps between soundings, by far more than the rest of the channel changes.
-
-    Fading moves a channel no more in phase than in amplitude, and an offset turns it equally in each step. The
-    likelihood alone would miss the jumps, since any run of phases has some spectrum.
-    """
-    gaps, channel = soundings.time.diff(), soundings.channel.detach().flatten(1)
-    usual = (gaps - gaps.nanmedian()).abs() < gaps / SYMBOLS
-    earlier, later = channel[:-1][usual], channel[1:][usual]
-    power, products = (squared(earlier) + squared(later)).sum() / 2, (earlier.conj() * later).sum(-1)
-    # These are what remains of a step after one turn for all steps, and after a turn of its own for each.
-    common, own = power - products.sum().abs(), power - products.abs().sum()
-    # One path that fades anew at each step has a ratio of about 5, so the limit is well above that.
-    return len(products) > 5 and bool(common > torch.maximum(12 * own, power / 4))
-
-
 def _in_band(soundings: Soundings, known: Covariances, wanted: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
-    """`extrapolate` around the user's frequency offset, which decides between aliases where the pilots show it."""
+    """`extrapolate` around the user's frequency offset, which decides between aliases where a slot shows it."""
     times, wanted = soundings.time - soundings.time[-1], wanted - soundings.time[-1]
     # One sounding shows no spectrum. It is taken to be flat, with the rms width of an unknown frequency offset.
-    assumed = known.doppler[0].clamp(min=Tuning.offset / (2 * math.pi * symbol_time(spacing)))
+    # A flat spectrum that is one cycle a gap wide has the variance 1/12.
+    assumed = known.doppler[0].clamp(min=USUAL_OFFSET / (2 * math.pi * symbol_time(spacing)))
     gap = times.diff().median() if len(times) > 1 else 1 / (math.sqrt(12) * assumed)
 
     def phase(time: Tensor) -> Tensor:
@@ -194,5 +188,5 @@ def _in_band(soundings: Soundings, known: Covariances, wanted: Tensor, spacing: 
     if beams.shape[0] == beams.shape[1]:
         # With no array the beams were learnt from these same slots, and so would hide where the channel goes next.
         beams = torch.fft.fft(identity(beams))
-    mean, variance = extrapolate(channel, error, times / gap, wanted / gap, beams, spread, Tuning())
+    mean, variance = extrapolate(channel, error, times / gap, wanted / gap, beams, spread)
     return mean * phase(wanted), variance
