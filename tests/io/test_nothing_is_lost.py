@@ -114,3 +114,22 @@ def test_a_recording_that_cannot_fit_is_refused_from_its_header(tmp_path, monkey
         file["pilot_index"] = [[0, 1] * 32] * 4
     with pytest.raises(ValueError, match=r"antennas = 4,096, users = 64.*GB of memory"):
         tg.estimate_file(tmp_path / "x.h5", tmp_path / "out.h5")
+
+
+def test_the_results_of_another_input_are_kept(tmp_path, capsys):
+    out, copy = tmp_path / "out.h5", tmp_path / "copy.npz"
+    line = ["--estimator", "ls", "--out", str(out)]
+    copy.write_bytes(GRID.read_bytes())
+    assert main(["estimate", str(GRID), *line]) == 0 and main(["estimate", str(copy), *line]) == 0
+    before = out.read_bytes()
+    tg.io.write_grid(copy, tg.io.read_grid(GRID)[:1])
+    assert main(["estimate", str(copy), *line]) == 2 and "--force" in capsys.readouterr().err
+    assert main(["estimate", str(SOURCE), *line]) == 2 and out.read_bytes() == before
+
+
+def test_a_file_that_appears_during_the_run_is_kept_and_so_are_the_results(tmp_path):
+    out, estimator = tmp_path / "out.npz", tg.ofdm.ChannelEstimator(filter=tg.ofdm.LeastSquaresFilter())
+    with pytest.raises(FileExistsError, match="The results are in") as error:
+        tg.estimate_grid_file(GRID, out, estimator, each_slot=lambda *_: out.write_text("mine"))
+    (spare,) = set(tmp_path.iterdir()) - {out}
+    assert out.read_text() == "mine" and spare.name in str(error.value) and "channel" in tg.io.read_estimates(spare)

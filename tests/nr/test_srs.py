@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.nr.standard import gold
-from torchgevd.nr import low_papr_sequence, srs
+from torchgevd.nr import dmrs, low_papr_sequence, srs
 from torchgevd.signals.sequences import gold_sequence
 from torchgevd.signals.tables import SRS_WIDTHS
 
@@ -113,3 +113,25 @@ def test_what_the_standard_lacks_is_refused(settings, words):
 def test_a_sequence_that_the_standard_lacks_is_refused(u, v, length):
     with pytest.raises(ValueError, match="it needs"):
         low_papr_sequence(u, v, length)
+
+
+@pytest.mark.parametrize(
+    "comb, ports, shift, shifts, offsets",
+    [
+        (2, 4, 3, [3, 5, 7, 1], [1, 1, 1, 1]),
+        (2, 4, 4, [4, 6, 0, 2], [1, 0, 1, 0]),
+        (4, 4, 7, [7, 10, 1, 4], [1, 3, 1, 3]),
+        (8, 4, 1, [1, 1, 4, 4], [1, 5, 1, 5]),
+        (4, 2, 7, [7, 1], [1, 1]),
+    ],
+)
+def test_the_ports_of_a_device_get_the_standards_shifts_and_combs(comb, ports, shift, shifts, offsets):
+    device = srs(shift, 8, n_id=5, ports=ports, comb=comb, comb_offset=1)
+    assert torch.equal(device, srs(shifts, 8, n_id=5, comb=comb, comb_offset=offsets))
+
+
+@pytest.mark.parametrize("make", [dmrs, srs])
+@pytest.mark.parametrize("blocks, slots, spacing", [(10**7, 0, None), (4, range(10**8), 30e3), (4, range(10**8), None)])
+def test_an_absurd_size_is_refused_at_once(make, blocks, slots, spacing):
+    with pytest.raises(ValueError, match=r"the limit is|GB of memory"):
+        make(0, blocks, slots, n_id=1, spacing=spacing)

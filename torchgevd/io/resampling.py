@@ -9,9 +9,9 @@ import numpy as np
 from .streams import Samples, merged
 
 PIECE = 2**13  # This many samples of the file are interpolated at a time, margins included.
-# Each piece is faded in and out over this many samples, which are then dropped. The fade widens the spectrum by about
-# 1% of the rate, so a signal may fill 98% of it.
-MARGIN = 256
+# This many samples are dropped at each end of a piece, whose outer half fades in or out. The fade widens the spectrum
+# by about 1% of the rate, so a signal may fill 98% of it.
+MARGIN = 512
 KEPT = 4  # Reading goes back a little at times, so the last pieces are kept.
 
 
@@ -28,7 +28,7 @@ def resampled(source: Samples, ratio: float) -> Samples:
 
     count = math.floor((PIECE - 2 * MARGIN - 1) * ratio)
     series = signal.CZT(PIECE, count, np.exp(2j * np.pi / (ratio * PIECE)))
-    fade = signal.windows.tukey(PIECE, 2 * MARGIN / PIECE)
+    fade = signal.windows.tukey(PIECE, MARGIN / PIECE)
     bins = np.arange(PIECE) - PIECE // 2
     lowest = np.exp(-1j * np.pi * np.arange(count) / ratio) / PIECE  # The transform counts from the lowest bin.
 

@@ -24,6 +24,7 @@ class Samples:
         origin: the radio's own count at the first sample, if the files say it.
         holes: the samples that the files say were lost, in rising order. They are read as zeros.
         format: the `Container.format`, if the samples are an array.
+        separate: whether the antennas lie in several files, each of which may lose samples of its own.
     """
 
     antennas: int
@@ -38,6 +39,7 @@ class Samples:
     origin: int | None = None
     holes: tuple[Span, ...] = ()
     format: str | None = None
+    separate: bool = False
 
     def read(self, start: int, stop: int) -> Tensor:
         """The samples ``(N, stop - start)`` in complex64, with zeros before the first and after the last."""
@@ -115,5 +117,6 @@ def joined(parts: Sequence[Samples]) -> Samples:
         tuple(dict.fromkeys(path for part in parts for path in part.paths)),
         holes=merged(((a - skip, b - skip) for part, skip in placed for a, b in part.holes), length),
         format=parts[0].format,
+        separate=True,
         **stated,
     )

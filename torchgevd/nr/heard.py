@@ -14,7 +14,7 @@ from ..signals.dmrs import PORTS, dmrs
 from ..signals.numerology import BLOCK, SYMBOLS, numbers
 from .allocations import likeliest_runs
 from .despreading import lag_products
-from .listening import PLAIN
+from .listening import ABSENT, PLAIN
 from .schedule import Schedule
 
 # A user's power on a block is tried at these multiples of its usual one, with the chances of Rayleigh fading.
@@ -22,9 +22,11 @@ FADES = 4.0 ** np.arange(-7, 2)
 CHANCES = np.diff(-np.exp(-np.array([0, *2 * FADES[:-1], np.inf])))
 SURE = 8.0  # A block whose smooth part is this many times the rest shows the user's usual power.
 LEAK = 0.01  # A channel's slope leaks up to about this share of one port's power into the other port of its pair.
-EDGE = 4.0  # The log-odds against an edge of an allocation at a given block.
-# A symbol holds no DMRS if it has less than the first share of the best symbol's evidence, and one above the second.
-ABSENT, PRESENT = 0.3, 0.6
+# A fade spans many blocks and bursts, so small doubts about each must not add up. A block's log-odds against the user
+# count from this size on, and in full from twice it. Each further independent antenna makes fades rarer.
+DOUBT = 2.0
+EDGE = 3.0  # The log-odds against an edge of an allocation at a given block.
+PRESENT = 0.6  # A symbol with this share of the best symbol's evidence holds the DMRS too.
 # These settings place the DMRS within a slot.
 POSITIONS = {"type_a_position": (2, 3), "additional_position": (0, 1, 2, 3), "length": (1, 2), "mapping_type": "AB"}
 
@@ -77,7 +79,8 @@ def _evidence(despread: Tensor, used: Tensor) -> np.ndarray:
         return -freedom * (np.log(scale) + n * np.log1p(smooth / (noise * scale * (n - 1))))
 
     sent = logsumexp(log_density(1 + FADES[:, None, None] * level / noise), 0, CHANCES[:, None, None])
-    return (sent - log_density(1.0)) * given
+    gain = sent - log_density(1.0)
+    return gain * np.where(gain < 0, (-gain * freedom / DOUBT - 1).clip(0, 1), 1) * given
 
 
 def _allocations(gain: np.ndarray, given: np.ndarray, slot: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from .synchronization import Templates, best_delay
 # Evidence is counted in standard deviations of chance.
 CHANCE = 1.0  # The best of the delays within a prefix gains about this much by chance alone.
 PLAIN = 6.0  # Pilots with this much evidence are heard in their own slot. Weaker ones need the slots around it.
+ABSENT = 0.3  # A symbol with less than this share of the best symbol's evidence holds no pilots.
 SWITCH = 4.0  # The log-odds against the pilots' starting or stopping at a given slot.
 MOST_PPM = 50  # A radio's clock may be off by this many parts in a million.
 SAME_CHANNEL = 0.8  # Two symbols hold the same channel if they are this coherent, relative to what is usual.
@@ -41,6 +42,12 @@ class Match(NamedTuple):
     def evidence(self) -> np.ndarray:
         """Each slot's, at its best delay."""
         return self.by_delay.max(-1) - CHANCE
+
+    def lacks_a_symbol(self, has_pilots: np.ndarray, heard: np.ndarray) -> np.ndarray:
+        """The slots ``(T,)`` in which some symbol plainly lacks its pilots, if few of the ``heard`` ones do."""
+        best = self.by_symbol.max(-1, keepdims=True)
+        lacks = (has_pilots & (self.by_symbol < np.minimum(ABSENT * best, best - PLAIN))).any(-1)
+        return lacks & (2 * lacks[heard].sum() < heard.sum())
 
     def delay(self, slots: np.ndarray) -> int:
         """The samples by which these of the slots are late."""
@@ -112,7 +119,8 @@ class Listener:
         moves = (0, -self.restart, self.restart)
         evidence = {move: self.match(products, places + move).by_symbol.sum(-1) for move in moves}
         best, most = places, evidence[0].sum() + PLAIN
-        frames = places // self.frame
+        # Pilots that repeat within a frame do not tell where one begins.
+        frames = places // (1 if self.period % self.frame else self.frame)
         for before in moves[: 1 + fresh]:
             for frame in (*np.unique(frames), frames[-1] + 1):
                 total = np.where(frames < frame, evidence[before], evidence[before + self.restart]).sum()
@@ -170,33 +178,41 @@ class Listener:
 
 
 class Ends(NamedTuple):
-    """``Σ r[n]* r[n + size]`` over the prefix of each symbol ``(T, 14)``, and the energy of both its factors."""
+    """``Σ r[n]* r[n + size]`` over each symbol's prefix, and the energy of both its factors, ``(T, 14, N)``."""
 
     products: np.ndarray
     energy: np.ndarray
 
     @staticmethod
-    def of(samples: Tensor, sampling: Sampling, bodies: np.ndarray) -> "Ends":
-        """From ``samples`` ``(N, n)``. The prefix's edges are left out, since echoes of other symbols lie there."""
+    def of(samples: Tensor, sampling: Sampling, bodies: np.ndarray) -> tuple["Ends", Tensor]:
+        """From ``samples`` ``(N, n)``, less the radio's DC ``(N,)``, which would correlate too and is also returned.
+
+        The prefix's edges are left out, since echoes of other symbols lie there.
+        """
         inner = np.arange(sampling.prefix // 4, sampling.prefix - sampling.prefix // 8) - sampling.prefix
         index = bodies[..., None] + inner
-        both = samples.numpy().T.take(np.stack([index, index + sampling.size]), 0)  # (2, T, 14, inner, N)
-        both = torch.from_numpy(both).flatten(1, 3)
-        both -= both.mean((0, 1))  # A radio's DC would correlate too.
-        first, second = both.to(torch.complex128).view(2, *bodies.shape, -1)
+        both = torch.from_numpy(samples.numpy().T.take(np.stack([index, index + sampling.size]), 0))
+        # The median over the symbols is not moved by a loud burst.
+        dc = torch.view_as_complex(torch.view_as_real(both.mean((0, 3))).flatten(0, 1).median(0).values)
+        first, second = (both - dc).transpose(-1, -2).to(torch.complex128, memory_format=torch.contiguous_format)
         energy = torch.linalg.vecdot(first, first).real + torch.linalg.vecdot(second, second).real
-        return Ends(torch.linalg.vecdot(first, second).numpy(), energy.numpy())
+        return Ends(torch.linalg.vecdot(first, second).numpy(), energy.numpy()), dc
+
+    def by_antenna(self) -> np.ndarray:
+        """Each antenna's coherence in each slot, ``(T, N)``."""
+        return 2 * abs(self.products.sum(1)) / self.energy.sum(1).clip(np.finfo(float).tiny)
 
     def breaks(self, has_pilots: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which slots have a broken symbol, and each slot's coherence ``(T,)`` if it had none, which noise limits."""
-        turn = np.exp(-1j * np.angle(self.products.sum(-1, keepdims=True)))
-        difference = (self.energy - 2 * (self.products * turn).real).clip(0)
-        level = (self.energy * has_pilots).sum(-1) / has_pilots.sum(-1)
+        products, energy = self.products.sum(-1), self.energy.sum(-1)
+        turn = np.exp(-1j * np.angle(products.sum(-1, keepdims=True)))
+        difference = (energy - 2 * (products * turn).real).clip(0)
+        level = (energy * has_pilots).sum(-1) / has_pilots.sum(-1)
         # A slot shows its own noise if most of its symbols are whole. Otherwise the quietest slot stands in.
-        own, whole = np.median(difference, -1), (difference < (1 - CORRELATED) * self.energy).mean(-1) > 1 / 2
+        own, whole = np.median(difference, -1), (difference < (1 - CORRELATED) * energy).mean(-1) > 1 / 2
         noise = np.where(whole, own, own[heard].min() if heard.any() else own)
-        least = OF_ENERGY * np.maximum(self.energy, level[:, None])
-        broken = (difference > np.maximum(OVER_NOISE * noise[:, None], least)).any(-1)
+        least = OF_ENERGY * np.maximum(energy, level[:, None])
+        broken = (difference > np.maximum(OVER_NOISE * noise[:, None], least + 2 * noise[:, None])).any(-1)
         # After a long gap all later symbols are broken. Together they stand out from more noise than one does.
         count = np.arange(1, SYMBOLS)
         factor = 1 + (OVER_NOISE - 1) * np.sqrt(1 / count + 1 / count[::-1])
@@ -208,8 +224,9 @@ class Ends(NamedTuple):
 
     def evidence(self, offset: float, spacing: float) -> np.ndarray:
         """That each slot has prefixes at this timing and frequency offset, ``(T,)``."""
-        turned = (self.products * np.exp(-2j * np.pi * offset / spacing)).real.sum(-1)
-        return turned / np.sqrt((abs(self.products) ** 2).sum(-1) / 2).clip(np.finfo(float).tiny)
+        products = self.products.sum(-1)
+        turned = (products * np.exp(-2j * np.pi * offset / spacing)).real.sum(-1)
+        return turned / np.sqrt((abs(products) ** 2).sum(-1) / 2).clip(np.finfo(float).tiny)
 
 
 def offset_of(products: np.ndarray, near: float, spacing: float) -> tuple[float, float]:

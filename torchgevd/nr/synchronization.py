@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.arguments import as_tensor, whole
 from ..core.notices import SURPRISE
-from ..linalg.basics import reciprocal, squared
+from ..linalg.basics import ratio, reciprocal, squared
 from ..linalg.checks import finite
 from ..signals.numerology import BLOCK, SYMBOLS
 from .despreading import lag_products
@@ -20,6 +20,7 @@ BEAMS = 4  # The search listens on this many of the strongest beams.
 LAGS = 6  # The pilots are compared with themselves at this many distances in frequency, ...
 REACH = 48  # ... up to this many subcarriers, after which twelve shifts of an SRS on comb 4 repeat.
 CANCELLED = 0.5  # Products of unit size have cancelled if their magnitudes sum to less than this in a symbol.
+LOUD = 5  # A part of the samples with this many times the median power may be junk.
 TIE = 0.9  # Of the offsets that score within this share of the best, the smallest is taken.
 
 
@@ -184,6 +185,26 @@ def best_timing(samples: Tensor, sampling: Sampling, pilots: Tensor, max_shift: 
     return Timing(start, slot % len(pilots), offset, prefixes.offset_error, evidence / threshold, float(coherence))
 
 
+def with_levelled(samples: Tensor, sampling: Sampling) -> list[Tensor]:
+    """``samples`` ``(N, n)`` and, if they hold a loud burst, a copy with no part louder than the median one.
+
+    A burst of junk drowns the prefixes of all else. Sparse pilots are bursts too, so a search has to try both.
+    """
+    power = squared(samples.to(torch.complex128)).sum(0)
+    power = torch.nn.functional.avg_pool1d(power[None], sampling.size // 4, ceil_mode=True)[0]
+    if not power.max() > LOUD * power.median() > 0:
+        return [samples]
+    gain = ratio(power.median(), power).clamp(max=1).sqrt().repeat_interleave(sampling.size // 4)
+    return [samples, samples * gain[: samples.shape[-1]].to(samples.real.dtype)]
+
+
+def timing_in(samples: Tensor, sampling: Sampling, pilots: Tensor, max_shift: int) -> Timing:
+    """The `best_timing` of ``samples``, which may hold junk, with as many shifts as the FFT has room for."""
+    shift = min(max_shift, (sampling.size - pilots.shape[-1]) // 2)
+    guesses = [best_timing(x, sampling, pilots, shift) for x in with_levelled(samples.nan_to_num(0, 0, 0), sampling)]
+    return max(guesses, key=lambda timing: timing.score)
+
+
 @torch.no_grad()
 def synchronize(samples: Any, sample_rate: float, spacing: float, pilots: Any, *, max_shift: int = 3) -> Timing:
     """The start and the number of the first whole slot in ``samples`` ``(N, samples)``, and the frequency offset.
@@ -215,7 +236,7 @@ def synchronize(samples: Any, sample_rate: float, spacing: float, pilots: Any, *
     if pilots.ndim != 4 or pilots.shape[2] != SYMBOLS or pilots.shape[3] % BLOCK or 0 in pilots.shape:
         raise ValueError(f"pilots has shape {tuple(pilots.shape)}; it needs (P, K, {SYMBOLS}, F), as `dmrs` gives.")
     sampling.check_width(pilots.shape[-1])
-    timing = best_timing(samples, sampling, pilots, room_for(whole("max_shift", max_shift, 0), sampling, pilots))
+    timing = timing_in(samples, sampling, pilots, whole("max_shift", max_shift, 0))
     if not timing.score > 1:
         symbols = find_prefixes(strongest_beams(samples), sampling).score > 1
         cause = (
@@ -225,8 +246,3 @@ def synchronize(samples: Any, sample_rate: float, spacing: float, pilots: Any, *
         )
         raise ValueError(f"The pilots are not found in the samples. {cause}")
     return timing
-
-
-def room_for(max_shift: int, sampling: Sampling, pilots: Tensor) -> int:
-    """``max_shift``, or less if the FFT has no room for it beside the grid."""
-    return min(max_shift, (sampling.size - pilots.shape[-1]) // 2)

@@ -3,20 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..io.streams import Samples
-from ..linalg.basics import ratio, squared
 from ..nr.modulation import Sampling
 from ..nr.schedule import Schedule
-from ..nr.synchronization import Timing, best_timing, room_for
+from ..nr.synchronization import Timing, timing_in
 from ..signals.numerology import SYMBOLS
 from .causes import MAX_SHIFT, Reading, Recording, likely_causes
 
 STRETCH = 2**22  # The search reads about this many samples of all antennas at a time.
 STRETCHES = 12  # It tries this many stretches from the start on, and as many again over the rest of the recording.
-LOUD = 10  # A part with this many times the median power may be junk.
 CLEAR = 0.3  # A match that is less coherent than this may be a chance likeness to the true pilots.
 
 
@@ -24,24 +20,6 @@ def window_length(source: Samples, sampling: Sampling, schedule: Schedule) -> in
     """The samples that a search reads at a time: a cycle of pilots and a slot, if memory allows."""
     slot = sampling.span(0, 1)
     return min(source.length, max(3 * slot, min(STRETCH // source.antennas, (schedule.cycle + 1) * slot)))
-
-
-def timing_in(samples: Tensor, sampling: Sampling, pilots: Tensor) -> Timing:
-    """The best guess at the timing of ``samples`` ``(N, n)``, which may hold a loud burst of junk.
-
-    Such a burst drowns the prefixes of all else, so a search that fails is repeated with no part louder than the
-    median one. That cannot be the first try, since sparse pilots are bursts too.
-    """
-    samples, shift = samples.nan_to_num(0, 0, 0), room_for(MAX_SHIFT, sampling, pilots)
-    timing = best_timing(samples, sampling, pilots, shift)
-    if timing.score > 1:
-        return timing
-    power = squared(samples.to(torch.complex128)).sum(0)
-    power = torch.nn.functional.avg_pool1d(power[None], sampling.prefix, ceil_mode=True)[0]
-    if not power.max() > LOUD * power.median() > 0:
-        return timing
-    gain = ratio(power.median(), power).clamp(max=1).sqrt().float().repeat_interleave(sampling.prefix)
-    return best_timing(samples * gain[: samples.shape[-1]], sampling, pilots, shift)
 
 
 def acquire(
@@ -60,7 +38,7 @@ def acquire(
         if not reading.usable():
             loudest_start = start
             break
-        timing = timing_in(reading.samples, sampling, pilots)
+        timing = timing_in(reading.samples, sampling, pilots, MAX_SHIFT)
         if timing.score > 1:
             if timing.coherence < CLEAR and (causes := likely_causes(file, start, reading, 2 * timing.score)):
                 raise ValueError(f"The pilots match {source.paths[0]} only faintly: {'; or '.join(causes)}.")

@@ -18,7 +18,7 @@ from ..nr.despreading import lag_products
 from ..nr.identities import by_group, candidate_list
 from ..nr.modulation import FFT_STEP, Sampling, real_number
 from ..nr.schedule import Schedule
-from ..nr.synchronization import TIE, best_timing, find_prefixes, room_for, strongest_beams, symbol_spectra
+from ..nr.synchronization import TIE, find_prefixes, strongest_beams, symbol_spectra, timing_in, with_levelled
 from ..signals.dmrs import CELL_IDENTITIES, dmrs_seeds
 from ..signals.numerology import BLOCK, SPACINGS, SYMBOLS, slots_per_frame
 from ..signals.sequences import GROUPS, gold_symbols
@@ -63,12 +63,13 @@ class Reading(NamedTuple):
 
     def has_prefixes(self) -> bool:
         """Whether the samples hold OFDM symbols of this size."""
-        return self.usable() and find_prefixes(strongest_beams(self.samples), self.sampling).score > 1
+        tries = with_levelled(self.samples, self.sampling) if self.usable() else ()
+        return any(find_prefixes(strongest_beams(x), self.sampling).score > 1 for x in tries)
 
     def score(self) -> float:
         """The score of `synchronize`."""
         pilots = self.schedule(range(self.schedule.cycle))
-        return best_timing(self.samples, self.sampling, pilots, room_for(MAX_SHIFT, self.sampling, pilots)).score
+        return timing_in(self.samples, self.sampling, pilots, MAX_SHIFT).score
 
 
 def likely_causes(file: Recording, start: int, given: Reading, least: float = 1.0) -> list[str]:

@@ -18,18 +18,20 @@ from torch import Tensor
 
 from ..core.notices import SURPRISE
 from ..io.streams import Samples
-from ..nr.listening import OVER_NOISE, Ends, Listener, Match, heard_slots, offset_of, strength
+from ..nr.listening import CORRELATED, OVER_NOISE, Ends, Listener, Match, heard_slots, offset_of, strength
 from ..nr.modulation import Sampling, spectra
 from ..nr.schedule import Schedule
-from ..nr.synchronization import Timing
+from ..nr.synchronization import Timing, timing_in
 from ..signals.numerology import SYMBOLS
-from .acquisition import timing_in, window_length
+from .acquisition import window_length
+from .causes import MAX_SHIFT
 
 LOOK = 20  # This many slots with pilots are judged together.
 FEW = 3  # A search first tries this many slots, if they tell their number, so that gaps may follow each other closely.
 MOST_DRIFT = 1 / 8  # The timing is corrected once it is off by this share of a prefix. Less stays in the channel.
 MOST_OFFSET = 0.02  # An offset of this share of the spacing leaks -29 dB between subcarriers. More is a retuning.
 PART = 2**18  # About this many samples of all antennas are read at a time, which stay in the cache.
+LOUD_DC = 0.02  # A DC with this share of the power would outweigh the pilots, in its one subcarrier.
 SOME = 3.5  # This many standard deviations show that a part of a slot lies at a timing.
 CLEAR = 1 - 1 / (2 * OVER_NOISE)  # Above this coherence of the prefixes, a broken symbol stands out from the noise.
 
@@ -108,6 +110,7 @@ class Tracker:
         self.offset_error, self._strength, self._run = 0.0, 1.0, 0
         self._lock: Lock | None = None  # The lock of the last good slot.
         self._ending = _Ending()
+        self._antenna_noise = np.full(source.antennas, np.inf)  # The least that each one's clear prefixes have shown.
 
     def assume(self, timing: Timing) -> None:
         """List the slots from the one that ``timing`` names, with no check but for the holes that the file states."""
@@ -219,7 +222,7 @@ class Tracker:
         lengths = sorted({min(FEW * slot, whole), whole} if self.listener.numbered else {whole})
         while (start := max(start, self._recorded_after(start)[0])) + self.sampling.start(FEW) <= stop:
             for end in dict.fromkeys(min(start + length, stop) for length in lengths):
-                timing = timing_in(self.source.read(start, end), self.sampling, self.listener.pilots)
+                timing = timing_in(self.source.read(start, end), self.sampling, self.listener.pilots, MAX_SHIFT)
                 if timing.score > 1:
                     return self._lock_of(replace(timing, start=start + timing.start)), end
             start, lengths = stop if end == stop else end - slot, [whole]
@@ -228,7 +231,9 @@ class Tracker:
     def _earliest(self, lock: Lock, until: int, position: int) -> tuple[Lock, int]:
         """``lock``, or one that holds before it: a window with a gap in it shows only its louder side."""
         lock, good, stop = self._first_good(lock, position)
-        while stop < until and (earlier := self._search(position, stop)):
+        # Pilots that are the same on every symbol match a part of a slot at the wrong timing too.
+        least = 0 if self.listener.numbered else self.sampling.span(0, 2)
+        while position + least <= stop < until and (earlier := self._search(position, stop)):
             other, other_good, other_stop = self._first_good(earlier[0], position)
             if not other_good or (good and other_stop + self.sampling.span(0, 1) // 2 > stop):
                 break
@@ -304,18 +309,20 @@ class Tracker:
         if not (ending.fault or abs(lost) > sampling.prefix / 2 or retuned > 1 / 2):
             return
         self.gaps.append(Gap(self._end(self.slots[-1]), lost))
+        # If good slots meet at the gap, one of them is broken unseen.
+        unplaced = ending.unplaced or look.slots[first].start < self._end(self.slots[-1]) + sampling.size
         # Noise may hide where the gap lies. A good slot is still safe if its timing reaches into a slot between the
         # two. Prefixes show that only if the gap has moved them.
         moved = 2 * sampling.prefix < (lost + sampling.prefix) % (sampling.size + sampling.prefix)
         between = np.array([True, moved]) & (first > 0)
-        if not ((ending.clear and not ending.unplaced) or (ending.partly & between).any()):
+        if not ((ending.clear and not unplaced) or (ending.partly & between).any()):
             self._distrust(self.slots[::-1])
         before = look.partly[first - 1] & between
         if not first and lost > sampling.size:  # The slot before is not listed, since the last good one lies there.
             slots = islice(self._scheduled(lock, look.slots[0].count - 1), 1)
             if (other := self._look(slots, None)) and other.slots[0].count < look.slots[0].count:
                 before = other.partly[0, :1]
-        if not ((look.clear[first] and not ending.unplaced) or before.any()):
+        if not ((look.clear[first] and not unplaced) or before.any()):
             self._distrust([look.slots[t] for t in good])
 
     def _distrust(self, slots: list[Slot]) -> None:
@@ -332,12 +339,17 @@ class Tracker:
         listener, places = self.listener, np.array([slot.place for slot in slots])
         has_pilots = listener.has_pilots[places % listener.cycle]
         signal, ends = self._read(slots, has_pilots)
-        products = listener.templates.of(signal)
-        places = listener.across_restart(products, places, last is None)
-        match, cut = listener.match(products, places), np.array([self._is_cut(slot) for slot in slots])
+        lagged = listener.templates.of(signal)
+        places = listener.across_restart(lagged, places, last is None)
+        match, cut = listener.match(lagged, places), np.array([self._is_cut(slot) for slot in slots])
         self._strength = max(self._strength, strength(match.evidence))
         heard = heard_slots(match.evidence, self._strength)
         broken, coherence = ends.breaks(has_pilots, heard & ~cut)
+        # A gap of whole symbols may break none. It shows in a lock's first or last slot, as a burst that is missing.
+        partial = match.lacks_a_symbol(has_pilots, heard)
+        broken[heard.argmax()] |= last is None and partial[heard.argmax()]
+        if self.source.separate:
+            broken |= self._slipped(ends)
         whole, jumped = heard & ~cut & ~broken, np.zeros_like(heard)
         if whole.any():
             usable = whole[:, None] & (match.by_symbol > match.by_symbol.max(-1, keepdims=True) / 2)
@@ -345,12 +357,21 @@ class Tracker:
             for first, second in listener.jumps(signal, places, starts, usable, float(np.median(coherence[whole]))):
                 (broken if first == second else jumped)[second] = True
         good = heard & ~cut & ~broken
-        offset = self._offset(ends.products, good, slots[0].offset, last is None, jumped)
+        products = ends.products.sum(-1)
+        offset = self._offset(products, good, slots[0].offset, last is None, jumped)
         for slot, place, is_heard in zip(slots, places.tolist(), heard.tolist(), strict=True):
             slot.place, slot.heard, slot.offset = place, is_heard, offset
         faulty = heard & ~cut & (broken | jumped)
         partly = np.stack([match.by_symbol.max(-1), ends.evidence(offset, self.sampling.spacing)], -1) > SOME
-        return _Look(slots, match, ends.products, good, faulty, broken & ~cut, coherence > CLEAR, partly)
+        return _Look(slots, match, products, good, faulty, broken & ~cut, (coherence > CLEAR) & ~partial, partly)
+
+    def _slipped(self, ends: Ends) -> np.ndarray:
+        """The slots ``(T,)`` in which an antenna has lost its prefixes but not its power, while another has not."""
+        coherence, energy = ends.by_antenna(), ends.energy.sum(1)
+        noise = np.where(coherence > CLEAR, (1 - coherence) * energy, np.inf).min(0)
+        self._antenna_noise = np.minimum(self._antenna_noise, noise)
+        lost = (coherence < CORRELATED) & (energy > OVER_NOISE * self._antenna_noise)
+        return lost.any(-1) & (coherence > CLEAR).any(-1)
 
     def _offset(self, products: np.ndarray, good: np.ndarray, offset: float, fresh: bool, jumped: np.ndarray) -> float:
         """The lock's offset, which a ``fresh`` one takes from its first slots. Marks in ``jumped`` where it changes."""
@@ -381,15 +402,20 @@ class Tracker:
         for part in adjacent(slots, self.source, sampling):
             first = slots[part.start].start
             samples, places = self.source.glance(first, self._end(slots[part.stop - 1])), bodies[part] - first
-            ends.append(Ends.of(samples, sampling, places))
-            check_finite(ends[-1].energy.sum(), self.source, first)
+            found, dc = Ends.of(samples, sampling, places)
+            check_finite(found.energy.sum(), self.source, first)
+            ends.append(found)
+            if dc.abs().double().square().sum() * sampling.prefix > LOUD_DC * np.median(found.energy.sum(-1)):
+                samples = samples - dc[:, None]
             width, early = self.listener.pilots.shape[-1], sampling.prefix // 4
             signals.append(spectra(samples, sampling, places[has_pilots[part]], width, early, slots[0].offset))
         signal = torch.cat(signals, 1).permute(1, 2, 0).contiguous()
         peak = torch.view_as_real(signal).abs().amax((1, 2, 3)).clamp(min=torch.finfo(torch.float32).tiny)
         # A symbol that reaches past the file's first or last sample cannot be judged.
         inside = (bodies >= sampling.prefix) & (bodies + sampling.size <= self.source.length + sampling.prefix // 8)
-        return signal / peak[:, None, None], Ends(*(np.concatenate(x) * inside for x in zip(*ends, strict=True)))
+        return signal / peak[:, None, None], Ends(
+            *(np.concatenate(x) * inside[..., None] for x in zip(*ends, strict=True))
+        )
 
     def _settle_offsets(self) -> None:
         """Give each run the offset that its trusted slots show, together with the runs before it that agree."""

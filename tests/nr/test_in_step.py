@@ -1,0 +1,136 @@
+"""Recordings that lose samples, change their grants, or are described wrongly."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchgevd as tg
+from tests.nr import radios
+from tests.nr.test_recordings import CARRIER, CELL, DMRS, RADIO, RATE, SCHEDULE, SLOT, record, save_raw, sigmf_pair
+from tests.support import FILES, seed
+from torchgevd import nr
+from torchgevd.io.containers import recognise
+from torchgevd.io.writing import writing
+
+LINE = f"estimate radio.dat {RADIO} {DMRS} {CELL} --force"
+SAMPLES, CHANNEL, SENT = record(slots=range(17, 25), cut=0, offset=0)
+
+
+def output(name="out.npz"):
+    return tg.io.read_estimates(name)
+
+
+def without(samples, at, lost):
+    return torch.cat([samples[:, :at], samples[:, at + lost :]], 1)
+
+
+@pytest.mark.parametrize("number", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 60))])
+def test_each_trusted_slot_of_a_random_recording_is_as_good_as_a_clean_one(number, tmp_path):
+    outcome = radios.trial(number, tmp_path)
+    assert not outcome.problems and (outcome.refused or outcome.trusted), outcome
+
+
+@pytest.mark.parametrize(
+    "at, lost, untrusted",
+    [
+        (3 * SLOT + 3400, 20, [3]),  # After the slot's last pilots
+        (3 * SLOT + 100, 128, [3]),  # Half a symbol, by which a comb's delays repeat
+        (3 * SLOT - 2, 2, [2, 3]),  # No symbol is broken, and only the pilots' delay shows it
+        (200, 364, [0]),
+    ],
+)
+def test_a_gap_is_named_and_costs_only_its_own_slots(run, at, lost, untrusted):
+    save_raw("radio.dat", without(SAMPLES, at, lost))
+    printed, out = run(LINE), output()
+    good = [t for t in range(8) if t not in untrusted]
+    assert out["slot"][out["trusted"]].tolist() == [(17 + t) % 20 for t in good]
+    assert (out["channel"][out["trusted"]].abs() - CHANNEL.abs()[:, :, None, None]).square().mean() < 0.003
+    assert not out["channel"][~out["trusted"]].any()
+    if at > SLOT:
+        assert f"about {lost} samples were lost" in printed
+        assert f"gap: about {lost}" in run(f"inspect radio.dat {RADIO} {DMRS} --spacing 30e3 --resource-blocks 12")
+
+
+def test_a_retuned_radio_is_followed(run):
+    time = (torch.arange(SAMPLES.shape[1]) - 3.5 * SLOT).clamp(min=0) / RATE
+    save_raw("radio.dat", SAMPLES * torch.exp(2j * torch.pi * 2500 * time))
+    assert "retuned" in run(LINE)
+    out = output()
+    assert not out["trusted"][3] and out["trusted"].sum() >= 6
+    assert out["removed_offset"][[0, -1]].tolist() == pytest.approx([0, 2500], abs=50)
+
+
+def test_a_stated_gap_of_any_length_keeps_the_clock(run):
+    sigmf_pair("x", without(SAMPLES, 3 * SLOT + 50, 900))
+    meta, lost = json.loads(Path("x.sigmf-meta").read_text()), 900 + 20 * SLOT * 10**6
+    meta["captures"].append({"core:sample_start": 3 * SLOT + 50, "core:global_index": 3 * SLOT + 50 + lost})
+    Path("x.sigmf-meta").write_text(json.dumps(meta))
+    assert f"{lost} samples were lost" in run(f"estimate x {DMRS} {CELL} --fast --estimator likelihood")
+    out = output()
+    assert out["slot"][out["trusted"]].tolist() == [17, 18, 19, 1, 2, 3, 4]
+    assert out["first_sample"][-1] == 7 * SLOT + lost - 900
+    # Nothing is known of the cut slot, and its stated error says so.
+    assert out["error_variance"][3].mean((1, 2, 3)).tolist() == pytest.approx(out["received_power"].tolist())
+
+
+def test_a_grid_and_its_samples_keep_the_pilots_that_were_sent(run):
+    sent = SENT.clone()
+    sent[1::2, 0, :, 48:], sent[2, 1], sent[4] = 0, 0, 0
+    received = torch.einsum("kn,tksf->tnsf", CHANNEL, sent)
+    received += 0.05 * torch.randn(received.shape, dtype=received.dtype, generator=seed(1))
+    save_raw("radio.dat", nr.modulate(received, RATE, 30e3, carrier_frequency=CARRIER, first_slot=17))
+    assert "pilots_not_heard" in run(LINE)
+    out = output()
+    assert out["trusted"].tolist() == [t != 4 for t in range(8)]
+    assert torch.equal(out["pilots"][out["trusted"]], (SCHEDULE(range(17, 25)) * (sent != 0))[out["trusted"]])
+    run("estimate out.npz --estimator ls --out again.npz")
+    assert torch.equal(output("again.npz")["channel"], out["channel"])
+    np.savez("grid.npz", received=received[[0, 1, 2, 3, 4, 7]], spacing=30e3)
+    assert "2 slots are missing" in run(f"inspect grid.npz {DMRS}")
+    run(f"estimate grid.npz {DMRS} --estimator ls --out grid.mat")
+    assert output("grid.mat")["trusted"].tolist() == [True, True, True, True, False, True]
+
+
+@pytest.mark.parametrize(
+    "sent, given",
+    [
+        ({"type_a_position": 3}, ""),
+        ({"type_a_position": 3, "additional_position": 1}, "additional_position=1"),
+        ({"additional_position": 1}, "additional_position=2"),
+        ({"additional_position": 1}, ""),
+    ],
+)
+def test_a_dmrs_on_other_symbols_is_refused_with_its_setting(run, sent, given):
+    save_raw("radio.dat", record(nr.Schedule(12, 30e3, sent), range(3))[0])
+    name, value = next(iter(sent.items()))
+    assert f"give --dmrs {name}={value}" in run(f"estimate radio.dat {RADIO} --dmrs {given} {CELL}", 2)
+
+
+@pytest.mark.parametrize("before, dmrs", [(45, ()), (5, {})])
+def test_the_hops_of_an_srs_begin_anew_with_the_frame_number(tmp_path, before, dmrs):
+    srs = {"n_id": 7, "c_srs": 2, "b_srs": 1}
+    schedule = nr.Schedule(12, 15e3, dmrs, srs)
+    sent = schedule(range(10240 - before, 10240 - before + 50))
+    save_raw(tmp_path / "x.dat", nr.modulate(sent.sum(1, keepdim=True), 3.84e6, 15e3))
+    radio = {"sample_rate": 3.84e6, "spacing": 15e3, "carrier_frequency": 0, "resource_blocks": 12}
+    estimator = tg.ofdm.ChannelEstimator(filter=tg.ofdm.LeastSquaresFilter())
+    tg.estimate_samples_file(tmp_path / "x.dat", tmp_path / "x.pt", estimator, dmrs=schedule.dmrs, srs=srs, **radio)
+    out = output(tmp_path / "x.pt")
+    assert out["trusted"].all() and torch.equal(out["pilots"], sent)
+
+
+def test_samples_of_a_v73_file_give_a_v73_file(run):
+    with writing("radio.mat", "7.3") as writer:
+        writer.put("samples", SAMPLES[:, : 2 * SLOT])
+    for _ in range(2):
+        run(f"estimate radio.mat {RADIO} {DMRS} {CELL} --out out.mat")
+    assert recognise(Path("out.mat")) == "mat v7.3" and output("out.mat")["trusted"].tolist() == [True, True]
+
+
+def test_the_stored_output_of_a_recording_opens():
+    out = output(FILES / "wideband_estimates_v2.npz")
+    assert out["trusted"].tolist() == [True, True, False, True, True] and out["removed_offset"].shape == (5,)
+    assert out["channel"].any((1, 2, 3, 4)).tolist() == out["trusted"].tolist()
