@@ -96,4 +96,6 @@ def test_resampling_gives_the_signal_at_the_new_times(ratio):
         return np.exp(2j * np.pi * np.array([[0.48], [-0.31]]) * time)
 
     source = Samples(2, 30000, lambda start, stop: tones(np.arange(start, stop)), "")
-    assert abs(resampled(source, ratio).read(2000, 25000).numpy() - tones(np.arange(2000, 25000) / ratio)).max() < 1e-3
+    start, stop = round(4000 * ratio), round(25000 * ratio)  # The tones' sudden start and end are far from these.
+    found = resampled(source, ratio).read(start, stop).numpy()
+    assert abs(found - tones(np.arange(start, stop) / ratio)).max() < 1e-3

@@ -5,8 +5,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import logsumexp
 from torch import Tensor
 
 from ..linalg.basics import ratio, squared
@@ -78,7 +78,7 @@ def _evidence(despread: Tensor, used: Tensor) -> np.ndarray:
     def log_density(scale: Any) -> np.ndarray:
         return -freedom * (np.log(scale) + n * np.log1p(smooth / (noise * scale * (n - 1))))
 
-    sent = logsumexp(log_density(1 + FADES[:, None, None] * level / noise), 0, CHANCES[:, None, None])
+    sent = scipy.special.logsumexp(log_density(1 + FADES[:, None, None] * level / noise), 0, CHANCES[:, None, None])
     gain = sent - log_density(1.0)
     return gain * np.where(gain < 0, (-gain * freedom / DOUBT - 1).clip(0, 1), 1) * given
 

@@ -43,11 +43,10 @@ class Match(NamedTuple):
         """Each slot's, at its best delay."""
         return self.by_delay.max(-1) - CHANCE
 
-    def lacks_a_symbol(self, has_pilots: np.ndarray, heard: np.ndarray) -> np.ndarray:
-        """The slots ``(T,)`` in which some symbol plainly lacks its pilots, if few of the ``heard`` ones do."""
+    def lacks_a_symbol(self, has_pilots: np.ndarray) -> np.ndarray:
+        """The slots ``(T,)`` in which some symbol plainly lacks its pilots."""
         best = self.by_symbol.max(-1, keepdims=True)
-        lacks = (has_pilots & (self.by_symbol < np.minimum(ABSENT * best, best - PLAIN))).any(-1)
-        return lacks & (2 * lacks[heard].sum() < heard.sum())
+        return (has_pilots & (self.by_symbol < np.minimum(ABSENT * best, best - PLAIN))).any(-1)
 
     def delay(self, slots: np.ndarray) -> int:
         """The samples by which these of the slots are late."""

@@ -109,7 +109,7 @@ class Tracker:
         self.gaps = [Gap(start, stop - start, True) for start, stop in source.holes]
         self.offset_error, self._strength, self._run = 0.0, 1.0, 0
         self._lock: Lock | None = None  # The lock of the last good slot.
-        self._ending = _Ending()
+        self._ending, self._complete = _Ending(), 0  # The heard slots with all their bursts, less those without.
         self._antenna_noise = np.full(source.antennas, np.inf)  # The least that each one's clear prefixes have shown.
 
     def assume(self, timing: Timing) -> None:
@@ -346,7 +346,9 @@ class Tracker:
         heard = heard_slots(match.evidence, self._strength)
         broken, coherence = ends.breaks(has_pilots, heard & ~cut)
         # A gap of whole symbols may break none. It shows in a lock's first or last slot, as a burst that is missing.
-        partial = match.lacks_a_symbol(has_pilots, heard)
+        partial = match.lacks_a_symbol(has_pilots)
+        self._complete += int((heard & ~partial).sum() - (heard & partial).sum())
+        partial &= self._complete >= 0  # Else the grants have fewer bursts than were given.
         broken[heard.argmax()] |= last is None and partial[heard.argmax()]
         if self.source.separate:
             broken |= self._slipped(ends)
