@@ -9,9 +9,10 @@ import numpy as np
 from .streams import Samples, merged
 
 PIECE = 2**13  # This many samples of the file are interpolated at a time, margins included.
-# This many samples are dropped at each end of a piece, whose outer half fades in or out. The fade widens the spectrum
-# by about 1% of the rate, so a signal may fill 98% of it.
-MARGIN = 512
+MARGIN = 512  # This many samples are dropped at each end of a piece. The outer half of them fades in or out.
+# The spectrum fades out over this share of the rate, at its two edges together, so a signal may fill the rest. With a
+# sharp edge, a loud burst or a gap would ring through its whole piece.
+EDGES = 0.02
 KEPT = 4  # Reading goes back a little at times, so the last pieces are kept.
 
 
@@ -29,7 +30,7 @@ def resampled(source: Samples, ratio: float) -> Samples:
     count = math.floor((PIECE - 2 * MARGIN - 1) * ratio)
     series = signal.CZT(PIECE, count, np.exp(2j * np.pi / (ratio * PIECE)))
     fade = signal.windows.tukey(PIECE, MARGIN / PIECE)
-    bins = np.arange(PIECE) - PIECE // 2
+    bins, band = np.arange(PIECE) - PIECE // 2, signal.windows.tukey(PIECE, EDGES, sym=False)
     lowest = np.exp(-1j * np.pi * np.arange(count) / ratio) / PIECE  # The transform counts from the lowest bin.
 
     @lru_cache(KEPT)
@@ -37,7 +38,7 @@ def resampled(source: Samples, ratio: float) -> Samples:
         first, fraction = divmod(number * count / ratio, 1)
         start = int(first) - MARGIN
         spectrum = fft.fftshift(fft.fft(source.read(start, start + PIECE).numpy() * fade), -1)
-        spectrum *= np.exp(2j * np.pi * bins * (MARGIN + fraction) / PIECE)
+        spectrum *= band * np.exp(2j * np.pi * bins * (MARGIN + fraction) / PIECE)
         return (series(spectrum) * lowest).astype(np.complex64)
 
     def load(start: int, stop: int) -> np.ndarray:
