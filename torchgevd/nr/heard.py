@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+import scipy
 import torch
 from torch import Tensor
 
