@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy
-import scipy
 import torch
 from torch import Tensor
 
