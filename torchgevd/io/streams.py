@@ -1,5 +1,6 @@
 """A radio's samples as a stream that is read on demand, whatever file holds it."""
 
+import cmath
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +57,11 @@ class Samples:
             return self.read(start, stop)
         with np.errstate(all="ignore"):
             return torch.from_numpy(np.require(self.load(start, stop), np.complex64, "W"))
+
+    def check_finite(self, total: complex, start: int) -> None:
+        """Raise unless the ``total`` of some samples from ``start`` on is a number."""
+        if not cmath.isfinite(total):
+            raise ValueError(f"{self.paths[0]} holds NaN or infinite values after sample {start}; cut it there.")
 
     def recorded(self) -> list[Span]:
         """The spans between the holes."""

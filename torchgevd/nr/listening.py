@@ -1,10 +1,9 @@
-"""Whether slots hold their pilots where a timing says, and whether their samples run on unbroken.
+"""Whether slots hold their pilots where a timing says.
 
-Three things show lost samples. The pilots are gone, if many were lost. The channel between two symbols of pilots has
-moved in delay, if few were. And the symbol that was cut no longer ends as its cyclic prefix begins.
+If many samples were lost, the pilots are gone. If few were, the channel has moved in delay between two symbols of
+pilots. `prefixes` shows in which symbol they were lost.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +25,10 @@ ABSENT = 0.3  # A symbol with less than this share of the best symbol's evidence
 SWITCH = 4.0  # The log-odds against the pilots' starting or stopping at a given slot.
 MOST_PPM = 50  # A radio's clock may be off by this many parts in a million.
 SAME_CHANNEL = 0.8  # Two symbols hold the same channel if they are this coherent, relative to what is usual.
-# A symbol is broken if its prefix and its end differ by this many times the usual, and by this share of their energy.
-# The first keeps noise from counting, and the second echoes and a signal that has no noise.
-OVER_NOISE, OF_ENERGY = 5.0, 0.25
-CORRELATED = 0.3  # Prefixes that are this coherent with their symbols' ends are no chance match.
+# A fade moves the peak over delay a little too. A move counts if it gains this share of the peak, or else this many
+# times what two symbols of one channel usually lack of full coherence.
+OF_PEAK, OVER_FADING = 0.25, 10.0
+LOOK = 20  # This many slots with pilots are judged together.
 
 
 class Match(NamedTuple):
@@ -141,97 +140,49 @@ class Listener:
             usable: ``(T, 14)``, the symbols to compare.
             coherence: the most that the noise leaves to two symbols of one channel, or less.
         """
-        size, rows = self.sampling.size, self._rows(places)
+        rows = self._rows(places)
         slot, symbol = self.has_pilots[places % self.cycle].nonzero()
-        last: dict[object, int] = {}
-        pairs = []
-        for j in np.flatnonzero(usable[slot, symbol]):
-            if (kind := self._kind[rows[j]]) in last:
-                pairs.append((last[kind], j))
-            last[kind] = j
-        if not pairs:
+        if not len(pairs := self._pairs(rows, usable[slot, symbol])):
             return []
-        first, second = np.array(pairs).T
-        channel = spectra * self._despreader[rows, :, None]
-        terms, energy = torch.linalg.vecdot(channel[first], channel[second]), squared(channel).sum((1, 2))
-        profile = squared(torch.fft.fft(terms, size)).numpy()
-        time = starts[slot] + symbol * (size + self.sampling.prefix)
+        first, second = pairs.T
+        time = starts[slot] + symbol * (self.sampling.size + self.sampling.prefix)
         drift = np.round(MOST_PPM * 1e-6 * (time[second] - time[first]))
-        near = np.minimum(np.arange(size), size - np.arange(size)) <= drift[:, None]
-        peaks = torch.from_numpy(np.stack([(profile * near).max(-1), profile.max(-1)]))
-        still, moved = ratio(peaks, energy[first] * energy[second]).sqrt().numpy()
-        # The log-likelihood ratio of the two delays, where all that is not at a delay counts as noise.
-        count = (terms != 0).sum(-1)
-        left = (1 - ratio(peaks, count * squared(terms).sum(-1))).clamp(min=torch.finfo(peaks.dtype).eps)
-        significant = (count * (left[0] / left[1]).log()).numpy() > SURPRISE
+        channel = spectra * self._despreader[rows, :, None]
+        still, moved, significant = _moves(channel, pairs, drift, self.sampling.size)
         within, found = slot[first] == slot[second], []
         for n in np.flatnonzero(significant):
             others = (within == within[n]) & (np.arange(len(pairs)) != n)
             usual = float(np.median(moved[others])) if others.any() else coherence
-            # A fade moves the peak a little too, by no more than it lowers the usual coherence.
-            plain = moved[n] - still[n] > min(OF_ENERGY * moved[n], 2 * OVER_NOISE * (1 - usual))
+            plain = moved[n] - still[n] > min(OF_PEAK * moved[n], OVER_FADING * (1 - usual))
             steady = usual > SAME_CHANNEL * coherence and significant[others].sum() <= (1 - SAME_CHANNEL) * others.sum()
             if plain and (within[n] or (steady and moved[n] > SAME_CHANNEL * usual)):
                 found.append((int(slot[first[n]]), int(slot[second[n]])))
         return found
 
-
-class Ends(NamedTuple):
-    """``Σ r[n]* r[n + size]`` over each symbol's prefix, and the energy of both its factors, ``(T, 14, N)``."""
-
-    products: np.ndarray
-    energy: np.ndarray
-
-    @staticmethod
-    def of(samples: Tensor, sampling: Sampling, bodies: np.ndarray) -> tuple["Ends", Tensor]:
-        """From ``samples`` ``(N, n)``, less the radio's DC ``(N,)``, which would correlate too and is also returned.
-
-        The prefix's edges are left out, since echoes of other symbols lie there.
-        """
-        inner = np.arange(sampling.prefix // 4, sampling.prefix - sampling.prefix // 8) - sampling.prefix
-        index = bodies[..., None] + inner
-        both = torch.from_numpy(samples.numpy().T.take(np.stack([index, index + sampling.size]), 0))
-        # The median over the symbols is not moved by a loud burst.
-        dc = torch.view_as_complex(torch.view_as_real(both.mean((0, 3))).flatten(0, 1).median(0).values)
-        first, second = (both - dc).transpose(-1, -2).to(torch.complex128, memory_format=torch.contiguous_format)
-        energy = torch.linalg.vecdot(first, first).real + torch.linalg.vecdot(second, second).real
-        return Ends(torch.linalg.vecdot(first, second).numpy(), energy.numpy()), dc
-
-    def by_antenna(self) -> np.ndarray:
-        """Each antenna's coherence in each slot, ``(T, N)``."""
-        return 2 * abs(self.products.sum(1)) / self.energy.sum(1).clip(np.finfo(float).tiny)
-
-    def breaks(self, has_pilots: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which slots have a broken symbol, and each slot's coherence ``(T,)`` if it had none, which noise limits."""
-        products, energy = self.products.sum(-1), self.energy.sum(-1)
-        turn = np.exp(-1j * np.angle(products.sum(-1, keepdims=True)))
-        difference = (energy - 2 * (products * turn).real).clip(0)
-        level = (energy * has_pilots).sum(-1) / has_pilots.sum(-1)
-        # A slot shows its own noise if most of its symbols are whole. Otherwise the quietest slot stands in.
-        own, whole = np.median(difference, -1), (difference < (1 - CORRELATED) * energy).mean(-1) > 1 / 2
-        noise = np.where(whole, own, own[heard].min() if heard.any() else own)
-        least = OF_ENERGY * np.maximum(energy, level[:, None])
-        broken = (difference > np.maximum(OVER_NOISE * noise[:, None], least + 2 * noise[:, None])).any(-1)
-        # After a long gap all later symbols are broken. Together they stand out from more noise than one does.
-        count = np.arange(1, SYMBOLS)
-        factor = 1 + (OVER_NOISE - 1) * np.sqrt(1 / count + 1 / count[::-1])
-        for order in (slice(None), slice(None, None, -1)):
-            head, bound = (x[:, order].cumsum(-1)[:, :-1] for x in (difference, least))
-            tail = difference.sum(-1, keepdims=True) - head
-            broken |= (head > np.maximum(factor * tail * count / count[::-1], bound)).any(-1)
-        return broken, (1 - noise / level.clip(np.finfo(float).tiny)).clip(0)
-
-    def evidence(self, offset: float, spacing: float) -> np.ndarray:
-        """That each slot has prefixes at this timing and frequency offset, ``(T,)``."""
-        products = self.products.sum(-1)
-        turned = (products * np.exp(-2j * np.pi * offset / spacing)).real.sum(-1)
-        return turned / np.sqrt((abs(products) ** 2).sum(-1) / 2).clip(np.finfo(float).tiny)
+    def _pairs(self, rows: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """Each ``usable`` symbol after the last one of its kind, ``(pairs, 2)``. ``rows`` are their templates."""
+        last: dict[object, int] = {}
+        pairs = []
+        for j in np.flatnonzero(usable).tolist():
+            if (kind := self._kind[rows[j]]) in last:
+                pairs.append((last[kind], j))
+            last[kind] = j
+        return np.array(pairs)
 
 
-def offset_of(products: np.ndarray, near: float, spacing: float) -> tuple[float, float]:
-    """The frequency offset within half a spacing of ``near`` that the prefixes' ``products`` show, and its error."""
-    total, hertz = products.sum(), spacing / (2 * math.pi)
-    if not total:
-        return near, math.inf
-    error = np.linalg.norm((products * (total.conjugate() / abs(total))).imag) / abs(total)
-    return near + hertz * float(np.angle(total * np.exp(-1j * near / hertz))), hertz * float(error)
+def _moves(channel: Tensor, pairs: np.ndarray, drift: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """How the ``channel`` ``(J, F, N)`` moves in delay between ``pairs`` of symbols, whose FFT has this ``size``.
+
+    Returns:
+        Each pair's coherence within its ``drift`` in samples, that at the best delay, and whether that is surely more.
+    """
+    first, second = pairs.T
+    terms, energy = torch.linalg.vecdot(channel[first], channel[second]), squared(channel).sum((1, 2))
+    profile = squared(torch.fft.fft(terms, size)).numpy()
+    near = np.minimum(np.arange(size), size - np.arange(size)) <= drift[:, None]
+    peaks = torch.from_numpy(np.stack([(profile * near).max(-1), profile.max(-1)]))
+    still, moved = ratio(peaks, energy[first] * energy[second]).sqrt().numpy()
+    # The log-likelihood ratio of the two delays, where all that is not at a delay counts as noise.
+    count = (terms != 0).sum(-1)
+    left = (1 - ratio(peaks, count * squared(terms).sum(-1))).clamp(min=torch.finfo(peaks.dtype).eps)
+    return still, moved, (count * (left[0] / left[1]).log()).numpy() > SURPRISE

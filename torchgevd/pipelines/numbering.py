@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ..io.streams import Samples
-from ..nr.listening import PLAIN, Listener, heard_slots, strength
+from ..nr.listening import LOOK, PLAIN, Listener, heard_slots, strength
 from ..nr.modulation import FFT_STEP, Sampling, modulate
 from ..nr.schedule import Schedule
 from .acquisition import acquire
-from .tracking import LOOK
 
 BETTER = 2  # A slot gets another number if that has this many times the evidence, as sequences may be alike by chance.
 

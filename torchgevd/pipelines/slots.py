@@ -26,7 +26,9 @@ from ..signals.numerology import BLOCK
 from .acquisition import acquire
 from .causes import SAME_RATE, Recording
 from .settings import SampleSettings
-from .tracking import Gap, Slot, Tracker, adjacent, check_finite
+from .tracking.gaps import Gap
+from .tracking.timeline import Slot
+from .tracking.tracker import Tracker
 
 # A grid has as many slots as keep its users' channels within this many entries, from one slot up to `MOST_SLOTS`.
 ENTRIES, MOST_SLOTS = 2**19, 20
@@ -158,10 +160,10 @@ class RecordedSlots:
                 real_number("frequency_offset", offset or 0),
             )
             tracker.assume(timing := Timing(start, whole("first_slot", first_slot or 0, 0), offset, 0, 0, 0))
-        self.slots, self.gaps, self.confirmed = tracker.slots, tracker.gaps, False
+        self.slots, self.gaps, self._timeline, self.confirmed = tracker.slots, tracker.gaps, tracker.timeline, False
         self._check_whole(timing)
         trusted = [slot for slot in self.slots if slot.trusted]
-        self.timing = replace(tracker.first, offset_error=tracker.offset_error, frequency_offset=trusted[0].offset)
+        self.timing = replace(tracker.first, frequency_offset=trusted[0].offset)
         self.first_slot = self.timing.slot
         if self._checked:
             probes = ((self._received([x], self.carrier), self._places([x])) for x in spread_out(trusted))
@@ -219,10 +221,10 @@ class RecordedSlots:
     def _received(self, slots: Sequence[Slot], carrier: float) -> Tensor:
         """The demodulated ``slots`` ``(T, N, 14, F)``, with the frequency offset taken out."""
         sampling, parts = self.sampling, []
-        for part in adjacent(slots, self.source, sampling):
+        for part in self._timeline.parts(slots):
             slot = slots[part.start]
             samples = self.source.read(slot.start, slot.start + sampling.span(slot.count, part.stop - part.start))
-            check_finite(complex(samples.sum()), self.source, slot.start)
+            self.source.check_finite(complex(samples.sum()), slot.start)
             how = {"carrier_frequency": carrier, "first_slot": slot.count, "frequency_offset": slot.offset}
             grid = demodulate(samples, sampling.rate, sampling.spacing, self.schedule.resource_blocks, **how)
             # `demodulate` counts the offset's phase from the part's start; this counts it from the file's.
