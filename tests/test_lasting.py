@@ -256,3 +256,13 @@ def test_the_commands_track(run):
 def test_a_bad_doppler(doppler):
     with pytest.raises(ValueError, match="doppler is"):
         SCENARIO.record(10, doppler=doppler)
+
+
+@slow_users
+@pytest.mark.parametrize("settings", [{}, {"schedule": "orthogonal", "pilots": 5}])
+def test_walking_users_show_their_array(settings):
+    scenario = tg.Scenario.paper(antennas=32, users=4, data_samples=8, **settings)
+    sample = recorded(scenario, 300, doppler=0.02)
+    fit = tg.AutoCovariance()(sample.blocks)
+    errors = [error_of(x, sample, tg.TrackingFilter()).mean() for x in (fit, scenario.covariances)]
+    assert fit.found_array is not None and errors[0] < 1.6 * errors[1]

@@ -36,6 +36,16 @@ def _unit(vectors: Tensor) -> Tensor:
     return vectors * reciprocal(squared(vectors).sum(-1, keepdim=True)).sqrt()
 
 
+def neighbor_correlation(slots: Tensor) -> Tensor:
+    """How alike the directions of neighbouring ``slots`` ``(..., T, N)`` are, ``(...)``.
+
+    Independent slots exceed ``x`` with a chance of ``exp(-x)``.
+    """
+    unit = _unit(slots)
+    products = (unit[..., 1:, :] * unit[..., :-1, :].conj()).sum(-1)
+    return ratio(squared(products.sum(-1)), squared(products).sum(-1))
+
+
 def _whitened(vectors: Tensor, reference: Tensor) -> Tensor:
     """``vectors`` ``(..., T, N)`` of unit length, in single precision and coordinates where ``reference`` is white."""
     scatter = gram(reference.mT[..., None, :, :])

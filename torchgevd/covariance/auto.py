@@ -25,7 +25,7 @@ from .shared.fixed_pilots import fit_shared_slots
 from .shared.held_out import angular_share, layout_of
 from .shared.observations import Fit, Observations, merged, places_of
 from .shared.scoring import JointFit, predicted_nmse
-from .shared.slow_fading import independent_blocks, widened
+from .shared.slow_fading import independent_blocks, unseen_share
 from .shared.strong_interferers import with_strong_interferers
 
 LOG = logging.getLogger("torchgevd")
@@ -63,7 +63,7 @@ class AutoCovariance(CovarianceEstimator):
     The likelihood fit is mixed with a white covariance of its power, by ``N/(N + T)`` times its predicted NMSE.
     A user who does not stand out of the interference is scaled down, since a filter made of noise passes
     interference. It is never set to zero, and so keeps a rate. A user whose channel lasts over many blocks is shrunk
-    toward white by its number of independent blocks, which is the result's ``independent_blocks``.
+    further by its number of independent blocks, which is the result's ``independent_blocks``.
 
     The shares are in the result's ``weights`` and its ``repr``, and are logged at level INFO. Those of the angular
     fit and of zero are chosen from a list, and so have no gradient. The GEVD is only the start of the fits, so its
@@ -147,13 +147,15 @@ class AutoCovariance(CovarianceEstimator):
         white_share = predicted_nmse(own, background[..., None, :, :]) / (1 + seen.samples / own.shape[-1])
         own = _mixed(own, isotropic(own), white_share)
 
+        # A channel that changes slowly gives fewer independent samples than blocks, and is shrunk further: toward the
+        # angular fit if that counts, and else toward white.
+        independent = independent_blocks(seen, own)
+        unseen, has_array = unseen_share(own, independent, seen.samples), (share > 0)[..., None, None, None]
+        own, expected = (_mixed(x, angular.fit.own.where(has_array, isotropic(x)), unseen) for x in (own, expected))
+
         # The angular fit has fewer unknowns but trusts the array, so held-out blocks decide how much it counts.
         own, expected = (_mixed(x, angular.fit.own, share[..., None]) for x in (own, expected))
         background = _mixed(background, angular.fit.background, share)
-
-        # A channel that changes slowly gives fewer independent samples than blocks, and is shrunk further toward white.
-        independent = independent_blocks(seen, own)
-        own, expected = (widened(x, independent, seen.samples) for x in (own, expected))
 
         # A user who is not detected is faded out. Its power was still received, so it moves to the background.
         whitening = white_background(background.detach(), tuning.protection)

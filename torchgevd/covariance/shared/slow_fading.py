@@ -9,10 +9,8 @@ from ...linalg.basics import (
     double,
     identity,
     inverse_root,
-    isotropic,
     ratio,
     reciprocal,
-    scale,
     squared,
     trace,
 )
@@ -77,8 +75,8 @@ def independent_blocks(observations: Observations, own: Tensor) -> Tensor:
     return torch.minimum((count / (1 + excess)).ceil(), count)
 
 
-def widened(own: Tensor, independent: Tensor, samples: Tensor) -> Tensor:
-    """``own``, shrunk toward a white covariance for having come from ``independent`` blocks and not ``samples``.
+def unseen_share(own: Tensor, independent: Tensor, samples: Tensor) -> Tensor:
+    """How far ``(..., K)`` to shrink ``own`` for having come from ``independent`` blocks and not ``samples``.
 
     A sample covariance of ``n`` vectors, with the effective rank ``r = tr²θ / tr θ²``, has the least squared error
     with a white share of about ``r/n``. One sample shows the direction of a channel of rank one, such as a line of
@@ -88,4 +86,4 @@ def widened(own: Tensor, independent: Tensor, samples: Tensor) -> Tensor:
         O. Ledoit and M. Wolf, "A well-conditioned estimator for large-dimensional covariance matrices", 2004.
     """
     rank = ratio(trace(own).square(), squared(own).sum((-2, -1)))
-    return own + scale(((rank - 1) * (1 / independent - 1 / samples)).clamp(0, 1), isotropic(own) - own)
+    return ((rank - 1) * (1 / independent - 1 / samples)).clamp(0, 1)
