@@ -359,3 +359,10 @@ def test_the_cell_free_figure(run, tmp_path, capsys):
         assert len(rows(tmp_path / f"c/user_rates{ending}.csv")) == 10
     settings = json.loads((tmp_path / "c/settings.json").read_text())["nmse_cell_free_4_antennas"]
     assert all(x in json.dumps(settings) for x in ('"station_power": 200', '"scattering": "exact"', '"stations": 2'))
+
+
+def test_known_wideband_statistics_are_a_floor_beside_other_cells():
+    sizes = "--antennas 4 --users 2 --cells 2 --resource-blocks 4 --snr-db 20 --slots 2 --test-blocks 1 --runs 1"
+    model, data = MODES[1].build(parsed(f"evaluate --wideband {sizes} --estimators angular known"))
+    scores = model.measure(next(iter(data.test_dataloader())))
+    assert sum(scores["known"]["nmse"]) < sum(scores["angular"]["nmse"])

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -70,6 +72,26 @@ def test_an_estimator_of_the_other_kind_is_refused():
         trainer = pl.Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
         with pytest.raises(ValueError, match=r"mine estimates from .*, and the scenario gives"):
             trainer.test(Evaluation({"mine": estimator}), EvaluationData(scenario, blocks=2, test_blocks=2))
+
+
+@pytest.mark.parametrize("kind", [tg, tg.ofdm], ids=["narrowband", "wideband"])
+def test_one_stage_alone_is_scored_as_its_estimator_on_3gpp_drops(kind):
+    scenario = tg.Scenario if kind is tg else tg.WidebandScenario
+    sizes = {"data_samples": 5} if kind is tg else {"resource_blocks": 1}
+    filter, covariance, count = kind.LeastSquaresFilter(), kind.LikelihoodCovariance(), 30 if kind is tg else 2
+    whole = {"a": kind.ChannelEstimator(filter=filter), "b": kind.ChannelEstimator(covariance=covariance)}
+    model = Evaluation(whole | {"filter": filter, "covariance": covariance})
+    drops = partial(scenario.three_gpp, "umi", users=2, cells=1, **sizes)
+    data = EvaluationData(drops, {"antennas": [4]}, blocks=count, test_blocks=count, runs=1)
+    scores = model.measure(next(iter(data.test_dataloader())))
+    assert (scores["filter"], scores["covariance"]) == (scores["a"], scores["b"])
+    assert sum(scores["b"]["nmse"]) < sum(scores["a"]["nmse"])
+
+
+def test_a_function_of_ones_own_gets_the_sizes_that_suit_its_scenarios():
+    data = EvaluationData(lambda generator, antennas: tg.WidebandScenario(antennas), {"antennas": [2, 4]})
+    assert (data.blocks, data.test_blocks) == (4, 4)
+    assert EvaluationData(lambda generator: awkward()).blocks == 300
 
 
 def test_any_setting_can_be_swept_with_references():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchgevd.lightning import Results, sweep_figure
+from torchgevd.lightning import EvaluationData, Results, sweep_figure
 
 RUNS = 6
 LUCK, NOISE = np.random.default_rng(0).random((2, 2, RUNS, 3))  # The axes are values, runs and users.
@@ -45,3 +45,21 @@ def test_the_bands_are_the_intervals():
 def test_one_run_claims_no_interval():
     single = Results("blocks", [10, 20], list(SCORES), [x for x in RECORDS if x["run"] == 0])
     assert np.isnan(single.difference("new", "old")[1:]).all() and "±" not in single.table(intervals=True)
+
+
+def test_a_curve_runs_from_left_to_right_in_any_order_of_the_sweep():
+    backwards = Results("snr_db", [20, 10], list(SCORES), RECORDS)
+    line = sweep_figure(backwards).axes[0].lines[0]
+    np.testing.assert_allclose(line.get_xydata().T, [[10, 20], SCORES["old"].mean((1, 2))])
+
+
+def test_error_bars_at_one_value_stand_side_by_side():
+    axes = sweep_figure(Results("blocks", [10], list(SCORES), [x for x in RECORDS if x["value"] == 10])).axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["10"]
+    (old,), (new,) = (bars.get_segments() for bars in axes.collections)
+    assert old[0, 0] < 0 < new[0, 0]
+    np.testing.assert_allclose(new[:, 1], np.array(RESULTS.interval("new"))[1:, 0])
+
+
+def test_a_repeated_value_does_not_count_its_runs_twice():
+    assert EvaluationData(sweep={"pilots": [8, 4, 8]}).values == [8, 4]

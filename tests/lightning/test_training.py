@@ -96,6 +96,15 @@ def test_a_wideband_filter_is_trained_on_a_scenario():
         trainer(1).fit(Training(), data)
 
 
+def test_a_narrowband_filter_that_learns_is_not_compared_with_itself():
+    class Scaled(Gain):
+        def forward(self, blocks, covariances):
+            return self.factor * tg.LeastSquaresFilter()(blocks)
+
+    model, data = Training(tg.GEVDCovariance(), Scaled()), TrainingData(SCENARIO, validation_episodes=1)
+    assert trainer(1).validate(model, data, verbose=False)[0]["validation/loss"] > 0.3
+
+
 def test_the_episodes_of_a_replay_do_not_overlap():
     replay = SCENARIO.record(20, seed(0))
     first = next(iter(TrainingData(replay, blocks=15, test_blocks=5).train_dataloader()))

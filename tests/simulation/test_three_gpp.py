@@ -67,6 +67,7 @@ def test_a_wideband_drop_fades_anew_or_moves_on():
         (partial(tg.Scenario.three_gpp, "rma"), "model is 'rma'"),
         (partial(tg.Scenario.three_gpp, "umi", carrier=3.5), "carrier is 3.5"),
         (partial(tg.Scenario.three_gpp, "umi", snr_db=[1, 2]), "each of the 4 users"),
+        (partial(tg.Scenario.three_gpp, "umi", array=PANEL, antennas=4), "antennas is 4; it needs the size of array"),
         (partial(tg.Scenario.three_gpp, "umi", spread=3), "spread is not a setting"),
         (partial(tg.Scenario.three_gpp, "umi", users=10**6), "GB of memory"),
         (partial(tg.WidebandScenario.three_gpp, "umi", clusters=3), "clusters has no meaning"),

@@ -1,6 +1,7 @@
 """The Monte-Carlo runs of an evaluation, over a sweep of one setting."""
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from .sampler import NOTHING, RunSampler
 from .trials import Source, StationTrial, Trial
 
 WIDEBAND = (WidebandScenario, WidebandReplay)
+GROWING = ("blocks", "slots")  # In a sweep of these, each trial adds training blocks to those of the trial before.
 SLOTS = 4  # A wideband trial has this many slots to fit on, and as many to measure on, unless told otherwise.
 RECORD = 64  # One method's record of a trial takes at least as much memory as this many complex numbers.
 LAYOUT, TRAIN, TEST, FADING = range(4)  # These number the random streams of a run.
@@ -61,19 +63,24 @@ class EvaluationData(Stored, LightningDataModule):
         workers: int = 0,
     ) -> None:
         super().__init__()
+        if sweep and (len(sweep) != 1 or not len(next(iter(sweep.values())))):
+            raise ValueError(f"sweep is {sweep}; it needs one setting with at least one value.")
+        self.scenario, self.settings = scenario, dict(settings or {})
         wideband = _is_wideband(scenario)
+        if inspect.isfunction(getattr(scenario, "func", scenario)) and None in (blocks, test_blocks):
+            # Only its result tells what kind a user's own function makes, and the default sizes differ a hundredfold.
+            first = {name: values[0] for name, values in (sweep or {}).items() if name not in GROWING}
+            wideband = isinstance(self._made(self.settings | first, seeded(0)), WIDEBAND)
         blocks = (SLOTS if wideband else 300) if blocks is None else blocks
         test_blocks = (SLOTS if wideband else 500) if test_blocks is None else test_blocks
         sweep = sweep or {"slots" if wideband else "blocks": [blocks]}
-        if len(sweep) != 1 or not len(next(iter(sweep.values()))):
-            raise ValueError(f"sweep is {sweep}; it needs one setting with at least one value.")
         ((self.setting, values),) = sweep.items()
-        self.values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
-        # In a growing sweep, each trial adds training blocks to those of the trial before.
-        self.growing = self.setting in ("blocks", "slots")
+        values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+        # A repeated value would repeat its signals, and count each run twice in the confidence intervals.
+        self.values = [value for place, value in enumerate(values) if value not in values[:place]]
+        self.growing = self.setting in GROWING
         if self.growing:
             self.values = sorted({whole(self.setting, value, 1) for value in self.values})
-        self.scenario, self.settings = scenario, dict(settings or {})
         self.blocks, self.test_blocks = whole("blocks", blocks, 1), whole("test_blocks", test_blocks, 1)
         self.runs = whole("runs", runs, 1)
         self.seed, self.workers = whole("seed", seed, 0), whole("workers", workers, 0)
@@ -87,11 +94,7 @@ class EvaluationData(Stored, LightningDataModule):
     def source(self, run: int, value: Any) -> Source:
         """The scenario of one run at one value of the sweep."""
         settings = self.settings | ({} if self.growing else {self.setting: value})
-        doppler = settings.pop("block_doppler", None)
-        if callable(self.scenario):
-            source = self.scenario(generator=seeded(self.seed, run, LAYOUT), **settings)
-        else:
-            source = self.scenario.replace(**settings) if settings else self.scenario
+        source, doppler = self._made(settings, seeded(self.seed, run, LAYOUT)), settings.get("block_doppler")
         blocks = self.values[-1] if self.growing else self.blocks
         if doppler is not None:
             if not isinstance(source, Scenario):
@@ -105,6 +108,12 @@ class EvaluationData(Stored, LightningDataModule):
         if not isinstance(source, WIDEBAND):
             source.uplink.check_size(blocks + self.test_blocks)
         return source
+
+    def _made(self, settings: dict[str, Any], generator: torch.Generator) -> Source:
+        settings = {name: value for name, value in settings.items() if name != "block_doppler"}
+        if callable(self.scenario):
+            return self.scenario(generator=generator, **settings)
+        return self.scenario.replace(**settings) if settings else self.scenario
 
     def test_dataloader(self) -> DataLoader[Trial | None]:
         sampler = RunSampler(self.runs, len(self.values), self.trainer)

@@ -5,9 +5,11 @@ from typing import Any
 
 from torch import nn
 
+from .. import ofdm
 from ..core.arrays import Array
 from ..core.estimators import BatchEstimator
-from ..core.protocol import needs_covariances, takes_statistics
+from ..core.protocol import CovarianceModule, FilterModule, needs_covariances, takes_statistics
+from ..estimator import ChannelEstimator
 from ..filters.base import Filter
 from ..model.statistics import Statistics
 from ..network import Deployment
@@ -29,6 +31,7 @@ class Evaluation(BaseEvaluation[StationTrial, Results]):
     Args:
         estimators: by name: a `ChannelEstimator` or its wideband twin, a `KnownStatistics`, a `ClosedForm`,
             any module ``(train, test) -> estimate``, or a function that makes one of these from each trial's array.
+            A filter or a covariance module alone is joined to the default of the other stage.
         combiner: if given, narrowband estimators also get rates and bit error rates, unless they are modules of your
             own. The bits are detected behind the combiner. With an `MMSECombiner`, a filter that detects the right
             constellation supplies them itself.
@@ -76,6 +79,7 @@ class Evaluation(BaseEvaluation[StationTrial, Results]):
             name: x if isinstance(x, nn.Module) else x(trial.source.array).to(self.device)
             for name, x in self.estimators.items()
         }
+        modules = {name: _completed(x, trial.new_train) for name, x in modules.items()}
         estimators = {name: x for name, x in modules.items() if not isinstance(x, KnownStatistics | ClosedForm)}
         self._take(trial, estimators)
         fits: dict[nn.Module, Any] = {}
@@ -129,6 +133,14 @@ class Evaluation(BaseEvaluation[StationTrial, Results]):
         else:
             raise ValueError(f"{name} needs true statistics, which this {type(source).__name__} does not give it.")
         return self._references[name]
+
+
+def _completed(module: nn.Module, signals: Any) -> nn.Module:
+    """``module``, or if it is only one stage, an estimator for such ``signals`` around it."""
+    estimator = ofdm.ChannelEstimator if isinstance(signals, ofdm.Grid) else ChannelEstimator
+    if isinstance(module, FilterModule):
+        return estimator(filter=module)
+    return estimator(covariance=module) if isinstance(module, CovarianceModule) else module
 
 
 def _fits_statistics(module: nn.Module) -> bool:

@@ -15,6 +15,7 @@ from .results import LABELS, Interval, Results
 COLUMN = 3.5  # A column of an IEEE journal is this many inches wide.
 FONT = 8
 DEEPEST = 10  # A band ends at this factor below its mean, since an interval that reaches zero has no logarithm.
+GROUP_WIDTH = 0.6  # The error bars at one value fill this share of the space between two values.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31", "#b2182b"]
 MARKERS = "os^Dv<>PX*"
 AXIS_NAMES = {
@@ -119,21 +120,26 @@ def draw_method(axes: Axes, results: Results, method: str, metric: str, db: bool
     """A method's mean, with its 95% confidence interval."""
     mean, low, high = results.interval(method, metric)
     shown = scaled([mean, np.maximum(low, mean / DEEPEST), high], db and metric == "nmse")
-    _curve(axes, results.values, Interval(*shown), label=proper_name(method), **style)
+    _curve(axes, results, method, Interval(*shown), style)
 
 
-def _curve(axes: Axes, values: list[Any], interval: Interval, **style: Any) -> None:
-    """A line in its band, or error bars if there is one value or the values are not numbers."""
-    numeric = all(isinstance(value, int | float) for value in values)
-    x = values if numeric else list(map(str, values))
-    axes.plot(x, interval.mean, **style)
-    if numeric and len(values) > 1:
-        axes.fill_between(x, interval.low, interval.high, color=style["color"], alpha=0.15, linewidth=0)
-    else:
-        lengths = np.abs([interval.low - interval.mean, interval.high - interval.mean])
-        axes.errorbar(x, interval.mean, lengths, fmt="none", color=style["color"], elinewidth=0.7, capsize=2)
-    if all(isinstance(value, int) for value in values):
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+def _curve(axes: Axes, results: Results, method: str, interval: Interval, style: dict[str, Any]) -> None:
+    """A line in its band. If there is one value, or the values are not numbers, error bars side by side."""
+    values, style = results.values, style | {"label": proper_name(method)}
+    if len(values) > 1 and all(isinstance(value, int | float) for value in values):
+        x, (mean, low, high) = np.sort(values), np.array(interval)[:, np.argsort(values)]
+        axes.plot(x, mean, **style)
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        if all(isinstance(value, int) for value in values):
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        return
+    places = np.arange(len(values))
+    x = places + GROUP_WIDTH * ((results.methods.index(method) + 0.5) / len(results.methods) - 0.5)
+    lengths = np.abs([interval.low - interval.mean, interval.high - interval.mean])
+    axes.plot(x, interval.mean, **style | {"linestyle": ""})
+    axes.errorbar(x, interval.mean, lengths, fmt="none", color=style["color"], elinewidth=0.7, capsize=2)
+    axes.set_xticks(places, map(str, values))
+    axes.set_xlim(-0.5, len(values) - 0.5)
 
 
 def sweep_figure(results: Results, metric: str = "nmse", db: bool = False, *, reference: str | None = None) -> Figure:
@@ -172,7 +178,7 @@ def _difference_figure(results: Results, metric: str, reference: str, db: bool) 
     for index, method in enumerate(results.methods):
         if method != reference:
             difference = results.difference(method, reference, metric, db)
-            _curve(axes, results.values, difference, label=proper_name(method), **method_style(index, method))
+            _curve(axes, results, method, difference, method_style(index, method))
     return _finished_sweep(figure, axes, results)
 
 
@@ -181,9 +187,13 @@ def _setting_name(results: Results) -> str:
     return name[0].upper() + name[1:]
 
 
+def _remark(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="right", fontsize=FONT - 2, pad=2)
+
+
 def _finished_sweep(figure: Figure, axes: Axes, results: Results) -> Figure:
     if len(results.runs) > 1:
-        axes.set_title(f"95% confidence intervals, {len(results.runs)} runs", loc="right", fontsize=FONT - 2, pad=2)
+        _remark(axes, f"95% confidence intervals, {len(results.runs)} runs")
     if results.setting in ("blocks", "slots") and len(results.values) > 1:
         logarithmic(axes, "x")
         if len(results.values) <= 6:
@@ -194,16 +204,17 @@ def _finished_sweep(figure: Figure, axes: Axes, results: Results) -> Figure:
 def distribution(results: Results, metric: str, db: bool = False, where: bool = True) -> Figure:
     """The distribution of a score over users and runs at the sweep's last value, which is labelled if ``where``."""
     last, db = results.values[-1], db and metric == "nmse"
-    label = f"{metric_label(metric, db)} at {results.setting} = {last}" if where else metric_label(metric, db)
-    figure, (axes,) = chart(label, "Share of users below", len(results.methods))
+    figure, (axes,) = chart(metric_label(metric, db), "Share of users below", len(results.methods))
+    if where:
+        _remark(axes, f"{_setting_name(results)}: {last}")
     for index, method in enumerate(results.methods):
         if (scores := results.per_user(method, last, metric)).size:
             style: dict[str, Any] = method_style(index, method) | {
                 "markevery": max(1, scores.size // 8),
                 "drawstyle": "steps-post",
             }
-            shares = np.arange(1, scores.size + 1) / scores.size
-            axes.plot(scaled(np.sort(scores.flatten()), db), shares, label=proper_name(method), **style)
+            ordered = np.sort([scores.min(), *scores.flat])  # The first score comes twice, so the steps start at 0.
+            axes.plot(scaled(ordered, db), np.linspace(0, 1, len(ordered)), label=proper_name(method), **style)
     axes.set_ylim(0, 1.02)
     if metric == "nmse" and not db:
         logarithmic(axes, "x")

@@ -29,8 +29,8 @@ class Training(LightningModule):
     """Trains a covariance estimator, a filter or both end to end, on the episodes of a `TrainingData`.
 
     It logs ``train/loss`` and ``validation/loss`` as differences from the rank-free `GEVDCovariance` on the
-    same episode, or for grids from least squares, so below zero is better than that. In training, a positive
-    difference counts double.
+    same episode, with the same filter or in place of a learnt one `ImprovedMMSEFilter`. For grids the reference is
+    least squares. Below zero is better than the reference. In training, a positive difference counts double.
 
     Args:
         covariance: any covariance module, narrowband or wideband. Default: an untrained `LearnedCovariance`, or
@@ -72,7 +72,9 @@ class Training(LightningModule):
     def _modules_for(self, signals: Blocks | ofdm.Grid) -> tuple[Pair, Pair]:
         """The pair that is trained, and the pair that it is compared with."""
         if not isinstance(signals, ofdm.Grid):
-            return (self.covariance, self.filter), (self.reference, self.filter)
+            # A filter that learns would show no progress beside itself.
+            fixed = ImprovedMMSEFilter() if list(self.filter.parameters()) else self.filter
+            return (self.covariance, self.filter), (self.reference, fixed)
         filter = ofdm.MMSEFilter() if type(self.filter) is ImprovedMMSEFilter else self.filter
         if isinstance(self.covariance, CovarianceEstimator) and needs_covariances(filter):
             raise ValueError(

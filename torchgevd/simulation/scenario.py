@@ -27,7 +27,7 @@ from .settings import UPLINK_SETTINGS, check_settings, own_generator
 from .uplink import Uplink, checked_covariance
 
 CELL_SETTINGS = tuple(field.name for field in fields(HexagonalCells))
-THREE_GPP_SETTINGS = ("array", "users", "cells", "snr_db", "interference_db", "los", "carrier")
+THREE_GPP_SETTINGS = ("antennas", "array", "users", "cells", "snr_db", "interference_db", "los", "carrier")
 
 
 def _levels(name: str, value: Any, count: int) -> Tensor:
@@ -116,6 +116,7 @@ class Scenario:
         array: Array | None = None,
         users: int = 4,
         generator: torch.Generator | None = None,
+        antennas: int | None = None,
         cells: int = 3,
         snr_db: Any = 0.0,
         interference_db: Any = -3.0,
@@ -129,7 +130,7 @@ class Scenario:
         fades as one more ray. All users lie in the station's sector, and the levels stand in for path loss.
 
         Args:
-            array: default: a line of 32.
+            array: default: a line of ``antennas``, or of 32.
             users: ``K`` in each of the ``cells``.
             generator: draws the drop; without one, it is always the same.
             snr_db: of this cell's users at each antenna, with unit power and noise: one number or ``(K,)``.
@@ -144,7 +145,10 @@ class Scenario:
             torch.Size([50, 6, 8])
         """
         check_settings(uplink, THREE_GPP_SETTINGS + UPLINK_SETTINGS)
-        model, array = three_gpp.checked_model(model, los, carrier), three_gpp.checked_station(array, 32)
+        model = three_gpp.checked_model(model, los, carrier)
+        array = three_gpp.checked_station(array, 32 if antennas is None else antennas)
+        if antennas not in (None, array.antennas):
+            raise ValueError(f"antennas is {antennas}; it needs the size of array, {array.antennas}.")
         everyone, seed = whole("users", users, 1) * whole("cells", cells, 1), three_gpp.new_seed(generator)
         own = _levels("snr_db", snr_db, users)
         gain = 10 ** (torch.cat([own, own.mean() + _levels("interference_db", interference_db, everyone - users)]) / 20)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ...core.arrays import LinearArray
 from ...io import read_channels
 from ...io.estimates import read_arrays
 from ...simulation import HexagonalCells, Replay, Scenario
@@ -78,11 +77,7 @@ def _scenario_maker(args: Namespace) -> tuple[Callable[..., Any], int | None]:
 
 def _drawn(model: str | None = None, **settings: Any) -> Scenario:
     """The paper's scenario, or a drop of a ``model`` of 3GPP."""
-    if model is None:
-        return Scenario.paper(**settings)
-    if "antennas" in settings and "array" not in settings:
-        settings["array"] = LinearArray(settings.pop("antennas"))
-    return Scenario.three_gpp(model, **settings)
+    return Scenario.paper(**settings) if model is None else Scenario.three_gpp(model, **settings)
 
 
 def build(args: Namespace) -> tuple[Any, Any]:

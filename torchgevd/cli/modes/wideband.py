@@ -4,10 +4,11 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...io import read_responses
-from ...ofdm import MMSEFilter
+from ...ofdm import ChannelEstimator, Covariances, Grid
+from ...ofdm.stages import with_found_neighbors
 from ...simulation import WidebandReplay, WidebandScenario
 from .. import specs
 from ..flags import given
@@ -20,6 +21,17 @@ ESTIMATORS_HELP = """The estimators are ls (interpolated), likelihood (no array)
 (told the true statistics). The default is those that the channels allow."""
 REPLAY_SETTINGS = ("users", "snr_db", "array", "additional_position")
 REPLAY_FLAGS = ("channels", "field", "axes", "pick", "delays", "dc_left_out", "subcarrier_spacing", "resource_blocks")
+
+
+class _FilterOf(nn.Module):
+    """An estimator without its fit. Known statistics are a floor only if they too get the other cells that it finds."""
+
+    def __init__(self, estimator: ChannelEstimator) -> None:
+        super().__init__()
+        self.estimator = estimator
+
+    def forward(self, grid: Grid, covariances: Covariances) -> Tensor:
+        return self.estimator.filter(with_found_neighbors(grid, self.estimator.neighbors), covariances)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -56,15 +68,16 @@ def build(args: Namespace) -> tuple[Any, Any]:
     data = EvaluationData(scenario, sweep, blocks=slots, test_blocks=test_slots, **data_options(args, settings))
     arrays = [data.source(0, value).array for value in data.values]
     usual = [spec for spec in ESTIMATORS if spec != "angular" or arrays[0] is not None]
+    make = partial(make_estimator, fast=args.fast, neighbors=wants_neighbors(args))
     methods: dict[str, Any] = {}
     for spec in args.estimators or (usual if args.channels else [*usual, "known"]):
         if spec.lower() != "known":
-            methods[spec] = partial(make_estimator, spec, fast=args.fast, neighbors=wants_neighbors(args))
+            methods[spec] = partial(make, spec)
             methods[spec](arrays[0])
         elif args.channels:
             raise ValueError("known needs true statistics, which wideband --channels do not have.")
         else:
-            methods[spec] = KnownStatistics(MMSEFilter(fast=args.fast))
+            methods[spec] = KnownStatistics(_FilterOf(make("likelihood", None)))
     return Evaluation(methods), data
 
 
