@@ -10,6 +10,7 @@ import torchgevd as tg
 from tests.support import assert_close, normal, seed
 from torchgevd.linalg.parts import parts_of_at_most
 from torchgevd.nr import Grant, PUSCHReceiver
+from torchgevd.nr.receiving.detection import Detection
 from torchgevd.signals.numerology import symbol_time
 
 SPACING = 30e3
@@ -129,6 +130,22 @@ def test_only_the_slots_and_users_that_need_the_estimator_get_it(monkeypatch):
     monkeypatch.setattr(tg.ofdm.ChannelEstimator, "solve", lambda self, grid: solved.append(grid) or solve(self, grid))
     assert all(decoded(PUSCHReceiver()(received, grants, 3, SPACING), bits))
     assert [x.received.shape for x in solved] == [(1, 1, 4, 14, 24)]
+
+
+def test_the_first_pass_cancels_one_layer_to_hear_the_other(monkeypatch):
+    grants = [Grant(rnti=k, allocation=range(6), mcs=12, ports=2 * k, additional_position=1) for k in range(2)]
+    received = link(grants, 6, 0.16, 2, batch=(8,))[1]
+    monkeypatch.setattr(Detection, "estimate", lambda *_: None)
+    passed = int(sum(PUSCHReceiver()(received, grants, 3, SPACING).crc_status).sum())
+    monkeypatch.setattr(Detection, "cancel", lambda *_: None)
+    assert passed >= 3 + sum(PUSCHReceiver()(received, grants, 3, SPACING).crc_status).sum()
+
+
+def test_a_hop_may_hold_nothing_but_pilots():
+    grants = [Grant(rnti=1, allocation=[0], second_hop=1, mcs=4, mapping_type="B", symbol_allocation=(10, 3))]
+    bits, received, _ = link(grants, 2, 0.01)
+    reception = PUSCHReceiver()(received, grants, 3, SPACING)
+    assert decoded(reception, bits) == [True] and reception.evm[0] < 0.1
 
 
 def test_it_measures_the_sinr_the_evm_the_delay_and_the_offset():

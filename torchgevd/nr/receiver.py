@@ -23,7 +23,7 @@ from .receiving.rounds import Rounds
 from .reception import Reception
 from .transmitter import checked_grants, for_each, pilots_of
 
-ROUNDS, ITERATIONS = 8, 12
+ROUNDS, ITERATIONS = 8, 20
 
 
 class PUSCHReceiver(Stored, Module):
@@ -42,7 +42,8 @@ class PUSCHReceiver(Stored, Module):
     Args:
         array: the antennas' layout, if it is known.
         rounds: the most rounds.
-        iterations: the most of the layered LDPC decoder in each round. It keeps its messages between the rounds.
+        iterations: the most of the layered LDPC decoder in each round. After every four, the layers are separated again
+            with what it has learnt. It keeps its messages between the rounds.
         early_stop: whether work ends on the CRC, or when it makes no progress. Without it there is no first pass, all
             rounds and iterations run, and the LLRs are differentiable in ``received``.
         neighbors: whether to search for other cells, with `find_neighbors`.

@@ -37,24 +37,24 @@ class Loop:
     def detect(self, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """The symbols' likelihood under the present estimate."""
         known, estimate = self.symbols.moments(prior), self.estimate
-        self._matched = match(self.grid.received, estimate, estimate.interference[..., None, :, :, :], *known)
-        return equalize(self._matched, *known)
+        self.matched = match(self.grid.received, estimate, estimate.interference[..., None, :, :, :], *known)
+        return equalize(self.matched, *known)
 
     def keep(self, items: Tensor, symbols: Symbols) -> None:
         """After `detect`, go on with only these rising ``items`` of a batch of single slots, and their ``symbols``."""
         self.posterior, self.symbols = self.posterior._of_items(items), symbols
         self.grid, self.estimate = (pytree.tree_map(lambda x: x[items], value) for value in (self.grid, self.estimate))
-        gram, signal, interference = self._matched
-        self._matched = Matched(gram[:, :, items], signal[:, items], interference[items])
+        gram, signal, interference = self.matched
+        self.matched = Matched(gram[:, :, items], signal[:, items], interference[items])
         self._from_pilots = self._from_pilots[items]
 
     def learn(self, prior: Tensor | None, decide: Decide | None = None) -> None:
         """Estimate again from the symbols' posterior, with a decoder's ``prior`` that has come since `detect`."""
         grid, symbols, last, known = self.grid, self.symbols, self.estimate, self.symbols.moments(prior)
-        mean, variance = (decide or type(symbols).moments)(symbols, prior, equalize(self._matched, *known))
-        leaks = crosstalk(self._matched, known[1], mean * symbols.data, variance)
+        mean, variance = (decide or type(symbols).moments)(symbols, prior, equalize(self.matched, *known))
+        leaks = crosstalk(self.matched, known[1], mean * symbols.data, variance)
         cleaned = grid._with(received=grid.received - (last.channel * leaks[..., None, :, :]).sum(-4))
-        self.posterior = self.posterior.refine(cleaned, mean, variance, self._matched.interference)
+        self.posterior = self.posterior.refine(cleaned, mean, variance, self.matched.interference)
         new = self.posterior.estimate()
         moments = residual_moments(grid.received, new.channel, mean, variance, symbols.free)
         interference = shrunk(*moments, self._from_pilots, last.interference)

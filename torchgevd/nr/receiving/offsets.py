@@ -29,6 +29,8 @@ def hidden_phases(bits: int, matched: Tensor, precision: Tensor, data: Tensor, p
         pilots: the OFDM symbols of the layer's pilots, from ``s₀`` on.
     """
     columns, count = data.any(0).nonzero()[:, 0], PHASES * 2 ** (bits // 2)
+    if not len(columns):  # A hop of one symbol holds only pilots.
+        return precision.new_zeros(precision.shape[:-1])
     columns, step = columns[:: math.ceil(len(columns) / SAMPLES)], math.pi / 2 / count
     matched, precision = (x[..., columns] * data[:, columns] for x in (matched, precision))
     turns = torch.exp(-1j * step * torch.arange(count, device=data.device)).to(matched.dtype).view(-1, PHASES)

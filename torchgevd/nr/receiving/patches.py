@@ -99,19 +99,24 @@ class Patch:
             for member, x in zip(self.members, self.of_members(llr), strict=True)
         ]
 
-    def on_grid(self, llr: Sequence[Tensor], grid: Grid) -> Tensor:
-        """The inverse of `coded`, for these slots of the patch."""
+    def on_grid(self, llr: Sequence[Tensor], shape: torch.Size) -> Tensor:
+        """The inverse of `coded`, for slots whose symbols have this ``shape`` ``(..., K, S, F)``."""
         width = max(member.bits_per_symbol for member in self.members)
-        whole = llr[0].new_zeros(len(llr[0]), grid.users, grid.symbols * grid.subcarriers, width)
+        whole = llr[0].new_zeros(len(llr[0]), shape[-3], shape[-2:].numel(), width)
         for member, x in zip(self.members, llr, strict=True):
             layers = x.view(len(x), len(member.elements), -1, member.bits_per_symbol).transpose(1, 2)
             whole[:, member.layers, :, : member.bits_per_symbol].index_copy_(2, member.elements, layers)
-        return whole.view(*grid.pilots.shape, width)
+        return whole.view(*shape, width)
 
     def layers_in_slot(self, users: Sequence[User]) -> list[int]:
         """The place of each of the patch's layers among those of all ``users``."""
         starts = np.cumsum([0, *(user.code.layers for user in users)]).tolist()
         return [k for member in self.members for k in range(starts[member.user], starts[member.user + 1])]
+
+    @property
+    def users(self) -> list[int]:
+        """The user of each member."""
+        return [member.user for member in self.members]
 
     @property
     def blocks(self) -> slice:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.basics import double, identity, ratio, squared
+from ...linalg.basics import double, identity, ratio, reciprocal, squared
 from ...ofdm import Grid
+from ...ofdm.detection.equalizer import Matched
 from ...ofdm.grid import fold
 from ...signals.numerology import BLOCK
 from ..despreading import lag_products, step_of
@@ -20,6 +21,7 @@ WINDOW = 2 * BLOCK  # Over this many subcarriers, a parabola follows a path of 3
 # between the terms that the pilots cannot tell apart, for the lowest one.
 IN_FREQUENCY, IN_TIME = (100.0, 30.0, 10.0), (1.0, 0.3)
 MOST_FITTED = 0.8  # A fit with more parameters for each element would leave too little to measure the noise on.
+MISFIT = 1.25  # What the polynomials miss of the channels raises the antennas' squared correlation by up to this.
 DEVIATIONS = 2.0  # Noise passes for white 19 times in 20. A mistake here costs only a search for other cells.
 
 
@@ -50,10 +52,19 @@ class Rough(NamedTuple):
         gram = ratio(channel @ channel.mH, self.noise[:, None, None, None]).to(torch.complex128)
         return (1 / torch.linalg.inv_ex(gram + identity(gram)).inverse.diagonal(0, -2, -1).real - 1).mT
 
-    def channel(self) -> Tensor:
-        """``(B, 1, K, N, S, F)``."""
-        channel = torch.einsum("bwkdn,dsf->bknswf", self.coefficients, self.basis)
-        return (channel.flatten(-2)[..., : self.ramp.shape[-1]] * self.ramp[:, None, None])[:, None]
+    def matched(self, received: Tensor) -> Matched:
+        """The matched filter of these channels, on ``received`` ``(B, 1, N, S, F)``.
+
+        The sums over the antennas are taken on the coefficients, so the channels themselves are never built.
+        """
+        basis, subcarriers = self.basis, received.shape[-1]
+        weighted = self.coefficients.conj() * reciprocal(self.noise).view(-1, 1, 1, 1, 1)
+        products = torch.einsum("bwkdn,bwjen->kjbwde", weighted, self.coefficients)
+        gram = torch.einsum("kjbwde,desf->kjbswf", products, basis[:, None] * basis)
+        windows = fold(received[:, 0] * self.ramp[:, None].conj(), WINDOW)
+        signal = (torch.einsum("bwkdn,bnswf->dkbswf", weighted, windows) * basis[:, None, None, :, None]).sum(0)
+        gram, signal = (x.flatten(-2)[..., None, :, :subcarriers].contiguous() for x in (gram, signal))
+        return Matched(gram, signal, self.noise)
 
 
 def rough_fit(grid: Grid) -> Rough:
@@ -124,7 +135,7 @@ def _is_white(residual: Tensor, samples: Tensor) -> Tensor:
     unit = ratio(residual, torch.linalg.vector_norm(residual, dim=-2, keepdim=True))
     pairs = residual.shape[1] * math.comb(residual.shape[-1], 2)
     total = squared((unit.mH @ unit).triu(1)).sum((1, 2, 3)) * samples
-    return total < pairs + DEVIATIONS * math.sqrt(pairs)
+    return total < MISFIT * pairs + DEVIATIONS * math.sqrt(pairs)
 
 
 def _basis(count: int, symbols: Tensor) -> Tensor:

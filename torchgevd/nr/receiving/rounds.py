@@ -13,6 +13,8 @@ from .detection import Detection, Priors
 from .patches import User
 
 PATIENCE = 2  # The decoder needs this many iterations before its progress shows.
+BETWEEN = 4  # After this many iterations, the decoders know enough more that cancelling again pays.
+GAINING = 0.1  # They go on while that many lower the doubt of some block by this share.
 STALLED = 0.03  # A slot is given up when a round changes the doubt of none of its blocks by this share.
 
 
@@ -39,23 +41,18 @@ class Rounds:
         """The rough pass, and then at most these ``rounds``, with at most these ``iterations`` in each."""
         if self.early_stop and self.detections[0].known is None:
             self._rough_pass(iterations)
-        moving = ~self._of_users("finished")
+        moving = ~self._finished()
         for number in range(rounds):
-            wanted = torch.zeros_like(moving)
-            priors = self.priors() if number or self._of_users("finished").any() else None
+            if not moving.any():
+                break
+            priors = self.priors() if number or self._finished().any() else None
             for detection in self.detections:
-                members = [member.user for member in detection.patch.members]
-                needed = moving[members].any(0)
-                wanted[members] |= needed
-                if (needed & detection.heard).any():
-                    detection.step(needed & detection.heard, priors)
-            before = self._of_users("doubt")
-            self._decode(wanted, iterations)
+                detection.estimate(moving[detection.patch.users].any(0), priors)
+            before = self._doubt()
+            self._decode_and_cancel(self._beside(moving), iterations)
             if self.early_stop:
-                # A block that has just passed is progress too, since it is cancelled in the next round.
-                moving &= self._moving((self._of_users("doubt") - before).abs() > STALLED * before)
-                if not moving.any():
-                    break
+                # A block that has just passed is progress too, since it is learnt from in the next round.
+                moving &= self._beside((self._doubt() - before).abs() > STALLED * before) & ~self._finished()
 
     def llr(self, user: int) -> Tensor:
         """The detectors' last extrinsic LLRs ``(B, coded bits)`` of a ``user``, as sent."""
@@ -110,14 +107,30 @@ class Rounds:
 
     def _rough_pass(self, iterations: int) -> None:
         """Decode what a cheap estimate allows. Only the code blocks that pass are kept."""
-        wanted = torch.zeros_like(self._of_users("finished"))
+        wanted = torch.zeros_like(self._finished())
         for detection in self.detections:
-            members = [member.user for member in detection.patch.members]
-            for user, chance in zip(members, detection.rough([self._needed(x) for x in members]), strict=True):
+            users = detection.patch.users
+            for user, chance in zip(users, detection.rough([self._needed(x) for x in users]), strict=True):
                 wanted[user] |= chance
-        self._decode(wanted, iterations)
+        self._decode_and_cancel(self._beside(wanted), iterations)
+        self.release()
         for _, decoding in self._groups:
             decoding.restart()
+
+    def _decode_and_cancel(self, wanted: Tensor, iterations: int) -> None:
+        """At most these ``iterations`` on the ``wanted`` blocks ``(users, B)``, under one estimate of the channels."""
+        moving = wanted
+        for done in range(0, iterations, BETWEEN):
+            if not moving.any():
+                break
+            if done:
+                priors = self.priors()
+                for detection in self.detections:
+                    detection.cancel(moving[detection.patch.users].any(0), priors)
+            before = self._doubt()
+            self._decode(wanted, min(BETWEEN, iterations - done))
+            if self.early_stop:
+                moving = self._beside(self._doubt() < (1 - GAINING) * before) & wanted & ~self._finished()
 
     def _needed(self, user: int) -> Tensor:
         """The bits that each of a user's symbols has to carry, beside what earlier transmissions did."""
@@ -126,13 +139,12 @@ class Rounds:
         known = torch.zeros(()) if earlier is None else (earlier.detach() / 2).tanh().square().sum(-1)
         return (code.segments.size - known) * code.bits_per_symbol / code.coded_bits
 
-    def _moving(self, progress: Tensor) -> Tensor:
-        """``(users, B)``: who is not finished, and shares a patch with a user who made ``progress``."""
-        moving = torch.zeros_like(progress)
+    def _beside(self, chosen: Tensor) -> Tensor:
+        """``(users, B)``: who shares a patch with one of the ``chosen`` users, or is one of them."""
+        beside = torch.zeros_like(chosen)
         for detection in self.detections:
-            members = [member.user for member in detection.patch.members]
-            moving[members] |= progress[members].any(0)
-        return moving & ~self._of_users("finished")
+            beside[detection.patch.users] |= chosen[detection.patch.users].any(0)
+        return beside
 
     def _decode(self, wanted: Tensor, iterations: int) -> None:
         for members, decoding in self._groups:
@@ -140,9 +152,11 @@ class Rounds:
                 soft = torch.cat([self.soft(user) for user in members])
                 decoding.iterate(soft, iterations, wanted[members].flatten(), PATIENCE if self.early_stop else None)
 
-    def _of_users(self, name: str) -> Tensor:
-        """The decoders' attribute of this name, as ``(users, B)``."""
-        return torch.stack(self._by_user([getattr(decoding, name) for _, decoding in self._groups]))
+    def _finished(self) -> Tensor:
+        return torch.stack(self._by_user([decoding.finished for _, decoding in self._groups]))
+
+    def _doubt(self) -> Tensor:
+        return torch.stack(self._by_user([decoding.doubt for _, decoding in self._groups]))
 
     def _by_user(self, values: Sequence[Tensor]) -> list[Tensor]:
         parts: dict[int, Tensor] = {}

@@ -51,6 +51,18 @@ class SentSymbols(Symbols):
         self.precoded, self._qam = precoded, Symbols(grid, bits, data)
         self._qam.data = self.data
         self.turns: Tensor | None = None
+        self._grid, self._settings = grid, (bits, data, inside, precoded)
+
+    @property
+    def interfere(self) -> bool:
+        """Whether an element can hold several QAM symbols: those of several layers, or of a precoded one."""
+        return len(self.bits) > 1 or bool(self.precoded)
+
+    def select(self, items: Tensor) -> "SentSymbols":
+        """The same for some items of the first axis."""
+        some = SentSymbols(self._grid.map_fields(lambda x, _: x[items]), *self._settings)
+        some.turns = None if self.turns is None else self.turns[items]
+        return some
 
     def find_offsets(self, likelihood: Likelihood) -> None:
         """Set `turns` from the `hidden_phases` of each layer."""
