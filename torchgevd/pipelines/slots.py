@@ -17,8 +17,9 @@ from ..core.notices import LISTED, notify
 from ..io.samples import Paths, open_samples
 from ..io.streams import Samples
 from ..nr.carrier import unexplained_turn
-from ..nr.heard import heard_pilots, misplaced_symbols, symbol_evidence
+from ..nr.heard import heard_pilots
 from ..nr.modulation import demodulate, real_number
+from ..nr.positions import misplaced_symbols, symbol_evidence
 from ..nr.schedule import Schedule
 from ..nr.synchronization import Timing
 from ..ofdm import Grid

@@ -41,6 +41,8 @@ class Edge(NamedTuple):
         """Whether a gap of ``lost`` samples lies outside this slot. It is ``unplaced`` if no broken symbol shows it."""
         # A loss of nearly whole symbols leaves the prefixes where they were, so they then prove nothing.
         moves_prefixes = (lost + sampling.prefix) % (sampling.size + sampling.prefix) > 2 * sampling.prefix
+        if unplaced and abs(lost) <= sampling.prefix:  # Both locks hear the same pilots, so those prove nothing.
+            return False
         return (self.clear and not unplaced) or self.pilots_beyond or (self.prefixes_beyond and moves_prefixes)
 
 
@@ -65,6 +67,6 @@ class Ending(NamedTuple):
 
     @property
     def is_safe(self) -> bool:
-        """Whether the last good slot is whole, if no lock follows to tell the size of the loss."""
+        """Whether the slot before a ``fault`` is whole, if no lock follows to tell the size of the loss."""
         edge = self.edge
         return not self.unplaced and (edge.clear or (edge.pilots_beyond and edge.prefixes_beyond))

@@ -174,7 +174,7 @@ class Tracker:
             before = Edge(before.clear)
             after = Edge(after.clear, lost > sampling.size and self._has_some_pilots(lock, look.slots[0].count - 1))
         # If good slots meet at the gap, one of them is broken unseen.
-        unplaced = ending.unplaced or look.slots[first].start < end + sampling.size
+        unplaced = ending.unplaced or look.slots[first].start < end + sampling.prefix
         if not before.is_safe(unplaced, lost, sampling):
             self._distrust(self.slots[-self._judge.uncertainty :])
         if not after.is_safe(unplaced, lost, sampling):
@@ -192,13 +192,12 @@ class Tracker:
     # Finishing
 
     def _list_the_rest(self, lock: Lock) -> None:
-        """The slots after the last good one, which are idle or lost."""
+        """The slots after the last good one. No search finds pilots in them, so only a fault shows a gap there."""
         rest = [replace(slot, run=self._run) for slot in self.timeline.slots(lock, self._next_count(lock))]
-        if self.slots and rest:
+        if self._ending.fault:
+            self.gaps.append(Gap(self.timeline.end(self.slots[-1]), None))
             if not self._ending.is_safe:
                 self._distrust(self.slots[-self._judge.uncertainty :])
-            if self._ending.fault:
-                self.gaps.append(Gap(self.timeline.end(self.slots[-1]), None))
         self.slots += rest
 
     def _mark_gaps(self) -> None:
