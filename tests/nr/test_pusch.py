@@ -132,18 +132,19 @@ def test_only_the_slots_and_users_that_need_the_estimator_get_it(monkeypatch):
     assert [x.received.shape for x in solved] == [(1, 1, 4, 14, 24)]
 
 
-def test_the_first_pass_cancels_one_layer_to_hear_the_other(monkeypatch):
-    grants = [Grant(rnti=k, allocation=range(6), mcs=12, ports=2 * k, additional_position=1) for k in range(2)]
-    received = link(grants, 6, 0.16, 2, batch=(8,))[1]
+def test_the_first_pass_cancels_one_user_to_hear_another_on_one_antenna(monkeypatch):
+    grants = [Grant(rnti=k, allocation=range(4), mcs=4, ports=2 * k, additional_position=1) for k in range(2)]
+    bits, both, _ = link(grants, 4, 0.0, 1)
+    received = both - 0.7 * link(grants[:1], 4, 0.01, 1)[1]  # The first user is 10 dB weaker.
     monkeypatch.setattr(Detection, "estimate", lambda *_: None)
-    passed = int(sum(PUSCHReceiver()(received, grants, 3, SPACING).crc_status).sum())
+    assert decoded(PUSCHReceiver()(received, grants, 3, SPACING), bits) == [True, True]
     monkeypatch.setattr(Detection, "cancel", lambda *_: None)
-    assert passed >= 3 + sum(PUSCHReceiver()(received, grants, 3, SPACING).crc_status).sum()
+    assert decoded(PUSCHReceiver()(received, grants, 3, SPACING), bits) == [False, True]
 
 
 def test_a_hop_may_hold_nothing_but_pilots():
-    grants = [Grant(rnti=1, allocation=[0], second_hop=1, mcs=4, mapping_type="B", symbol_allocation=(10, 3))]
-    bits, received, _ = link(grants, 2, 0.01)
+    grants = [Grant(rnti=1, allocation=range(4), second_hop=1, mcs=4, mapping_type="B", symbol_allocation=(10, 3))]
+    bits, received, _ = link(grants, 5, 0.01)
     reception = PUSCHReceiver()(received, grants, 3, SPACING)
     assert decoded(reception, bits) == [True] and reception.evm[0] < 0.1
 

@@ -41,6 +41,11 @@ class Member(NamedTuple):
     bits: slice
     bits_per_symbol: int
 
+    @property
+    def rank(self) -> int:
+        """The number of its layers."""
+        return self.layers.stop - self.layers.start
+
 
 class Patch:
     """The smallest rectangle of slots ``(B, N, 14, F)`` that holds some ``hops``: pairs of a user and its hop.
@@ -84,7 +89,7 @@ class Patch:
 
     def symbols(self, grid: Grid) -> SentSymbols:
         """The users' symbols on some slots of this patch."""
-        bits = [x.bits_per_symbol for x in self.members for _ in range(x.layers.start, x.layers.stop)]
+        bits = [x.bits_per_symbol for x in self.members for _ in range(x.rank)]
         return SentSymbols(grid, bits, self._data, self._inside, self._precoded)
 
     def of_members(self, values: Tensor) -> list[Tensor]:
@@ -104,7 +109,7 @@ class Patch:
         width = max(member.bits_per_symbol for member in self.members)
         whole = llr[0].new_zeros(len(llr[0]), shape[-3], shape[-2:].numel(), width)
         for member, x in zip(self.members, llr, strict=True):
-            layers = x.view(len(x), len(member.elements), -1, member.bits_per_symbol).transpose(1, 2)
+            layers = x.unflatten(1, (len(member.elements), member.rank, member.bits_per_symbol)).transpose(1, 2)
             whole[:, member.layers, :, : member.bits_per_symbol].index_copy_(2, member.elements, layers)
         return whole.view(*shape, width)
 
