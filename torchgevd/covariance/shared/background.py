@@ -7,7 +7,7 @@ from ...linalg.basics import cholesky, hermitian, isotropic, ratio, scale, trace
 from ...linalg.pencil import Pencil
 from ...linalg.spectrum import Spectrum
 from ...model.statistics import Statistics
-from .protection import strong_part, typical_level
+from .protection import positive, strong_part
 from .shrinkage import true_variance
 from .tuning import ProtectionTuning, ShrinkageTuning
 
@@ -43,11 +43,22 @@ def stable_background(statistics: Statistics, own: Tensor, protected: bool) -> T
     return scale(1 / (statistics.idle_count + weight), statistics.idle_sum + weight * difference)
 
 
+def _bulk_level(spectrum: Tensor, samples: Tensor) -> Tensor:
+    """The typical true eigenvalue ``(..., 1)`` behind the rising ``spectrum`` of a mean over ``samples`` ``(..., 1)``.
+
+    With ``T < N`` samples, only the ``T`` largest eigenvalues are above zero, and they hold the power of all ``N``.
+    """
+    size = spectrum.shape[-1]
+    filled = (samples - torch.arange(size - 1, -1, -1, device=spectrum.device)).clamp(0, 1)
+    logarithm = positive(spectrum, spectrum).log()
+    return ((filled * logarithm).sum(-1, keepdim=True) / filled.sum(-1, keepdim=True)).exp() * filled.mean(-1, True)
+
+
 def shrunk_background(background: Tensor, samples: Tensor, tuning: ShrinkageTuning) -> Tensor:
     """``background`` without the spread that ``samples`` ``(...)`` samples give to its eigenvalues."""
 
     def variance(x: Tensor, spectrum: Tensor) -> Tensor:
-        level = typical_level(spectrum)
+        level = _bulk_level(spectrum, samples[..., None])
         shrunk = level * true_variance(x / level, spectrum / level, samples[..., None], tuning)
         # Sampling lowers an eigenvalue to Marchenko and Pastur's lower edge at most, so a deeper null is real.
         edge = (1 - (spectrum.shape[-1] / samples[..., None]).sqrt()).clamp(min=0).square() / 2

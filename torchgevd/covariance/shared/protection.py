@@ -16,13 +16,14 @@ from ...linalg.spectrum import EPS, Spectrum
 from .tuning import ProtectionTuning
 
 
-def _positive(x: Tensor, spectrum: Tensor) -> Tensor:
+def positive(x: Tensor, spectrum: Tensor) -> Tensor:
+    """Eigenvalues ``x``, raised to the rounding error of the largest in their ``spectrum``."""
     return torch.maximum(x, EPS * spectrum.amax(-1, keepdim=True))
 
 
 def typical_level(spectrum: Tensor) -> Tensor:
     """The geometric mean of eigenvalues ``(..., N)``, as ``(..., 1)``. A few strong ones hardly move it."""
-    return _positive(spectrum, spectrum).log().mean(-1, keepdim=True).exp()
+    return positive(spectrum, spectrum).log().mean(-1, keepdim=True).exp()
 
 
 def _quiet_level(spectrum: Tensor, strong: float) -> Tensor:
@@ -95,7 +96,7 @@ def taper(
         return trace_of_product(estimate, weight)
 
     def log_level(x: Tensor, values: Tensor) -> Tensor:
-        return counted(x, values) * (_positive(x, values) / typical_level(values)).log()
+        return counted(x, values) * (positive(x, values) / typical_level(values)).log()
 
     # `usual` is the geometric mean of J's eigenvalues, weighted by the user's power in each. `leak` is the share of
     # the interference that the estimate picks up: its effective rank, plus one, over T. `level` is τ.
