@@ -5,7 +5,7 @@ import torch
 
 import torchgevd as tg
 from tests.cases import edge_rates, shuffled, slow, worst_tenth
-from tests.support import assert_close, changed, error_of, mean_errors, paper, seed, warned
+from tests.support import assert_close, changed, error_of, mean_errors, paper, seed, stated_over_true, warned
 
 QUADRIGA = ("polarization", "row", "column")
 ARRAYS = [tg.LinearArray(12), tg.PlanarArray(3, 4), tg.PlanarArray(2, 4, 2), tg.PlanarArray(4, 2, 2, order=QUADRIGA)]
@@ -66,6 +66,32 @@ def test_orthogonal_pilots_lose_no_user_beside_a_strong_one(estimator):
     known = error_of(scenario.covariances, test)
     assert not warnings and (error_of(fit, test) < 1.6 * known).all()
     assert_close(error_of(fit, test, tg.MMSEFilter()), error_of(fit, test), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "limit"),
+    [(tg.GEVDCovariance(), 0.4), (tg.LikelihoodCovariance(), 0.4), (tg.AutoCovariance(), 0.2)],
+    ids=repr,
+)
+def test_orthogonal_pilots_with_fewer_idle_slots_than_antennas(estimator, limit):
+    scenario = tg.Scenario.paper(antennas=32, users=8, pilots=9, schedule="orthogonal", data_samples=10)
+    test, fit = scenario.sample(100, seed(1)), estimator(scenario.sample(15, seed(0)).blocks)
+    estimate = tg.ImprovedMMSEFilter().posterior(test.blocks, fit)
+    assert tg.nmse(estimate, test.channel).mean() < limit and stated_over_true(estimate, test).min() > 0.4
+
+
+def test_the_likelihood_fit_leaves_other_cells_out_of_weak_users_on_orthogonal_pilots():
+    scenario = tg.Scenario.paper(antennas=32, users=8, pilots=9, schedule="orthogonal", gain_db=-15.0, data_samples=10)
+    likelihood, gevd = mean_errors(scenario, [tg.LikelihoodCovariance(), tg.GEVDCovariance()], 60, 1, 100)
+    assert likelihood < gevd
+
+
+def test_a_user_whose_slots_look_like_noise_keeps_an_estimate_and_states_an_error():
+    scenario = tg.Scenario(torch.full((6, 1, 1), 0.02), pilots=7, schedule="orthogonal", data_samples=0)
+    test = scenario.sample(100, seed(1))
+    fit, warnings = warned(tg.AutoCovariance(), scenario.sample(20, seed(0)).blocks)
+    estimate = tg.ImprovedMMSEFilter().posterior(test.blocks, fit)
+    assert "weak_users" in warnings and estimate.channel.all() and stated_over_true(estimate, test).min() > 0.5
 
 
 def test_a_strong_user_of_another_cell_is_found_with_one_idle_pilot():

@@ -8,7 +8,7 @@ import torch
 
 import torchgevd as tg
 from tests import oracle, three_gpp
-from tests.cases import slow, with_payload, without_twins
+from tests.cases import shuffled, slow, with_payload, without_twins
 from tests.support import assert_close, awkward, changed, draw, error_of, paper, seed, stated_over_true, warned
 from torchgevd.linalg.parts import parts_of_at_most
 from torchgevd.separation import assignment
@@ -79,7 +79,8 @@ def test_the_filter_with_known_statistics_and_no_twins():
 def test_the_fit_closes_half_of_the_gap_between_the_pilots_fit_and_known_statistics():
     known, sample = _signals("qpsk")
     aided, plain = (
-        error_of(fit(sample.blocks[:30]), sample.at[60:]) for fit in (tg.DataAidedCovariance(), tg.AutoCovariance())
+        error_of(shuffled(fit)(sample.blocks[:30]), sample.at[60:])  # With an array, the pilots leave no gap.
+        for fit in (tg.DataAidedCovariance(), tg.AutoCovariance())
     )
     floor = error_of(known, sample.at[60:]).mean()
     assert aided.mean() - floor < 0.5 * (plain.mean() - floor)
@@ -88,7 +89,8 @@ def test_the_fit_closes_half_of_the_gap_between_the_pilots_fit_and_known_statist
 @pytest.mark.slow
 @pytest.mark.parametrize(("blocks", "target"), [(30, 0.25), (100, 0.165)])
 def test_the_fit_reaches_its_targets_with_no_array(blocks, target):
-    fit, test = tg.DataAidedCovariance()(paper().sample(blocks, seed(0)).blocks), paper().sample(200, seed(1))
+    fit = shuffled(tg.DataAidedCovariance())(paper().sample(blocks, seed(0)).blocks)
+    test = paper().sample(200, seed(1))
     estimate = tg.ImprovedMMSEFilter().posterior(test.blocks, fit)
     assert tg.nmse(estimate, test.channel).mean() <= target and 0.8 < stated_over_true(estimate, test).mean() < 1.3
 

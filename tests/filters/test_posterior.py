@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchgevd as tg
-from tests.cases import slow
+from tests.cases import shuffled, slow
 from tests.support import FILTERS, assert_close, awkward, build, draw, seed, stated_over_true
 from tests.three_gpp import train_and_test
 
@@ -54,7 +54,7 @@ def test_a_fit_on_100_blocks_states_its_error_within_35_percent(covariance):
 
 def test_the_error_of_the_fit_is_included_for_weak_users_on_3gpp_channels():
     _, train, test = train_and_test(("UMi", "panel", False), 100, drop=100)
-    fit = tg.AutoCovariance()(train)
+    fit = shuffled(tg.AutoCovariance())(train)  # With the array found, the fit has little error to include.
     with_it, without = (
         stated_over_true(tg.ImprovedMMSEFilter().posterior(test.blocks, x), test)
         for x in (fit, tg.Covariances(fit.channel, fit.background))

@@ -10,7 +10,7 @@ from ..checks.findings import Findings
 from ..core.array_search import NO_LAYOUT, layouts
 from ..core.arrays import AntennaLayout, checked_array
 from ..core.notices import flagged, notify
-from ..linalg.basics import isotropic, scale
+from ..linalg.basics import identity, inverse, isotropic, scale, trace, trace_of_product
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
 from ..model.statistics import Statistics
@@ -36,6 +36,16 @@ _FIXED_PILOTS = NO_LAYOUT - 1  # This stands in for the layout at a station wher
 def _mixed(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
     """``(1 - share) first + share second``."""
     return first + scale(share, second - first)
+
+
+def _above_zero(seen: Observations, own: Tensor, background: Tensor) -> Tensor:
+    """``own``, with white power added until ``tr(B⁻¹ θ)`` is ``1/√T``, which the slots cannot tell from zero.
+
+    A fit of exactly zero would leave its user no rate, and would state that its error is zero too.
+    """
+    precision = inverse(background)[..., None, :, :]
+    lacking = (seen.samples.rsqrt() - trace_of_product(precision, own)).clamp(min=0)
+    return own + seen.only_senders(scale(lacking / trace(precision), identity(own)))
 
 
 def _candidates(seen: Observations, array: AntennaLayout | None) -> tuple[JointFit, JointFit, Tensor]:
@@ -156,6 +166,7 @@ class AutoCovariance(CovarianceEstimator):
         # The angular fit has fewer unknowns but trusts the array, so held-out blocks decide how much it counts.
         own, expected = (_mixed(x, angular.fit.own, share[..., None]) for x in (own, expected))
         background = _mixed(background, angular.fit.background, share)
+        own, expected = (_above_zero(seen, x, background) for x in (own, expected))
 
         # A user who is not detected is faded out. Its power was still received, so it moves to the background.
         whitening = white_background(background.detach(), tuning.protection)

@@ -24,8 +24,9 @@ from .shared.tuning import STEPS
 # user's NMSE up to `MISSED_NMSE_CAP`. The factor was fitted by least squares to simulated errors.
 MISSED = 5.0
 MISSED_NMSE_CAP = 0.5
-# With orthogonal pilots nearly every slot has a user who can absorb background, and B needs a prior this much stronger.
-ORTHOGONAL_PRIOR = 4
+# With orthogonal pilots nearly every slot has a user, who would absorb whatever the few idle slots missed of B. So a
+# user counts only from this many standard errors above B.
+ORTHOGONAL_MARGIN = 1.5
 
 
 def _scaled_to_total(observations: Observations, fit: Fit) -> Fit:
@@ -62,19 +63,19 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
     # A slot that no user of the cell sends is idle, and shows B alone. The other slots tell of B too, and all
     # together are worth `idle` such slots.
     worth = regression_samples(blocks.pilot_index, blocks.pilots)
-    idle, rule = (
-        worth[..., 0],
-        partial(shrunk_excess, samples=worth[..., 1:, None].clamp(min=1), tuning=tuning.shrinkage),
-    )
+    idle, orthogonal = worth[..., 0], observations.orthogonal
+    # Where nobody has to be cancelled, all of a user's slots count in full, and the margin covers the error of B.
+    samples = torch.where(orthogonal[..., None], observations.samples, worth[..., 1:].clamp(min=1))
+    margin = 1 + ORTHOGONAL_MARGIN * orthogonal * idle.rsqrt()
+    rule = partial(shrunk_excess, samples=samples[..., None], tuning=tuning.shrinkage)
     # The first estimate of B counts as N idle slots. Without that prior, the users' covariances would absorb a little
     # more of the background with every step.
     prior = blocks.antennas
-    pull = prior * torch.where(observations.orthogonal, ORTHOGONAL_PRIOR, 1)
     for step in range(steps):
         fit = _scaled_to_total(observations, fit)
         scored = scoring_step(observations.model, fit)
         # Each user's θ is what its sample covariance holds above the noise, with the eigenvalues shrunk.
-        pencil = Pencil(observations.above_floor(scored.sample), scored.noise)
+        pencil = Pencil(observations.above_floor(scored.sample), scale(margin[..., None], scored.noise))
         own = observations.only_senders(pencil.apply(rule))
         if protected:
             spectrum = pencil.spectrum.live_values()
@@ -83,9 +84,12 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
                 own, modes, scored.sample, scored.noise, observations.samples, blocks.pilots, tuning.protection
             )
             own = congruence(tapering, own)
-        # B is pulled toward its start by the prior, and its eigenvalues are shrunk too.
-        background = scored.background + scale(pull / (pull + idle), start.background - scored.background)
-        background = shrunk_background(observations.above_floor(background), idle + prior, tuning.shrinkage)
+        # B is pulled toward its start by the prior, and its eigenvalues are shrunk too. With orthogonal pilots that
+        # start is shrunk already, and a second time would hand the other cells' users to this cell's.
+        background = scored.background + scale(prior / (prior + idle), start.background - scored.background)
+        background = observations.above_floor(background)
+        shrunk = shrunk_background(background, idle + prior, tuning.shrinkage)
+        background = torch.where(orthogonal[..., None, None], background, shrunk)
         if step == 0:
             # The start underestimates a strong user. Without the bounds, this step would give the rest to the others.
             fit = bounds(Fit(own, background))

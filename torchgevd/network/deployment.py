@@ -137,7 +137,8 @@ class Deployment(Stored):
         self.serving = access.checked_serving(serving, gain)
         home = (gain * self.serving).argmax(0)
         if schedule == "orthogonal":  # The cells are known only now, since clusters depend on the assignment.
-            self.uplink = Uplink(*sizes, **sending | {"schedule": schedule, "home": home})
+            sending.update(schedule=schedule, home=home)
+            self.uplink = Uplink(*sizes, **sending)
         if self.uplink.assignment is None:
             self.uplink.assignment = access.in_turn(home, self.uplink.pilots)
         self.users = access.tracked_users(gain, self.serving, settings.get("tracked"))

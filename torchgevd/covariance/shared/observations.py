@@ -95,8 +95,8 @@ class Observations:
         if blocks is not None:
             blocks = blocks._with(**{name: chosen(x) for name, x in blocks._children().items() if name != "codebook"})
         places = stations if self.stations is None else self.stations[stations]
-        rest = {name: chosen(x) for name in ("basis", "shared", "floor") if (x := getattr(self, name)) is not None}
-        return Observations(tree_map(chosen, self.statistics), blocks, stations=places, tuning=self.tuning, **rest)
+        basis, shared, floor = (None if x is None else chosen(x) for x in (self.basis, self.shared, self.floor))
+        return Observations(tree_map(chosen, self.statistics), blocks, basis, places, shared, floor, self.tuning)
 
     def in_basis(self, basis: Tensor) -> "Observations":
         """The same in the coordinates ``basis`` ``(b, N, r)``, for a flat batch of ``b`` stations."""
