@@ -201,6 +201,9 @@ def test_misuse_gets_an_error_with_its_cause():
         (lambda: receiver(y, [grant], 0, SPACING, [None, None]), "earlier has 2"),
         (lambda: receiver(y, [grant], 0, SPACING, [torch.zeros(7)]), "same transport block"),
         (lambda: PUSCHReceiver(tg.LinearArray(8))(y, [grant], 0, SPACING), "same N"),
+        (lambda: receiver(y[:1].expand(10**6, -1, -1), [grant], 0, SPACING), "antennas = 1,000,000.*memory"),
+        (lambda: receiver(y.expand(10**9, -1, -1, -1), [grant], 0, SPACING), "slots = 1,000,000,000.*memory"),
+        (lambda: grant.replace(transform_precoding="no"), "False, True"),
         (lambda: tg.nr.transmit([grant], [bits[1:]], 2, 0), f"{grant.size}"),
         (lambda: tg.nr.transmit([grant], [255 * bits], 2, 0), "bytes"),
     ):

@@ -22,7 +22,7 @@ MOST_BLOCKS = 275  # A carrier has at most this many resource blocks.
 MOST_LAYERS = 4  # One transport block has at most this many.
 MOST_ELEMENTS = 156  # The size of a transport block counts at most this many elements of a resource block.
 LARGEST = 1_277_992  # This is the size on the most blocks and layers, at the highest MCS.
-DATA_IDENTITIES = 1024
+DATA_IDENTITIES, VERSIONS = 1024, 4
 DMRS_SETTINGS = (
     *("n_id", "n_scid", "config_type", "length", "additional_position", "cdm_groups_without_data", "mapping_type"),
     *("type_a_position", "symbol_allocation", "allocation", "first_resource_block", "second_hop"),
@@ -90,11 +90,14 @@ class Grant:
         blocks = np.unique(numbers("allocation", self.allocation, MOST_BLOCKS)).tolist()
         object.__setattr__(self, "allocation", tuple(blocks))
         object.__setattr__(self, "ports", self.ports if isinstance(self.ports, tuple) else (self.ports,))
-        for name, limit in (("rnti", IDENTITIES), ("rv", 4), ("data_id", DATA_IDENTITIES), ("second_hop", MOST_BLOCKS)):
-            if (name in ("rnti", "rv") or getattr(self, name) is not None) and whole(
-                name, getattr(self, name), 0
-            ) >= limit:
-                raise ValueError(f"{name} is {getattr(self, name)}; it needs a whole number from 0 to {limit - 1}.")
+        _check_below("rnti", self.rnti, IDENTITIES)
+        _check_below("rv", self.rv, VERSIONS)
+        if self.data_id is not None:
+            _check_below("data_id", self.data_id, DATA_IDENTITIES)
+        if self.second_hop is not None:
+            _check_below("second_hop", self.second_hop, MOST_BLOCKS)
+        for name in ("transform_precoding", "uplink_r16"):
+            one_of(name, getattr(self, name), (False, True))
         one_of("overhead", self.overhead, (0, 6, 12, 18))
         self._check_layers()
         if not self.coded_bits:
@@ -187,12 +190,11 @@ class Grant:
         """Boolean ``(hops, 14, F)``: the elements of the user's resource blocks and symbols, in one hop or two."""
         self.check_width(resource_blocks)
         (start, duration), blocks = self.symbol_allocation, np.array(self.allocation)
-        edges = (
-            [start, start + duration] if self.second_hop is None else [start, start + duration // 2, start + duration]
-        )
-        mask = np.zeros((len(edges) - 1, SYMBOLS, resource_blocks), dtype=bool)
-        for hop, used in enumerate(mask):
-            used[edges[hop] : edges[hop + 1], blocks - blocks[0] + self.second_hop if hop else blocks] = True
+        mask = np.zeros((1 if self.second_hop is None else 2, SYMBOLS, resource_blocks), dtype=bool)
+        end = start + duration // len(mask)
+        mask[0][start:end, blocks] = True
+        if self.second_hop is not None:
+            mask[1][end : start + duration, blocks - blocks[0] + self.second_hop] = True
         return torch.from_numpy(mask.repeat(BLOCK, -1))
 
     def data_mask(self, resource_blocks: int) -> Tensor:
@@ -214,6 +216,11 @@ class Grant:
         data[self.symbol_allocation[0] : sum(self.symbol_allocation)] = True
         data[np.ix_(has_pilots, subcarriers(np.arange(BLOCK // groups), silent[:, None], groups).flatten())] = False
         return data
+
+
+def _check_below(name: str, value: Any, limit: int) -> None:
+    if whole(name, value, 0) >= limit:
+        raise ValueError(f"{name} is {value}; it needs a whole number from 0 to {limit - 1}.")
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """A whole PUSCH receiver that iterates between estimation, detection and decoding."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch.utils import _pytree as pytree
 from .._stored import Stored
 from ..core.arguments import as_tensor, check_type, complex_dtype, whole
 from ..core.arrays import AntennaLayout
+from ..core.memory import check_memory
 from ..core.tracing import Module
 from ..linalg.checks import finite
 from ..linalg.parts import part_size
@@ -24,6 +26,7 @@ from .reception import Reception
 from .transmitter import checked_grants, for_each, pilots_of
 
 ROUNDS, ITERATIONS = 8, 20
+COVARIANCES = 3  # The detector holds about this many N×N matrices for each resource block and symbol.
 
 
 class PUSCHReceiver(Stored, Module):
@@ -100,7 +103,10 @@ class PUSCHReceiver(Stored, Module):
             User(
                 grant.code,
                 flat(pilots_of(grant, width, slot, spacing, batch).to(received), 3),
-                *(grant.hops(width), grant.data_mask(width), grant.transform_precoding, grant.first_resource_block),
+                grant.hops(width),
+                grant.data_mask(width),
+                grant.transform_precoding,
+                grant.first_resource_block,
             )
             for grant in grants
         ]
@@ -109,9 +115,8 @@ class PUSCHReceiver(Stored, Module):
             x if x is None else flat(_checked_soft(x, grant, received), 1)
             for x, grant in zip(earlier, grants, strict=True)
         ]
-        known = (
-            None if estimate is None else _checked_estimate(estimate, received, sum(grant.layers for grant in grants))
-        )
+        layers = sum(grant.layers for grant in grants)
+        known = None if estimate is None else _checked_estimate(estimate, received, layers)
         numbers = slot_numbers(slot, spacing)[1].tolist()
         slots = numbers * (batch.numel() // len(numbers))
         return Reception(self.run(flat(received, 3)[:, None], users, slots, spacing, soft, known=known), batch)
@@ -136,13 +141,13 @@ class PUSCHReceiver(Stored, Module):
         size, parts = count if one_drop else part_size(layers * received[0].numel(), received.device), []
         for items in (slice(start, start + size) for start in range(0, count, size)):
             some = [user._replace(pilots=user.pilots[items]) for user in users]
-            given = known and pytree.tree_map(lambda x: x[items], known)  # noqa: B023
+            given = None if known is None else pytree.tree_map(itemgetter(items), known)
             detections = [
                 Detection(
                     patch,
                     self.estimator,
                     slots[items] if slots and self.neighbors else None,
-                    known=given and patch.cut(given, some),
+                    known=None if given is None else patch.cut(given, some),
                     one_drop=one_drop,
                     served=[served[station][member.user] for member in patch.members] if served else None,
                 )
@@ -156,8 +161,9 @@ class PUSCHReceiver(Stored, Module):
                 parts[-1].release()
         return parts
 
-    def check_antennas(self, antennas: int) -> None:
-        """Raise unless the array has this many. The first pass would not notice."""
+    def check_antennas(self, antennas: int, subcarriers: int) -> None:
+        """Raise unless the array has this many, and a slot's covariances fit. The first pass would not notice."""
+        check_memory(COVARIANCES * SYMBOLS * (subcarriers // BLOCK) * antennas**2, antennas=antennas)
         array: Any = self.estimator.covariance.array
         if array is not None and array.antennas != antennas:
             raise ValueError(f"array is {array}, and the signal has {antennas} antennas; they need the same N.")
@@ -169,7 +175,8 @@ class PUSCHReceiver(Stored, Module):
                 f"received has shape {tuple(received.shape)}; it needs (..., N, {SYMBOLS}, F): antennas, symbols and "
                 f"whole resource blocks of {BLOCK} subcarriers. Are two axes swapped?"
             )
-        self.check_antennas(received.shape[-3])
+        self.check_antennas(received.shape[-3], received.shape[-1])
+        check_memory(received.numel(), slots=received.shape[:-3].numel())
         return finite("received", received.to(complex_dtype(received.dtype)))
 
 

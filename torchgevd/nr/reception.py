@@ -105,15 +105,11 @@ class Reception:
 
 def _whole(rounds: Rounds, estimates: list[Estimate]) -> Estimate:
     """The patches' ``estimates`` on the slots' grid. Those on one resource block give their mean interference."""
-    users, (count, _, _, antennas, _, _) = rounds.users, estimates[0].channel.shape
-    symbols, subcarriers = users[0].data.shape
-    channel = estimates[0].channel.new_zeros(
-        count, 1, sum(x.code.layers for x in users), antennas, symbols, subcarriers
-    )
-    variance, interference = (
-        torch.zeros_like(channel.real),
-        channel.new_zeros(count, 1, subcarriers // BLOCK, antennas, antennas),
-    )
+    users, like = rounds.users, estimates[0].channel
+    count, antennas, (symbols, subcarriers) = len(like), like.shape[3], users[0].data.shape
+    channel = like.new_zeros(count, 1, sum(x.code.layers for x in users), antennas, symbols, subcarriers)
+    variance = torch.zeros_like(channel.real)
+    interference = like.new_zeros(count, 1, subcarriers // BLOCK, antennas, antennas)
     shares = variance.new_zeros(subcarriers // BLOCK, 1, 1)
     for detection, estimate in zip(rounds.detections, estimates, strict=True):
         patch = detection.patch
@@ -142,13 +138,9 @@ def _measured(rounds: Rounds, estimates: list[Estimate]) -> list[Measures]:
         output, precision, turns = (torch.cat(x, 1) for x in fields)
         symbols, constellation = ratio(output, precision), Constellation(user.code.bits_per_symbol)
         nearest = constellation.hard_bits(symbols.detach())
-        sent = constellation.points(
-            torch.where(passed[:, None, None, None], user.code.encode(bits).view(nearest.shape), nearest)
-        )
-        sinr, evm = (
-            (precision / (1 + precision)).mean(1) / (1 / (1 + precision)).mean(1),
-            safe_sqrt(squared(symbols - sent).mean(1)),
-        )
+        coded = torch.where(passed[:, None, None, None], user.code.encode(bits).view(nearest.shape), nearest)
+        sinr = (precision / (1 + precision)).mean(1) / (1 / (1 + precision)).mean(1)
+        evm = safe_sqrt(squared(symbols - constellation.points(coded)).mean(1))
         along_band, along_time = (turns.sum(1).angle() / (2 * math.pi)).unbind(1)
         measures.append(Measures(symbols.mT, sinr, evm, -along_band / spacing, along_time / symbol_time(spacing)))
     return measures

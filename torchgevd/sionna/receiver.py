@@ -164,7 +164,7 @@ class PUSCHReceiver(Stored, nn.Module):
             first, numbers = adapter.place_in_frame() or (0, [])
         core = nr.PUSCHReceiver(rounds=self.rounds, iterations=self.iterations, early_stop=self.early_stop)
         core.estimator, core.neighbors = adapter.estimator, self.neighbors
-        core.check_antennas(y.shape[2])
+        core.check_antennas(y.shape[2], y.shape[-1])
 
         def in_slot(x: Tensor) -> Tensor:
             return pad(x, (0, 0, first, SYMBOLS - first - grid.num_ofdm_symbols))

@@ -75,9 +75,8 @@ def _rate_matching(code: Code, device: torch.device) -> tuple[Tensor, Tensor]:
     z, skipped = graph.lifting, ldpc.PUNCTURED * graph.lifting
     start = STARTS[graph.base][code.rv] * code.buffer // (graph.nodes - skipped) * z
     circle = np.roll(np.arange(code.buffer), -start)
-    circle = circle[
-        (circle + skipped < code.segments.length) | (circle + skipped >= graph.systematic * z)
-    ]  # No fillers.
+    is_filler = (circle + skipped >= code.segments.length) & (circle + skipped < graph.systematic * z)
+    circle = circle[~is_filler]
     units, longer = divmod(code.coded_bits // unit, blocks)
     lengths = [unit * (units + (block >= blocks - longer)) for block in range(blocks)]
     interleaved = {n: np.resize(circle, n).reshape(code.bits_per_symbol, -1).T.flatten() for n in set(lengths)}

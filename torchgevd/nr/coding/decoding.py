@@ -111,9 +111,8 @@ class Decoding:
     def _rows(self, word: Tensor) -> tuple[int, ...]:
         """The rows of the base graph that count. One whose own parity bits were not heard would send nothing."""
         graph = self.segments.graph
-        heard = (
-            word.detach()[:, graph.systematic * graph.lifting : -1].abs().amax(0).view(graph.rows, -1).amax(1).tolist()
-        )
+        parity = word.detach()[:, graph.systematic * graph.lifting : -1]
+        heard = parity.abs().amax(0).view(graph.rows, -1).amax(1).tolist()
         return tuple(row for row in range(graph.rows) if row < ldpc.CORE or heard[row])
 
     def _decide(self, belief: Tensor) -> Tensor:

@@ -63,11 +63,10 @@ class Rounds:
             for member, llr, served in zip(detection.patch.members, detection.llr, detection.served, strict=True)
             if member.user == user and served
         ]
-        return (
-            sum(parts[1:], parts[0])
-            if parts
-            else self.detections[0].llr[0].new_zeros(len(self.detections[0].heard), total)
-        )
+        if not parts:  # No station serves this user.
+            like = self.detections[0].llr[0]
+            return like.new_zeros(len(like), total)
+        return sum(parts[1:], parts[0])
 
     def soft(self, user: int) -> Tensor:
         """A ``user``'s circular buffers ``(B, soft_bits)``, with all its transmissions."""

@@ -77,8 +77,8 @@ class SentSymbols(Symbols):
     def moments(self, prior: Tensor | None, likelihood: Likelihood | None = None) -> tuple[Tensor, Tensor]:
         if prior is None and likelihood is None:
             return super().moments(None)
-        mean, variance = super().moments(prior, likelihood and self._turned_back(likelihood))
-        despread = likelihood and self.despread(prior, likelihood)
+        mean, variance = super().moments(prior, None if likelihood is None else self._turned_back(likelihood))
+        despread = None if likelihood is None else self.despread(prior, likelihood)
         for layer in self.precoded:
             own = self._spread_moments(layer, prior, despread)
             mean, variance = layer.put(mean, own[0]), layer.put(variance, own[1])
