@@ -182,3 +182,26 @@ def test_chunks_may_differ_in_their_codebook_data_and_precision():
 def test_the_first_blocks_need_not_tell_the_users_apart(blocks):
     online = tg.OnlineEstimator()
     assert all(online(blocks[x]).isfinite().all() for x in range(4))
+
+
+def joined(first, second, doppler):
+    """700 blocks of one scenario, and then 300 of another."""
+    parts = ((first, 700), (second, 300))
+    return tg.Blocks.cat([x.record(n, seed(n), doppler=doppler).sample(n, seed(0)).blocks for x, n in parts])
+
+
+@pytest.mark.parametrize("doppler", [0, 0.02, 0.1])
+def test_a_user_who_enters_a_shadow_is_noticed_at_any_speed(doppler):
+    channel = 10 * CELL.covariances.channel
+    shadowed = channel * torch.tensor([0.03, 1, 1])[:, None, None]
+    assert 690 <= last_change(joined(*(tg.Scenario(x, data_samples=0) for x in (channel, shadowed)), doppler)) < 740
+
+
+def test_a_strong_standing_user_who_jumps_is_noticed():
+    assert (
+        690 <= last_change(joined(*(x.replace(power=[1e4, 1, 1], activity=[1, 0, 0]) for x in (CELL, MOVED)), 0)) < 740
+    )
+
+
+def test_a_move_is_noticed_on_a_kept_schedule():
+    assert 690 <= last_change(joined(*(x.replace(schedule_repeats=12) for x in (CELL, MOVED)), math.inf)) < 740

@@ -1,7 +1,10 @@
 """Whether the users' covariances change within a recording, as when users move or another takes one's place.
 
-For each user, the slots ``w`` are whitened and scaled to unit length, and their mean ``w wᴴ`` before a point in time is
-compared with that after it. The test needs no fit.
+Each user's slots are whitened, and those before a point in time are compared with those after it. No fit is needed.
+
+- The *shape* has changed if the mean ``w wᴴ`` of their directions ``w`` differs by more than chance and fading explain.
+- The *level* has changed if their mean logarithmic energy does.
+- To both tests, a standing user who *jumps* to another place looks like slow fading. So its mean slot is tested too.
 
 Reference:
     Z. Harchaoui, F. Bach and É. Moulines, "Kernel change-point analysis", 2008, with the kernel ``|wᴴ w'|²``.
@@ -21,10 +24,11 @@ from ..model.schedule import repeats
 SHORTEST = 16  # Each side of a change has at least this many blocks.
 SPACING = 8  # The points that are tried lie apart by at most one block in this many of those after them.
 PAIRED = 128  # The kernel's spread is measured on all pairs of about this many blocks.
-# A slowly fading channel differs between stretches of time under one covariance. A change has to exceed this many
-# times what such fading explains on average.
-FADING_MARGIN = 6.0
-CORRELATED = 4.0  # Independent slots exceed this in the test for correlation with a chance of exp(-4).
+# A slowly fading channel differs between stretches of time under one covariance. A change of shape has to exceed this
+# many times what such fading explains on average.
+FADING_MARGIN = 5.0
+LEAST_STEP = 1.4  # The least factor that counts as a change of level. A very slow fade makes smaller ones significant.
+CORRELATED = 4.0  # Jumps are looked for only if a user's `neighbor_correlation` exceeds this.
 # A user whose stated power differs by more than this factor between the two sides is not tested. The fits allow for it.
 POWER_STEP = 1.5
 # A channel jumps if the squared sine of the angle between its means in two neighbouring stretches exceeds JUMP times
@@ -47,41 +51,13 @@ def neighbor_correlation(slots: Tensor) -> Tensor:
 
 
 def _whitened(vectors: Tensor, reference: Tensor) -> Tensor:
-    """``vectors`` ``(..., T, N)`` of unit length, in single precision and coordinates where ``reference`` is white."""
-    scatter = gram(reference.mT[..., None, :, :])
-    loaded = scatter + RESOLUTION * isotropic(scatter) + scale(~scatter.any(-1).any(-1), identity(scatter))
-    return _unit((vectors @ inverse_root(loaded).mT).to(torch.complex64))
+    """``vectors`` ``(..., T, N)`` in coordinates where the directions of ``reference`` are white.
 
-
-def _levels(energy: Tensor, heard: Tensor) -> Tensor:
-    """The logarithms of the slots' ``energy`` ``(..., K, T)``, with a mean of 0 and a variance of 1."""
-    level = _centred(torch.where(heard, energy, 1).log(), heard)
-    return ratio(level, ratio(level.square().sum(-1, keepdim=True), heard.sum(-1, keepdim=True)).sqrt())
-
-
-def _last_jump(unit: Tensor, heard: Tensor) -> Tensor:
-    """The block ``(..., K)`` just after the last abrupt turn of a channel that otherwise hardly moves, or 0.
-
-    To the test of covariances, that looks like slow fading. Here the mean slots on both sides of a block are compared.
+    Only directions count, so that no chance collision with a strong user, and no single jump, sets the whitening.
     """
-    order = (~heard).byte().argsort(dim=-1, stable=True)  # Each user's own blocks come first.
-    unit, heard = unit.take_along_dim(order[..., None], -2), heard.gather(-1, order)
-    # The steps from block to block hold all but the lasting channel, and so show what to whiten.
-    sums = pad(_whitened(unit, unit.diff(dim=-2) * heard[..., 1:, None]).cumsum(-2), (0, 0, 1, 0))
-    means = sums[..., SHORTEST:, :] - sums[..., :-SHORTEST, :]
-    before, after, counted = means[..., :-SHORTEST, :], means[..., SHORTEST:, :], heard[..., 2 * SHORTEST - 1 :]
-    # This is the squared cosine of the angle between them. It ignores a turn of the phase alone.
-    alike = squared((_unit(before).conj() * _unit(after)).sum(-1))
-    # A channel in a deep fade may turn quickly too, but then has a short mean.
-    length = torch.minimum(squared(before).sum(-1), squared(after).sum(-1))
-    usual, usual_length = masked_median(alike, counted), masked_median(length, counted)
-    # A channel that swings round smoothly is turning just before and after too. Beyond the ends it counts as turning.
-    beside = pad(alike * counted, (SHORTEST, SHORTEST))
-    steady = torch.minimum(torch.minimum(beside[..., : -2 * SHORTEST], beside[..., 2 * SHORTEST :]), usual)
-    jumps = counted & (1 - alike > JUMP * (1 - steady) + LEAST_TURN) & (length > usual_length / 2)
-    place = (jumps * torch.arange(1, jumps.shape[-1] + 1, device=jumps.device)).amax(-1, keepdim=True)
-    # The stretches of the last such block may still straddle the jump, so half of one is skipped.
-    return order.gather(-1, place + SHORTEST + SHORTEST // 2 - 1)[..., 0] * jumps.any(-1)
+    scatter = gram(_unit(reference).mT[..., None, :, :])
+    loaded = scatter + RESOLUTION * isotropic(scatter) + scale(~scatter.any(-1).any(-1), identity(scatter))
+    return vectors @ inverse_root(loaded).mT
 
 
 def _centred(values: Tensor, counted: Tensor) -> Tensor:
@@ -96,6 +72,12 @@ def _points(length: int) -> list[int]:
         points.append(point)
         point -= max(SHORTEST, (length - point) // SPACING)
     return points
+
+
+def _lagged(series: Tensor) -> Tensor:
+    """``Σ x(t + τ) x(t)ᴴ`` ``(..., T)`` of ``series`` ``(..., N, T)`` for each lag ``τ`` from 0."""
+    length = series.shape[-1]
+    return torch.fft.ifft(squared(torch.fft.fft(series, 2 * length)).sum(-2))[..., :length]
 
 
 def _distances(white: Tensor, heard: Tensor, points: list[int]) -> Tensor:
@@ -128,54 +110,94 @@ def _from_fading(white: Tensor, heard: Tensor, contrasts: Tensor) -> Tensor:
 
     A change of covariance leaves the channels of neighbouring blocks uncorrelated, and so does not show in ``ρ``.
     """
-    length = heard.shape[-1]
+    correlation = squared(ratio(_lagged(white.mT), _lagged(heard[..., None, :].float()).real.round()))
+    weights = _lagged(contrasts[..., None, :].float()).real
+    return (2 * weights * correlation[..., None, :])[..., 1:].sum(-1).clamp(min=0)
 
-    def lagged(power_spectrum: Tensor) -> Tensor:
-        return torch.fft.ifft(power_spectrum)[..., 1:length]
 
-    def spectrum(x: Tensor) -> Tensor:
-        return squared(torch.fft.fft(x, 2 * length))
+def _shape_scores(white: Tensor, heard: Tensor, contrasts: Tensor, points: list[int], kept_for: int) -> Tensor:
+    """How clearly each user's shape changes at each point, ``(..., K, points)``; zero if it does nowhere."""
+    excess, spread = _distances(white, heard, points) * contrasts.any(-1), _spread(white, heard)[..., None]
+    # While a schedule is kept the same users collide, but they fade anew. So such blocks count as more than one.
+    limit = SURPRISE * kept_for**0.5 * spread
+    if (excess > limit).any():
+        limit = limit + FADING_MARGIN * _from_fading(white, heard, contrasts)
+    return ratio(excess, spread) * (excess > limit).any(-1, keepdim=True)
 
-    pairs = lagged(spectrum(heard.float())).real.round()
-    correlation = squared(ratio(lagged(spectrum(white.mT).sum(-2)), pairs))
-    return (2 * lagged(spectrum(contrasts.float())).real * correlation[..., None, :]).sum(-1).clamp(min=0)
+
+def _level_scores(energy: Tensor, heard: Tensor, contrasts: Tensor) -> Tensor:
+    """The same for the level: the squared t-statistic of a step in the logarithm of ``energy`` ``(..., K, T)``.
+
+    Its variance allows for fading. It is the sum of the residual's autocovariances up to the first negative one.
+
+    Reference:
+        C. J. Geyer, "Practical Markov chain Monte Carlo", 1992, for that sum.
+    """
+    level = _centred(torch.where(heard, energy, 1).log(), heard)
+    steps = (contrasts @ level[..., None])[..., 0]
+    best = steps.abs().argmax(-1, keepdim=True)
+    fitted = steps.gather(-1, best) * contrasts.take_along_dim(best[..., None], -2)[..., 0, :]
+    lagged = ratio(_lagged((level - fitted)[..., None, :]).real, heard.sum(-1, keepdim=True))
+    variance = 2 * (lagged * (lagged > 0).cumprod(-1)).sum(-1, keepdim=True) - lagged[..., :1]
+    scores, factor = ratio(steps.square(), variance), (fitted.amax(-1) - fitted.amin(-1)).exp()
+    return scores * ((scores.amax(-1) > 2 * SURPRISE) & (factor > LEAST_STEP))[..., None]
+
+
+def _last_jump(unit: Tensor, heard: Tensor) -> Tensor:
+    """The block ``(..., K)`` just after the last abrupt turn of a channel that otherwise hardly moves, or 0.
+
+    The mean slots on both sides of each block are compared.
+    """
+    order = (~heard).byte().argsort(dim=-1, stable=True)  # Each user's own blocks come first.
+    unit, heard = unit.take_along_dim(order[..., None], -2), heard.gather(-1, order)
+    # The steps from block to block hold all but the lasting channel, and so show what to whiten.
+    white = _unit(_whitened(unit, unit.diff(dim=-2) * heard[..., 1:, None])).to(torch.complex64)
+    sums = pad(white.cumsum(-2), (0, 0, 1, 0))
+    means = sums[..., SHORTEST:, :] - sums[..., :-SHORTEST, :]
+    before, after, counted = means[..., :-SHORTEST, :], means[..., SHORTEST:, :], heard[..., 2 * SHORTEST - 1 :]
+    # This is the squared cosine of the angle between them. It ignores a turn of the phase alone.
+    alike = squared((_unit(before).conj() * _unit(after)).sum(-1))
+    # A channel in a deep fade may turn quickly too, but then has a short mean.
+    length = torch.minimum(squared(before).sum(-1), squared(after).sum(-1))
+    usual, usual_length = masked_median(alike, counted), masked_median(length, counted)
+    # A channel that swings round smoothly is turning just before and after too. Beyond the ends it counts as turning.
+    beside = pad(alike * counted, (SHORTEST, SHORTEST))
+    steady = torch.minimum(torch.minimum(beside[..., : -2 * SHORTEST], beside[..., 2 * SHORTEST :]), usual)
+    jumps = counted & (1 - alike > JUMP * (1 - steady) + LEAST_TURN) & (length > usual_length / 2)
+    place = (jumps * torch.arange(1, jumps.shape[-1] + 1, device=jumps.device)).amax(-1, keepdim=True)
+    # The stretches of the last such block may still straddle the jump, so half of one is skipped.
+    return order.gather(-1, place + SHORTEST + SHORTEST // 2 - 1)[..., 0] * jumps.any(-1)
+
+
+def _contrasts(blocks: Blocks, heard: Tensor, places: Tensor) -> Tensor:
+    """Vectors ``(..., K, points, T)`` of unit length: positive on a user's blocks after a point, and negative before.
+
+    They are zero where the user's stated power differs between the two sides.
+    """
+    time = torch.arange(len(blocks), device=places.device)
+    after = _centred((time >= places[:, None]).double(), heard[..., None, :])
+    energy, power = after.square().sum(-1, keepdim=True), blocks.powers()[0].log().mT.expand(heard.shape)
+    same_power = ratio(after @ power[..., None], energy).abs().exp() < POWER_STEP
+    return after * (same_power * reciprocal(energy).sqrt())
 
 
 def _next_change(blocks: Blocks) -> Tensor:
     """The block ``(...)`` after the strongest change or the last jump, whichever is later; 0 if there is none."""
     slots = blocks.of_users(blocks.slots()).transpose(-3, -2)
-    # Scaling the slots first keeps chance collisions with strong users from setting the whitening.
-    energy, unit = squared(slots).sum(-1), _unit(slots)
-    heard, neighbors = energy > 0, (unit[..., 1:, :] * unit[..., :-1, :].conj()).sum(-1)
-    is_slow = squared(neighbors.sum(-1, keepdim=True)) > CORRELATED * squared(neighbors).sum(-1, keepdim=True)
-    # Slow fading moves the energy as much as a change does, so a slow user's is not used.
-    change = _strongest_change(blocks, _whitened(unit, unit), ~is_slow * _levels(energy, heard), heard)
-    return torch.maximum(change, _last_jump(unit, heard).amax(-1)) if is_slow.any() else change
-
-
-def _strongest_change(blocks: Blocks, white: Tensor, level: Tensor, heard: Tensor) -> Tensor:
-    """The block ``(...)`` just after the most significant change of covariance, or 0 if there is none."""
-    points, time = _points(len(blocks)), torch.arange(len(blocks), device=white.device)
-    places = time.new_tensor(points)
-    # A contrast has unit length. It is positive on the user's blocks after the point, and negative on those before.
-    after = _centred((time >= places[:, None]).double(), heard[..., None, :])
-    size = after.norm(dim=-1, keepdim=True)
-    contrasts = ratio(after, size)
-    # The level is one more feature, weighted as one dimension in N. It shows a change of gain, which `white` hides.
-    of_level = ((contrasts @ level[..., None])[..., 0].square() - 1) / blocks.antennas
-    excess = _distances(white, heard, points) + of_level
-    spread = (_spread(white, heard).square() + 2 / blocks.antennas**2).sqrt()
-    # Blocks that keep one schedule have the same users colliding, and count as one.
-    limit = SURPRISE * repeats(blocks.pilot_index, blocks.pilots) * spread[..., None]
-    power = blocks.powers()[0].log().mT.expand(heard.shape)
-    excess = excess * (ratio(contrasts @ power[..., None], size)[..., 0].abs().exp() < POWER_STEP)
-    if (excess > limit).any():
-        limit = limit + FADING_MARGIN * _from_fading(white, heard, contrasts)
+    whitened = _whitened(slots, slots)
+    energy, white = squared(whitened).sum(-1), _unit(whitened).to(torch.complex64)
+    heard, points = energy > 0, _points(len(blocks))
+    places = blocks.pilot_index.new_tensor(points)
+    contrasts = _contrasts(blocks, heard, places)
+    of_shape = _shape_scores(white, heard, contrasts, points, repeats(blocks.pilot_index, blocks.pilots))
     # The users who have changed vote on the place, each by its significance.
-    changed = (excess > limit).any(-1, keepdim=True)
-    best = (changed * excess / spread[..., None]).sum(-2).argmax(-1)
+    votes = (of_shape + _level_scores(energy, heard, contrasts)).sum(-2)
+    best = votes.argmax(-1)
     # The change may lie up to halfway to the next later point, and even a few stale blocks of a strong user do harm.
-    return (places[best] + places[(best - 1).clamp(min=0)]) // 2 * changed.any(-2)[..., 0]
+    change = (places[best] + places[(best - 1).clamp(min=0)]) // 2 * votes.any(-1)
+    if (neighbor_correlation(slots) > CORRELATED).any():
+        return torch.maximum(change, _last_jump(_unit(slots), heard).amax(-1))
+    return change
 
 
 @torch.no_grad()
