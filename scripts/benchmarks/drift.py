@@ -17,12 +17,20 @@ from .tables import header, row
 
 DRAWS = 40
 QAMS = ("qpsk", "16qam", "64qam", "256qam")
+WIFI_SYMBOLS = 22
+PATTERNS: dict[str, dict[str, Any]] = {
+    "one": {},
+    "two": {"additional_position": 1},
+    "three": {"additional_position": 2},
+    "double": {"length": 2},
+    "mini": {"mapping_type": "B", "symbol_allocation": (4, 4)},
+}
 # Each row's settings for `slot`.
 CASES: dict[str, dict[str, Any]] = {
     "Standing": {},
     "Offsets up to 350 Hz": {"offset": 350.0},
     "Offsets up to 3 kHz": {"offset": 3000.0},
-    "Two DMRS symbols, 1,700 Hz": {"offset": 1700.0, "exact": True, "additional_position": 1},
+    "Two DMRS symbols, 1,700 Hz": {"offset": 1700.0, "exact": True, "pattern": "two"},
     "Phase noise of 3° a symbol": {"wander": math.radians(3)},
     "30 km/h": {"doppler": 97.0},
     "120 km/h": {"doppler": 389.0},
@@ -30,26 +38,64 @@ CASES: dict[str, dict[str, Any]] = {
 }
 
 
+def _pattern(name: str, users: int, resource_blocks: int) -> tuple[Tensor, Tensor, float]:
+    """The pilots ``(1, K, S, F)``, the elements ``(S, F)`` that hold the users' data, and the spacing."""
+    if name == "wifi":
+        tones = torch.arange(64) - 32
+        used = ((tones.abs() <= 26) & (tones != 0)).expand(WIFI_SYMBOLS, -1)
+        pilots = used * (torch.arange(WIFI_SYMBOLS) < 2)[:, None] * (1 - 2 * (tones * tones // 7 % 2))
+        return pilots[None, None].cfloat(), used & (pilots == 0), 312.5e3
+    settings = PATTERNS[name]
+    pilots = ofdm.dmrs(range(users), resource_blocks, **settings)
+    first, length = settings.get("symbol_allocation", (0, SYMBOLS))
+    sends = (torch.arange(SYMBOLS) >= first) & (torch.arange(SYMBOLS) < first + length) & ~pilots.any((0, 1, 3))
+    return pilots, sends[:, None].expand(pilots.shape[-2:]), 30e3
+
+
+def _data(name: str, shape: torch.Size, generator: torch.Generator) -> Tensor:
+    """Symbols of unit power. A ``name`` that ends in " spread" has transform precoding."""
+    if name.endswith(" spread"):
+        return torch.fft.fft(_data(name.split()[0], shape, generator), norm="ortho")
+    if name == "pi/2-bpsk":
+        return draw_symbols("bpsk", shape, generator) * 1j ** (torch.arange(shape[-1]) % 2 + 0.5)
+    return torch.zeros(shape) if name == "none" else draw_symbols(name, shape, generator)
+
+
 def slot(
-    draw: int, data: str, *, offset: float = 0.0, exact: bool = False, wander: float = 0.0, **settings: Any
+    draw: int,
+    data: str,
+    *,
+    offset: float = 0.0,
+    exact: bool = False,
+    wander: float = 0.0,
+    pattern: str = "one",
+    interference_db: float | None = None,
+    users: int,
+    resource_blocks: int,
+    **settings: Any,
 ) -> tuple[ofdm.Grid, Tensor]:
-    """A slot of one cell whose users send ``data``, and its channels.
+    """A slot whose users send ``data``, and its channels.
 
     Each user has a frequency ``offset`` in Hz, or unless it is ``exact`` one up to that, and a phase that takes steps
-    of ``wander`` radians. The other ``settings`` are those of `WidebandScenario`.
+    of ``wander`` radians. With ``interference_db``, one more sends QPSK on all elements, that far above the noise. The
+    other ``settings`` are those of `WidebandScenario`.
     """
     generator = torch.Generator().manual_seed(draw)
-    scenario = tg.WidebandScenario(cells=1, generator=generator, **settings)
-    grid, channel = scenario.sample(1, generator)
-    shifts = offset * (2 * torch.rand(grid.users, 1, generator=generator) - 1)
+    pilots, sends, spacing = _pattern(pattern, users, resource_blocks)
+    users, symbols = pilots.shape[1:3]
+    settings |= {"subcarrier_spacing": spacing, "delay_spread": 50e-9} if pattern == "wifi" else {}
+    scenario = tg.WidebandScenario(cells=1, generator=generator, pilots=pilots[:, [*range(users), 0]], **settings)
+    channel, other = scenario.sample(1, generator).channel.split([users, 1], 1)
+    shifts = offset * (2 * torch.rand(users, 1, generator=generator) - 1)
     shifts = offset * shifts.sign() if exact else shifts
-    steps = wander * torch.randn(grid.users, SYMBOLS, generator=generator)
-    phase = (2 * math.pi * symbol_time(grid.spacing) * shifts + steps).cumsum(-1)
-    channel = channel * torch.exp(1j * phase)[:, None, :, None]
-    noise = torch.randn(grid.received.shape, dtype=channel.dtype, generator=generator) * 10 ** (-scenario.snr_db / 20)
-    symbols = 0 if data == "none" else draw_symbols(data, grid.pilots.shape, generator)
-    sent = grid.pilots + symbols * ~grid.reserved[:, None]
-    return ofdm.Grid((channel * sent[:, :, None]).sum(1) + noise, grid.pilots, grid.spacing, grid.reserved), channel
+    steps = wander * torch.randn(users, symbols, generator=generator)
+    channel = channel * torch.exp(1j * (2 * math.pi * symbol_time(spacing) * shifts + steps).cumsum(-1))[:, None, :, None]
+    noise = draw_symbols("gaussian", channel[:, 0].shape, generator)
+    if interference_db is not None:
+        noise += other[:, 0] * draw_symbols("qpsk", sends.shape, generator) * 10 ** (interference_db / 20)
+    sent = pilots + _data(data, pilots.shape, generator) * sends
+    received = (channel * sent[:, :, None]).sum(1) + noise * 10 ** (-scenario.snr_db / 20)
+    return ofdm.Grid(received, pilots, spacing, pilots.any((0, 1, 3))[:, None].expand_as(sends)), channel
 
 
 def drawn(draw: int) -> dict[str, Any]:
@@ -58,7 +104,7 @@ def drawn(draw: int) -> dict[str, Any]:
     antennas, order = choose.choice([1, 2, 4, 8, 16]), choose.randrange(len(QAMS))
     users = choose.randint(1, min(4, antennas))
     snr_db = 4 + 6 * order + choose.uniform(0, 15) - 10 * math.log10(antennas - users + 1) / 2
-    sizes = {"antennas": antennas, "users": users, "resource_blocks": choose.choice([2, 4, 8, 20])}
+    sizes = {"antennas": antennas, "users": users, "resource_blocks": choose.choice([1, 2, 4, 8, 20])}
     return sizes | {"data": QAMS[order], "snr_db": snr_db}
 
 

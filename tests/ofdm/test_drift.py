@@ -19,7 +19,7 @@ def stated_well(true, stated):
     ("data", "settings"),
     [
         ("qpsk", {"offset": 3000.0}),
-        ("16qam", {"offset": 1700.0, "exact": True, "additional_position": 1}),
+        ("16qam", {"offset": 1700.0, "exact": True, "pattern": "two"}),
         ("64qam", {"offset": 350.0, "resource_blocks": 20}),
         ("256qam", {"offset": 350.0}),
         ("bpsk", {"offset": 350.0}),
