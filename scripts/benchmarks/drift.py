@@ -89,7 +89,9 @@ def slot(
     shifts = offset * (2 * torch.rand(users, 1, generator=generator) - 1)
     shifts = offset * shifts.sign() if exact else shifts
     steps = wander * torch.randn(users, symbols, generator=generator)
-    channel = channel * torch.exp(1j * (2 * math.pi * symbol_time(spacing) * shifts + steps).cumsum(-1))[:, None, :, None]
+    channel = (
+        channel * torch.exp(1j * (2 * math.pi * symbol_time(spacing) * shifts + steps).cumsum(-1))[:, None, :, None]
+    )
     noise = draw_symbols("gaussian", channel[:, 0].shape, generator)
     if interference_db is not None:
         noise += other[:, 0] * draw_symbols("qpsk", sends.shape, generator) * 10 ** (interference_db / 20)

@@ -42,7 +42,8 @@ def test_phase_noise_is_followed_from_symbol_to_symbol():
 )
 def test_the_error_of_a_moving_user_is_stated(data, doppler, antennas, users):
     sizes = {"antennas": antennas, "users": users, "resource_blocks": 8}
-    assert stated_well(*errors(*slot(14, data, doppler=doppler, snr_db=25.0, **sizes)))
+    each = [errors(*slot(draw, data, doppler=doppler, snr_db=25.0, **sizes)) for draw in range(4)]
+    assert stated_well(*torch.stack(each).log().mean(0).exp())
 
 
 @pytest.mark.parametrize("data", ["none", "gaussian", "foreign"])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from itertools import chain
+from itertools import chain, starmap
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from ..core.arguments import as_tensor
 from ..linalg.basics import double, squared
 from ..linalg.checks import finite
 from ..signals.numerology import BLOCK, symbol_time
-from .drift.measure import Drift, measure
+from .drift.measure import Drift, measure, turned
 from .estimate import Estimate
 from .fit import soft_symbols
 from .fit.inference import Problem
@@ -42,7 +42,7 @@ class Part(NamedTuple):
         prior: the one to start the next round from.
         interference: ``(B, G, N, N)``, in the units of the signals.
         noise: the pilots' own, once `Posterior.refine` has needed it.
-        drift: what the data add to the paths. `Posterior` measures it.
+        drift: what the data add to the paths, once `Posterior` has needed it.
     """
 
     layout: Layout
@@ -55,15 +55,6 @@ class Part(NamedTuple):
     noise: Interference | None = None
     taken: Tensor | None = None
     drift: Drift | None = None
-
-    def at(self, times: Tensor, frequencies: Tensor, users: int, with_error: bool) -> list[Tensor]:
-        """`Paths.at`, with the drift."""
-        channel, *variance = self.paths.at(self.layout, times, frequencies, users, with_error)
-        if self.drift is None:
-            return [channel, *variance]
-        factor, added = self.drift.at(times)
-        channel = channel * factor.to(channel.dtype)[:, :, None, :, None]
-        return [channel, *(x + added.to(x.dtype)[..., None] for x in variance)]
 
 
 class Posterior:
@@ -80,7 +71,9 @@ class Posterior:
     """
 
     def __init__(self, grid: Grid, parts: list[Part]) -> None:
-        self._grid, self._parts = grid, _with_drift(grid, parts) if parts and parts[0].drift is None else parts
+        # The data are read later, when the caller's buffer may hold other slots.
+        self._grid = grid._with(received=grid.received.clone()) if any(x.drift is None for x in parts) else grid
+        self._parts = list(parts)
 
     def channel(self, time: Any = None, frequency: Any = None) -> Tensor:
         """The posterior mean ``(..., T, K, N, S', F')``.
@@ -101,23 +94,49 @@ class Posterior:
         interference = torch.cat([part.interference for part in self._parts])
         return Estimate(channel, variance, interference.unflatten(0, channel.shape[:-4]))
 
-    def _drift(self) -> Drift | None:
+    def _drift(self) -> Drift:
         """What the data have added to the pilots' estimate, with the axes ``(..., T)`` in place of ``B``."""
-        drifts = [part.drift for part in self._parts if part.drift is not None]
-        slots = self._grid.received.shape[:-3]
-        return Drift(*(torch.cat(x).unflatten(0, slots) for x in zip(*drifts, strict=True))) if drifts else None
+        drifts, slots = [self._drift_of(x) for x in range(len(self._parts))], self._grid.received.shape[:-3]
+        return Drift(*(torch.cat(x).unflatten(0, slots) for x in zip(*drifts, strict=True)))
+
+    def _slots_of(self, index: int) -> Grid:
+        """The slots of the part with this ``index``, along one axis."""
+        start, size = sum(len(x.interference) for x in self._parts[:index]), len(self._parts[index].interference)
+        return self._grid.map_fields(lambda x, axis: x.reshape(-1, *x.shape[x.ndim + axis + 1 :])[start : start + size])
+
+    def _drift_of(self, index: int, channel: Tensor | None = None) -> Drift:
+        """That part's drift. ``channel`` is what its paths give on the grid's own elements, if that is at hand."""
+        part, grid, device = self._parts[index], self._grid, self._grid.received.device
+        if part.drift is not None:
+            return part.drift
+        with full_precision(device):
+            if channel is None:
+                own = positions(grid.symbols, device), positions(grid.subcarriers, device)
+                channel = part.paths.at(part.layout, *own, grid.users, False)[0]
+            drift = measure(self._slots_of(index), channel, part.interference)
+        if channel.requires_grad == part.paths.gains.requires_grad:  # A later call may need the gradient.
+            self._parts[index] = part._replace(drift=drift)
+        return drift
 
     def _at(self, time: Any, frequency: Any, with_error: bool) -> list[Tensor]:
         grid, device = self._grid, self._grid.received.device
         times = _places("time", time, symbol_time(grid.spacing), grid.symbols, device)
         frequencies = _places("frequency", frequency, grid.spacing, grid.subcarriers, device)
-        slots = grid.received.shape[:-3]
+        slots, is_own = grid.received.shape[:-3], time is None and frequency is None
         if grid.received.is_meta:
             channel = grid.received.new_empty(*slots, grid.users, grid.antennas, len(times), len(frequencies))
             return [channel, channel.real]
+
+        def of_part(index: int, part: Part) -> list[Tensor]:
+            channel, *variance = part.paths.at(part.layout, times, frequencies, grid.users, with_error)
+            if is_own and not with_error and part.drift is None:
+                return [turned(self._slots_of(index), channel, part.interference)]
+            drift, when = self._drift_of(index, channel if is_own else None), None if time is None else times
+            channel = channel * drift.factor(when).to(channel.dtype)[:, :, None, :, None]
+            return [channel, *(x + drift.variance(when).to(x.dtype)[..., None] for x in variance)]
+
         with full_precision(device):
-            each = (part.at(times, frequencies, grid.users, with_error) for part in self._parts)
-            return [x.unflatten(0, slots) for x in _joined(each, slots.numel())]
+            return [x.unflatten(0, slots) for x in _joined(starmap(of_part, enumerate(self._parts)), slots.numel())]
 
     def _of_items(self, items: Tensor) -> "Posterior":
         """The same for these rising ``items`` of the grid's first axis, which has no other batch axis or more slots."""
@@ -158,20 +177,9 @@ class Posterior:
             [len(x.residual) for x in self._parts],
         )
         with full_precision(received.device):
-            each = zip(self._parts, *(x.split(sizes) for x in (received, *given)), strict=True)
+            parts = [part._replace(drift=self._drift_of(index)) for index, part in enumerate(self._parts)]
+            each = zip(parts, *(x.split(sizes) for x in (received, *given)), strict=True)
             return Posterior(self._grid, [_refined(*arguments) for arguments in each])
-
-
-def _with_drift(grid: Grid, parts: list[Part]) -> list[Part]:
-    """The ``parts``, each with what the data of its own slots show."""
-    times, start, measured = positions(grid.symbols, grid.received.device), 0, []
-    slots = grid.map_fields(lambda x, axis: x.reshape(-1, *x.shape[x.ndim + axis + 1 :]))
-    with full_precision(times.device):
-        for part in parts:
-            own, start = slots[start : start + len(part.interference)], start + len(part.interference)
-            drift = measure(own, lambda x, part=part: part.at(times, x, grid.users, False)[0], part.interference)
-            measured.append(part._replace(drift=drift))
-    return measured
 
 
 def _of_slots(slots: Tensor, size: int, path: Any, x: Any) -> Any:
@@ -190,7 +198,7 @@ def _refined(part: Part, received: Tensor, mean: Tensor, variance: Tensor, inter
         part = part._replace(layout=layout, problem=problem, prior=prior, noise=noise)
     if part.drift is not None:
         # The paths are fitted to symbols that carry the drift's phase, so that it stays theirs to add.
-        mean = mean * part.drift.at(None)[0][:, None, :, :, None]
+        mean = mean * part.drift.factor()[:, None, :, :, None]
         known = (squared(mean) - variance) * (variance > 0)
         part = part._replace(drift=part.drift.followed(known.sum((1, 3, 4))[..., None] >= 0))
     covariance = double(interference.to(received.dtype)) / layout.level.view(-1, 1, 1, 1, 1, 1)

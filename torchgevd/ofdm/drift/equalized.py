@@ -1,16 +1,16 @@
 """The data of some slots, equalised with the channels that the pilots gave. ``B`` counts the slots."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...linalg.basics import double, identity, inverse, inverse_root, squared
+from ...linalg.basics import double, identity, inverse_root
+from ...signals.numerology import BLOCK
 from ..detection.equalizer import with_rounding
-from ..grid import Grid, allocated
+from ..grid import Grid, fold
 
-# So many of a user's subcarriers are looked at, evenly spread. More would cost time, and matter only below 0 dB.
+# At most so many of a user's subcarriers are looked at, evenly spread. More cost time, and matter only below 0 dB.
 MOST_SUBCARRIERS = 192
 # A symbol holds a user's data if they have this share of unit power. Pilots whose boost is left out make that 1/3.
 LEAST_POWER = 0.2
@@ -18,7 +18,7 @@ LEAST_POWER = 0.2
 # A user at 120 km/h leaves 0.4 at the end of a slot.
 FOREIGN = 0.6
 LEAST_GAIN = 1e-4  # An equaliser that passes less of a symbol than this passes only noise.
-TINY = 1e-20  # This keeps a quotient finite. All quantities here are relative to the noise, so it has no unit.
+TINY = 1e-12  # This keeps a quotient finite. All quantities here are relative to the noise, so it has no unit.
 
 
 class Bursts(NamedTuple):
@@ -26,133 +26,139 @@ class Bursts(NamedTuple):
 
     Attributes:
         sends: ``(B, K, S)``, whether a symbol has the user's pilots.
-        first, last: the middles ``(B, K, 1)`` of its first and its last burst.
+        first: the middle ``(B, K, 1)`` of its first burst.
+        span: the time ``(B, K, 1)`` from its first burst to its last.
+        single: ``(B, K, 1)``, whether there is only one. The pilots then show nothing of the channel's change.
         lag: ``(B, K, S)``, each symbol's time after ``first``.
     """
 
     sends: Tensor
     first: Tensor
-    last: Tensor
+    span: Tensor
+    single: Tensor
     lag: Tensor
 
-    @property
-    def single(self) -> Tensor:
-        """Whether there is only one burst, ``(B, K, 1)``. The pilots then show nothing of the channel's change."""
-        return self.first == self.last
-
     @classmethod
-    def of(cls, pilots: Tensor) -> "Bursts":
-        """The bursts of ``pilots`` ``(B, K, S, F)``."""
-        sends = pilots.any(-1)
+    def of(cls, sends: Tensor) -> "Bursts":
+        """The bursts of pilots that lie on the symbols ``sends``."""
         times = torch.arange(sends.shape[-1], dtype=torch.float64, device=sends.device)
-        start, end = torch.where(sends, times, len(times)).amin(-1, True), (sends * times).amax(-1, True)
-        first = start + (sends & (times == start + 1)).any(-1, True) / 2
-        last = end - (sends & (times == end - 1)).any(-1, True) / 2
-        return cls(sends, first, last, times - first)
+        start, end = sends.max(-1, keepdim=True).indices, (sends * times).amax(-1, keepdim=True)
+        width = (sends & (times - start == 1)).any(-1, keepdim=True).double()
+        span, first = (end - start - width).clamp(min=0), start.add(width, alpha=1 / 2)
+        return cls(sends, first, span, span == 0, times - first)
 
 
 class Equalized(NamedTuple):
-    """Each user's data on ``n`` of its own subcarriers.
+    """The users' data on the ``F'`` subcarriers that are looked at.
 
     Attributes:
-        symbols: ``(B, K, S, n)``, the unbiased LMMSE estimates. They are zero where there are no data.
-        noise: their error variance ``(B, K, 1, n)`` as the pilots predict it.
-        used: ``(B, K, S, n)``, 1 on the elements that hold data and 0 elsewhere.
+        symbols: ``(B, K, S, F')``, the unbiased LMMSE estimates.
+        noise: their error variance ``(B, K, 1, F')`` as the pilots predict it.
+        used: ``(B, K, S, F')``, whether an element holds the user's data and is looked at.
         present: ``(B, K, S)``, whether a symbol holds the user's own data.
+        power, count: ``(B, K, S)``, the data's power on each symbol, and the weight of that measurement.
         turn: ``(B, K, 1)``, the frequency offset that the pilots gave, in radians a symbol.
-        power: ``(B, K, N)``, the channel's mean power at each antenna.
-        strength: ``(B, K, 1)``, that power over the noise, as a mean over the antennas.
-        linear: ``(B, F', K, S)``, the biased LMMSE estimates on the subcarriers of all users.
-        gain: ``(B, F', K)``, the share of a symbol that is in ``linear``, and zero on other users' subcarriers.
+        blocks: ``(F',)``, the resource block of each subcarrier.
+        received, whitened: the signals ``(B, F', N, S)`` and the channels ``(B, F', N, K)``, over the noise.
+        linear: ``(B, F', K, S)``, the biased LMMSE estimates.
+        gain: ``(B, K, F')``, the share of a symbol that is in ``linear``. It is zero where a user is not looked at.
         outside: ``(B, F', N, S)``, what ``linear`` leaves of the whitened signals.
-        room: ``(B, F', 1)``, the share of the antennas' dimensions that the users leave free.
+        room: ``(B, 1, F')``, the share of the antennas' dimensions that the users leave free.
     """
 
     symbols: Tensor
     noise: Tensor
     used: Tensor
     present: Tensor
-    turn: Tensor
     power: Tensor
-    strength: Tensor
+    count: Tensor  # type: ignore[assignment]
+    turn: Tensor
+    blocks: Tensor
+    received: Tensor
+    whitened: Tensor
     linear: Tensor
     gain: Tensor
     outside: Tensor
     room: Tensor
 
 
-def _chosen(own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Evenly spread subcarriers among each user's ``own`` ``(B, K, F)``.
-
-    Returns:
-        Those of all users ``(F',)``, each user's places ``(B, K, n)`` among them, and which of those places count.
-    """
-    size, steps = own.shape[-1], torch.arange(min(own.shape[-1], MOST_SUBCARRIERS), device=own.device)
-    if size <= MOST_SUBCARRIERS:
-        return steps, steps.expand(own.shape), own
-    rank = own.cumsum(-1)
-    count = rank[..., -1:]
-    wanted = steps * count.clamp(min=MOST_SUBCARRIERS) // MOST_SUBCARRIERS
-    subcarriers, places = torch.searchsorted(rank, wanted + 1).clamp(max=size - 1).unique(return_inverse=True)
-    return subcarriers, places, wanted < count
+def energy(x: Tensor, axis: int) -> Tensor:
+    """``Σ |x|²`` along an ``axis`` of complex numbers."""
+    return torch.linalg.vecdot(x, x, dim=axis).real
 
 
-def equalize(grid: Grid, channel_at: Callable[[Tensor], Tensor], interference: Tensor, bursts: Bursts) -> Equalized:
+def blocks_of(pilots: Tensor) -> Tensor:
+    """The subcarriers ``(B, K, F)`` of the resource blocks that hold each user's ``pilots`` ``(B, K, S, F)``."""
+    return fold(pilots.any(-2)).any(-1).repeat_interleave(BLOCK, -1)[..., : pilots.shape[-1]]
+
+
+def equalize(grid: Grid, channel: Tensor, interference: Tensor, bursts: Bursts, spread: Tensor | None) -> Equalized:
     """The data of a ``grid`` of ``B`` slots, with one equaliser for each subcarrier.
 
     With ``H`` the whitened channels in the middle of the pilots, that is ``W = (I + Hᴴ H)⁻¹ Hᴴ``. User ``k``'s symbol
     is ``wₖᴴ y / wₖᴴ hₖ(s)``, so it is free of whatever change of its own channel the pilots have shown.
 
     Args:
-        channel_at: gives the channels ``(B, K, N, S, F')`` on some subcarriers ``(F',)``.
+        channel: ``(B, K, N, S, F)``.
         interference: ``(B, G, N, N)``. Its mean over the band is used.
+        spread: the users ``(B, K, 1)`` whose transform precoding is to be undone, if any.
     """
-    own, taken = allocated(grid)[:, :, 0], grid.pilots.any(1)
-    subcarriers, places, counts = _chosen(own)
-    free = ~(taken if grid.reserved is None else taken | grid.reserved)
-    free, own, received = (x.index_select(-1, subcarriers) for x in (free, own, grid.received))
-    channel = channel_at(subcarriers.double())
-    middle = ((bursts.first + bursts.last) / 2).long().clamp(max=grid.symbols - 1)
-    held = channel.take_along_dim(middle[..., None, None], 3)[:, :, :, 0] * own[:, :, None]
-    mine = torch.zeros_like(own, dtype=torch.int64).scatter_add(-1, places, counts.long())
-    power = (squared(held) * mine[:, :, None]).sum(-1) / mine.sum(-1, keepdim=True).clamp(min=1)
+    own, taken, received = blocks_of(grid.pilots), grid.pilots.any(1), grid.received
+    free, chosen = ~(taken if grid.reserved is None else taken | grid.reserved), own
+    places = torch.arange(grid.subcarriers, device=own.device)
+    if grid.subcarriers > MOST_SUBCARRIERS:
+        rank = own.cumsum(-1)
+        chosen = rank % (rank[..., -1:] / MOST_SUBCARRIERS).ceil().clamp(min=1) == 0
+        chosen = own & (chosen if spread is None else chosen | spread)
+        places = chosen.any((0, 1)).nonzero()[:, 0]
+        free, own, chosen, received, channel = (x[..., places] for x in (free, own, chosen, received, channel))
+    middle = bursts.first.add(bursts.span, alpha=1 / 2).long()
+    held = channel.gather(3, middle[..., None, None].expand_as(channel[:, :, :, :1]))[:, :, :, 0] * own[:, :, None]
 
-    root = inverse_root(double(with_rounding(interference.mean(1), power.sum((1, 2))))).to(held.dtype)
-    y, h = ((root @ x.flatten(2)).view(x.shape).permute(0, 3, 1, 2) for x in (received, held.transpose(1, 2)))
-    gram = double(h.mH @ h)
-    left = inverse(gram + identity(gram))
-    filters = left.to(h.dtype) @ h.mH
+    noise = with_rounding(interference.mean(1), energy(held.flatten(1, 2), 1).amax(-1))
+    root = inverse_root(double(noise)).to(held.dtype)[:, None]
+    y, h = ((root[:, 0] @ x.flatten(2)).view(x.shape).permute(0, 3, 1, 2) for x in (received, held.transpose(1, 2)))
+    exact = double(h)
+    gram = exact.mH @ exact
+    left = torch.linalg.inv_ex(gram + identity(gram)).inverse
+    filters = (left @ exact.mH).to(h.dtype)
     linear = filters @ y
-    error = left.diagonal(dim1=-2, dim2=-1).real.to(power.dtype)
-    gain = (1 - error).clamp(min=0)
-    response = ((filters @ root[:, None]).permute(0, 2, 3, 1)[:, :, :, None] * channel).sum(2)
     outside = y - h @ linear
-    room = (1 - own.sum(1)[..., None] / grid.antennas).clamp(min=0).to(gain.dtype)
+    response = (
+        (filters.flatten(1, 2) @ root[:, 0]).view(filters.shape).permute(0, 2, 3, 1)[:, :, :, None] * channel
+    ).sum(2)
+    error = left.diagonal(dim1=-2, dim2=-1).real.mT.to(h.real.dtype)
+    gain = (1 - error).clamp(min=LEAST_GAIN)
+    symbols = linear.permute(0, 2, 3, 1) * response.conj() / ((response * response.conj()).real + LEAST_GAIN**2)
+    noise, used = (error / gain)[:, :, None], free[:, None] & chosen[:, :, None]
+    gain, room = gain * chosen, (1 - own.sum(1, keepdim=True, dtype=gain.dtype) / grid.antennas).clamp(min=0)
+    if spread is not None:
+        symbols, noise = _despread(symbols, noise, gain, spread[..., 0] & chosen.any(-1))
 
-    symbols = linear.permute(0, 2, 3, 1) * response.conj() / (squared(response) + LEAST_GAIN**2)
-    noise = (error / gain.clamp(min=LEAST_GAIN)).mT[:, :, None]
-    symbols, noise, used = (x.take_along_dim(places[:, :, None], -1) for x in (symbols, noise, free[:, None]))
-    used = (used & counts[:, :, None]).to(noise.dtype)
-    symbols, gain = symbols * used, gain * mine.mT
-    turn = (response[:, :, 1:] * response[:, :, :-1].conj() * mine[:, :, None]).detach().sum((2, 3)).angle()
-    strength = (squared(h).mean(2) * mine.mT).sum(1) / mine.sum(-1).clamp(min=1)
-    present = _present(symbols, noise, used, y, outside, room, gain)
-    fields = turn[..., None], power, strength[..., None], linear * free.mT[:, :, None], gain, outside, room
-    return Equalized(symbols, noise, used, present, *fields)
+    weight = used * gain.square()[:, :, None]
+    count = weight.sum(-1)
+    power = (((symbols * symbols.conj()).real - noise) * weight).sum(-1) / (count + TINY)
+    with torch.no_grad():
+        turn = torch.linalg.vecdot(response[:, :, :-1], response[:, :, 1:] * chosen[:, :, None]).sum(-1, True).angle()
+        # Signals from unrelated directions would leave the share `room` of their power outside the users' span.
+        total, beside = (energy(x, 2) for x in (y, outside))
+        foreign = beside - room.mT * (FOREIGN * total + (1 - FOREIGN) * grid.antennas)
+        present = (power > LEAST_POWER) & ((gain * room.sign()) @ foreign <= 0)
+    used = used & present[..., None]
+    measured = symbols, noise, used, present, power, count * present, turn
+    return Equalized(*measured, places // BLOCK, y, h, linear, gain, outside, room)
 
 
-@torch.no_grad()
-def _present(
-    symbols: Tensor, noise: Tensor, used: Tensor, received: Tensor, outside: Tensor, room: Tensor, gain: Tensor
-) -> Tensor:
-    """Whether each symbol ``(B, K, S)`` holds the user's own data, and not noise or the data of somebody else.
+def _despread(symbols: Tensor, noise: Tensor, gain: Tensor, users: Tensor) -> tuple[Tensor, Tensor]:
+    """``symbols`` and their ``noise``, after an inverse DFT over the subcarriers of each of these ``users`` ``(B, K)``.
 
-    The equaliser's output must have some power. And signals from unrelated directions would leave the share ``room``
-    of their power outside the users' span, so no more than `FOREIGN` times that may lie there.
+    The biased estimates are transformed, since unbiased ones would spread the noise of a deep fade over all symbols.
     """
-    weight = used / (1 + noise).square()
-    loud = ((squared(symbols) - noise - LEAST_POWER) * weight).sum(-1) > 0
-    antennas = received.shape[2]
-    total, beside = (torch.linalg.vector_norm(x, dim=2).square() for x in (received, outside))
-    foreign = (beside - antennas * room - FOREIGN * room * (total - antennas)) * (room > 0)
-    return loud & (gain.mT @ foreign <= 0)
+    symbols, noise = symbols.clone(), noise.clone()
+    for slot, user in users.nonzero().tolist():
+        own = gain[slot, user] > 0
+        shares = gain[slot, user, own]
+        mean = shares.mean()
+        symbols[slot, user, :, own] = torch.fft.ifft(symbols[slot, user][:, own] * shares / mean, norm="ortho")
+        noise[slot, user] = (1 - mean) / mean
+    return symbols, noise

@@ -1,17 +1,20 @@
 """From the data of some slots to a correction of their channels' phase, and of their stated error."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..grid import Grid
-from . import fading, phase, qam
-from .equalized import Bursts, equalize
+from . import fading
+from .equalized import Bursts, Equalized, blocks_of, energy, equalize
+from .phase import Phase, follow
+from .qam import FourthPowers, Lattice, Signature
+from .search import Guess, search
 
 LONGEST = 280  # The work grows with the cube of a grid's symbols. Past 20 slots' worth, only its pilots are used.
-ROUNDS = 2  # The lattice first shows near the pilots. That gives an offset at which it shows on all symbols.
+# Transform precoding is tried if the data weigh as much as so many noiseless symbols. Fewer would show no QAM.
+TELLING = 20.0
 
 
 class Drift(NamedTuple):
@@ -35,51 +38,91 @@ class Drift(NamedTuple):
     first: Tensor
     power: Tensor
 
-    def at(self, times: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The factor ``(B, K, S')`` for the channels at ``times`` in symbols, and a variance ``(B, K, N, S')`` to add.
+    def _between(self, x: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """``x`` ``(B, K, S)`` at the times within the grid that are nearest to ``times``, and those."""
+        inside = times.clamp(0, x.shape[-1] - 1)
+        return torch.lerp(x[..., inside.floor().long()], x[..., inside.ceil().long()], inside.frac()), inside
 
-        ``None`` stands for the grid's own symbols. A channel that is held keeps the correlation ``ρ = exp(-error / 2)``
-        with the true one, which makes its NMSE ``2 (1 - ρ)``.
+    def factor(self, times: Tensor | None = None) -> Tensor:
+        """The factor ``(B, K, S')`` for the channels at ``times`` in symbols, by default the grid's own."""
+        if times is None:
+            return (1j * self.phase).exp()
+        angle, inside = self._between(self.phase, times)
+        return (1j * (angle + self.offset * (times - inside))).exp()
+
+    def variance(self, times: Tensor | None = None) -> Tensor:
+        """The error variance ``(B, K, N, S')`` to add at those ``times``.
+
+        A channel that is held keeps the correlation ``ρ = exp(-error / 2)`` with the true one, which makes its NMSE
+        ``2 (1 - ρ)``.
         """
-        angle, error = self.phase, self.error
+        error = self.error
         if times is not None:
-            inside = times.clamp(0, angle.shape[-1] - 1)
-            low, high, share = inside.floor().long(), inside.ceil().long(), inside.frac()
-            angle, error = (torch.lerp(x[..., low], x[..., high], share) for x in (angle, error))
-            angle = angle + self.offset * (times - inside)
+            error, inside = self._between(error, times)
             error = error + self.rate * ((times - self.first).square() - (inside - self.first).square())
-        return torch.exp(1j * angle), -2 * (-error / 2).expm1()[:, :, None] * self.power[..., None]
+        return (-2 * (error / -2).expm1())[:, :, None] * self.power[..., None]
 
     def followed(self, users: Tensor) -> "Drift":
         """The same with no error for the ``users`` ``(B, K, 1)`` whom a later fit follows through their data."""
         return self._replace(error=self.error * ~users, rate=self.rate * ~users)
 
 
-def measure(grid: Grid, channel_at: Callable[[Tensor], Tensor], interference: Tensor) -> Drift | None:
+class _Seen(NamedTuple):
+    """What `_look` finds. The ``data`` are ``None`` if there are none, and ``qam`` is as for `fading.rate`."""
+
+    bursts: Bursts
+    phase: Phase | None
+    doubt: Tensor | float = 0.0
+    data: Equalized | None = None
+    qam: tuple[FourthPowers, Lattice, list[Signature], Tensor] | None = None
+
+
+def _look(grid: Grid, channel: Tensor, interference: Tensor) -> _Seen:
+    bursts = Bursts.of(grid.pilots.any(-1))
+    if grid.symbols > LONGEST or bursts.sends.all():
+        return _Seen(bursts, None)
+    data = equalize(grid, channel, interference, bursts, None)
+    if not data.present.any():
+        return _Seen(bursts, None)
+    powers = FourthPowers.of(data)
+    guess = search(data, powers, bursts)
+    # Data that are no QAM may be one after transform precoding is undone.
+    if (unknown := (powers.weight.sum(-1, keepdim=True) > TELLING) & ~guess.found).any():
+        other = equalize(grid, channel, interference, bursts, unknown)
+        second = search(other, other_powers := FourthPowers.of(other), bursts)
+        if (spread := unknown & second.found).any():
+            data, powers = other, other_powers
+            if not spread.equal(unknown):
+                data = equalize(grid, channel, interference, bursts, spread)
+                powers = FourthPowers.of(data)
+            guess = Guess(*(torch.where(spread, *pair) for pair in zip(second, guess, strict=True)))
+    if not guess.found.any():
+        return _Seen(bursts, Phase.unseen(bursts, guess.offset), guess.doubt, data)
+    lattice = Lattice.of(data, guess.scale.abs())
+    phase, signatures = follow(data, powers, lattice, bursts, guess)
+    return _Seen(bursts, phase, guess.doubt, data, (powers, lattice, signatures, guess.found))
+
+
+def turned(grid: Grid, channel: Tensor, interference: Tensor) -> Tensor:
+    """``channel`` times the `Drift.factor` of `measure`, without the work for its error."""
+    phase = _look(grid, channel, interference).phase
+    return channel if phase is None else channel * (1j * phase.mean).exp().to(channel.dtype)[:, :, None, :, None]
+
+
+def measure(grid: Grid, channel: Tensor, interference: Tensor) -> Drift:
     """The `Drift` in a ``grid`` of ``B`` slots, with the other arguments as for `equalize`.
 
     Where there are no data, or they are no square QAM, the phase is zero and the error is that of the priors.
     """
-    if grid.symbols > LONGEST:
-        return None
-    bursts = Bursts.of(grid.pilots)
-    data = equalize(grid, channel_at, interference, bursts)
-    powers = qam.FourthPowers.of(data)
-    guess = phase.search(powers, bursts, data.turn)
-    model, angle = phase.Model(bursts, guess), guess.offset * bursts.lag
-    powers = powers._replace(total=powers.total * guess.found)
-    known = model.posterior(angle, powers.at(angle + guess.tilt))
-    signatures = []
-    if guess.found.any():
-        scaled = qam.unit_power(data._replace(present=data.present & guess.found))
-        level = qam.best_level(scaled, known.mean + guess.tilt)
-        for _ in range(ROUNDS):
-            signatures = [powers.at(known.mean + guess.tilt), qam.lattice(scaled, known.mean + guess.tilt, level)]
-            known = model.posterior(known.mean, phase.better(*signatures))
+    bursts, phase, doubt, data, qam = _look(grid, channel, interference)
+    phase = phase or Phase.unseen(bursts, torch.zeros_like(bursts.first))
     # Several bursts of pilots show the fading themselves, and the fit has stated it.
-    rate = torch.zeros_like(known.offset)
-    if bursts.single.any():
-        rate = fading.rate(data, bursts, signatures, guess.found) * bursts.single
-    error = known.variance * (bursts.single | guess.found) + rate * bursts.lag.square()
-    shown = rate * data.present.any(-1, keepdim=True)
-    return Drift(known.mean, error, known.offset, rate + known.offset_variance, shown, bursts.first, data.power)
+    rate, shown = bursts.single * bursts.lag.new_tensor(fading.MEAN_RATE), torch.zeros_like(bursts.first)
+    if data is not None and (seen := bursts.single & data.present.any(-1, keepdim=True)).any():
+        shown = fading.rate(data, bursts, qam) * seen
+        rate = torch.where(seen, shown, rate)
+    error = phase.variance.addcmul(rate, bursts.lag.square()) + 2 * doubt
+    own = blocks_of(grid.pilots)[:, :, None]
+    held = channel.gather(3, bursts.first.long()[..., None, None].expand_as(channel[:, :, :, :1]))[:, :, :, 0]
+    power = energy(held * own, -1) / own.sum(-1).clamp(min=1)
+    return Drift(phase.mean, error, phase.offset, rate + phase.offset_variance, shown, bursts.first, power)

@@ -2,24 +2,22 @@
 
     θ(s) = ω (s - s₀) + w(s)
 
-The frequency offset ``ω`` is free if the user has one burst of pilots, at ``s₀``. If it has several, ``ω`` is one of
-their aliases. The phase noise ``w`` is a Wiener process that is zero on the pilots. A search finds ``ω`` roughly, and
-Gaussian process regression then refines both from each symbol's measured phase.
+The frequency offset ``ω`` is free if the user has one burst of pilots, at ``s₀``. If it has several, ``ω`` is the alias
+that the search has found. The phase noise ``w`` is a Wiener process that is zero on the pilots. Gaussian process
+regression gives both from each symbol's measured phase, which is taken anew wherever the result has moved.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...linalg.basics import cholesky, identity, squared
-from .equalized import TINY, Bursts
-from .qam import FourthPowers, Signature
+from ...linalg.basics import cholesky
+from .equalized import TINY, Bursts, Equalized
+from .qam import FourthPowers, Lattice, Signature
+from .search import USUAL_OFFSET, Guess
 
-# Offsets are in radians a symbol. The usual one is the rms value within the 0.1 ppm that TS 38.101 allows a handset, at
-# 3.5 GHz and 30 kHz. The wide one is that of a free-running radio.
-USUAL_OFFSET, WIDE_OFFSET = 0.05, 0.4
+WIDE_OFFSET = 0.4  # This is the rms offset of a free-running radio, in radians a symbol.
 # Each row is a kind of user: the variance of its offset, what its phase noise adds in a symbol, and its prior
 # probability. Most users need no correction, and then get none.
 KINDS = (
@@ -30,22 +28,13 @@ KINDS = (
     (USUAL_OFFSET**2, 3e-4, 0.019),
     (WIDE_OFFSET**2, 1e-2, 0.0005),
 )
-# The data count as QAM if their fourth powers have these log-odds against chance. That is four standard deviations,
-# which other signals reach about once in 10,000 slots.
-LEAST_ODDS = 8.0
-# A large offset needs these further log-odds, and so does a constellation with points on the axes, such as BPSK.
-UNUSUAL = 3.0
-ALIKE = 0.9  # An alias leaves this correlation of the pilots' phases, or more.
-STEPS = 8  # The search tries this many offsets for each symbol of the grid. Neighbours then differ by under 45° in x⁴.
-FAR = 1e6  # This stands for the time to a burst that never comes, in symbols.
-
-
-class Guess(NamedTuple):
-    """Whether a QAM was found, its ``offset``, and the ``tilt`` of 0 or 45° that squares it, each ``(B, K, 1)``."""
-
-    found: Tensor
-    offset: Tensor
-    tilt: Tensor
+# These are the means over the kinds, which hold where the data show nothing.
+OFFSET_VARIANCE, WANDER = (sum(kind[column] * kind[2] for kind in KINDS) for column in (0, 1))
+# The channels' own error turns the symbols of a subcarrier all alike, by about this share of their noise.
+BIAS = 0.1
+MOST_ROUNDS = 4  # Under phase noise the lattice first shows near the pilots, and in each round further from them.
+MOVED = 4.0  # The phases are measured anew if one has moved by this many times the variance of its measurement.
+FAR = 1e6  # This stands for the time to the pilots of a user who has none, in symbols.
 
 
 class Phase(NamedTuple):
@@ -56,70 +45,68 @@ class Phase(NamedTuple):
     offset: Tensor
     offset_variance: Tensor
 
-
-@torch.no_grad()
-def search(powers: FourthPowers, bursts: Bursts, turn: Tensor) -> Guess:
-    """The ``ω`` that maximises ``Re Σ m(s) exp(-4i ω (s - s₀))`` for the fourth ``powers`` ``m``.
-
-    That tells offsets apart within ±45° a symbol, which is 3.5 kHz at 30 kHz. The pilots gave the offset ``turn``.
-    """
-    half = STEPS * bursts.lag.shape[-1] // 2
-    step = torch.where(bursts.single, math.pi / 4 / half, 2 * math.pi / (bursts.last - bursts.first).clamp(min=1))
-    offsets = step * torch.arange(-half, half + 1, device=step.device)
-    angle, sends = offsets[..., None] * bursts.lag[..., None, :], bursts.sends.double()
-    possible = bursts.single | ((angle.cos() @ sends[..., None])[..., 0] >= ALIKE * sends.sum(-1, keepdim=True))
-    possible &= ((offsets + turn).abs() <= math.pi / 4) | (offsets == 0)
-    height = (torch.exp(-4j * angle) @ powers.total[..., None])[..., 0].real
-    odds = height.square() / (2 * powers.variance.sum(-1, keepdim=True)) - UNUSUAL * (height < 0)
-    surprise = ((offsets + turn).square() / (2 * USUAL_OFFSET**2)).clamp(max=UNUSUAL)
-    odds = odds - (surprise - surprise[..., half, None]).clamp(min=0)
-    best, index = (odds * possible).max(-1, keepdim=True)
-    found = best > LEAST_ODDS
-    return Guess(found, offsets.gather(-1, index) * found, math.pi / 4 * (height.gather(-1, index) < 0).double())
+    @classmethod
+    def unseen(cls, bursts: Bursts, offset: Tensor) -> "Phase":
+        """That of users whose data show nothing beyond the ``offset``."""
+        variance = bursts.single * bursts.lag.new_tensor(OFFSET_VARIANCE)
+        growth = bursts.lag.square().add(bursts.lag.abs(), alpha=WANDER / OFFSET_VARIANCE)
+        return cls(offset * bursts.lag, variance * growth, offset, variance)
 
 
-class Model:
-    """The prior of ``θ`` for each of the `KINDS`, around the ``alias`` that the search has found."""
+class _Model:
+    """The prior of ``θ`` less the alias for each of the `KINDS`, with a ``bias`` ``(B, K, 1)`` of all measurements."""
 
-    def __init__(self, bursts: Bursts, guess: Guess) -> None:
-        lag, sends = bursts.lag, bursts.sends
-        before = torch.where(sends, lag, -FAR).cummax(-1).values[..., None]
-        after = torch.where(sends, lag, FAR).flip(-1).cummin(-1).values.flip(-1)[..., None]
-        # This is the covariance of a Brownian bridge between the pilots before a symbol and those after it.
-        early, late = lag[..., None].minimum(lag[..., None, :]), lag[..., None].maximum(lag[..., None, :])
-        bridge = (early - before).clamp(min=0) * (after - late).clamp(min=0) / (after - before).clamp(min=1)
+    def __init__(self, bursts: Bursts, bias: Tensor) -> None:
+        lag = bursts.lag
+        apart = (lag[..., None] - lag[..., None, :]).abs()
+        # Two symbols share the phase noise of the way that both lie from the nearest pilots. This is twice that way.
+        way = torch.where(bursts.sends[..., None, :], apart, FAR).amin(-1, keepdim=True)
+        shared = (way + way.mT - apart).relu()
         offset, wander, probability = lag.new_tensor(KINDS).T[..., None, None, None]
-        self.lag, self.alias, self.odds = lag, guess.offset * ~bursts.single, probability.log()
-        self.offset = offset * bursts.single
+        offset = offset * bursts.single
         # The axes are (kinds, B, K, S, S + 1). The last column is the covariance with ω.
-        with_offset = (self.offset * lag)[..., None]
-        self.kernel = with_offset * lag[..., None, :] + wander[..., None] * bridge
-        self.columns = torch.cat([self.kernel, with_offset], -1)
-        self.variance = torch.cat([self.kernel.diagonal(dim1=-2, dim2=-1), self.offset], -1)
+        with_offset = (offset * lag)[..., None]
+        kernel = (with_offset * lag[..., None, :]).addcmul(wander[..., None], shared, value=1 / 2)
+        self.kernel, self.columns = kernel + bias[..., None], torch.cat([kernel, with_offset], -1)
+        self.variance, self.odds = torch.cat([kernel.diagonal(dim1=-2, dim2=-1), offset], -1), probability.log()
 
-    def posterior(self, phase: Tensor, signature: Signature) -> Phase:
-        """The posterior, from a ``signature`` that was taken at this ``phase``. The kinds count by their evidence.
+    def posterior(self, measured: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance ``(B, K, S + 1)`` of ``θ`` and ``ω``. The kinds count by their evidence.
 
-        With ``D`` the inverse standard deviations of the measured phases ``m``, and ``L Lᴴ = I + D K D``, the mean is
-        ``(L⁻¹ D K)ᴴ L⁻¹ D m`` and the log-evidence ``-|L⁻¹ D m|² / 2 - ln det L``.
+        With ``L Lᴴ = K + diag(noise)`` and the ``measured`` phases ``m``, the mean is ``(L⁻¹ K)ᴴ L⁻¹ m``, and the
+        log-evidence is ``-|L⁻¹ m|² / 2 - ln det L``.
         """
-        line, unit = self.alias * self.lag, signature.variance.rsqrt()
-        weight = signature.slope * unit
-        measured = weight * (phase - line) + signature.score * unit * (weight > 0)
-        columns = weight[..., None] * self.columns
-        root = cholesky(columns[..., :-1] * weight[..., None, :] + identity(self.kernel))
-        both = torch.cat([columns, measured[..., None].expand(*columns.shape[:-1], 1)], -1)
+        root = cholesky(self.kernel + noise.diag_embed())
+        both = torch.cat([self.columns, measured[..., None].expand(*self.columns.shape[:-1], 1)], -1)
         both = torch.linalg.solve_triangular(root, both, upper=False)
-        products, lengths = (both[..., -1:] * both[..., :-1]).sum(-2), squared(both).sum(-2)
-        odds = self.odds - lengths[..., -1:] / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-        shares = odds.softmax(0)
-        mean = (shares * products).sum(0)
-        variance = (shares * (self.variance - lengths[..., :-1] + (products - mean).square())).sum(0).clamp(min=0)
-        return Phase(mean[..., :-1] + line, variance[..., :-1], mean[..., -1:] + self.alias, variance[..., -1:])
+        products = both.mT @ both
+        means, lengths = products[..., -1, :-1], products.diagonal(dim1=-2, dim2=-1)
+        volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        shares = (self.odds - volume.add(lengths[..., -1:], alpha=1 / 2)).softmax(0)
+        mean = (shares * means).sum(0)
+        return mean, (shares * (self.variance - lengths[..., :-1] + (means - mean).square())).sum(0).relu()
 
 
-def better(first: Signature, second: Signature) -> Signature:
-    """``first``, with the measurement of ``second`` on the symbols where that is more exact."""
-    wins = second.slope.square() * first.variance > first.slope.square() * second.variance + TINY**2
-    score, slope, variance = torch.where(wins, torch.stack(second[:3]), torch.stack(first[:3]))
-    return first._replace(score=score, slope=slope, variance=variance)
+def follow(
+    data: Equalized, powers: FourthPowers, lattice: Lattice, bursts: Bursts, guess: Guess
+) -> tuple[Phase, list[Signature]]:
+    """The phase of the users whose QAM was found, and both of their signatures near it."""
+    bias = BIAS / (data.gain.sign() / (data.noise[:, :, 0] + TINY)).sum(-1, keepdim=True).clamp(min=TINY)
+    model, alias, tilt = _Model(bursts, bias), guess.offset * ~bursts.single, guess.scale.angle()
+    line, angle = alias * bursts.lag, guess.offset * bursts.lag
+    for _ in range(MOST_ROUNDS):
+        back = (1j * (tilt - angle)).exp().to(data.symbols.dtype)
+        coarse, fine = signatures = [powers.at(back), lattice.at(back)]
+        information = fine.information.maximum(coarse.information).double() + TINY
+        pull = torch.where(fine.information > coarse.information, fine.pull, coarse.pull)
+        mean, variance = model.posterior((angle - line).addcdiv(pull, information), information.reciprocal())
+        phase = mean[..., :-1] + line
+        moved = ((phase - angle).square() * information > MOVED).any(-1, keepdim=True) & guess.found
+        if not moved.any():
+            break
+        angle = torch.where(moved, phase, angle)
+    known = Phase(phase, variance[..., :-1], mean[..., -1:] + alias, variance[..., -1:])
+    if not guess.found.all():
+        pairs = zip(known, Phase.unseen(bursts, guess.offset), strict=True)
+        known = Phase(*(torch.where(guess.found, *pair) for pair in pairs))
+    return known, signatures

@@ -15,7 +15,7 @@ from ...linalg.checks import finite
 from ...signals.numerology import BLOCK, symbol_time
 from ..covariances import Covariances
 from ..drift.fading import LEAST_RATE
-from ..drift.phase import USUAL_OFFSET
+from ..drift.search import USUAL_OFFSET
 from ..estimate import Estimate
 from ..fit.tiles import positions
 from ..grid import Grid, fold
@@ -88,8 +88,6 @@ def with_drift(known: Covariances, posterior: Posterior, slots: int | None = Non
     they count by their share.
     """
     drift = posterior._drift()
-    if drift is None:
-        return known
     offset, rate, fading = (x.detach()[..., 0] for x in (drift.offset, drift.rate, drift.fading))
     weight = (drift.power.any(-1) / (rate + LEAST_RATE)).detach()
     weight = ratio(weight, weight.sum(-2, keepdim=True))
