@@ -3,6 +3,7 @@
 import pytest
 
 import torchgevd as tg
+from scripts.benchmarks import interfaces
 from tests.support import FILES, awkward, draw, events, script
 from torchgevd.io import write_blocks
 
@@ -48,3 +49,7 @@ def test_the_training_script_writes_weights_that_have_been_trained(tmp_path):
     script("scripts/train.py", "--episodes", 2, "--epochs", 1, "--workers", 0, "--logs", tmp_path)
     blocks, trained = draw(awkward(), 24).blocks, tg.LearnedCovariance.load(tmp_path / "train/version_0/learned.pt")
     assert (trained(blocks).channel - tg.GEVDCovariance()(blocks).channel).abs().max() > 1e-6
+
+
+def test_the_timing_benchmark_has_a_row_for_every_public_module_and_function():
+    assert interfaces.without_a_row() == []

@@ -59,3 +59,8 @@ def ffts(count: int, size: int) -> Work:
 
 def noise(count: int) -> Work:
     return peer("random numbers", lambda: _random(count, single=True))
+
+
+def passes(count: int, *tensors: torch.Tensor) -> Work:
+    """Multiplying each of the `tensors` by itself, for methods that only go over their input `count` times."""
+    return count * peer("elementwise products", lambda: [x * x for x in tensors])
