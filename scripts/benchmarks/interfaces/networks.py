@@ -61,7 +61,7 @@ SINGLE = {
     "network.downlink_rates": lambda c: (partial(network.downlink_rates, c.sent.channel, c.sent), cross_gains(c)),
     "network.uplink_rates_given": given_estimates,
     "network.scores": lambda c: (
-        partial(network.scores, c.deployment, c.sent, ["Central MMSE"]),
+        partial(network.scores, c.deployment, c.sent, ["central MMSE"]),
         2 * local(c) + central(c) + 2 * cross_gains(c),
     ),
 }

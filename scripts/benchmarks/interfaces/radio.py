@@ -93,7 +93,7 @@ SINGLE = {
     ),
     "nr.dmrs, ofdm.dmrs": pilots,
     "nr.srs, nr.low_papr_sequence": lambda c: (
-        partial(nr.srs, [0, 2, 4, 6], 4 * c.resource_blocks, range(SLOTS)),
+        partial(nr.srs, [0, 2, 4, 6], 4 * c.resource_blocks, range(SLOTS), n_id=5),
         noise(SLOTS * 4 * SYMBOLS * 4 * c.F),
     ),
 }
