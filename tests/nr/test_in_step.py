@@ -14,6 +14,7 @@ from tests.support import FILES, seed
 from torchgevd import nr
 from torchgevd.io.containers import recognise
 from torchgevd.io.writing import writing
+from torchgevd.nr.heard import heard_pilots
 
 LINE = f"estimate radio.dat {RADIO} {DMRS} {CELL} --force"
 SAMPLES, CHANNEL, SENT = record(slots=range(17, 25), cut=0, offset=0)
@@ -52,6 +53,66 @@ def test_a_gap_is_named_and_costs_only_its_own_slots(run, at, lost, untrusted):
     if at > SLOT:
         assert f"about {lost} samples were lost" in printed
         assert f"gap: about {lost}" in run(f"inspect radio.dat {RADIO} {DMRS} --spacing 30e3 --resource-blocks 12")
+
+
+def noise(*shape, number=3):
+    return torch.randn(shape, dtype=torch.complex64, generator=seed(number))
+
+
+def test_a_burst_of_interference_is_no_gap_but_zeros_for_lost_samples_are(run):
+    samples = SAMPLES.clone()
+    samples[:, 2 * SLOT + 1400 : 2 * SLOT + 1900] += samples.std() * noise(2, 500)
+    samples[:, 5 * SLOT + 1400 : 5 * SLOT + 1900] = 0
+    save_raw("radio.dat", samples)
+    assert run(LINE).count("gap: ") == 1
+    assert output()["trusted"].tolist() == [t != 5 for t in range(8)]
+
+
+def test_uplink_slots_are_found_between_louder_ones_and_beside_a_loud_dc(run):
+    received = torch.einsum("kn,tksf->tnsf", CHANNEL, SENT)
+    is_uplink = torch.arange(8) % 4 == 1
+    received[~is_uplink] = 10 * noise(6, 2, 14, 144)
+    samples = nr.modulate(received, RATE, 30e3, carrier_frequency=CARRIER, first_slot=17)
+    save_raw("radio.dat", without(samples + 0.003 * noise(*samples.shape), 3 * SLOT, 700) + 0.2)
+    assert "about 700 samples were lost" in run(LINE)
+    out = output()
+    assert out["slot"][out["trusted"]].tolist() == [18, 2]
+
+
+def test_a_lone_slot_in_noise_is_trusted(run):
+    samples = 0.04 * noise(2, 5 * SLOT)
+    samples[:, SLOT : 2 * SLOT] += SAMPLES[:, SLOT : 2 * SLOT]
+    save_raw("radio.dat", samples)
+    assert "gap" not in run(LINE) and output()["trusted"].tolist() == [False, True, False, False, False]
+
+
+def test_an_antenna_that_alone_loses_samples_is_noticed(run):
+    save_raw("a.dat", SAMPLES[:1, :-300]), save_raw("b.dat", without(SAMPLES[1:], 4 * SLOT + 900, 300))
+    run(LINE.replace("radio.dat", "a.dat b.dat"))
+    assert output()["trusted"].tolist() == [True] * 4 + [False] * 3
+
+
+def test_a_sequence_that_looks_alike_at_two_offsets_takes_the_smaller():
+    frame = nr.dmrs(0, 16, range(20), n_id=904, transform_precoding=True)
+    samples = nr.modulate(frame[:4], RATE, 30e3)
+    samples = samples * torch.exp(2j * torch.pi * 18e3 / RATE * torch.arange(samples.shape[-1]))
+    timing = nr.synchronize(samples, RATE, 30e3, frame)
+    assert timing.start == 0 and timing.frequency_offset == pytest.approx(18e3, abs=50)
+
+
+@pytest.mark.parametrize("granted", [range(16), range(15), range(5, 6), [0, 1, 2, 9, 10, 11]])
+def test_a_grant_ends_at_once_and_a_fade_does_not(granted):
+    schedule = nr.Schedule(16, 30e3, {"additional_position": 1})
+    channel = 1 + torch.exp(1j * torch.pi * torch.arange(192) / 84)  # Two paths, which cancel between two blocks.
+    channel = channel if len(granted) == 16 else channel + 1.5
+    sent = nr.dmrs(0, 16, range(2), additional_position=1, allocation=granted)
+    assert torch.equal(heard_pilots(channel * sent + 0.15 * noise(2, 1, 14, 192), schedule(range(2)), schedule), sent)
+
+
+def test_a_weak_user_keeps_its_pilots_beside_an_interferer_on_some_blocks():
+    schedule = nr.Schedule(24, 30e3, {})
+    sent, level = schedule(range(8)), torch.where(torch.arange(288) // 24 % 3 == 0, 10.0, 1.0)
+    assert torch.equal(heard_pilots(0.5 * sent + level * noise(8, 1, 14, 288), sent, schedule), sent)
 
 
 def test_a_retuned_radio_is_followed(run):

@@ -50,9 +50,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--first-frame", type=int, metavar="N", help="that of the first slot; default: the file's, or the table's first"
     )
     parser.add_argument("--out", required=True, help="a .npz, .mat, .h5 or .pt file")
-    parser.add_argument(
-        "--force", action="store_true", help="replace OUT even if it is no earlier output for this input"
-    )
+    parser.add_argument("--force", action="store_true", help="replace OUT even if this input did not make it")
     parser.add_argument("--array", help=f"{specs.ARRAY_HELP}; with it, weaker signals are decoded")
     parser.add_argument("--fast", action="store_true", help=wideband.OPTIONS["fast"])
     parser.add_argument(
@@ -135,7 +133,7 @@ def _summary(report: dict[str, np.ndarray], spacing: float) -> str:
     )
     if not report["crc"].any():
         text += (
-            "\nIf the SINR is low, check the slots' numbers, n_id and the DMRS. If it is high, check rnti, data_id, "
-            "the MCS and its table, and the symbols."
+            "\nIf the SINR is low, check the slots' numbers, n_id, the DMRS, and that a grid's subcarriers rise. If it "
+            "is high, check rnti, data_id, the MCS and its table, and the symbols."
         )
     return text

@@ -83,8 +83,9 @@ def _array(container: Container, name: str | None, axes: str | None) -> Samples:
         lambda start, stop: field.read("NT", T=slice(start, stop)),
         str(field),
         (container.path,),
-        None,
-        *map(number, ("sample_rate", "carrier_frequency", "spacing")),
+        sample_rate=number("sample_rate"),
+        carrier_frequency=number("carrier_frequency"),
+        spacing=number("spacing"),
         format=container.format,
     )
 

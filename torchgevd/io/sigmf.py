@@ -45,10 +45,10 @@ _Find = Callable[[PurePosixPath], _Member | None]
 
 
 class _Capture(NamedTuple):
-    """``count`` samples that begin at the ``byte`` of the dataset, and at the radio's own count ``index``."""
+    """``length`` samples that begin at the ``byte`` of the dataset, and at the radio's own count ``first``."""
 
-    index: int
-    count: int
+    first: int
+    length: int
     byte: int
 
 
@@ -104,7 +104,9 @@ def open_sigmf(path: Path, stack: ExitStack) -> list[Samples]:
 def _folder(folder: Path, stack: ExitStack) -> _Find:
     def find(name: PurePosixPath) -> _Member | None:
         path = _on_disk(folder / name) or _on_disk(folder / name.with_suffix(name.suffix.lower()))
-        return path and _Member(path, path.stat().st_size, lambda: stack.enter_context(path.open("rb")))
+        if path is None:
+            return None
+        return _Member(path, path.stat().st_size, lambda: stack.enter_context(path.open("rb")))
 
     return find
 
@@ -127,7 +129,8 @@ def _archive(path: Path, stack: ExitStack) -> tuple[_Find, list[PurePosixPath]]:
         with tarfile.open(path) as tar:
             listed = [(x.name, x.size, lambda x=x: opened(x)) for x in tar if x.isfile()]
     # macOS adds a file whose name begins with "._" for each real one.
-    members = {_lowered(PurePosixPath(name)): _Member(path, *x) for name, *x in listed if "/._" not in f"/{name}"}
+    listed = [x for x in listed if "/._" not in f"/{x[0]}"]
+    members = {_lowered(PurePosixPath(name)): _Member(path, size, opener) for name, size, opener in listed}
 
     def find(name: PurePosixPath) -> _Member | None:
         return members.get(_lowered(name))
@@ -184,8 +187,8 @@ def _recording(path: Path, find: _Find, name: PurePosixPath) -> Samples:
     carriers = {float(capture["core:frequency"]) for capture in captures if "core:frequency" in capture}
     if len(carriers) > 1:
         raise ValueError(f"it has captures at the frequencies {sorted(carriers)}; it needs one. Split it")
-    file, origin = data.open(), pieces[0].index
-    starts, ends = [x.index - origin for x in pieces], [x.index - origin + x.count for x in pieces]
+    file, origin = data.open(), pieces[0].first
+    starts, ends = [x.first - origin for x in pieces], [x.first - origin + x.length for x in pieces]
 
     def part(n: int, start: int, stop: int) -> np.ndarray:
         parts = np.empty(2 * antennas * (stop - start), number)
@@ -241,7 +244,7 @@ def _captures(about: dict[str, Any], captures: list[dict[str, Any]], size: int, 
         headers += number(capture, "header_bytes")
         byte = headers + (start - offset) * size
         # A count that is left out or runs backwards tells of no loss, so the capture follows the one before it.
-        follows = found[-1].index + found[-1].count if found else 0
+        follows = found[-1].first + found[-1].length if found else 0
         index = max(number(capture, "global_index", follows if found else start), follows)
         if (count := min(stop - start, (end - byte) // size)) > 0:
             found.append(_Capture(index, count, byte))

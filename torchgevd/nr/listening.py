@@ -21,6 +21,7 @@ from .synchronization import Templates, best_delay
 # Evidence is counted in standard deviations of chance.
 CHANCE = 1.0  # The best of the delays within a prefix gains about this much by chance alone.
 PLAIN = 6.0  # Pilots with this much evidence are heard in their own slot. Weaker ones need the slots around it.
+STRONGEST = 8.0  # No slot is expected to have more. Half of it keeps a weaker user, and chance seldom gives that.
 ABSENT = 0.3  # A symbol with less than this share of the best symbol's evidence holds no pilots.
 SWITCH = 4.0  # The log-odds against the pilots' starting or stopping at a given slot.
 MOST_PPM = 50  # A radio's clock may be off by this many parts in a million.
@@ -53,10 +54,17 @@ class Match(NamedTuple):
         return best_delay(total, torch.arange(len(total)) - len(total) // 2)
 
 
+class Steps(NamedTuple):
+    """Pairs of slots, which may be one and the same: across which the channel ``jumps``, and where it ``holds``."""
+
+    jumps: list[tuple[int, int]]
+    holds: list[tuple[int, int]]
+
+
 def strength(evidence: np.ndarray) -> float:
-    """The evidence of a slot that holds its pilots, from slots of which any share does. It lies from 1 to `PLAIN`."""
+    """The evidence of a slot that holds its pilots, from slots of which any share does. It is at least 1."""
     positive = evidence.clip(0)
-    return float(np.clip((positive**2).sum() / max(positive.sum(), 1.0), 1, PLAIN))
+    return float(np.clip((positive**2).sum() / max(positive.sum(), 1.0), 1, STRONGEST))
 
 
 def heard_slots(evidence: np.ndarray, expected: float) -> np.ndarray:
@@ -126,10 +134,10 @@ class Listener:
                     best, most = places + before + self.restart * (frames >= frame), total
         return best
 
-    def jumps(
+    def steps(
         self, spectra: Tensor, places: np.ndarray, starts: np.ndarray, usable: np.ndarray, coherence: float
-    ) -> list[tuple[int, int]]:
-        """The pairs of slots between whose pilots the channel moves in delay, by more than a clock drifts.
+    ) -> Steps:
+        """Between which slots' pilots the channel moves in delay by more than a clock drifts, and where it holds.
 
         Each symbol's channel is correlated over delay with that of the last symbol of its kind. Between two slots a
         move counts only if the channel is otherwise steady: it may be another user's, or have faded.
@@ -143,21 +151,22 @@ class Listener:
         rows = self._rows(places)
         slot, symbol = self.has_pilots[places % self.cycle].nonzero()
         if not len(pairs := self._pairs(rows, usable[slot, symbol])):
-            return []
+            return Steps([], [])
         first, second = pairs.T
         time = starts[slot] + symbol * (self.sampling.size + self.sampling.prefix)
         drift = np.round(MOST_PPM * 1e-6 * (time[second] - time[first]))
         channel = spectra * self._despreader[rows, :, None]
-        still, moved, significant = _moves(channel, pairs, drift, self.sampling.size)
-        within, found = slot[first] == slot[second], []
+        still, moved, delay, significant = _moves(channel, pairs, drift, self.sampling.size)
+        slots = list(zip(slot[first].tolist(), slot[second].tolist(), strict=True))
+        within, jumps = slot[first] == slot[second], []
         for n in np.flatnonzero(significant):
             others = (within == within[n]) & (np.arange(len(pairs)) != n)
             usual = float(np.median(moved[others])) if others.any() else coherence
             plain = moved[n] - still[n] > min(OF_PEAK * moved[n], OVER_FADING * (1 - usual))
             steady = usual > SAME_CHANNEL * coherence and significant[others].sum() <= (1 - SAME_CHANNEL) * others.sum()
             if plain and (within[n] or (steady and moved[n] > SAME_CHANNEL * usual)):
-                found.append((int(slot[first[n]]), int(slot[second[n]])))
-        return found
+                jumps.append(slots[n])
+        return Steps(jumps, [slots[n] for n in np.flatnonzero((delay == 0) & (still > SAME_CHANNEL * coherence))])
 
     def _pairs(self, rows: np.ndarray, usable: np.ndarray) -> np.ndarray:
         """Each ``usable`` symbol after the last one of its kind, ``(pairs, 2)``. ``rows`` are their templates."""
@@ -174,7 +183,8 @@ def _moves(channel: Tensor, pairs: np.ndarray, drift: np.ndarray, size: int) -> 
     """How the ``channel`` ``(J, F, N)`` moves in delay between ``pairs`` of symbols, whose FFT has this ``size``.
 
     Returns:
-        Each pair's coherence within its ``drift`` in samples, that at the best delay, and whether that is surely more.
+        Each pair's coherence within its ``drift`` in samples, that at the best delay, that delay in samples, and
+        whether the second coherence is surely more than the first.
     """
     first, second = pairs.T
     terms, energy = torch.linalg.vecdot(channel[first], channel[second]), squared(channel).sum((1, 2))
@@ -185,4 +195,4 @@ def _moves(channel: Tensor, pairs: np.ndarray, drift: np.ndarray, size: int) -> 
     # The log-likelihood ratio of the two delays, where all that is not at a delay counts as noise.
     count = (terms != 0).sum(-1)
     left = (1 - ratio(peaks, count * squared(terms).sum(-1))).clamp(min=torch.finfo(peaks.dtype).eps)
-    return still, moved, (count * (left[0] / left[1]).log()).numpy() > SURPRISE
+    return still, moved, profile.argmax(-1), (count * (left[0] / left[1]).log()).numpy() > SURPRISE

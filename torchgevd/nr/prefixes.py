@@ -16,8 +16,22 @@ OVER_NOISE, OF_ENERGY = 5.0, 0.25
 CLEAR = 1 - 1 / (2 * OVER_NOISE)  # Above this coherence of the prefixes, a broken symbol stands out from the noise.
 CORRELATED = 0.3  # Prefixes that are this coherent with their symbols' ends are no chance match.
 SOME = 3.5  # This many standard deviations show that a part of a slot lies at a timing.
-# These shares of a prefix are left out at its start and its end, where the echoes of other symbols lie.
-ECHOES, PRECURSORS = 1 / 4, 1 / 8
+BLANKED = 0.05  # A prefix and an end that are less coherent than even chance makes them: one of the two is zeros.
+ECHOES = 1 / 4  # This share of a prefix is left out at each end, where the symbols before and after it reach.
+
+
+class Breaks(NamedTuple):
+    """What the prefixes show of each slot, ``(T,)``.
+
+    Attributes:
+        broken: it has a broken symbol, from lost samples or from a burst of interference.
+        blanked: such a symbol holds zeros, which some radios write for the samples that they lost.
+        coherence: that of its prefixes if none were broken, which the noise limits.
+    """
+
+    broken: np.ndarray
+    blanked: np.ndarray
+    coherence: np.ndarray
 
 
 class Ends(NamedTuple):
@@ -29,8 +43,8 @@ class Ends(NamedTuple):
     @staticmethod
     def of(samples: Tensor, sampling: Sampling, bodies: np.ndarray) -> tuple["Ends", Tensor]:
         """From ``samples`` ``(N, n)``, less the radio's DC ``(N,)``, which would correlate too and is also returned."""
-        prefix = sampling.prefix
-        index = bodies[..., None] + np.arange(int(ECHOES * prefix) - prefix, -int(PRECURSORS * prefix))
+        margin = int(ECHOES * sampling.prefix)
+        index = bodies[..., None] + np.arange(margin - sampling.prefix, -margin)
         both: Tensor = torch.from_numpy(samples.numpy().T.take(np.stack([index, index + sampling.size]), 0))
         # The median over the symbols is not moved by a loud burst.
         dc = torch.view_as_complex(torch.view_as_real(both.mean((0, 3))).flatten(0, 1).median(0).values)
@@ -41,24 +55,30 @@ class Ends(NamedTuple):
     @staticmethod
     def are_inside(bodies: np.ndarray, sampling: Sampling, length: int) -> np.ndarray:
         """Which of the symbols that begin at ``bodies`` can be judged in a file of ``length`` samples."""
-        return (bodies >= sampling.prefix) & (bodies + sampling.size <= length + int(PRECURSORS * sampling.prefix))
+        return (bodies >= sampling.prefix) & (bodies + sampling.size <= length + int(ECHOES * sampling.prefix))
 
     def by_antenna(self) -> np.ndarray:
         """Each antenna's coherence in each slot, ``(T, N)``."""
         return 2 * abs(self.products.sum(1)) / self.energy.sum(1).clip(np.finfo(float).tiny)
 
-    def breaks(self, has_pilots: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which slots have a broken symbol, and each slot's coherence ``(T,)`` if it had none, which noise limits."""
+    def breaks(self, has_pilots: np.ndarray, heard: np.ndarray) -> Breaks:
+        """Which slots have a broken symbol. Those that are ``heard`` ``(T,)`` show the noise."""
         products, energy = self.products.sum(-1), self.energy.sum(-1)
         turn = np.exp(-1j * np.angle(products.sum(-1, keepdims=True)))
         difference = (energy - 2 * (products * turn).real).clip(0)
-        level = (energy * has_pilots).sum(-1) / has_pilots.sum(-1)
+        level = ((energy * has_pilots).sum(-1) / has_pilots.sum(-1))[:, None]
         # A slot shows its own noise if most of its symbols are whole. Otherwise the quietest slot stands in.
         own, whole = np.median(difference, -1), (difference < (1 - CORRELATED) * energy).mean(-1) > 1 / 2
-        noise = np.where(whole, own, own[heard].min() if heard.any() else own)
-        least = OF_ENERGY * np.maximum(energy, level[:, None])
-        broken = (difference > np.maximum(OVER_NOISE * noise[:, None], least + 2 * noise[:, None])).any(-1)
-        return broken | _broken_at_one_end(difference, least), (1 - noise / level.clip(np.finfo(float).tiny)).clip(0)
+        noise = np.where(whole, own, own[heard].min() if heard.any() else own)[:, None]
+        least = OF_ENERGY * np.maximum(energy, level)
+        broken = difference > np.maximum(OVER_NOISE * noise, least + 2 * noise)
+        # A symbol with no samples is taken to be as the others.
+        at_one_end = _broken_at_one_end(np.where(energy > 0, difference, own[:, None]), least)
+        return Breaks(
+            broken.any(-1) | at_one_end,
+            blanked=(broken & (2 * abs(products) < BLANKED * energy)).any(-1),
+            coherence=(1 - noise / level.clip(np.finfo(float).tiny))[:, 0].clip(0),
+        )
 
     def evidence(self, offset: float, spacing: float) -> np.ndarray:
         """That each slot has prefixes at this timing and frequency offset, ``(T,)``."""

@@ -20,7 +20,7 @@ BEAMS = 4  # The search listens on this many of the strongest beams.
 LAGS = 6  # The pilots are compared with themselves at this many distances in frequency, ...
 REACH = 48  # ... up to this many subcarriers, after which twelve shifts of an SRS on comb 4 repeat.
 CANCELLED = 0.5  # Products of unit size have cancelled if their magnitudes sum to less than this in a symbol.
-LOUD = 5  # A part of the samples with this many times the median power may be junk.
+LOUD, QUIET = 5, 0.1  # A part of the samples with this many times the power at this quantile may be another's.
 TIE = 0.9  # Of the offsets that score within this share of the best, the smallest is taken.
 
 
@@ -155,7 +155,8 @@ def best_timing(samples: Tensor, sampling: Sampling, pilots: Tensor, max_shift: 
         pairs = (signal @ template.mH).flatten(1)
         return pairs.new_zeros(len(pairs), cycle).index_add_(1, alignment, pairs)
 
-    shifts, guesses = sorted(range(-max_shift, max_shift + 1), key=abs), []
+    shifts = sorted(range(-max_shift, max_shift + 1), key=lambda shift: abs(prefixes.offset + shift * sampling.spacing))
+    guesses = []
     for shift in shifts:
         part = products[..., max_shift + shift : max_shift + shift + width]
         match, delays = templates.by_delay(aligned(part, templates.products), sampling)
@@ -186,15 +187,17 @@ def best_timing(samples: Tensor, sampling: Sampling, pilots: Tensor, max_shift: 
 
 
 def with_levelled(samples: Tensor, sampling: Sampling) -> list[Tensor]:
-    """``samples`` ``(N, n)`` and, if they hold a loud burst, a copy with no part louder than the median one.
+    """``samples`` ``(N, n)`` and, if they hold a loud burst, a copy with no part louder than the quiet ones.
 
-    A burst of junk drowns the prefixes of all else. Sparse pilots are bursts too, so a search has to try both.
+    Junk, or the downlink's slots, may drown all else. Sparse pilots are bursts too, so a search has to try both.
     """
+    samples = samples - samples.mean(-1, keepdim=True)
     power = squared(samples.to(torch.complex128)).sum(0)
     power = torch.nn.functional.avg_pool1d(power[None], sampling.size // 4, ceil_mode=True)[0]
-    if not power.max() > LOUD * power.median() > 0:
+    quiet = power.kthvalue(math.ceil(QUIET * len(power))).values
+    if not power.max() > LOUD * quiet > 0:
         return [samples]
-    gain = ratio(power.median(), power).clamp(max=1).sqrt().repeat_interleave(sampling.size // 4)
+    gain = ratio(quiet, power).clamp(max=1).sqrt().repeat_interleave(sampling.size // 4)
     return [samples, samples * gain[: samples.shape[-1]].to(samples.real.dtype)]
 
 

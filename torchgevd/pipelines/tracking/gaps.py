@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ...nr.modulation import Sampling
 from .judging import Look
+from .timeline import Slot
 
 
 class Gap(NamedTuple):
@@ -53,17 +54,22 @@ class Ending(NamedTuple):
         edge: its last good slot.
         fault: a later slot was heard, but was broken or had jumped.
         unplaced: it had jumped, and no broken symbol shows where.
+        broken: the slot of the fault, if it has a broken symbol.
     """
 
     edge: Edge = Edge()
     fault: bool = False
     unplaced: bool = False
+    broken: Slot | None = None
 
     @staticmethod
     def of(look: Look, last: int, fault: int | None) -> "Ending":
         """From the rows of the ``last`` good slot and of the first faulty one after it."""
-        unplaced = fault is not None and not look.broken[last : fault + 1].any()
-        return Ending(Edge.of(look, last, last + 1), fault is not None, unplaced)
+        edge = Edge.of(look, last, last + 1)
+        if fault is None:
+            return Ending(edge)
+        unplaced = not look.broken[last : fault + 1].any()
+        return Ending(edge, True, unplaced, look.slots[fault] if look.broken[fault] else None)
 
     @property
     def is_safe(self) -> bool:

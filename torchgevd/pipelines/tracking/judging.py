@@ -88,19 +88,24 @@ class Judge:
 
         # Is each slot whole?
         uncut = ~np.array([self.timeline.is_cut(slot) for slot in slots])
-        broken, coherence = ends.breaks(has_pilots, heard & uncut)
+        broken, blanked, coherence = ends.breaks(has_pilots, heard & uncut)
         lacks_a_burst = self._lacks_a_burst(match, has_pilots, heard)
         if is_fresh:  # A gap of whole symbols breaks none. It shows in a lock's first slot as a burst that is missing.
             broken[heard.argmax()] |= lacks_a_burst[heard.argmax()]
-        if self.source.separate:
-            broken |= self._antenna_slipped(ends)
+        slipped = self._antenna_slipped(ends) & self.source.separate
+        broken |= slipped
 
         # Does each follow from the one before?
         jumped = np.zeros_like(heard)
         if (whole := heard & uncut & ~broken).any():
             usable = whole[:, None] & (match.by_symbol > STRONG * match.by_symbol.max(-1, keepdims=True))
             starts = np.array([slot.start for slot in slots])
-            for first, second in self.listener.jumps(signal, places, starts, usable, np.median(coherence[whole])):
+            steps = self.listener.steps(signal, places, starts, usable, np.median(coherence[whole]))
+            # Where the channel holds across broken slots, they lost nothing and were only hit by a burst. But pilots
+            # that repeat within a frame would also hold across a loss of whole slots.
+            for first, second in steps.holds if self.listener.period >= self.listener.frame else ():
+                broken[first + 1 : second] &= (blanked | slipped | lacks_a_burst | ~heard)[first + 1 : second]
+            for first, second in steps.jumps:
                 (broken if first == second else jumped)[second] = True
         good = heard & uncut & ~broken
         products, offset, rows = ends.products.sum(-1), slots[0].offset, np.flatnonzero(good)

@@ -133,8 +133,8 @@ class Tracker:
         self._resume(lock, look, good)
         self._list(lock, idle + look.slots[: good[-1] + 1])
         self._ending = Ending.of(look, good[-1], fault)
-        # Each further look begins with the last good slot, which is listed already.
-        while fault is None and (look := self._look(lock, self.slots[-1].count + 1, self.slots[-1])):
+        # Each further look begins with the last good slot. It may see that a broken slot after it lost nothing.
+        while not self._ending.unplaced and (look := self._look(lock, self.slots[-1].count + 1, self.slots[-1])):
             good, fault = _until_a_fault(look, 0)
             self._ending = Ending.of(look, good[-1], fault)
             if len(good) == 1:
@@ -177,7 +177,8 @@ class Tracker:
         unplaced = ending.unplaced or look.slots[first].start < end + sampling.prefix
         if not before.is_safe(unplaced, lost, sampling):
             self._distrust(self.slots[-self._judge.uncertainty :])
-        if not after.is_safe(unplaced, lost, sampling):
+        is_past_the_break = ending.broken is not None and look.slots[first].start >= self.timeline.end(ending.broken)
+        if not (is_past_the_break or after.is_safe(unplaced, lost, sampling)):
             self._distrust([look.slots[row] for row in good[: self._judge.uncertainty]])
 
     def _has_some_pilots(self, lock: Lock, count: int) -> bool:
