@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.backends import mkldnn
+from torch.nn.functional import linear
 
 from .basics import concatenate, hermitian
 from .parts import CACHE, part_size
@@ -20,30 +21,29 @@ def _parts(samples: Tensor) -> tuple[Tensor, ...]:
     return samples.split(step - step % LANES if step > LANES else step, dim=-3)
 
 
+def _onednn_product(left: Tensor, right: Tensor) -> Tensor:
+    return linear(left.to_mkldnn(), right.mT.flatten(0, -2).to_mkldnn()).to_dense()
+
+
 def _summed(samples: Tensor, dtype: torch.dtype) -> Tensor:
-    """`gram`, with products of the real ``dtype``."""
-    batch, n = samples.shape[:-3], samples.shape[-2]
-    lanes = max(1, LANES // batch.numel())
-    # One of the two products is symmetric, so its upper right block is skipped. BLAS likes multiples of 24.
-    cut = n // 48 * 24
-    upper, lower, cross = (
-        samples.new_zeros(lanes * batch.numel(), *shape, dtype=dtype) for shape in ((cut, cut), (n - cut, n), (n, n))
-    )
-    for piece in _parts(samples):
-        used = math.gcd(lanes, piece.shape[-3])
-        spread = piece.unflatten(-3, (used, piece.shape[-3] // used)).movedim(-4, 0).transpose(-3, -2)
-        real, imag = (
-            part.to(dtype, copy=True, memory_format=torch.contiguous_format).flatten(-2).flatten(0, -3)
-            for part in (spread.real, spread.imag)
-        )
-        # The Hermitian symmetry lets two real products stand for the four of a complex one.
-        cross[: len(real)].baddbmm_(imag, real.mT)
-        real += imag
-        upper[: len(real)].baddbmm_(real[:, :cut], real[:, :cut].mT)
-        lower[: len(real)].baddbmm_(real[:, cut:], real.mT)
-    both = torch.cat([pad(upper, (0, n - cut)), lower], dim=-2)
-    both, cross = (x.reshape(lanes, *batch, n, n).double().sum(0) for x in (both.tril() + both.tril(-1).mT, cross))
-    return torch.complex(both - (cross + cross.mT), cross - cross.mT)
+    """`gram`, with products of the real ``dtype``.
+
+    The real part of ``Y Yᴴ`` is symmetric and its imaginary part antisymmetric, so their sum holds both. That sum is
+    the real part of ``Y ((1 + i) Y)ᴴ``, which takes two real products where a complex one takes four.
+    """
+    batch, size = samples.shape[:-3], samples.shape[-2]
+    # On AMD's processors, oneDNN is twice as fast as torch's BLAS. It takes one matrix at a time, in single precision.
+    by_onednn = dtype == torch.float32 and samples.is_cpu and batch.numel() == 1 and mkldnn.is_available()
+    lanes, product = (1, _onednn_product) if by_onednn else (max(1, LANES // batch.numel()), torch.matmul)
+    both = samples.new_zeros(lanes, *batch, size, size, dtype=torch.float64)
+    for part in _parts(samples):
+        used = math.gcd(lanes, part.shape[-3])
+        spread = part.unflatten(-3, (used, part.shape[-3] // used)).movedim(-4, 0).transpose(-3, -2)
+        rows = spread.to(dtype.to_complex(), copy=True, memory_format=torch.contiguous_format).flatten(-2)
+        plain, turned = (torch.view_as_real(x).flatten(-2) for x in (rows, (1 + 1j) * rows))
+        both[:used] += product(plain, turned.mT)
+    both = both.sum(0)
+    return torch.complex(both + both.mT, both - both.mT) / 2
 
 
 class _Gram(torch.autograd.Function):
