@@ -1,6 +1,8 @@
 """The ``torchgevd`` command."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -35,6 +37,7 @@ def parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    atexit.register(gc.freeze)  # Python's last collection would search all of torch's objects, for a third of a second.
     args = parser().parse_args(argv)
     args.command_line = ["torchgevd", *(sys.argv[1:] if argv is None else argv)]
 

@@ -49,13 +49,20 @@ def scale(factor: Tensor, x: Tensor) -> Tensor:
 
 def squared(x: Tensor) -> Tensor:
     """``|x|²``, with no square root on the way, so that it is smooth at zero."""
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+    if not x.is_complex():
+        return x.square()
+    if is_tracked(x) or x.is_conj():
+        return x.real.square() + x.imag.square()
+    real, imag = torch.view_as_real(x).square().unbind(-1)  # One pass over memory is faster than two with gaps.
+    return real + imag
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient where the denominator is positive and zero elsewhere, with a finite gradient."""
     positive = denominator > 0
-    return torch.where(positive, numerator / torch.where(positive, denominator, 1), 0)
+    if is_tracked(numerator) or is_tracked(denominator):
+        denominator = torch.where(positive, denominator, 1)
+    return torch.where(positive, numerator / denominator, 0)
 
 
 def reciprocal(x: Tensor) -> Tensor:

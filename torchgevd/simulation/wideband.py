@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,6 +54,14 @@ def with_data(pilots: Tensor, generator: torch.Generator) -> Tensor:
     """A cell's ``pilots`` ``(T, K, S, F)`` with QPSK on the symbols that hold none."""
     has_pilots = (pilots != 0).any(-1, keepdim=True).any(-3, keepdim=True)
     return torch.where(has_pilots, pilots, qpsk(pilots.shape, generator).to(pilots.device))
+
+
+class _User(NamedTuple):
+    """A user's ``rays`` with its timing offset, and their Doppler shifts and phases at the time 0, ``(C, R)``."""
+
+    rays: Rays
+    shift: Tensor
+    phase: Tensor
 
 
 @dataclass(frozen=True)
@@ -161,6 +170,9 @@ class WidebandScenario:
         """
         return cls(model=three_gpp.checked_model(model, None, three_gpp.CARRIER), generator=generator, **settings)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_users"}  # They follow from the seed.
+
     def replace(self, **settings: Any) -> "WidebandScenario":
         """The same draw of the clusters with some settings changed."""
         if "antennas" in settings:
@@ -197,7 +209,7 @@ class WidebandScenario:
         for cell in range(self.cells):
             sent = with_data(pilots[cell], generator) * 10 ** (self.interference_db / 20 if cell else 0)
             for user in range(self.users):
-                channel = self._channel(cell, user, slots, time, generator, dtype)
+                channel = self._channel(self._users[cell * self.users + user], slots, time, generator, dtype)
                 received.addcmul_(channel, sent[:, user, None])
                 own += [] if cell else [channel.expand(received.shape)]
         reserved = (pilots[0] != 0).any(-1, keepdim=True).any(1).expand(-1, -1, received.shape[-1])
@@ -206,9 +218,8 @@ class WidebandScenario:
     @property
     def covariances(self) -> Covariances:
         """The true statistics for `ofdm.MMSEFilter`: each user's covariance, delay profile and motion."""
-        paths = [self._paths(cell, user)[:2] for cell in range(self.cells) for user in range(self.users)]
-        rays = Rays(*map(torch.stack, zip(*(x for x, _ in paths), strict=True)))
-        own, shift = Rays(*(x[: self.users] for x in rays)), torch.stack([x for _, x in paths[: self.users]])
+        rays = Rays(*map(torch.stack, zip(*(x.rays for x in self._users), strict=True)))
+        own, shift = Rays(*(x[: self.users] for x in rays)), torch.stack([x.shift for x in self._users[: self.users]])
         power, space = squared(own.response).mean(-1), rays.covariance()
         offset = (power * shift).sum((1, 2))  # Each user's rays have a power of 1 together.
         spread = (power * (shift - offset[:, None, None]).square()).sum((1, 2)).sqrt()
@@ -264,8 +275,12 @@ class WidebandScenario:
         scrambling = [qpsk((1, *self._elements), seeded(cell, number)) for number in slots]
         return given * torch.stack(scrambling) if cell else given
 
-    def _paths(self, cell: int, user: int) -> tuple[Rays, Tensor, torch.Generator]:
-        """One user's rays with its timing offset, their Doppler shifts ``(C, R)``, and the generator of its layout."""
+    @cached_property
+    def _users(self) -> list[_User]:
+        """Those of all cells, this one's first."""
+        return [self._user(cell, user) for cell in range(self.cells) for user in range(self.users)]
+
+    def _user(self, cell: int, user: int) -> _User:
         layout = torch.Generator().manual_seed(self._seed + max(PORTS, self.users) * cell + user)
         direction, timing, offset = 2 * torch.rand(3, dtype=torch.float64, generator=layout) - 1
         if self.model is None:
@@ -274,7 +289,7 @@ class WidebandScenario:
             drop = three_gpp.drop(self.model, self.array, self.cells * self.users, self._seed, self.los, self.carrier)
             rays = Rays(*(x[cell * self.users + user] for x in drop))
         shift = self.doppler * rays.cosine + self.frequency_offset * offset
-        return rays._replace(delay=rays.delay + self.timing_offset * timing), shift, layout
+        return _User(rays._replace(delay=rays.delay + self.timing_offset * timing), shift, uniform(shift.shape, layout))
 
     def _clusters(self, direction: Tensor, layout: torch.Generator) -> Rays:
         """Clusters about a ``direction``, with exponential delays and powers that fall with those."""
@@ -293,14 +308,14 @@ class WidebandScenario:
         )
 
     def _channel(
-        self, cell: int, user: int, slots: int, starts: Tensor | None, generator: torch.Generator, dtype: torch.dtype
+        self, user: _User, slots: int, starts: Tensor | None, generator: torch.Generator, dtype: torch.dtype
     ) -> Tensor:
         """One user's channel ``(T, N, S or 1, F)``, in slots that begin at the times ``starts`` or are independent."""
-        (rays, shift, layout), (symbols, subcarriers) = self._paths(cell, user), self._elements
+        (rays, shift, phase), (symbols, subcarriers) = user, self._elements
         if starts is None:
             phases = uniform((slots, *shift.shape), generator).cpu()
         else:
-            phases = uniform(shift.shape, layout) + shift * starts[:, None, None]
+            phases = phase + shift * starts[:, None, None]
         time = symbol_time(self.subcarrier_spacing) * torch.arange(symbols if shift.any() else 1)
         turns = phases[..., None] + shift[..., None] * time
         taps = torch.einsum("crn,tcrs->tnsc", rays.response, torch.exp(2j * math.pi * turns))

@@ -15,6 +15,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 
 import torchgevd as tg
 from torchgevd import cli, lightning, nr, ofdm
@@ -36,6 +37,28 @@ def command(line: str) -> Callable[[], None]:
             assert status == 0, errors.getvalue()
 
     return run
+
+
+def figures(count: int) -> Work:
+    """Plain line charts as PNG and PDF. `evaluate` writes a curve and a distribution for each score."""
+
+    def draw():
+        figure = Figure(figsize=(3.5, 2.6), layout="constrained")
+        figure.subplots().plot([1, 3, 2], label="a")
+        figure.legend()
+        saved(figure)
+
+    return count * peer("matplotlib", draw)
+
+
+def saved(figure: Figure) -> None:
+    for kind in ("png", "pdf"):
+        figure.savefig(io.BytesIO(), format=kind, dpi=300)
+
+
+def drawn(c: Case) -> Timed:
+    records = [{"run": run, "value": x, "method": "a", "nmse": [1 / (x + run)]} for run in range(c.N) for x in (1, 9)]
+    return lambda: saved(lightning.sweep_figure(lightning.Results("pilots", [1, 9], ["a"], records))), figures(1)
 
 
 def h5py_reading(path: str) -> Work:
@@ -119,18 +142,18 @@ def decoded(c: Case) -> Timed:
 def evaluated(c: Case) -> Timed:
     flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in c.settings.items())
     line = f"evaluate {flags} --blocks {c.T} --test-blocks {c.T} --estimators auto --combiner none --out {{out}}/a"
-    return command(line), RUNS * narrowband_run(c)
+    return command(line), RUNS * narrowband_run(c) + figures(2)
 
 
 def evaluated_slots(c: Case) -> Timed:
     line = f"evaluate --wideband --antennas {c.M} --users {c.layers} --cells 2 --resource-blocks {c.resource_blocks} "
     line += f"--snr-db 8 --doppler 40 --continuous true --slots {SLOTS} --test-blocks {SLOTS} --no-neighbors "
-    return command(line + "--estimators likelihood --out {out}/a"), RUNS * wideband_run(c)
+    return command(line + "--estimators likelihood --out {out}/a"), RUNS * wideband_run(c) + figures(2)
 
 
 def evaluated_network(c: Case) -> Timed:
     line = f"evaluate --layout textbook --cells 4 --users {c.K} --antennas {c.N} --estimators known --out {{out}}/a"
-    return command(line), RUNS * network_run(c)
+    return command(line), RUNS * network_run(c) + figures(6)
 
 
 def evaluated_link(c: Case) -> Timed:
@@ -177,7 +200,8 @@ SINGLE = {
     ),
     "estimate, estimate_samples_file": estimated_samples,
     "decode, decode_file": decoded,
-    "evaluate, lightning.sweep_figure": evaluated,
+    "lightning.sweep_figure": drawn,
+    "evaluate": evaluated,
     "evaluate: --wideband": evaluated_slots,
     "evaluate: --layout": evaluated_network,
 }
