@@ -61,7 +61,7 @@ def test_mistakes_in_the_commands_are_named(run):
         ("evaluate --doppler 100", "needs --wideband"),
         ("evaluate --wideband --pilots 4", "no meaning with --wideband"),
         ("evaluate --wideband --users 13", "ports for 12"),
-        ("evaluate --wideband --estimators known", "for a wideband grid"),
+        ("evaluate --wideband --estimators gevd", "for a wideband grid"),
     ):
         assert words in run(line, 2)
 
