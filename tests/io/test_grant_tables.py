@@ -35,7 +35,7 @@ def read(tmp_path, content):
 SAVED = {
     "clean": text(),
     "excel": ("sep=;\r\n" + text(delimiter=";", end="\r\n") + ";;;;;;\r\n").encode("utf-8-sig"),
-    "unicode text": text(delimiter="\t").encode("utf-16"),
+    "tabs": text(delimiter="\t"),
     "a title": "Grants by RNTI for Zoë\n\n".encode("cp1252") + text(end="\r").encode(),
     "spaces": "# " + text(delimiter=" "),
     "spoken header": text([name.replace("_", " ").title() for name in HEADER]),
@@ -96,6 +96,7 @@ def test_a_bad_cell_is_named_with_its_line(column, cell, words, tmp_path):
         (text([*FAPI, "resourceAlloc"], [[*FAPI.values(), 0]]), "line 2: resourceAlloc is 0"),
         (json.dumps(OBJECTS)[:-9], "cannot be read"),
         (json.dumps([OBJECTS[0], {"mcs": 3}]), "object with rnti"),
+        (text().encode("utf-16"), "Save it as CSV in UTF-8"),
         (b"PK\3\4\0\0\xff", "no header"),
     ],
 )

@@ -115,6 +115,29 @@ def test_a_weak_user_keeps_its_pilots_beside_an_interferer_on_some_blocks():
     assert torch.equal(heard_pilots(0.5 * sent + level * noise(8, 1, 14, 288), sent, schedule), sent)
 
 
+@pytest.mark.parametrize(
+    "flags, words",
+    [
+        ("--carrier 3612.345", "give it in Hz"),
+        ("--resource-blocks 20000 --sample-rate 7.8e9", "cut within a slot"),
+        (f"--start {10**20}", "one of the file's 30720 samples"),
+        (f"--start 0 --first-slot {10**20}", "first_slot is"),
+        ("--start 0 --frequency-offset 4e6", "half the sample rate"),
+        ("--dmrs allocation=0-99999999", "65537 numbers, [0, 1, 2, 3, 4, 5, ...]"),
+    ],
+)
+def test_an_absurd_setting_is_refused_at_once(run, flags, words):
+    save_raw("radio.dat", SAMPLES)
+    assert words in run(f"{LINE} {flags}", 2)
+
+
+def test_a_first_slot_that_lacks_a_burst_is_named(run):
+    samples = SAMPLES.clone()
+    samples[:, 500:900] = 0.05 * noise(2, 400)  # As where an SS/PBCH block takes the place of the pilots.
+    save_raw("radio.dat", samples)
+    assert "some of the pilots in 1 slots" in run(LINE) and output()["trusted"].tolist() == [False] + [True] * 7
+
+
 def test_a_retuned_radio_is_followed(run):
     time = (torch.arange(SAMPLES.shape[1]) - 3.5 * SLOT).clamp(min=0) / RATE
     save_raw("radio.dat", SAMPLES * torch.exp(2j * torch.pi * 2500 * time))

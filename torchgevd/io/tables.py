@@ -43,8 +43,9 @@ def read_table(path: FilePath, key: str) -> list[Record]:
     path = Path(path)
     if not path.is_file() or path.stat().st_size > LARGEST:
         raise ValueError(f"{path} is no file, or has over {LARGEST // 2**20} MiB; it needs to be a CSV or JSON table.")
-    content = path.read_bytes()
-    text = content.decode(json.detect_encoding(content), errors="replace")
+    text = path.read_text(
+        encoding="utf-8-sig", errors="replace"
+    )  # Only titles and notes have other letters than ASCII.
     is_json = path.suffix.lower() == ".json" or text.lstrip()[:1] in ("[", "{")
     try:
         records = list(_json_records(text, path, key) if is_json else _csv(text, path, key))
@@ -64,12 +65,12 @@ def _header(lines: list[str], path: Path, key: str) -> tuple[int, str]:
             if len(names) > 1 and key in map(plain, names):
                 return number, delimiter
     raise ValueError(
-        f"{path} has no header with a column {key}; it needs to be a CSV or JSON table. Save a workbook as CSV."
+        f"{path} has no header with a column {key}; it needs to be a CSV or JSON table. Save it as CSV in UTF-8."
     )
 
 
 def _csv(text: str, path: Path, key: str) -> Iterator[Record]:
-    lines = io.StringIO(text, newline=None).readlines()
+    lines = io.StringIO(text).readlines()
     above, delimiter = _header(lines, path, key)
     reader = csv.reader([lines[above].lstrip("#"), *lines[above + 1 :]], delimiter=delimiter, skipinitialspace=True)
     names = [name.strip() for name in next(reader)]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import as_tensor, complex_dtype, whole
+from ..core.memory import check_memory
 from ..linalg.parts import CACHE, part_size
 from ..signals.numerology import BLOCK, SYMBOLS, slots_per_subframe
 
@@ -206,6 +207,7 @@ def modulate(
     if resource_blocks is not None and BLOCK * whole("resource_blocks", resource_blocks, 1) != width:
         raise ValueError(f"resource_blocks is {resource_blocks}, but grid has {width} subcarriers; leave it out.")
     sampling.check_width(width)
+    check_memory(grid[..., 0].numel() * sampling.size, symbols=grid[..., 0].numel(), fft_size=sampling.size)
     symbols = SYMBOLS * whole("first_slot", first_slot, 0) + np.arange(SYMBOLS * grid.shape[-4])
     phase = torch.from_numpy(sampling.carrier_phase(symbols, carrier_frequency))
     grid = grid.transpose(-4, -3).flatten(-3, -2) * phase.to(grid.device, complex_dtype(grid.dtype))[:, None]

@@ -23,7 +23,7 @@ from ..nr.positions import misplaced_symbols, symbol_evidence
 from ..nr.schedule import Schedule
 from ..nr.synchronization import Timing
 from ..ofdm import Grid
-from ..signals.numerology import BLOCK
+from ..signals.numerology import BLOCK, SYMBOLS, numbers
 from .acquisition import acquire
 from .causes import SAME_RATE, Recording
 from .settings import SampleSettings
@@ -35,6 +35,8 @@ from .tracking.tracker import Tracker
 ENTRIES, MOST_SLOTS = 2**19, 20
 PROBES = 8  # The symbols of the DMRS are checked on this many slots, spread over the file.
 MOST_SIZE = 2**18  # A symbol may have this many samples, which is 4 GHz at a spacing of 15 kHz.
+LEAST_CARRIER = 1e6  # No carrier is this low, so a smaller number is in MHz or GHz.
+MOST_COUNT = 2**32  # A slot's count may run on for this many slots, which are weeks.
 T = TypeVar("T")
 
 
@@ -111,17 +113,36 @@ def _signal(source: Samples, settings: SampleSettings) -> tuple[Schedule, float,
         }
         flags = " ".join(flag for flag, missing in is_missing.items() if missing)
         raise ValueError(f"{source.paths[0]} is read as a radio's samples, which need settings: {flags}.")
-    schedule, rate = (
-        Schedule(settings.resource_blocks, spacing, settings.dmrs, settings.srs),
-        real_number("sample_rate", rate),
-    )
+    schedule = Schedule(settings.resource_blocks, spacing, settings.dmrs, settings.srs)
+    rate, carrier = real_number("sample_rate", rate), real_number("carrier_frequency", carrier)
     if (width := BLOCK * schedule.resource_blocks) * spacing > rate or rate > MOST_SIZE * spacing:
         raise ValueError(
             f"The grid has {width} subcarriers at a spacing of {spacing:g} Hz, so it needs a sample rate from "
             f"{width * spacing:g} to {MOST_SIZE * spacing:g} Hz, and not {rate:g}. Check the rate, the spacing and the "
             "number of resource blocks."
         )
-    return schedule, rate, real_number("carrier_frequency", carrier)
+    if 0 < carrier < LEAST_CARRIER:
+        raise ValueError(f"The carrier frequency is {carrier:g} Hz; give it in Hz, as in --carrier 3619.2e6, or 0.")
+    if source.length < SYMBOLS * width:
+        raise ValueError(
+            f"{source.paths[0]} has {source.length} samples and a slot of {width} subcarriers takes over "
+            f"{SYMBOLS * width}, so it is cut within a slot."
+        )
+    return schedule, rate, carrier
+
+
+def _given_timing(settings: SampleSettings, length: int, rate: float) -> Timing | None:
+    """The timing in a file of ``length`` samples at its own ``rate``, if the settings give one."""
+    if settings.start is None:
+        if settings.first_slot is not None or settings.frequency_offset is not None:
+            raise ValueError("first_slot and frequency_offset need start; without it, all three are found.")
+        return None
+    start, offset = whole("start", settings.start, 0), real_number("frequency_offset", settings.frequency_offset or 0)
+    if start >= length:
+        raise ValueError(f"start is {start}; it needs one of the file's {length} samples.")
+    if abs(offset) > rate / 2:
+        raise ValueError(f"frequency_offset is {offset:g} Hz; it needs to lie within half the sample rate.")
+    return Timing(start, numbers("first_slot", [settings.first_slot or 0], MOST_COUNT).item(), offset, 0, 0, 0)
 
 
 def _with_iq_swapped(source: Samples) -> Samples:
@@ -148,21 +169,14 @@ class RecordedSlots:
         file = Recording(_with_iq_swapped(source) if settings.swap_iq else source, self.rate)
         self.source, self.sampling = file.on_grid(self.schedule.spacing)
         self.size = min(max(ENTRIES // (self.schedule([0]).numel() * source.antennas), 1), MOST_SLOTS)
-        start, first_slot, offset = settings.start, settings.first_slot, settings.frequency_offset
-        if start is None and (first_slot is not None or offset is not None):
-            raise ValueError("first_slot and frequency_offset need start; without it, all three are found.")
-        tracker, self._checked = Tracker(self.source, self.sampling, self.schedule), start is None
-        if start is None:
-            timing, found = acquire(self.source, self.sampling, self.schedule, file)
-            tracker.follow(timing, found)
+        timing = _given_timing(settings, source.length, self.rate)
+        tracker, self._checked = Tracker(self.source, self.sampling, self.schedule), timing is None
+        if timing is None:
+            tracker.follow(*acquire(self.source, self.sampling, self.schedule, file))
         else:
-            start, offset = (
-                round(whole("start", start, 0) * self.sampling.rate / self.rate),
-                real_number("frequency_offset", offset or 0),
-            )
-            tracker.assume(timing := Timing(start, whole("first_slot", first_slot or 0, 0), offset, 0, 0, 0))
+            tracker.assume(replace(timing, start=round(timing.start * self.sampling.rate / self.rate)))
         self.slots, self.gaps, self._timeline, self.confirmed = tracker.slots, tracker.gaps, tracker.timeline, False
-        self._check_whole(timing)
+        self._check_whole(tracker.first)
         trusted = [slot for slot in self.slots if slot.trusted]
         self.timing = replace(tracker.first, frequency_offset=trusted[0].offset)
         self.first_slot = self.timing.slot
@@ -201,11 +215,12 @@ class RecordedSlots:
             listed = "; ".join(map(self._words, self.gaps[:LISTED]))
             more = f"; and {len(self.gaps) - LISTED} more" if len(self.gaps) > LISTED else ""
             notify("lost_samples", f"{self.name} has gaps, and the slots at them are not trusted: {listed}{more}.")
-        if unheard := [slot for slot in self.slots if not slot.heard and not slot.at_gap]:
+        if unheard := [slot for slot in self.slots if not slot.trusted and not slot.at_gap]:
             notify(
                 "pilots_not_heard",
-                f"{self.name} shows no pilots in {len(unheard)} slots, the first from sample "
-                f"{self._stored(unheard[0].start)}, so they are not trusted. The users were idle, or too weak.",
+                f"{self.name} lacks all or some of the pilots in {len(unheard)} slots, the first from sample "
+                f"{self._stored(unheard[0].start)}, so they are not trusted. The users were idle or too weak, or "
+                "another signal took their place.",
             )
 
     def _words(self, gap: Gap) -> str:

@@ -1,6 +1,7 @@
 """How 5G NR divides time into frames, slots and symbols, after 3GPP TS 38.211, clauses 4.3 and 5.3.1."""
 
 import math
+import reprlib
 from collections.abc import Iterable
 from numbers import Real
 from operator import length_hint
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.memory import check_memory
+from ..core.notices import LISTED
 
 SYMBOLS = 14  # A slot of 5G NR or LTE has this many OFDM symbols.
 BLOCK = 12  # A resource block has this many subcarriers.
@@ -52,7 +54,8 @@ def numbers(name: str, values: Any, limit: int, remedy: str = "") -> np.ndarray:
         plain = values[-1]  # This fails below, and spares listing a range of any length.
     found = np.asarray(list(plain) if isinstance(plain, Iterable) else [plain])
     if found.ndim > 1 or found.dtype.kind not in "iu" or not ((found >= 0) & (found < limit)).all():
-        raise ValueError(f"{name} is {values!r}; it needs one or more whole numbers from 0 to {limit - 1}.{remedy}")
+        shown = repr(values) if found.size <= LISTED else f"{found.size} numbers, {reprlib.repr(plain)}"
+        raise ValueError(f"{name} is {shown}; it needs one or more whole numbers from 0 to {limit - 1}.{remedy}")
     return found.astype(np.int64)
 
 
