@@ -205,3 +205,18 @@ def test_a_strong_standing_user_who_jumps_is_noticed():
 
 def test_a_move_is_noticed_on_a_kept_schedule():
     assert 690 <= last_change(joined(*(x.replace(schedule_repeats=12) for x in (CELL, MOVED)), math.inf)) < 740
+
+
+@pytest.mark.filterwarnings("ignore:schedule")
+def test_orthogonal_users_may_take_all_pilots(tmp_path):
+    scenario = tg.Scenario.paper(antennas=16, users=4, pilots=4, schedule="orthogonal", power=[1e3, 1, 1, 1])
+    sample, spare = draw(scenario, 300), draw(scenario.replace(schedule="random"), 300)
+    tg.io.write_blocks(tmp_path / "in.h5", sample.blocks)
+    assert list(tg.estimate_file(tmp_path / "in.h5", tmp_path / "out.h5").warnings) == ["schedule"]
+    in_batch = tg.ChannelEstimator()(stacked([sample.blocks, spare.blocks]))[0]
+    for estimate in (
+        tg.io.read_estimates(tmp_path / "out.h5")["channel"],
+        tg.OnlineEstimator()(sample.blocks),
+        in_batch,
+    ):
+        assert (tg.nmse(estimate, sample.channel) < 2 * error_of(scenario.covariances, sample)).all()

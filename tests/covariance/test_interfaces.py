@@ -15,8 +15,10 @@ from torchgevd.covariance.shared.tuning import AngularTuning
 JOINT = [tg.LikelihoodCovariance(), tg.AngularCovariance(tg.LinearArray(6)), tg.AutoCovariance()]
 
 
-@pytest.mark.parametrize("estimator", JOINT)
-@pytest.mark.parametrize("schedule", ["two users always together", "a shuffle of P users over P pilots"])
+@pytest.mark.parametrize(
+    ("estimator", "schedule"),
+    [(x, "two users always together") for x in JOINT] + [(x, "a shuffle of P users over P pilots") for x in JOINT[:2]],
+)
 def test_a_schedule_that_hides_the_users_is_an_error(estimator, schedule):
     blocks = draw(awkward(users=4, power=1.0), 40).blocks
     shuffle = torch.rand(40, 4, generator=seed(0)).argsort(-1)

@@ -90,11 +90,12 @@ def diagnose_with_notices(
     tracker = filter if isinstance(filter, TrackingFilter) and filter.follows(some, covariances) else None
     predicted = _predicted_nmse(tracker or single, some, covariances)
     gain = diagonal(statistics.total)
+    without_array = (covariances.weights or {}).get("angular", torch.zeros_like(count)) == 0
     checks = {
         "silent_users": (count == 0, "Users {} never send a pilot, so their estimates are zero."),
         "few_blocks": (
-            (count > 0) & (count < blocks.antennas),
-            f"Users {{}} sent in fewer blocks than the N = {blocks.antennas} antennas. Record more.",
+            (count > 0) & (count < blocks.antennas) & without_array,
+            f"Users {{}} sent in fewer blocks than the N = {blocks.antennas} antennas, with no array. Record more.",
         ),
         "dead_antennas": (
             gain <= 1e-3 * gain.quantile(0.75, dim=-1, keepdim=True),

@@ -65,8 +65,9 @@ def examine(statistics: Statistics, blocks: Blocks | None) -> Findings:
     elif (inseparable & significant).any():
         warnings["schedule"] = notice(
             "schedule",
-            f"The users{at_stations(inseparable & significant)} cannot be told apart from their pilots, so their "
-            "covariances are unreliable. The method needs each user to pick its pilot at random and independently.",
+            f"The users{at_stations(inseparable & significant)} cannot be told from each other or from the "
+            "background by their pilots. What their slots have in common counts as background, so the estimates and "
+            "their stated error are rough. The method needs pilots that are random, or orthogonal with one to spare.",
             stations=inseparable & significant,
         )
     if (unexplained := mismatch & ~means).any():

@@ -13,6 +13,7 @@ from ..core.notices import flagged, notify
 from ..linalg.basics import identity, inverse, isotropic, scale, trace, trace_of_product
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
+from ..model.schedule import is_full
 from ..model.statistics import Statistics
 from .angular import check_blocks, fit_angular
 from .base import CovarianceEstimator
@@ -30,7 +31,8 @@ from .shared.strong_interferers import with_strong_interferers
 
 LOG = logging.getLogger("torchgevd")
 FADED = 0.98  # A user with more than this share of zero has not reached the threshold of detection, and is reported.
-_FIXED_PILOTS = NO_LAYOUT - 1  # This stands in for the layout at a station where all cells' pilots are fixed.
+# These stand in for the layout at a station where all cells' pilots are fixed, and where the users take all pilots.
+_FIXED_PILOTS, _NONE_SPARE = NO_LAYOUT - 1, NO_LAYOUT - 2
 
 
 def _mixed(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
@@ -76,8 +78,8 @@ class AutoCovariance(CovarianceEstimator):
     further by its number of independent blocks, which is the result's ``independent_blocks``.
 
     The shares are in the result's ``weights`` and its ``repr``, and are logged at level INFO. Those of the angular
-    fit and of zero are chosen from a list, and so have no gradient. The GEVD is only the start of the fits, so its
-    share is 0.
+    fit and of zero are chosen from a list, and so have no gradient. The GEVD is only the start of the fits, unless
+    orthogonal users take all pilots. Nothing then shows the background to a joint fit, and the GEVD is the result.
 
     ``(Blocks) -> Covariances``.
 
@@ -110,16 +112,17 @@ class AutoCovariance(CovarianceEstimator):
         return super().statistics(blocks)
 
     def fit(self, seen: Observations) -> Covariances:
-        """Fit the stations that have the same array together, and those where all pilots are fixed apart."""
+        """Fit the stations that have the same array together, and those whose schedule needs a fallback apart."""
         ports = seen.model.blocks.antennas if seen.basis is None else seen.basis.shape[-2]
         found = layouts(ports) if self.array is None else ()
         layout = layout_of(seen) if found else torch.full_like(seen.statistics.block_count, NO_LAYOUT, dtype=torch.long)
-        kinds = layout if seen.shared is None else layout.masked_fill(seen.shared, _FIXED_PILOTS)
+        kinds = layout.masked_fill(is_full(seen.model.blocks.pilot_index, seen.model.blocks.pilots), _NONE_SPARE)
+        kinds = kinds if seen.shared is None else kinds.masked_fill(seen.shared, _FIXED_PILOTS)
 
         def of_kind(kind: int, seen: Observations) -> Covariances:
             fit = (
-                self._fallback(seen)
-                if kind == _FIXED_PILOTS
+                self._fallback(seen, kind)
+                if kind < NO_LAYOUT
                 else self._fit_on(seen, found[kind] if kind >= 0 else self.array)
             )
             assert fit.weights is not None
@@ -136,11 +139,14 @@ class AutoCovariance(CovarianceEstimator):
         """The fit at stations whose users hop between pilots, and which all have this ``array``."""
         return with_strong_interferers(partial(self._mixture, array=array), seen)
 
-    def _fallback(self, seen: Observations) -> Covariances:
-        """`fit_shared_slots`, with the same diagnostics as `_mixture`, so that the two can form one batch."""
+    def _fallback(self, seen: Observations, kind: int) -> Covariances:
+        """`fit_shared_slots` or the GEVD, with the same diagnostics as `_mixture`, so that all can form one batch."""
         nothing = torch.zeros_like(seen.samples, dtype=torch.float32)
         weights = self._weights(kept=1 + nothing, angular=nothing, white=nothing)
-        return fit_shared_slots(seen, weights=weights, independent_blocks=seen.samples)
+        if kind == _FIXED_PILOTS:
+            return fit_shared_slots(seen, weights=weights, independent_blocks=seen.samples)
+        gevd, weights = Decomposition(seen), weights | {"likelihood": nothing, "gevd": 1 + nothing}
+        return gevd.covariances(gevd.fit())._with_stats(weights=weights, independent_blocks=seen.samples)
 
     def _mixture(self, seen: Observations, array: AntennaLayout | None) -> Covariances:
         """Fit the candidates, and mix them.

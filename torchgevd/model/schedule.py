@@ -49,6 +49,13 @@ def is_separable(pilot_index: Tensor, pilots: int) -> Tensor:
     return is_definite(_design_gram(pilot_index, pilots))
 
 
+def is_full(pilot_index: Tensor, pilots: int) -> Tensor:
+    """Whether every block deals all pilots to as many users, and not always in the same way, ``(...)``."""
+    ascending, users = pilot_index.sort(-1).values, pilot_index.shape[-1]
+    one_each = (ascending == torch.arange(users, device=pilot_index.device)).all((-2, -1))
+    return one_each & (pilot_index != pilot_index[..., :1, :]).any((-2, -1)) & (users == pilots)
+
+
 def regression_samples(pilot_index: Tensor, pilots: int) -> Tensor:
     """How many slots the schedule is worth for the background and for each user, ``(..., 1 + K)``.
 

@@ -23,7 +23,7 @@ from ..io.interrupts import interruptible
 from ..io.recording import Recording
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
-from ..model.schedule import is_separable
+from ..model.schedule import is_full, is_separable
 from ..model.statistics import Statistics
 from ..model.stream import Past, quiet_at_all_stations, quiet_statistics
 from ..model.window import DATA_SAMPLES, capacity, chosen, latest
@@ -132,7 +132,7 @@ def _report(diagnosis: Diagnosis, notices: dict[str, EstimationWarning], caught:
 
 
 def _default(recording: Recording) -> ChannelEstimator:
-    if not is_separable(recording.schedule, recording.pilots).all():
+    if not (is_separable(recording.schedule, recording.pilots) | is_full(recording.schedule, recording.pilots)).all():
         return ChannelEstimator(filter=LeastSquaresFilter())
     return ChannelEstimator()
 

@@ -71,13 +71,13 @@ class Observations:
 
     @property
     def orthogonal(self) -> Tensor:
-        """Whether no two of the cell's users ever shared a pilot, and some pilots were idle, ``(...)``."""
+        """Whether no two of the cell's users ever shared a pilot, ``(...)``."""
         cell = self.cell or self.statistics
         activity, slots = cell.activity, cell.pilots * cell.block_count
         pairs = (activity.sum(-1).square() - activity.square().sum(-1)) / 2
         by_chance = pairs * cell.block_count / cell.pilots
         collisions = cell.pilot_count.sum(-1) + cell.idle_count - slots
-        return (collisions < COUNT_ROUNDING * slots) & (by_chance > MISSING_COLLISIONS) & (cell.idle_count > 0)
+        return (collisions < COUNT_ROUNDING * slots) & (by_chance > MISSING_COLLISIONS)
 
     @cached_property
     def model(self) -> SlotModel:

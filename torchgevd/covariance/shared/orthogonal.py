@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.basics import ratio, scale
+from ...linalg.basics import inverse, ratio, scale
 from ...linalg.checks import has_values
 from ...model.statistics import Statistics
 from .background import shrunk_background
@@ -18,10 +18,17 @@ from .observations import Observations
 
 
 def _idle_background(seen: Observations, statistics: Statistics) -> Tensor:
-    """``B`` from the idle slots of ``statistics``, or from ``R_all`` if there are none."""
+    """``B`` from the idle slots of ``statistics``, or from what the users' slots have in common if there are none.
+
+    That is the harmonic mean of their ``R_pilot``, which in each direction is near the least of them.
+    """
     count = statistics.idle_count
     mean = torch.where(count[..., None, None] > 0, ratio(statistics.idle_sum, count[..., None, None]), statistics.total)
-    return shrunk_background(mean, count.clamp(min=1), seen.tuning.shrinkage)
+    idle = shrunk_background(mean, count.clamp(min=1), seen.tuning.shrinkage)
+    if has_values(count) and count.all():
+        return idle
+    pilot = shrunk_background(statistics.pilot, statistics.effective_count.clamp(min=1), seen.tuning.shrinkage)
+    return torch.where(count[..., None, None] > 0, idle, inverse(inverse(pilot).mean(-3)))
 
 
 class Reference(NamedTuple):

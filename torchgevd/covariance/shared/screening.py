@@ -14,7 +14,7 @@ from ...linalg.singular import inverse_on_range
 from ...model.blocks import Blocks
 from ...model.covariances import Covariances
 from ...model.glitches import without_loud
-from ...model.schedule import is_separable
+from ...model.schedule import is_full, is_separable
 from ...model.statistics import Statistics, moments_of
 from .means import Means
 
@@ -73,18 +73,19 @@ def screen_blocks(
 
     Args:
         summarize: gives the statistics of the blocks.
-        fits_shared_slots: whether the estimator has a fallback for stations where all cells' pilots are fixed.
+        fits_shared_slots: whether the estimator has fallbacks for fixed pilots in all cells, and for none spare.
     """
     check_type("blocks", blocks, Blocks)
     assert isinstance(blocks, Blocks)
     blocks = without_loud(blocks)
     received = summarize(blocks)
     findings = _examined(received, blocks)
+    has_fallback = (findings.shared | is_full(blocks.pilot_index, blocks.pilots)) & fits_shared_slots
     refuse_stations(
-        ~is_separable(blocks.pilot_index, blocks.pilots) & ~(findings.shared & fits_shared_slots),
+        ~is_separable(blocks.pilot_index, blocks.pilots) & ~has_fallback,
         f"pilot_index{{at}} is a schedule from which the {blocks.users} users cannot be told apart, from "
         f"each other or from the background, in {len(blocks)} blocks. It needs pilots chosen at random and "
-        "independently, and enough blocks. For fixed pilots, use AutoCovariance or LeastSquaresFilter.",
+        "independently, and enough blocks. For fixed pilots or none spare, use AutoCovariance or LeastSquaresFilter.",
     )
     _warn(received, findings)
     statistics, means = _cleaned(received, findings, blocks)
