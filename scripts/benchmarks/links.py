@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,10 +23,10 @@ LOWEST = 0.04  # A curve ends below this rate, of which a few hundred blocks say
 # These are the Eb/N0 for 10% and 1% of block errors in NVlabs/neural_rx, nrx_large, with two users.
 PUBLISHED = {
     "Sionna's default": (4.19, 5.41),
-    "neural, real-time": (2.95, 4.19),
     "LMMSE and K-best": (2.43, 3.62),
-    "neural, large": (2.27, 3.52),
+    "large neural receiver": (2.27, 3.52),
 }
+PERFECT_K_BEST = 1.72  # The same source has this Eb/N0 for 10% with perfect knowledge and K-best detection.
 STYLES = [
     ("C0", "o", "-"),
     ("C9", "s", "-"),
@@ -70,12 +71,8 @@ def curve(link, name, drops, start, step, weaker=None) -> BlockErrors:
 
 
 def _row(label, results):
-    snr = results.crossing(name := results.methods[0])
-    points = ", ".join(
-        f"{results.point(name, value)[0]:.3f} at {value:g}"
-        for value in sorted(sorted(results.values, key=lambda x: abs(x - snr))[:3])
-    )
-    row(label, "never" if math.isnan(snr) else f"{snr:.1f} dB", points)
+    snr = results.crossing(results.methods[0])
+    row(label, "never" if math.isnan(snr) else f"{snr:.1f} dB")
 
 
 def _panel(axes, link, curves, title):
@@ -91,16 +88,19 @@ def _panel(axes, link, curves, title):
 def published_link() -> dict:
     """Block errors on the link of NVIDIA's neural receivers: 400 transport blocks a point."""
     link, drops = NeuralRxLink(), 200
-    short = curve(link, "torchgevd:4x5", drops, 1, 0.5)
+    short = curve(link, "torchgevd:5x4", drops, 0.5, 0.5)
     curves = {
-        "torchgevd": curve(link, "torchgevd", drops, 1, 0.5, weaker=short),
+        "torchgevd": curve(link, "torchgevd", drops, 0, 0.5, weaker=short),
         "torchgevd, 20 LDPC iterations": short,
         "Perfect knowledge, one pass": curve(link, "perfect", drops, 1.5, 0.5),
         "Sionna's default": curve(link, "ls", drops, 4, 0.5),
     }
-    header("Receiver", "Eb/N0 for 10%", "Block errors at each Eb/N0")
+    header("Receiver", "Eb/N0 for 10%")
     for label, results in curves.items():
         _row(label, results)
+    for label, (snr, _) in PUBLISHED.items():
+        row(f"Published: {label}", f"{snr} dB")
+    row("Published: perfect knowledge and K-best", f"{PERFECT_K_BEST} dB")
     return curves
 
 
@@ -108,41 +108,40 @@ def three_cells() -> dict:
     """Block errors beside two other cells: 400 transport blocks a point."""
     link, drops = CellularLink(), 100
     curves = {
-        "torchgevd": curve(link, "torchgevd", drops, 7, 1),
-        "torchgevd, neighbours' DMRS on symbol 3": curve(replace(link, neighbor_position=3), "torchgevd", drops, 8, 1),
-        "Perfect knowledge, one pass": curve(link, "perfect", drops, 7, 1),
-        "Sionna's default": curve(link, "ls", drops, 13, 1),
-        "Sionna's least squares, EP": curve(link, "ls+ep", drops, 13, 1),
-        "Sionna's least squares, iterative": curve(link, "ls+idd", drops, 11, 1),
+        "torchgevd": curve(link, "torchgevd", drops, 6, 1),
+        "torchgevd, neighbours' DMRS on symbol 3": curve(replace(link, neighbor_position=3), "torchgevd", drops, 7, 1),
+        "Perfect knowledge, one pass": curve(link, "perfect", drops, 8, 1),
+        "Sionna's default": curve(link, "ls", drops, 15, 1),
+        "Sionna's least squares, EP": curve(link, "ls+ep", drops, 15, 1),
+        "Sionna's least squares, iterative": curve(link, "ls+idd", drops, 14, 1),
     }
-    header("Receiver", "SNR for 10%", "Block errors at each SNR")
+    header("Receiver", "SNR for 10%")
     for label, results in curves.items():
         _row(label, results)
     return curves
 
 
 def figure() -> None:
-    """The tables of both links, and their figure as logs/bler.png. It takes about half an hour."""
+    """The tables of both links, and their figure as docs/bler.png."""
     drawn = Figure(figsize=(10, 5.4), dpi=120, layout="constrained")
     left, right = drawn.subplots(1, 2, sharey=True)
     _panel(left, NeuralRxLink, published_link(), "NVIDIA's link")
-    for (label, snrs), style in zip(PUBLISHED.items(), ("C7x:", "C4v:", "C8^:", "C3D:"), strict=True):
+    for (label, snrs), style in zip(PUBLISHED.items(), ("C7x:", "C8^:", "C3D:"), strict=True):
         left.plot(snrs, (0.1, 0.01), style, label=f"Published: {label}", markersize=4, linewidth=1.2, clip_on=False)
     _panel(right, CellularLink, three_cells(), "Three cells")
     left.set_ylabel("Block error rate")
     for axes in (left, right):
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False, fontsize=7.5)
-    Path("logs").mkdir(exist_ok=True)
-    drawn.savefig("logs/bler.png")
+    drawn.savefig(Path(__file__).parents[2] / "docs" / "bler.png")
 
 
 def hard_cases() -> None:
     """Fast users with one DMRS symbol, and a neighbour who misses the pilots: 200 transport blocks a point."""
     fast, burst = CellularLink(speed=120 / 3.6), CellularLink(tg.LinearArray(8), cells=1, burst_db=10.0)
-    header("Three cells at 120 km/h", "SNR for 10%", "Block errors at each SNR")
-    _row("Two DMRS symbols", curve(replace(fast, additional_position=1), "torchgevd", 50, 8, 1))
-    _row("One DMRS symbol", curve(fast, "torchgevd", 50, 10, 1))
-    names = {"torchgevd": "torchgevd", "Its first pass": "torchgevd:1x20", "Sionna's default": "ls"}
+    header("Three cells at 120 km/h", "SNR for 10%")
+    _row("Two DMRS symbols", curve(replace(fast, additional_position=1), "torchgevd", 50, 5, 1))
+    _row("One DMRS symbol", curve(fast, "torchgevd", 50, 8, 1))
+    names = {"torchgevd": "torchgevd", "Its first round": "torchgevd:1x20", "Sionna's default": "ls"}
     header("Block errors", *names)
     row("A neighbour 10 dB up on symbols 4 to 10; 8 antennas, 10 dB", *_rates(burst, names.values(), 10, 50))
     small = CellularLink(tg.LinearArray(2), users=1, cells=1, resource_blocks=1)
@@ -176,7 +175,8 @@ def _flat(resource_blocks, table, mcs, snr, batch, calls=4):
     config.seed, user, no = 0, nr.PUSCHConfig(), 10 ** (-snr / 10)
     user.carrier.n_size_grid, user.carrier.subcarrier_spacing = resource_blocks, 30
     user.tb.mcs_table, user.tb.mcs_index = table, mcs
-    transmitter, generator, slots = nr.PUSCHTransmitter(user), seeded(0, 0), []
+    with warnings.catch_warnings(action="ignore"):  # Sionna finds the standard's highest MCS a little too high.
+        transmitter, generator, slots = nr.PUSCHTransmitter(user), seeded(0, 0), []
     for sent, bits in (transmitter(batch) for _ in range(calls)):
         signal = draw_normal((batch, 1, 4, 1, 1), generator) * sent
         slots.append((signal + no**0.5 * draw_normal(signal.shape, generator), bits))
@@ -187,7 +187,7 @@ def speed() -> None:
     """The time of a call, over that of Sionna's default receiver."""
     from sionna.phy import nr
 
-    header("Link", "Block errors", "torchgevd", "Sionna's default", "Ratio")
+    header("Link", "Block errors", "Time over that of Sionna's default")
     panel = CellularLink(tg.PlanarArray(4, 4, 2), resource_blocks=24)
     for label, make, *settings in (
         ("NVIDIA's, 1 dB", _of_link, NeuralRxLink(), 1),
@@ -205,4 +205,4 @@ def speed() -> None:
                 wrong.append(float((receiver(received, no) != bits).any(-1).float().mean()))
                 times.append(time.process_time() - start)
         seconds, rates = (torch.tensor(x[2:]).view(-1, 2).mean(0) for x in (times, wrong))
-        row(label, f"{rates[0]:.2f}", *(f"{x:.2f} s" for x in seconds), f"{seconds[0] / seconds[1]:.2f}")
+        row(label, f"{rates[0]:.2f}", f"{seconds[0] / seconds[1]:.2f}")

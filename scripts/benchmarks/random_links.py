@@ -84,13 +84,12 @@ def against_sionna(links: int = 200) -> None:
     from sionna.phy import nr
 
     totals, behind, lost = torch.zeros(4, dtype=torch.long), 0, 0
-    header("Links on which ours loses more blocks", "torchgevd", "Sionna's default")
     for seed in range(links):
         link = draw(seed)
         ours, theirs = (link.failed(kind(link.transmitter)) for kind in (tg.sionna.PUSCHReceiver, nr.PUSCHReceiver))
         totals += torch.tensor([ours.numel(), ours.sum(), theirs.sum(), (ours & ~theirs).sum()])
         behind, lost = behind + bool(ours.sum() > theirs.sum()), lost + loses(ours, theirs)
         if ours.sum() > theirs.sum():
-            row(link.settings, int(ours.sum()), int(theirs.sum()))
+            print(f"Ours loses {ours.sum()} blocks and Sionna's {theirs.sum()} on {link.settings}")
     header("Blocks", "Lost by torchgevd", "By Sionna's default", "By ours alone", "Links behind", "Beyond chance")
     row(*map(str, (*totals.tolist(), behind, lost)))

@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import nr, ofdm
 from ..nr.coding.code import Code
 from ..nr.coding.decoding import CERTAIN, Decoding
+from ..nr.receiving.rounds import PATIENCE
 from ..ofdm.detection.equalizer import equalize, match
 from ..ofdm.detector import Symbols
 from .custom_link import CustomLink
@@ -68,7 +69,7 @@ def decode(
             llr = again(torch.stack([code.from_buffers(x) for code, x in zip(codes, buffers, strict=True)], 1))
         heard = llr.clamp(-CERTAIN, CERTAIN).unbind(1)
         soft = torch.stack([code.to_buffers(x) for code, x in zip(codes, heard, strict=True)], 1) + before
-        decoding.iterate(soft.flatten(0, 1), ITERATIONS)
+        decoding.iterate(soft.flatten(0, 1), ITERATIONS, patience=PATIENCE if again else None)
         if decoding.finished.all():
             break
     bits, passed = (x.unflatten(0, llr.shape[:2]) for x in decoding.result())
