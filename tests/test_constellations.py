@@ -46,3 +46,11 @@ def test_wideband_modules_take_bpsk():
     estimate = tg.ofdm.ChannelEstimator(filter=tg.ofdm.DataAidedFilter(["bpsk", "qpsk"], 1)).posterior(grid)
     first, padding = tg.ofdm.Detector(["bpsk", "qpsk"])(grid, estimate)[:, 0].unbind(-1)
     assert torch.equal(first > 0, sent[:, 0].real < 0) and not padding.any()
+
+
+@pytest.mark.parametrize("name", DISCRETE)
+def test_hard_bits_label_the_nearest_point(name):
+    constellation, received = Constellation.named(name), draw_normal((500,), seed(0))
+    points = torch.tensor(list(set(draw_symbols(name, (5000,), seed(0)).tolist())))
+    nearest = points[(received[:, None] - points).abs().argmin(1)]
+    assert (constellation.points(constellation.hard_bits(received)) - nearest).abs().max() < 1e-6

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.arguments import as_tensor, one_of
+from ..core.arguments import as_tensor, complex_dtype, one_of
 from ..core.constellations import DISCRETE, Constellation, checked_constellation
 from ..linalg.basics import double, ratio, squared
 from ..linalg.checks import broadcast, finite, refuse
@@ -62,12 +62,13 @@ def bit_error_rate(symbols: Any, sent: Any, constellation: str = "qpsk") -> Tens
     symbols = symbols.symbols if isinstance(symbols, Estimate) else symbols
     if symbols is None or sent is None:
         raise ValueError("symbols or sent is None; a bit error rate needs data, and a filter that detects them.")
-    symbols = finite("symbols", as_tensor("symbols", symbols)).to(torch.complex128)
-    sent = finite("sent", as_tensor("sent", sent, symbols.device)).to(torch.complex128)
+    symbols = finite("symbols", as_tensor("symbols", symbols))
+    sent = finite("sent", as_tensor("sent", sent, symbols.device))
     if symbols.ndim < 3 or symbols.shape != sent.shape:
         raise ValueError(
             f"symbols has shape {tuple(symbols.shape)} and sent {tuple(sent.shape)}; they need the same (..., T, K, U)."
         )
-    hard_bits = Constellation.named(name).hard_bits
-    wrong = (hard_bits(symbols) != hard_bits(sent)).double().mean(-1) * (sent != 0)
-    return ratio(wrong.sum((-3, -1)), (sent != 0).sum((-3, -1)))
+    found, true = (Constellation.named(name).hard_bits(x.to(complex_dtype(x.dtype))) for x in (symbols, sent))
+    counted = sent.bool()
+    wrong = ((found != true) & counted[..., None]).sum((-4, -2, -1))
+    return ratio(wrong.double(), true.shape[-1] * counted.sum((-3, -1)))

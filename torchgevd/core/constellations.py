@@ -93,11 +93,14 @@ class Constellation:
         return self._joined(torch.tensor(self._table()[0], dtype=torch.float32, device=bits.device)[number])
 
     def hard_bits(self, symbols: Tensor) -> Tensor:
-        """The bits ``(..., bits)`` of the points nearest to ``symbols``."""
-        levels, labels = (torch.tensor(x, dtype=torch.float64, device=symbols.device) for x in self._table())
-        levels, order = levels.sort()
-        nearest = torch.bucketize(self._parts(symbols).double().contiguous(), (levels[1:] + levels[:-1]) / 2)
-        return labels.long().T[order[nearest]].mT.flatten(-2)
+        """The bits ``(..., bits)``, as booleans, of the points nearest to ``symbols``."""
+        parts, unit = self._parts(symbols), min(map(abs, self._table()[0]))
+        # The labels nest: the first bit is the sign, and each further one tells the outer half of what is left.
+        bits = [parts <= 0]
+        for power in reversed(range(1, self.bits // self.axes)):
+            parts = parts.abs() - unit * 2**power
+            bits.append(parts > 0)
+        return torch.cat(bits, -1)
 
     def soft_decisions(self, received: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The `moments` for rows ``received = x + CN(0, variance)``, with the variance as a mean over each row.

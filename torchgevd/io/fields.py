@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,14 +16,21 @@ from .entries import Entry, Index
 _PAIRS = (("real", "imag"), ("re", "im"), ("i", "q"), ("r", "i"))
 
 
+@lru_cache
 def _plain(name: str) -> str:
     """A name without its letter case and separators: ``pilot_index``, ``pilotIndex`` and ``PILOT-INDEX`` agree."""
     return re.sub(r"[-_ ./]", "", name).lower()
 
 
+@lru_cache  # Each field is looked for under nine names, among all entries.
+def _endings(path: str) -> frozenset[str]:
+    """The plain names that an entry answers to: its whole ``path``, and each ending of that."""
+    parts = re.split(r"[./]", path)
+    return frozenset(_plain("".join(parts[start:])) for start in range(len(parts)))
+
+
 def _named(entry: Entry, name: str) -> bool:
-    path = re.split(r"[./]", entry.name)
-    return any(_plain("".join(path[start:])) == _plain(name) for start in range(len(path)))
+    return _plain(name) in _endings(entry.name)
 
 
 def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:

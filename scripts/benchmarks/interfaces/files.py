@@ -15,6 +15,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import torch
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 import torchgevd as tg
@@ -52,8 +53,9 @@ def figures(count: int) -> Work:
 
 
 def saved(figure: Figure) -> None:
-    for kind in ("png", "pdf"):
-        figure.savefig(io.BytesIO(), format=kind, dpi=300)
+    with rc_context({"pdf.fonttype": 42}):  # Journals ask for TrueType fonts.
+        for kind in ("png", "pdf"):
+            figure.savefig(io.BytesIO(), format=kind, dpi=300)
 
 
 def drawn(c: Case) -> Timed:
