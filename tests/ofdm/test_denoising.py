@@ -36,6 +36,21 @@ def test_a_lost_antenna_leaves_the_rest_of_its_packet():
     assert not clean.channel[0, 1].any() and clean.error_variance[0, 1].mean() > 0.1
 
 
+@pytest.mark.parametrize(("noise", "most"), [(0.03, 0.5), (0.01, 1.0)])
+@pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
+def test_a_half_empty_band_whose_parts_have_their_own_timing(noise, most):
+    tones = torch.arange(256)
+    delays = 0.2 * torch.rand(4, 1, 4, generator=seed(2))[..., tones // 64]
+    true = 2**0.5 * (tones >= 128) * torch.exp(-2j * torch.pi * delays * tones)
+    clean = ofdm.denoise(true + noise**0.5 * torch.randn(true.shape, dtype=true.dtype, generator=seed(3)), 312.5e3)
+    found = (clean.channel - true).abs().square().mean()
+    assert found < most * noise and 1 / 3 < clean.error_variance.mean() / found < 3
+
+
+def test_clean_responses_stay_as_they_are():
+    assert error(ofdm.denoise(TRUE.where(MEASURED, 0), 312.5e3).channel[..., MEASURED]) < 1e-4
+
+
 @pytest.mark.parametrize(
     ("csi", "message"), [(NOISY[0], r"\(\.\.\., T, N, F\)"), (0 * NOISY, "all gaps"), (NOISY / 0, "infinite|all gaps")]
 )

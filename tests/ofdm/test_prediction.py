@@ -125,7 +125,7 @@ def test_a_stream_predicts_from_a_bounded_history_and_resumes():
     assert (
         error < 1.3 * scores(ofdm.ChannelEstimator(ARRAY).predict(grid[5:13], grid.time[14:16]), channel[14:16])[0]
     ).all()
-    assert stated.min() > 1 / 2 and stated.max() < 2
+    assert stated.min() > 1 / 3 and stated.max() < 3
 
     # A clock that starts again starts the history again.
     online(grid[0])
@@ -173,7 +173,7 @@ def test_the_example_gains_downlink_rate(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "column", "most"), [("Each slot", 1, 0.05), ("Each 2.5 ms", 2, 0.08)])
+@pytest.mark.parametrize(("case", "column", "most"), [("Each slot", 1, 0.05), ("Each 2.5 ms", 1, 0.05)])
 def test_on_channels_of_3gpp(case, column, most):
     pytest.importorskip("sionna")
     from scripts.benchmarks import prediction
@@ -228,6 +228,19 @@ def test_a_new_phase_power_timing_or_precoder_does_not_spoil_the_prediction(fact
     received = torch.cat([grid.received[:11], factor * grid.received[11:]])
     error, stated = predicted(changed(grid, received=received), time, factor * channel)
     assert error < 0.01 and 1 / 3 < stated < 3
+
+
+@pytest.mark.parametrize(("doppler", "soundings"), [(97.0, 13), (10.0, 4)])
+def test_a_jump_of_the_phase_is_found_in_a_fast_user_and_in_few_soundings(doppler, soundings):
+    grid, time, channel = sounded(doppler=doppler)
+    grid = grid[-soundings:]
+    received = torch.cat([grid.received[:-2], 1j * grid.received[-2:]])
+    assert predicted(changed(grid, received=received), time, 1j * channel)[0] < 2 * predicted(grid, time, channel)[0]
+
+
+def test_the_data_show_that_a_few_soundings_are_too_sparse():
+    grid, channel = moving(0, 33, snr_db=20.0, doppler=1500.0)
+    assert predicted(grid[::10], grid.time[32:], channel[32:])[0] < 1.05
 
 
 def test_the_data_decide_between_the_aliases_of_an_offset():

@@ -29,6 +29,12 @@ MOST_STEPS, SETTLED = 200, 1e-3  # Learning ends once a step adds less than this
 # Soundings that are dense enough leave a gap in the spectrum. It is sought with a window of this share of the band,
 # and there is none if the density there is this share of the mean.
 GAP, FILLED = 0.125, 0.1
+SPARSE, BLEND = 0.35, 0.15  # Jakes's spectrum fills the band from this rms spread on, and surely from so much more.
+STEADY = 0.9  # Soundings that keep this correlation are dense enough, whatever spread the slots seem to show.
+ALIASED = 1.0  # Soundings that are too sparse are taken to have at least this rms spread, since it may be any.
+# A spectrum that is learnt from `n` series explains them better than their future, by 1 + OVERFIT / (1 + n) times.
+OVERFIT = 3.0
+JUMP_ODDS, MOST_JUMPS = 12.0, 3  # The phase has jumped if a turn adds so much to the log-likelihood.
 RESOLVED = 2  # That window must span this many of the frequencies that the soundings resolve.
 
 
@@ -108,16 +114,20 @@ def _posterior(kernel: _Kernel, model: _Model, series: Tensor, wanted: Tensor) -
     return (series @ vectors.conj() * gain) @ between.mT, variance.clamp(min=0)
 
 
-def _first_spectrum(kernel: _Kernel, series: Tensor, spread: Tensor) -> Tensor:
+def _correlation(series: Tensor) -> Tensor:
+    """That of neighbouring soundings, or 1 if there is only one."""
+    later, earlier = series[..., 1:], series[..., :-1]
+    return ratio((later * earlier.conj()).sum().abs(), later.norm() * earlier.norm()).where(later.any(), 1)
+
+
+def _first_spectrum(kernel: _Kernel, correlation: Tensor, spread: Tensor) -> Tensor:
     """A flat spectrum ``(1, G)``, shared out among aliases. Evenly spaced soundings leave those shares as they are.
 
-    The shares follow a Gaussian spectrum that loses as much correlation between two soundings as the series do, and is
-    wider by the ``spread`` that the slots themselves show. So a steady channel is taken to be a slow one. A
+    The shares follow a Gaussian spectrum that loses as much ``correlation`` between two soundings as the series do, and
+    is wider by the ``spread`` that the slots themselves show. So a steady channel is taken to be a slow one. A
     Gaussian spectrum of the variance ``σ²`` has the correlation ``exp(-2π² σ²)`` after one gap.
     """
-    later, earlier = series[..., 1:], series[..., :-1]
-    correlation = ratio((later * earlier.conj()).sum().abs(), later.norm() * earlier.norm())
-    variance = spread.square() - correlation.clamp(FLOOR, 1 - FLOOR).log() * later.any() / (2 * math.pi**2)
+    variance = spread.square() - correlation.clamp(FLOOR, 1 - FLOOR).log() / (2 * math.pi**2)
     shares = (-kernel.frequencies.square() / (2 * variance + FLOOR)).view(ALIASES, -1).softmax(0)
     return (shares.view(1, -1) + FLOOR) / kernel.bins
 
@@ -133,26 +143,42 @@ def _aliasing(model: _Model, excess: Tensor, size: int) -> Tensor:
     return (ratio(emptiest, density.mean()) / FILLED).clamp(max=1)
 
 
-def _gain(unknown: Tensor, aliasing: Tensor, distance: Tensor) -> Tensor:
+def _gain(unknown: Tensor, aliasing: Tensor, distance: Tensor, spread: Tensor) -> Tensor:
     """The factor ``(Q,)`` that shrinks a prediction which leaves the share ``unknown`` of the power unexplained.
 
     Where little is predictable, much of that little is chance in the learnt spectrum, hence ``1 - unknown²``. With
-    ``aliasing`` the three aliases are equally likely, and at a ``distance`` from the nearest sounding their mean is
-    ``(1 + 2 cos(2π distance)) / 3`` times the middle one.
+    ``aliasing`` the soundings say nothing of the times between them. What remains at a ``distance`` from the nearest
+    one is the correlation of a Gaussian spectrum with the rms ``spread``.
     """
-    aliased = (1 + 2 * torch.cos(2 * math.pi * distance)) / ALIASES
-    return (1 - unknown.square()) * torch.lerp(torch.ones_like(aliased), aliased.clamp(min=0), aliasing)
+    aliased = (-2 * (math.pi * spread.clamp(min=ALIASED) * distance).square()).exp()
+    return (1 - unknown.square()) * torch.lerp(torch.ones_like(aliased), aliased, aliasing)
 
 
-def _learnt(kernel: _Kernel, model: _Model, series: Tensor) -> _Model:
-    """The model with one spectrum for all ``series`` that `_step` leads to."""
-    best = -math.inf
+def _learnt(kernel: _Kernel, series: Tensor, noise: Tensor, spread: Tensor) -> _Model:
+    """The model with one spectrum for all ``series`` that `_step` leads to, from this ``noise`` on."""
+    power, best = squared(series).mean(-1, keepdim=True), -math.inf
+    model = _Model(_first_spectrum(kernel, _correlation(series), spread), power, power.clamp(max=noise) / 2 + FLOOR**2)
     for _ in range(MOST_STEPS):
         model, likelihood = _step(kernel, model, series, shared=True)
         if not likelihood - best > SETTLED:
             break
         best = float(likelihood)
     return model
+
+
+def _jump(kernel: _Kernel, model: _Model, series: Tensor, until: Tensor) -> Tensor | None:
+    """The factors ``(T,)`` that undo a jump of the phase before the time ``until``, if the ``series`` have one.
+
+    Let ``a`` and ``b`` be their parts before and after some gap, and ``c = aᴴ C⁻¹ b``. The best turn of ``a`` is
+    ``-c / |c|``, which adds ``2 (|c| + Re c)`` to the log-likelihood.
+    """
+    values, vectors = kernel.eigen(model.spectrum)
+    white = series[..., None] * vectors.conj()[:, None] * (model.power * values + model.noise).rsqrt()[..., None, :]
+    before = white.cumsum(-2)
+    products = (before.conj() * (before[..., -1:, :] - before)).sum((0, 1, 3))
+    odds = 2 * (products.abs() + products.real)
+    best, last = (odds * (kernel.times.roll(-1) <= until)).max(0)
+    return torch.where(kernel.times <= kernel.times[last], -products[last].sgn(), 1) if best > JUMP_ODDS else None
 
 
 def extrapolate(
@@ -182,21 +208,27 @@ def extrapolate(
     series = beams.mH @ (unit @ modes.mH).permute(2, 1, 0) * weights
     kernel, seen, size = _Kernel(times, weights), series.detach(), unit[0].numel()
 
-    power = squared(seen).mean(-1, keepdim=True)
-    noise = power.clamp(max=error.mean() * size / power.numel()) / 2 + FLOOR**2
-    shared = _learnt(kernel, _Model(_first_spectrum(kernel, seen, spread), power, noise), seen)
+    noise = error.mean() * size / seen[..., 0].numel()
+    shared = _learnt(kernel, seen, noise, spread)
+    for _ in range(MOST_JUMPS):
+        if (turns := _jump(kernel, shared, seen, wanted.min() + 1 / 2)) is None:
+            break
+        series, seen = series * turns, seen * turns
+        shared = _learnt(kernel, seen, noise, spread)
     # Each mode takes one step of its own from the shared spectrum. It has too few series for more, and would flatter
     # its own error, so the stated error is that of the shared spectrum.
     mean = _posterior(kernel, _step(kernel, shared, seen, shared=False)[0], series, wanted)[0]
     variance = _posterior(kernel, shared, seen, torch.cat([wanted, times[-1:] + 1]))[1].sum((0, 1)) / size
     total = shared.power.sum() * shared.spectrum.sum() / size
-    unknown = ratio(variance, total)
+    own = shared.power * shared.spectrum.sum()
+    unknown = 1 - (1 - ratio(variance, total)).clamp(min=0) ** (1 + OVERFIT / (1 + (own / (own + shared.noise)).sum()))
     white = shared.noise.sum() / size
     # A few soundings resolve no gap. They are taken for too sparse as far as even the next one is unknown.
     aliasing = unknown[-1].square() * (len(times) > 1)
     if GAP * len(times) >= RESOLVED:
         aliasing = aliasing.maximum(_aliasing(shared, (white - error.mean()).clamp(min=0), size).square())
-    gain = _gain(unknown[:-1], aliasing, (wanted[:, None] - times).abs().amin(-1))
+    aliasing = aliasing.maximum(((spread - SPARSE) / BLEND).clamp(0, 1) * (_correlation(seen) < STEADY))
+    gain = _gain(unknown[:-1], aliasing, (wanted[:, None] - times).abs().amin(-1), spread)
     # The estimates' error beyond their white noise is channel that they lack, and white noise beyond their error is
     # channel that changes too fast. Neither is predicted.
     lost = (white - error.mean()).abs() + energy[~kept].sum()

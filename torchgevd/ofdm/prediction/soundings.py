@@ -10,12 +10,13 @@ from ...signals.numerology import SYMBOLS
 
 # A sounding was not sent if its estimate has under this share of the usual power, and under so many times its error.
 MISSED_SHARE, MISSED_ERRORS = 0.25, 4.0
-FEWEST_STEPS = 6  # With fewer evenly spaced steps, there is no usual one to compare a step with.
+# A break needs so many evenly spaced steps, or there is no usual one to compare it with. Random phases need more.
+FEWEST_STEPS, RANDOM_STEPS = 3, 6
 BREAK = 6.0  # A step is a break if it changes the channel by this many times more than three steps in four do.
 # Phases are random if a turn for each step explains this many times more than one turn for all. One path that fades
 # anew in each step gives about 5. And one turn for all must leave at least this share of the power.
 RANDOM_RATIO, RANDOM_SHARE = 12.0, 0.25
-RAMPS = 16  # A change of timing is sought on delays this many times finer than the band resolves.
+RAMPS = 256  # A change of timing is sought on delays this many times finer than the band resolves.
 
 
 class Soundings(NamedTuple):
@@ -68,8 +69,9 @@ def without_breaks(soundings: Soundings, until: Tensor) -> Soundings:
     if len(index) < FEWEST_STEPS:
         return soundings
     turn = products.sgn().sum().sgn()
+    turn = turn * (products * turn.conj()).angle().median().mul(1j).exp()
     change = 2 * (power - (products * turn.conj()).real)
-    most = BREAK * change.quantile(0.75)
+    most = BREAK * change.quantile(0.75, interpolation="lower")
     channel, time, turn = soundings.channel, soundings.time, turn.to(soundings.channel.dtype)
     for last in index[(change > most) & (time[index + 1] <= until)].tolist():
         before, after = channel[: last + 1], channel[last + 1 :]
@@ -100,4 +102,4 @@ def has_random_phases(soundings: Soundings) -> bool:
     index, products, power = _steps(soundings)
     # These are what remains of the steps after one turn for all, and after a turn of its own for each.
     common, own = power.sum() - products.sum().abs(), power.sum() - products.abs().sum()
-    return len(index) >= FEWEST_STEPS and bool(common > torch.maximum(RANDOM_RATIO * own, RANDOM_SHARE * power.sum()))
+    return len(index) >= RANDOM_STEPS and bool(common > torch.maximum(RANDOM_RATIO * own, RANDOM_SHARE * power.sum()))
