@@ -150,12 +150,12 @@ PINS = {
     ("wideband", "fits"): [
         ("ofdm.LeastSquaresFilter", wideband(filter=tg.ofdm.LeastSquaresFilter()), 0.797),
         ("ofdm.ChannelEstimator", wideband(), 0.0498),
-        ("ofdm.ChannelEstimator, array", wideband(SHORT_LINE), 0.0201),
-        ("ofdm.DataAidedFilter, array", wideband(SHORT_LINE, filter=tg.ofdm.DataAidedFilter("qpsk")), 0.00537),
+        ("ofdm.ChannelEstimator, array", wideband(SHORT_LINE), 0.0244),
+        ("ofdm.DataAidedFilter, array", wideband(SHORT_LINE, filter=tg.ofdm.DataAidedFilter("qpsk")), 0.00618),
     ],
     ("wideband", "a stream"): [
         ("ofdm.OnlineEstimator", slot_by_slot(None), 0.0510),
-        ("ofdm.OnlineEstimator, array", slot_by_slot(SHORT_LINE), 0.0191),
+        ("ofdm.OnlineEstimator, array", slot_by_slot(SHORT_LINE), 0.0216),
     ],
     ("wideband, moving users", "fits"): [
         ("ofdm.LeastSquaresFilter", wideband(filter=tg.ofdm.LeastSquaresFilter()), 0.616),

@@ -222,6 +222,8 @@ def test_estimators_saved_whole_by_the_third_release_work_as_new_ones():
     stored, new = torch.load(FILES / "objects_v3.pt", weights_only=False), objects.estimators()
     for name in ("online", "wideband_online"):
         new[name].load_state_dict(stored[name].state_dict())
+    for module in (*new["wideband_estimators"], new["wideband_online"], new["searching"]):
+        module.covariance.steps = 3  # That was the default, and a stored object keeps its settings.
     blocks, grid = stored["blocks"], stored["grid"][:1]
 
     def outputs(x):

@@ -72,9 +72,8 @@ def test_the_gradient_is_that_of_finite_differences(array, name):
             [ofdm.nmse(estimate, channel).sum(), estimate.error_variance.mean(), estimate.interference.abs().mean()]
         )
 
-    # The solver's rounding moves the losses by about 1e-9, so a smaller step would measure that.
     with torch.no_grad():
-        expected = (loss(start + 1e-4 * direction) - loss(start - 1e-4 * direction)) / 2e-4
+        expected = (loss(start + 1e-6 * direction) - loss(start - 1e-6 * direction)) / 2e-6
     for value, slope in zip(loss(start), expected, strict=True):
         (gradient,) = torch.autograd.grad(value, start, retain_graph=True)
         assert_close((gradient.conj() * direction).real.sum(), slope, 1e-3)

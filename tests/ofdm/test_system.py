@@ -12,6 +12,7 @@ from torchgevd.ofdm.fit import interference, motion
 from torchgevd.ofdm.fit.observation import observe
 from torchgevd.ofdm.fit.plan import plan
 from torchgevd.ofdm.fit.prior import Prior
+from torchgevd.ofdm.fit.subcarriers import on_each_subcarrier
 from torchgevd.ofdm.fit.system import System
 from torchgevd.ofdm.fit.tiles import Tiling, positions
 from torchgevd.ofdm.tuning import Tuning
@@ -76,18 +77,18 @@ def test_no_subcarrier_sees_its_own_residual_and_the_shares_raise_the_likelihood
     )
     received = direction * normal(carriers, generator=generator) + 0.1 * normal(8, carriers, generator=generator)
     seen = observed(received[None, :, None], torch.ones(1, 1, 1, carriers))
-    plain = noise = interference.pooled(seen.received, taken := torch.zeros(1, 1), seen, None, tuning)
+    plain = noise = interference.pooled(seen.received, torch.zeros(1, 1), seen, None, tuning)
     scores = []
     for _ in range(3):
-        noise = interference.local(seen.received, taken, seen, plain, noise.next_shares, tuning)
-        rows = seen.received[0, 0] @ noise.whitener[0, 0]
+        noise = on_each_subcarrier(seen.received, seen, plain, noise.next_shares, tuning)
+        rows = seen.received[0, 0] @ plain.whitener[0, 0, :, -noise.precision.shape[-1] :]
         scores.append((noise.precision.logdet().sum() - (rows @ noise.precision[0, 0] @ rows.mH).sum()).real.item())
     assert scores == sorted(scores) and scores[-1] > scores[0] + carriers / 10
-    # Only the pooled term reaches the far end of the band, and it holds all residuals but a subcarrier's own.
-    only_pooled = torch.tensor([[[1e-20, 1.0, 0.0]]]).double()
-    found = interference.local(seen.received, taken, seen, plain, only_pooled, tuning)
-    others = (seen.received[0, 0] @ found.whitener[0, 0])[1:, 0]
-    assert_close(found.covariance[0, 0, 0], others.mH @ others / (carriers - 1) + tuning.negligible * torch.eye(8))
+    louder = seen.received.clone()
+    louder[:, :, 0] *= 2
+    changed = on_each_subcarrier(louder, seen, plain, noise.shares, tuning)
+    assert_close(changed.covariance[0, 0, 0], noise.covariance[0, 0, 0], 1e-9)
+    assert not torch.allclose(changed.covariance[0, 0, -1], noise.covariance[0, 0, -1])
 
 
 @pytest.mark.parametrize("ports, boundary, before", [(range(4), 1 / 6, 1 / 12), (range(1), 3 / 16, 3 / 32)])

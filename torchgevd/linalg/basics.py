@@ -57,22 +57,28 @@ def squared(x: Tensor) -> Tensor:
     return real + imag
 
 
+def _or_infinity(x: Tensor) -> Tensor:
+    """``x`` where it is positive and infinity elsewhere, in one operation."""
+    return torch.threshold(x if x.is_floating_point() else x.float(), 0, torch.inf)
+
+
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient where the denominator is positive and zero elsewhere, with a finite gradient."""
-    positive = denominator > 0
-    if is_tracked(numerator) or is_tracked(denominator):
-        denominator = torch.where(positive, denominator, 1)
-    return torch.where(positive, numerator / denominator, 0)
+    if numerator.is_complex():  # A complex division by infinity need not give zero.
+        return torch.view_as_complex(
+            ratio(torch.view_as_real(numerator.resolve_conj()), denominator[..., None]).contiguous()
+        )
+    return numerator / _or_infinity(denominator)
 
 
 def reciprocal(x: Tensor) -> Tensor:
     """``1 / x`` where ``x`` is positive and zero elsewhere, with a finite gradient."""
-    return ratio(x.new_ones(()), x)
+    return _or_infinity(x).reciprocal()
 
 
 def safe_sqrt(x: Tensor) -> Tensor:
     """``√x`` where ``x`` is positive and zero elsewhere, with a finite gradient."""
-    return torch.where(x > 0, x, 1).sqrt() * (x > 0)
+    return x / _or_infinity(x).sqrt()
 
 
 def outer(x: Tensor) -> Tensor:

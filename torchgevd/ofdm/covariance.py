@@ -23,7 +23,8 @@ class LikelihoodCovariance(CovarianceModule):
 
     Args:
         array: the antennas' layout, if it is known. Without it, the beams are learnt too, from more slots.
-        steps: each costs one ``N×N`` inverse for every subcarrier of every slot.
+        steps: the rounds with a covariance for each subcarrier. There are fewer once nothing changes, and more
+            while the residual still falls.
         fast: take one interference covariance for the whole band, in those steps too.
 
     Reference:
@@ -37,7 +38,7 @@ class LikelihoodCovariance(CovarianceModule):
 
     tuning = Tuning()
 
-    def __init__(self, array: AntennaLayout | None = None, steps: int = 3, *, fast: bool = False) -> None:
+    def __init__(self, array: AntennaLayout | None = None, steps: int = 2, *, fast: bool = False) -> None:
         super().__init__()
         self.array = None if array is None else checked_array(array)
         self.steps, self.fast = whole("steps", steps, 1), bool(fast)

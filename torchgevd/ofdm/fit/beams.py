@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.arrays import AntennaLayout, FrontEnd
-from ...linalg.basics import double, inverse_root, scale, trace
+from ...linalg.basics import cholesky, double, scale, trace
 from ...linalg.spectrum import Spectrum
 from ..tuning import FLOOR
 
@@ -50,7 +50,7 @@ def _steering(position: Tensor, count: int) -> Tensor:
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The rising eigenvalues and the eigenvectors of positive semidefinite matrices, with finite gradients at ties."""
-    spectrum = Spectrum(matrix)
+    spectrum = Spectrum(matrix, precision=FLOOR)  # White noise ties eigenvalues only up to single precision.
     return spectrum.live_values().clamp(min=0), spectrum.live_vectors()
 
 
@@ -70,7 +70,7 @@ class Pencil(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Tensor, precision: Tensor) -> "Pencil":
-        inverse = inverse_root(precision)
-        root = precision @ inverse.mH
+        root = cholesky(precision)
         values, vectors = eigh(root.mH @ covariance @ root)
-        return cls(values + FLOOR**2 * values[..., -1:], inverse.mH @ vectors, root @ vectors)
+        own = torch.linalg.solve_triangular(root.mH, vectors, upper=True)
+        return cls(values + FLOOR**2 * values[..., -1:], own, root @ vectors)

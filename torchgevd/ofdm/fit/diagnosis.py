@@ -93,8 +93,9 @@ def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
     middle, ends, low, high = (
         squared(values[..., i] - values[..., j]).sum((2, 3, 4)) for i, j in ((0, 1), (2, 3), (3, 4), (2, 5))
     )
-    error = paths.at_pilots.sum(-1, keepdim=True) * grid.antennas
-    return (middle > ends + (low + high) / 2 + SURPRISE * error) & (size > 8 * near)
+    # A difference has twice the error, and the sum over the antennas varies by the root of their number.
+    margin = paths.at_pilots.sum(-1, keepdim=True) * (2 * grid.antennas + SURPRISE * grid.antennas**0.5)
+    return (middle > ends + (low + high) / 2 + margin) & (size > 8 * near)
 
 
 def check_grid(grid: Grid) -> None:

@@ -1,10 +1,13 @@
-"""The rounds that find the channels, the prior and the interference of some slots together.
+"""One round of finding the channels, the prior and the interference of some slots together.
 
-One round, `advance`, goes
+With the prior ``R`` of `system` and the interference ``Q`` of `interference`, a round is
 
-    prior, noise ──solve──> channels ──> residual ──> next noise, new paths, and the next prior.
+    ĥ = R Xᴴ (X R Xᴴ + Q)⁻¹ y        `solve`
+    r = (y - X ĥ) / √(1 - leverage)   `studentised`
+    Q ← the covariance of r           `interference.pooled`
+    R ← R after one step, and with the paths that r still shows        `learning` and `peaks`
 
-`infer` is the loop around it. A new user starts from `textbook`, and a known one from its earlier slots.
+`advance` does the last three, and `rounds` holds the loop around it.
 """
 
 from typing import NamedTuple, TypeVar
@@ -13,11 +16,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from ...core.arrays import AntennaLayout
-from ...linalg.basics import double, identity, scale, squared
+from ...linalg.basics import double, ratio, squared
 from ..tuning import Tuning
-from . import interference, learning, motion, textbook
-from .beams import array_beams
+from . import interference, learning, motion
 from .interference import Interference, Precision
 from .learning import Slots, Support
 from .observation import Observation
@@ -68,11 +69,12 @@ class State(NamedTuple):
 
     Attributes:
         noise: one covariance for the whole band.
-        channel, residual: those of the last round, from which the next one starts.
-        outside: `Peaks.outside` of the last round with a pooled covariance. A subcarrier's own would null such a path.
-        rest: what `studentised` gave for it.
         searching: whether each user ``(B, K)`` still takes its delays from `textbook.search`.
         confirmed: whether a residual has confirmed each problem's ``(B,)`` noise.
+        shares: ``(B, T, 3)``, as in `Interference`, for the next covariance of each subcarrier.
+        channel, residual: those of the last round, from which the next one starts. Before the first they are zero.
+        rest: what `studentised` gave for it.
+        outside: `Peaks.outside` of the last round with a pooled covariance. A subcarrier's own would null such a path.
     """
 
     prior: Prior
@@ -80,10 +82,25 @@ class State(NamedTuple):
     support: Support
     searching: Tensor
     confirmed: Tensor
-    channel: Tensor | None = None
-    residual: Tensor | None = None
-    rest: tuple[Tensor, Tensor] | None = None
-    outside: Tensor | None = None
+    shares: Tensor
+    channel: Tensor
+    residual: Tensor
+    rest: tuple[Tensor, Tensor]
+    outside: Tensor
+
+
+class Progress(NamedTuple):
+    """What a round has done in each problem ``(B,)``.
+
+    Attributes:
+        settled: its noise has stayed, and its new paths explain little of the residual.
+        learning: its prior has changed.
+        falling: its residual has fallen by more than the factor `Tuning.settled`.
+    """
+
+    settled: Tensor
+    learning: Tensor
+    falling: Tensor
 
 
 def solve(problem: Problem, prior: Prior, precision: Precision, start: Tensor | None) -> Round:
@@ -107,10 +124,10 @@ def learn(problem: Problem, last: Round, support: Support, share: Tensor | None 
     """A better prior than that of the ``last`` round. These slots have the ``share`` ``(B, K)`` of all the evidence."""
     slots = Slots(problem.slots, problem.earlier, torch.ones_like(problem.slots) if share is None else share)
     prior, support = learning.learn(last.system, last.z, problem.plan, last.prior, support, slots, problem.tuning)
-    return prior._replace(offset=_offset(problem, last)), support
+    return prior._replace(offset=offset_after(problem, last)), support
 
 
-def _offset(problem: Problem, last: Round) -> Tensor:
+def offset_after(problem: Problem, last: Round) -> Tensor:
     """Each user's frequency offset after the ``last`` round."""
     observed, offset = problem.observed, last.prior.offset
     if len(observed.symbols) == 1:
@@ -138,101 +155,45 @@ def studentised(last: Round) -> tuple[Tensor, Tensor]:
     return residual + taken.sum(2).view(residual.shape), double(others.sum((2, 3, 4)))
 
 
-def _searched(problem: Problem, state: State, array: AntennaLayout | None) -> Prior:
-    """The prior in which the users who are still searching have their best window, and no directions."""
-    prior = state.prior
-    seen = textbook.despread(problem.observed, state.noise, prior.offset, state.residual, state.channel, state.rest[1])
-    profile, shift = textbook.search(seen, problem.plan, state.noise, problem.tuning)
-    if array is not None:
-        rows = state.channel.movedim(2, 1).flatten(2, 4)
-        prior = prior._replace(beams=array_beams(array, double(rows.mT @ rows.conj())))
-    new = prior._replace(profile=profile, shift=shift).isotropic()
-    return new if state.searching.all() else where(state.searching, new, state.prior)
+def advance(problem: Problem, state: State, last: Round) -> tuple[State, Progress]:
+    """The state after the ``last`` round.
 
-
-def first_state(problem: Problem, background: Interference | None) -> State:
-    """The state to start from. Known users and their ``background`` need no work.
-
-    With a new user the noise is not known either. It is taken to be low and white, so that the users get all that
-    their delays can explain. What they leave shows the noise, and any jammer in it.
-    """
-    observed, tuning, new = problem.observed, problem.tuning, (problem.earlier == 0) & (problem.slots > 0)
-    spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.gap, tuning))
-    offset = motion.first_offset(observed, problem.plan.gap, problem.memory.offset)
-    prior = problem.memory._replace(offset=offset, spread=spread)
-    support = Support(*[torch.zeros_like(problem.slots)] * 2)
-    confirmed = torch.zeros_like(new[:, 0])
-    if background is not None and not new.any():
-        return State(prior, background, support, new, confirmed)
-    everything = interference.before_any_fit(observed, tuning)
-    seen = textbook.despread(observed, everything, prior.offset, observed.received, None, None)
-    prior = where(new, prior._replace(profile=textbook.widest_guess(seen, problem.plan, tuning)).isotropic(), prior)
-    white = torch.full_like(everything.white, tuning.negligible)
-    last = solve(
-        problem, prior, Interference(everything.weight, scale(white.rsqrt(), identity(observed.received)), white), None
-    )
-    rest = studentised(last)
-    noise = interference.pooled(*rest, observed, everything, tuning)
-    return State(
-        prior._replace(offset=_offset(problem, last)), noise, support, new, confirmed, last.channel, last.residual, rest
-    )
-
-
-def advance(problem: Problem, state: State, last: Round) -> tuple[State, Tensor]:
-    """The state after the ``last`` round, and whether each problem ``(B,)`` has settled.
-
-    It has once its noise has stayed and few paths are new. A prior is learnt only under a noise that the residual
-    confirms. Under one that is too low it would take noise for paths, and under one that still holds the users it
-    would lose them.
+    A prior is learnt only under a noise that the residual confirms. Under one that is too low it would take noise for
+    paths, and under one that still holds the users it would lose them.
     """
     observed, tuning, rest = problem.observed, problem.tuning, studentised(last)
     noise = interference.pooled(*rest, observed, state.noise, tuning)
-    confirmed = state.confirmed | (_change(state.noise, noise, observed) < tuning.settled)
-    prior, support = learn(problem, last, state.support)
-    prior = prior._replace(spread=prior.spread.maximum(problem.memory.spread))
+    confirmed, prior, support = state.confirmed, last.prior, state.support
     if not confirmed.all():
-        prior, support = where(confirmed, (prior, support), (last.prior._replace(offset=prior.offset), state.support))
+        confirmed = confirmed | (_change(state.noise, noise, observed) < tuning.settled)
+    if confirmed.any():
+        prior, support = where(confirmed, learn(problem, last, support), (prior, support))
+    if not confirmed.all():
+        prior = prior._replace(offset=offset_after(problem, last))
     peaks = peaks_of(problem, last)
-    settled = confirmed & (peaks.share < 1 - 1 / tuning.settled).all(-1)
-    searching = state.searching & ~confirmed[:, None]
+    before, after = (squared(x[0].detach()).sum((1, 2, 3, 4)) for x in (state.rest, rest))
+    progress = Progress(
+        settled=confirmed & (peaks.share.amax(-1) < 1 - 1 / tuning.settled),
+        learning=(support.delays + support.directions + peaks.share + problem.plan.gap).any(-1),
+        falling=before > tuning.settled * after,
+    )
+    prior = with_peaks(prior._replace(spread=prior.spread.maximum(problem.memory.spread)), peaks)
     outside = peaks.outside if last.system.precision is state.noise else state.outside
+    searching = state.searching & ~confirmed[:, None]
     return State(
-        with_peaks(prior, peaks), noise, support, searching, confirmed, last.channel, last.residual, rest, outside
-    ), settled
-
-
-def infer(
-    problem: Problem, state: State, array: AntennaLayout | None, steps: int, local: bool, shares: Tensor | None
-) -> tuple[Round, Interference, State]:
-    """The last round, its interference, and the state that it started from.
-
-    The first rounds take one covariance for the whole band, and repeat until they have settled. Then ``steps`` rounds
-    follow, with a covariance for each subcarrier if ``local``.
-    """
-    active = torch.ones_like(state.confirmed)
-    for _ in range(problem.tuning.most_rounds):
-        prior = _searched(problem, state, array) if state.searching.any() else state.prior
-        new, settled = advance(problem, state, solve(problem, prior, state.noise, state.channel))
-        # A problem that has settled keeps its state, so that it does not depend on the others of its batch.
-        state, active = new if active.all() else where(active, new, state), active & ~settled
-        if not active.any():
-            break
-    state = state._replace(confirmed=torch.ones_like(active))
-    for step in range(steps):
-        noise = state.noise
-        if local:
-            noise = interference.local(*state.rest, problem.observed, noise, shares, problem.tuning)
-        last, shares = solve(problem, state.prior, noise, state.channel), noise.next_shares
-        if step < steps - 1:
-            state = advance(problem, state, last)[0]
-    return last, noise, state
+        prior, noise, support, searching, confirmed, state.shares, last.channel, last.residual, rest, outside
+    ), progress
 
 
 def _change(old: Interference, new: Interference, observed: Observation) -> Tensor:
     """The factor ``(B,)`` by which the noise has risen or fallen, as a mean over its directions and the slots."""
-    before, after, seen = old.whitener.detach(), new.whitener.detach(), observed.seen.sum((2, 3))
-    both = torch.linalg.solve_triangular(torch.stack([before, after]), torch.stack([after, before]), upper=True)
-    return ((squared(both).sum(-1).mean(-1) * seen).sum(-1) / seen.sum(-1).clamp(min=1)).amax(0)
+    before, after, energy = old.whitener.detach(), new.whitener.detach(), observed.energy.detach().sum(2)
+    # A whitener's columns are orthogonal, so its inverse needs only their lengths.
+    products, lengths = squared(before.mH @ after), squared(torch.stack([before, after])).sum(-2)
+    traces = (torch.stack([products.sum(-1), products.sum(-2)]) / lengths.square()).mean(-1)
+    weights = (torch.stack([old.weight, new.weight]).detach() * energy).sum((3, 4))
+    sends = weights[0] > 0
+    return ratio((traces * ratio(weights.flip(0), weights)).sum(-1), sends.sum(-1)).amax(0)
 
 
 def where(mask: Tensor, new: Tree, old: Tree) -> Tree:
@@ -241,4 +202,4 @@ def where(mask: Tensor, new: Tree, old: Tree) -> Tree:
     def chosen(a: Tensor | None, b: Tensor) -> Tensor | None:
         return None if a is None else torch.where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b)
 
-    return pytree.tree_map(chosen, new, old)
+    return new if mask.all() else pytree.tree_map(chosen, new, old)

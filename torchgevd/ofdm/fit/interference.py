@@ -1,14 +1,11 @@
 """The covariance ``Q`` of all that is received beside the known users, learnt from the residuals ``r`` of a slot.
 
-An interferer fills many dimensions over the band, but only one on any subcarrier, and its direction there is seen on
-the subcarriers around it. So `local` takes the covariance on subcarrier ``f`` as a mixture
+`pooled` has one matrix for the whole band: white noise, and the directions that stand out from it,
 
-    Q_f = a Σ_Δ w_Δ r_{f+Δ} r_{f+Δ}ᴴ + b mean_{g ≠ f} r_g r_gᴴ + c σ² I.
+    Q = σ² I + Σᵢ max(λᵢ - edge, 0) vᵢ vᵢᴴ,
 
-No term holds the residual of ``f`` itself, so ``a``, ``b`` and ``c`` can be fitted by the likelihood of that residual.
-`pooled` has one matrix for the whole band. In both, an element with an outlying residual counts less.
-
-Signals are rows here, so a matrix ``Σ rowᴴ row`` is the conjugate of the covariance.
+for the eigenvalues ``λᵢ`` and eigenvectors ``vᵢ`` of ``mean r rᴴ``. An element with an outlying residual counts less.
+`subcarriers` refines it. Signals are rows here, so a matrix ``Σ rowᴴ row`` is the conjugate of the covariance.
 """
 
 from typing import NamedTuple, Protocol
@@ -18,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...linalg.basics import (
-    cholesky,
     combine,
+    diagonal,
     double,
     hermitian,
     identity,
@@ -31,7 +28,6 @@ from ...linalg.basics import (
     scale,
     squared,
     trace,
-    trace_of_product,
 )
 from ...linalg.spectrum import Spectrum
 from ...signals.numerology import BLOCK
@@ -40,11 +36,8 @@ from ..tuning import FLOOR, Tuning
 from .observation import Observation
 
 POOLED_ONLY = (0.0, 1.0, 0.0)  # These are the shares of a slot that keeps the pooled covariance.
-ALIKE = 5  # Neighbours count as alike once some lag stands this many standard deviations above chance.
-# A neighbour's weight is its likeness to this power. A Wiener filter on the lags would favour the most alike ones too,
-# since they leave the others little to add.
-SHARPNESS = 3
-STRONG = 8  # The whitened share of interference in a direction, to this power, picks those with 10 dB over the noise.
+DISTINCT = 2  # A comb counts as louder from this many standard deviations on, and fully from twice as many.
+CHANCE = 1e-3  # White noise on a few samples passes for a single direction this often.
 
 
 class Precision(Protocol):
@@ -69,9 +62,10 @@ class Interference(NamedTuple):
 
     Attributes:
         weight: as in `Precision`.
-        whitener: ``(B, T, N, N)``, which multiplies rows from the right.
+        whitener: ``(B, T, N, N)``, which multiplies rows from the right. Its columns are the directions of the pooled
+            covariance, the strongest last, each over the root of its power.
         white: the power ``(B, T)`` of the white part of the noise.
-        covariance, precision: ``(B, T, F, N, N)``, whitened. Without them the whole band has the identity.
+        covariance, precision: ``(B, T, F, P, P)``, whitened, in the last ``P`` directions. The rest has the identity.
         shares: the ``(a, b, c)`` ``(B, T, 3)`` that these were made with, and ``next_shares`` better ones.
     """
 
@@ -83,42 +77,50 @@ class Interference(NamedTuple):
     shares: Tensor | None = None
     next_shares: Tensor | None = None
 
+    @property
+    def whiteness(self) -> Tensor:
+        """The white part's share ``(B, T, N)`` of each direction's power."""
+        return self.white[..., None] * squared(self.whitener).sum(-2)
+
     def __call__(self, signal: Tensor) -> Tensor:
         rows = signal.flatten(2, -2) @ self.whitener
         if self.precision is not None:
-            rows = (rows.unflatten(2, (signal.shape[2], -1)) @ self.precision).flatten(2, 3)
+            size = self.precision.shape[-1]
+            strong = (rows[..., -size:].unflatten(2, (signal.shape[2], -1)) @ self.precision).flatten(2, 3)
+            rows = torch.cat([rows[..., :-size], strong], -1)
         return (rows @ self.whitener.mH).view(signal.shape) * self.weight[(..., *[None] * (signal.ndim - 4))]
 
     def summed(self, energy: Tensor) -> Tensor:
-        energy, whitener = (energy * self.weight[:, :, None]).sum(-1), double(self.whitener)[:, :, None]
+        energy, whitener = (energy * self.weight[:, :, None]).sum(-1), double(self.whitener).conj()[:, :, None]
+        size = 0 if self.precision is None else self.precision.shape[-1]
+        rest, strong = whitener.split([whitener.shape[-1] - size, size], -1)
+        summed = scale(double(energy.sum(-1)), rest @ rest.mH)
         if self.precision is None:
-            return scale(double(energy.sum(-1)), whitener @ whitener.mH).conj()
-        return hermitian((whitener @ double(combine(energy, self.precision)) @ whitener.mH).conj())
+            return summed
+        return summed + strong @ hermitian(double(combine(energy, self.precision))).mT @ strong.mH
 
-    def in_blocks(self, observed: Observation, negligible: float) -> Tensor:
+    def in_blocks(self, observed: Observation) -> Tensor:
         """The mean of ``Q`` ``(B, T, G, N, N)`` over each resource block. Where nothing is seen, it is the band's."""
-        count, loudness = (fold(x.sum(-1)).to(self.weight.dtype) for x in (observed.seen, reciprocal(self.weight)))
-        colour = torch.linalg.inv(double(self.whitener))[:, :, None]
-        seen = count.sum(-1)
-        mean = scale(torch.where(seen > 0, ratio(loudness.sum(-1), seen), 1), identity(self.whitener))
+        seen, loudness = fold(observed.seen.sum(-1)).sum(-1, keepdim=True), fold(reciprocal(self.weight).sum(-1))
+        loudness, whitener = ratio(loudness, seen), double(self.whitener)
+        level = double(loudness.sum(-1) + (seen[..., 0] == 0))
+        colour = (whitener / squared(whitener).sum(-2, keepdim=True)).conj()[:, :, None]
+        size = 0 if self.covariance is None else self.covariance.shape[-1]
+        rest, strong = colour.split([colour.shape[-1] - size, size], -1)
+        covariance = scale(level, rest @ rest.mH)
         if self.covariance is not None and self.shares is not None:
             blocks = pad(self.covariance, (0, 0, 0, 0, 0, -self.covariance.shape[2] % BLOCK)).unflatten(2, (-1, BLOCK))
-            found = combine(ratio(loudness, seen[..., None])[..., None, :], blocks)[..., 0, :, :]
-            # An interferer may hold only a part of the band. So in the strong directions, the pooled term counts only
-            # as far as the residuals nearby show them too.
-            near, far = self.shares[..., :1], self.shares[..., 1:2] + negligible
-            noise = scale(self.white, self.whitener.mH @ self.whitener)[:, :, None]
-            strong = identity(noise) - noise
-            strongest = torch.linalg.matrix_power(strong, STRONG)
-            present = ratio(ratio(trace_of_product(strongest, found), trace(strongest)) - far, near).clamp(0, 1)
-            found = found - scale(far * (1 - present) * (near > negligible), strong)
-            # The shares are a compromise over all dimensions, and a + b is below 1. Directions that stand well above
-            # the white part are interference for certain, and get back their full power.
-            white = scale(self.shares[..., 2:], noise)
-            strong = (found - white) @ torch.linalg.solve(found + 3 * white + FLOOR * identity(found), found - white)
-            found = found + scale(reciprocal(self.shares[..., :2].sum(-1, keepdim=True)).clamp(min=1) - 1, strong)
-            mean = torch.where((seen > 0)[..., None, None], found, mean)
-        covariance = hermitian(colour.mH @ double(mean) @ colour).conj()
+            found = combine(loudness[..., None, :], blocks)[..., 0, :, :] + scale(seen[..., 0] == 0, identity(blocks))
+            # An interferer may hold only a part of the band. So the pooled term's interference counts only as far as
+            # the residuals nearby show it too.
+            near, far, _ = self.shares[:, :, None].split(1, -1)
+            white = self.whiteness[:, :, None, -size:]
+            power, pooled = diagonal(found), far * (1 - white).clamp(min=0)
+            absent = (1 - ratio(power - pooled, near)).clamp(0, 1) * (near * seen > 0)
+            kept = safe_sqrt(ratio((power - pooled * absent).maximum(white.minimum(power)), power))
+            strong = strong * kept[..., None, :]
+            covariance = covariance + strong @ double(found).mT @ strong.mH
+        covariance = hermitian(covariance)
         return covariance if observed.noise is None else _at_least(covariance, observed.noise[..., None])
 
 
@@ -127,12 +129,28 @@ def _at_least(covariance: Tensor, noise: Tensor) -> Tensor:
     return Spectrum(covariance).apply(lambda x, _: x.maximum(noise[..., None]))
 
 
-def _inliers(residual: Tensor, observed: Observation, last: Interference | None, tuning: Tuning) -> Tensor:
-    """The weight ``(B, T, F, L)`` of each element, which falls where the ``last`` whitener leaves an outlier."""
+def _weights(
+    residual: Tensor, observed: Observation, last: Interference | None, tuning: Tuning
+) -> tuple[Tensor, Tensor]:
+    """Two factors ``(B, T, F, L)`` on each element, from the power that the ``last`` whitener leaves there.
+
+    Other cells may use only one comb. So each user's elements, and those of no user, have their own median power. The
+    first factor falls where an element is an outlier beside that, and the second where that exceeds the quietest one.
+    """
     seen, rows = observed.seen, residual.flatten(2, 3)
-    power = squared(rows if last is None else rows @ last.whitener).sum(-1)
-    usual = masked_median(power, seen.flatten(2) > 0).nan_to_num(posinf=0)
-    return seen / ratio(power, tuning.outlier * usual).clamp(min=1).view(seen.shape)
+    power = squared(rows if last is None else rows @ last.whitener).sum(-1)[:, :, None]
+    groups = (observed.sent != 0).flatten(3)
+    groups = torch.cat([groups, (seen.flatten(2) > groups.any(2))[:, :, None]], 2)
+    medians = masked_median(power, groups) + FLOOR**2
+    excess = medians.nan_to_num(posinf=1).log() - medians.amin(2, keepdim=True).nan_to_num(posinf=1).log()
+    deviations = excess * (groups.sum(-1, keepdim=True) * (rows.shape[-1] / 3)).sqrt()  # of two medians' log ratio
+    louder = (excess * (deviations / DISTINCT - 1).clamp(0, 1)).exp()
+    groups = groups.to(power.dtype)
+    usual, louder = ratio(
+        torch.cat([medians.nan_to_num(posinf=0), louder], -1).mT @ groups, groups.sum(2, keepdim=True)
+    ).unbind(2)
+    inliers = seen / ratio(power[:, :, 0], tuning.outlier * usual).clamp(min=1).view(seen.shape)
+    return inliers, reciprocal(louder).view(seen.shape)
 
 
 def _sample(residual: Tensor, observed: Observation, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,29 +159,25 @@ def _sample(residual: Tensor, observed: Observation, weight: Tensor) -> tuple[Te
     return scale(1 / count, rows.mH @ (rows * weight.flatten(2)[..., None])), count
 
 
-def from_covariance(covariance: Tensor, weight: Tensor, white: Tensor) -> Interference:
-    """The `Interference` of one ``covariance`` of rows for the whole band."""
-    return Interference(weight, inverse_root(covariance).mH.to(weight.dtype.to_complex()), white.to(weight.dtype))
-
-
 def before_any_fit(observed: Observation, tuning: Tuning) -> Interference:
     """The covariance of all that is received, which keeps a jammer from hiding the users.
 
     It holds the users too, and whitening it fully would hide them. So white noise of the same power is added, as two
     samples for each antenna.
     """
-    weight = _inliers(observed.received, observed, None, tuning)
+    weight, _ = _weights(observed.received, observed, None, tuning)
     sample, count = _sample(observed.received, observed, weight)
     white = trace(sample) / sample.shape[-1] + FLOOR
     loading = white * 2 * sample.shape[-1] / count
-    return from_covariance(sample + scale(loading + FLOOR, identity(sample)), weight, white)
+    whitener = inverse_root(sample + scale(loading + FLOOR, identity(sample))).mH
+    return Interference(weight, whitener.to(observed.received.dtype), white.to(weight.dtype))
 
 
 def pooled(
     residual: Tensor, taken: Tensor, observed: Observation, last: Interference | None, tuning: Tuning
 ) -> Interference:
     """One covariance for each slot, where the estimate has ``taken`` ``(B, T)`` degrees of freedom."""
-    weight = _inliers(residual, observed, last, tuning)
+    weight = torch.mul(*_weights(residual, observed, last, tuning))
     sample, count = _sample(residual, observed, weight)
     return spiked(sample, count - taken, weight, observed)
 
@@ -171,107 +185,26 @@ def pooled(
 def spiked(sample: Tensor, freedom: Tensor, weight: Tensor, observed: Observation) -> Interference:
     """White noise, and the directions of a ``sample`` covariance that stand out from it.
 
-    With ``n`` degrees of ``freedom``, white noise
-    of the power ``σ²`` then gives eigenvalues up to ``σ² (1 + √(N / n))²``, and only what exceeds that edge is kept.
+    With ``n`` degrees of ``freedom``, white noise of the power ``σ²`` gives eigenvalues up to the edge
+    ``σ² (1 + √(N / n))²``. With few samples that exceeds the whole trace, and so could never be passed. There the edge
+    leaves the other directions the share ``1 - u`` that `CHANCE` allows, about ``(2 N (1 - u))^((N - 1)(n - 1))``.
     Eigenvalues are set aside from the top, as long as each lies above the edge of the rest.
 
     Reference:
         S. Kritchman and B. Nadler, "Non-parametric detection of the number of signals", 2009.
     """
     spectrum, antennas = Spectrum(sample), sample.shape[-1]
-    left = freedom.clamp(min=1)[..., None]
+    values, left = spectrum.live_values(), freedom.clamp(min=1)[..., None]
     size = torch.arange(1, antennas + 1, dtype=left.dtype, device=left.device)  # of the rest, for each cut
     samples = (left - (antennas - size)).clamp(min=FLOOR)
-    levels = spectrum.live_values().cumsum(-1) * left / (size * samples)
+    levels = values.cumsum(-1) * left / (size * samples)
     edges = samples / left * (1 + (size / samples).sqrt()).square()
+    edges = edges.minimum((size - CHANCE ** reciprocal((size - 1) * (samples - 1)) / 2).clamp(min=1))
     inside = (spectrum.values <= edges * levels) | (samples < 2) | (size == 1)
     cut = (inside * size).argmax(-1, keepdim=True)
     white = levels.gather(-1, cut).clamp(min=FLOOR)
     if observed.noise is not None:
         white = white.maximum(observed.noise[..., None])
     edge = white * edges.expand_as(levels).gather(-1, cut)
-    excess = spectrum.apply(lambda x, _: (x - edge).clamp(min=0))
-    return from_covariance(excess + scale(white[..., 0], identity(sample)), weight, white[..., 0])
-
-
-def local(
-    residual: Tensor, taken: Tensor, observed: Observation, plain: Interference, shares: Tensor | None, tuning: Tuning
-) -> Interference:
-    """A covariance for each subcarrier, from the ``plain`` pooled one and the ``shares`` that were last found."""
-    weight, whitener, white, *_ = plain
-    rows = ((residual * safe_sqrt(weight)[..., None]).flatten(2, 3) @ whitener).view(residual.shape)
-    count, likeness = observed.seen.sum(-1), _likeness(rows, observed.seen)
-    likeness = likeness * (torch.arange(likeness.shape[-1], device=likeness.device) <= tuning.reach)
-    total = count.sum(-1).clamp(min=1)
-    varies = _varies(likeness, plain, taken / total, total, tuning)
-    if not varies.any():
-        return plain
-    # As in a Wiener filter, the neighbours count as far as they are alike beside the noise of a single sample.
-    # The band's mean only stands in for what they miss. Too much of it would be slow to shed.
-    alike = (count[..., None, :] @ _toeplitz(likeness) @ count[..., None])[..., 0, 0] / total
-    first = torch.stack([2 * alike, 1 / (1 + 2 * alike), torch.ones_like(alike)], -1)
-    first = first / first.sum(-1, keepdim=True)
-    shares = first if shares is None else torch.where(shares[..., :1] > 0, shares.to(first), first)
-    near = _toeplitz(ratio(likeness, likeness.amax(-1, keepdim=True)) ** SHARPNESS)
-    near = near * (shares[..., :1, None] * reciprocal(near @ count[..., None]))
-    kernel = near + (1 - identity(near)) * (shares[..., 1:2] * reciprocal(total[..., None] - count))[..., None]
-    outer, noise = rows.mH @ rows, scale(white, whitener.mH @ whitener)
-    floor = scale(shares[..., 2], noise) + tuning.negligible * identity(noise)
-    covariance = combine(kernel, outer) + floor[:, :, None]
-    covariance = torch.where(varies[..., None, None, None], covariance, identity(covariance))
-    precision = torch.cholesky_inverse(cholesky(covariance.mT)).mT  # LAPACK takes transposes without a copy.
-
-    # Each share is multiplied by Σ rᴴ W C W r / Σ tr(W C) for its term C, which raises the likelihood. The sums of the
-    # first term are what the other two leave of those of the whole Q.
-    solved = rows @ precision
-    distance = (solved * rows.conj()).real.sum(-1).flatten(2)
-    scatter, mean = (x.flatten(2, 3).mH @ x.flatten(2, 3) for x in (solved, rows))
-    mean, summed = scale(1 / total, mean), combine(count[..., None, :], precision)[:, :, 0]
-    sums = []
-    for whole, matrix, own in (
-        (distance.sum(-1), scatter, distance.square().sum(-1)),
-        (rows.shape[-1] * total, summed, distance.sum(-1)),
-    ):
-        far = shares[..., 1] * (trace_of_product(matrix, mean) - own / total)
-        sums.append(
-            torch.stack([whole - far - trace_of_product(matrix, floor), far, trace_of_product(matrix, noise)], -1)
-        )
-    factor = ratio(*sums).clamp(min=tuning.negligible)
-    # Residuals that no matrix has seen also show the right scale of W.
-    excess = (distance.sum(-1) / (rows.shape[-1] * total)).clamp(min=tuning.negligible)
-    plain_shares, varies = shares.new_tensor(POOLED_ONLY), varies[..., None]
-    shares, better = (torch.where(varies, x, plain_shares) for x in (shares, shares * factor))
-    excess = torch.where(varies[..., 0], excess, 1)
-    return Interference(weight / excess[..., None, None], whitener, white, covariance, precision, shares, better)
-
-
-def _varies(likeness: Tensor, plain: Interference, leverage: Tensor, elements: Tensor, tuning: Tuning) -> Tensor:
-    """Whether each slot ``(B, T)`` shows interferers: as a direction of the whole band, or as alike neighbours.
-
-    In white noise a squared cosine has the deviation ``1 / N``, and the estimate's ``leverage`` makes neighbours alike.
-    """
-    antennas = plain.whitener.shape[-1]
-    coloured = plain.white * squared(plain.whitener).sum((-2, -1)) < antennas - tuning.negligible
-    return coloured | (likeness.amax(-1) > leverage.square() + ALIKE / (antennas * elements.sqrt()))
-
-
-def _likeness(rows: Tensor, seen: Tensor) -> Tensor:
-    """How far the squared cosine of residuals stands above chance, at each lag ``(B, T, F)`` in frequency.
-
-    It finds the coherence bandwidth of the interferers and the period of their cover codes, knowing neither.
-    """
-    unit = (rows * safe_sqrt(reciprocal(squared(rows).sum(-1)))[..., None]).transpose(2, 3)
-    sums, pairs = (_lag_sums(x)[..., 1:] for x in (squared(unit @ unit.mH).sum(2), seen @ seen.mT))
-    chance = masked_median(pad(ratio(sums, pairs), (1, 0)), pad(pairs > 0, (1, 0))).nan_to_num(posinf=0)
-    return pad(ratio(sums - chance * pairs, seen.sum((2, 3))[..., None]).clamp(min=0), (1, 0))
-
-
-def _lag_sums(matrix: Tensor) -> Tensor:
-    """``Σᵢ matrix[i, i + lag]`` for each lag from zero up."""
-    size = matrix.shape[-1]
-    return pad(pad(matrix, (0, size)).flatten(-2), (0, size)).unflatten(-1, (size, -1))[..., :size].sum(-2)
-
-
-def _toeplitz(values: Tensor) -> Tensor:
-    """The symmetric matrix with ``values[|i - j|]``."""
-    return torch.cat([values[..., 1:].flip(-1), values], -1).unfold(-1, values.shape[-1], 1).flip(-2)
+    whitener = spectrum.live_vectors() * (white + (values - edge).clamp(min=0)).rsqrt()[..., None, :]
+    return Interference(weight, whitener.to(observed.received.dtype), white[..., 0].to(weight.dtype))

@@ -43,10 +43,22 @@ SIGNIFICANT = 2  # A single test, of motion or of directions, needs this many st
 
 
 class Support(NamedTuple):
-    """The share ``(B, K)`` of a step that each part of the prior takes: the highest that any round has found."""
+    """What the rounds so far have established for each user ``(B, K)``.
+
+    Attributes:
+        delays, directions: the share of a step that each part of the prior takes, the highest that any round has found.
+        power: what the pilots surely hold. The likelihood listens where the noise is weakest, so the steps alone would
+            take from a user all that lies among the interferers, and then state too small an error.
+    """
 
     delays: Tensor
     directions: Tensor
+    power: Tensor
+
+    @classmethod
+    def none(cls, slots: Tensor) -> "Support":
+        """Nothing, for users with these numbers of ``slots``."""
+        return cls(*[torch.zeros_like(slots)] * 3)
 
 
 class Sums(NamedTuple):
@@ -100,6 +112,10 @@ def learn(
     most = torch.full_like(slots.share, KNOWN_STEP).masked_fill(new, 1)
 
     per_path = _sums(system.vectors @ z, squared(system.vectors) @ expected).sum(-1) * (system.power > 0)
+    spread = prior.spread
+    if system.mode.shape[-1] > 1:
+        change, per_path = _motion_step(system, per_path, expected)
+        spread = (spread * change).minimum(motion.most_spread(plan))
     empty = per_path.new_zeros(*per_path.shape[:-1], prior.profile.shape[-1])
     per_delay = Sums(*double(empty.scatter_add(-1, system.delay.expand_as(per_path), per_path).sum(2)))
     delays = support.delays.maximum(most * _supported(per_delay.evidence(), tuning))
@@ -128,14 +144,10 @@ def learn(
             old = prior.covariance
             learnt, factor = prior.with_covariance(old + scale(directions, free.covariance(slots.share) - old))
 
-    spread = prior.spread
-    if system.mode.shape[-1] > 1:
-        share = (squared(system.vectors) * ~system.mode[..., :1]).sum(-2)[..., None]  # of each coordinate
-        noise_variance = double(expected[1].square() * share).sum((1, 3, 4))
-        moving = Sums(*double(per_path * ~system.mode[..., 0]).sum((2, 4)))._replace(noise_variance=noise_variance)
-        still = (energy - moving.energy + PRIOR_SAMPLES) / (count - moving.count + PRIOR_SAMPLES)
-        spread = (spread * _change_of_motion(moving, still)).minimum(motion.most_spread(plan))
-    return learnt._replace(profile=profile * factor[..., None], spread=spread), Support(delays, directions)
+    factor = factor.maximum(ratio(support.power, profile.sum(-1)))
+    return learnt._replace(profile=profile * factor[..., None], spread=spread), Support(
+        delays, directions, support.power
+    )
 
 
 def _sums(values: Tensor, expected: Tensor) -> Tensor:
@@ -144,18 +156,25 @@ def _sums(values: Tensor, expected: Tensor) -> Tensor:
 
 
 def _supported(evidence: Tensor, tuning: Tuning) -> Tensor:
-    """0 up to the ``evidence`` `Tuning.odds`, and 1 from twice that on. A ramp keeps the estimate continuous."""
-    return (evidence / max(tuning.odds, FLOOR) - 1).clamp(0, 1)
+    """0 where the ``evidence`` is negative and 1 where it is positive, joined by a ramp `Tuning.odds` wide."""
+    return (evidence / max(tuning.odds, FLOOR) + 1 / 2).clamp(0, 1)
 
 
-def _change_of_motion(moving: Sums, still: Tensor) -> Tensor:
-    """Fisher's factor ``(B, K)`` on the Doppler spread, to which the power of the ``moving`` modes is proportional.
+def _motion_step(system: System, per_path: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+    """Fisher's factor ``(B, K)`` on the Doppler spread, to which the power of all modes but the first is proportional.
 
-    The first mode has ``still`` times the power that the prior gave it.
+    Also the terms ``per_path`` without the energy that this step explains, so that the powers do not rise for it too.
     """
+    first = system.mode[..., 0]
+    still, moving = (Sums(*double(per_path * x).sum((2, 4))) for x in (first, ~first))
+    share = (squared(system.vectors) * ~first[..., None]).sum(-2)[..., None]  # of each coordinate
+    deviation = safe_sqrt(double(expected[1].square() * share).sum((1, 3, 4)))
+    level = (still.energy + PRIOR_SAMPLES) / (still.count + PRIOR_SAMPLES)
     signal = moving.energy - moving.idle
-    signal = signal * (ratio(signal, safe_sqrt(moving.noise_variance)) - SIGNIFICANT).clamp(0, 1)
-    return ratio(signal, (moving.count - moving.idle) * still).clamp(min=SLOWEST).masked_fill(moving.count == 0, 1)
+    signal = signal * (ratio(signal, deviation) - SIGNIFICANT).clamp(0, 1)
+    change = ratio(signal, (moving.count - moving.idle) * level).clamp(min=SLOWEST).masked_fill(moving.count == 0, 1)
+    left = ratio(level * moving.count, moving.energy).clamp(max=1).to(per_path.dtype)[:, None, :, None]
+    return change, torch.cat([per_path[:1] * torch.where(first, 1, left), per_path[1:]])
 
 
 def _duals(pencil: Pencil) -> Tensor:

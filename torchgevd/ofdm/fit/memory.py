@@ -53,7 +53,7 @@ def support(problem: Problem) -> Support:
     """A fit's steps need no evidence for a known user, since the result is averaged with that of the earlier slots."""
     known = problem.earlier > 0
     directions = KNOWN_STEP if problem.memory.has_array else ratio(problem.slots, problem.slots + problem.earlier)
-    return Support(KNOWN_STEP * known.double(), directions * known.double())
+    return Support.none(problem.slots)._replace(delays=KNOWN_STEP * known.double(), directions=directions * known)
 
 
 def level(known: Covariances) -> Tensor:
@@ -89,7 +89,7 @@ def remember(
         sums, samples = scale(new, sums) + scale(before, known.background), new * samples + before
     share = ratio(slots, slots + earlier)
     # A known user's step is one of many, whose mean needs no evidence from each.
-    support = Support(*(x.masked_fill(problem.earlier > 0, 1) for x in support))
+    support = Support(*(x.masked_fill(problem.earlier > 0, 1) for x in support[:2]), support.power)
     prior = inference.learn(problem, last, support, share)[0]
     if problem.earlier.any():
         prior = prior.towards(problem.memory, 1 - share)

@@ -30,6 +30,9 @@ def modes(observed: Observation, offset: Tensor, spread: Tensor, times: Tensor |
     Reference:
         C. Williams and M. Seeger, "Using the Nyström method to speed up kernel machines", 2001.
     """
+    if times is None and len(observed.symbols) == 1:
+        turn = torch.exp(offset * (1j * observed.symbols))
+        return turn[:, None, :, None, None].expand(-1, observed.seen.shape[1], -1, -1, -1)
     energy, times = double(observed.energy.sum(-2)), observed.symbols if times is None else times
     root = safe_sqrt(ratio(energy, energy.sum(-1, keepdim=True)))
 

@@ -125,5 +125,5 @@ def _excess(problem: Problem, last: Round) -> Tensor:
         pooled = Pencil.of(last.prior.covariance[:, None], (whitener @ whitener.mH).conj())
         snr = system.gains[..., None] * pooled.values[..., None, :]
         most = (snr / (1 + snr) * squared(pooled.vectors).sum(-2)[..., None, :]).sum((1, 3, 4))
-        factor = factor * ratio(most, error.sum((1, 3, 4))).clamp(min=1) ** ((1 + share.sqrt()) / 4)
+        factor = factor * ratio(most, error.sum((1, 3, 4))).clamp(min=1) ** ((1 + share.sqrt()) / 3)
     return factor - 1

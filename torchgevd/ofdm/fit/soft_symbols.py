@@ -20,6 +20,7 @@ from .paths import Paths
 from .peaks import find_peaks, with_peaks
 from .plan import timing
 from .prior import Prior
+from .subcarriers import on_each_subcarrier
 from .system import System, in_time, residual_of, responses, score
 from .tiles import positions
 
@@ -136,7 +137,7 @@ def refine(problem: Problem, data: Data, prior: Prior, noise: Interference, path
     learns = usable.any(1).flatten(1)
     last = inference.solve(problem, inference.where(learns, with_peaks(moving, peaks), prior), precision, channel)
     paths = Paths.of(problem, last, peaks._replace(profile=torch.zeros_like(peaks.profile)))
-    learnt = inference.learn(problem, last, Support(*[torch.zeros_like(problem.slots)] * 2))[0]
+    learnt = inference.learn(problem, last, Support.none(problem.slots))[0]
     return paths, inference.where(learns, learnt, prior)
 
 
@@ -146,4 +147,4 @@ def pilot_noise(problem: Problem, residual: Tensor, taken: Tensor | None, shares
     taken = observed.symbols.new_zeros(observed.seen.shape[:2]) if taken is None else taken
     noise = interference.pooled(residual, taken, observed, None, tuning)
     noise = interference.pooled(residual, taken, observed, noise, tuning)
-    return noise if shares is None else interference.local(residual, taken, observed, noise, shares, tuning)
+    return noise if shares is None else on_each_subcarrier(residual, observed, noise, shares, tuning)

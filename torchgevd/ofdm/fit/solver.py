@@ -17,7 +17,7 @@ from ..covariances import Covariances
 from ..grid import Grid, fits, fold
 from ..posterior import Part, Posterior, full_precision
 from ..tuning import Tuning
-from . import diagnosis, inference, learning, memory
+from . import diagnosis, inference, learning, memory, rounds
 from .beams import beam_count
 from .diagnosis import Findings
 from .inference import Problem, Round
@@ -127,12 +127,12 @@ def _in_parts(
         with full_precision(grid.received.device):
             layout, problem = _problem(some, earlier, array, method.tuning)
             _refuse_alike(problem, start, batch, len(grid) == 1 and keep is None and known is not None)
-            state = inference.first_state(problem, earlier and memory.background(earlier, layout, problem.observed))
-            if keep is not None:
-                state = state._replace(support=memory.support(problem))
-            last, noise, state = inference.infer(
-                problem, state, array, method.steps, method.local, earlier and earlier.weights[:, None]
-            )
+            state = rounds.first_state(problem, earlier and memory.background(earlier, layout, problem.observed))
+            if earlier is not None:
+                state = state._replace(shares=earlier.weights[:, None].to(state.shares).expand_as(state.shares))
+                state = state if keep is None else state._replace(support=memory.support(problem))
+            state, progress = rounds.settle(problem, state, array)
+            last, noise, state = rounds.refine(problem, state, progress, method.steps, method.local)
             peaks = inference.peaks_of(problem, last)._replace(outside=state.outside)
             paths = Paths.of(problem, last, peaks)
             usual = torch.zeros_like(layout.level) if earlier is None else memory.level(earlier)
@@ -189,7 +189,7 @@ def _interference(
 ) -> Tensor:
     """`Estimate.interference` ``(B, G, N, N)`` of single slots. The signals of the neighbours are part of it."""
     observed = problem.observed
-    blocks = noise.in_blocks(observed, problem.tuning.negligible)
+    blocks = noise.in_blocks(observed)
     if grid.neighbors is not None:
         rows = (last.channel * observed.sent[..., None])[:, :, grid.users :].movedim(3, -1)
         rows = fold(rows).permute(0, 1, 5, 4, 2, 3, 6).flatten(4)

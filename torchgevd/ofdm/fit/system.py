@@ -30,6 +30,8 @@ from .plan import Plan
 from .prior import Prior
 from .tiles import positions
 
+EXACT = 1e-16  # In double precision, the solver goes on until finite differences agree with the implicit gradient.
+
 
 def mean_precision(observed: Observation, precision: Precision) -> tuple[Tensor, Tensor]:
     """Each user's weighted energy ``(B, T, K, F, L)``, and the mean ``(B, T, K, N, N)`` of ``W`` over it."""
@@ -121,8 +123,7 @@ class System:
     def solve(self, start: Tensor | None) -> Solution:
         """The posterior mean of ``z``, from a ``start`` like the results of `channel`."""
         left = 1 / (1 + self.snr.detach())
-        # Double precision asks for a solution so exact that finite differences agree with the implicit gradient.
-        share = self.tuning.negligible ** (8 if left.dtype == torch.float64 else 1) / 2
+        share = EXACT if left.dtype == torch.float64 else self.tuning.negligible / 2
 
         def solved(right: Tensor, scale: Tensor) -> Solution:
             return conjugate_gradients(self._product, right, left, share * scale, self.tuning.most_steps)

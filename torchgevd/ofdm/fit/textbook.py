@@ -33,6 +33,7 @@ from .observation import Observation
 from .plan import FAR, Plan, stride
 
 SNRS = 10 ** (np.arange(-5, 100, 2.5) / 10)  # Each is that of a whole window, after despreading.
+
 PLACES = 9  # A window is tried in this many places, from ending on the user's delay to starting there.
 MOST_DELAYS = 65  # No window has more delays. Paths further out are found later, as peaks of the residual.
 TAIL = 0.03  # Each window is tried flat, and falling exponentially to this share of its power.
@@ -48,11 +49,13 @@ class Despread(NamedTuple):
 
     Attributes:
         matched: ``(B, T, K, N, F)``, whitened, and weighted by the pilots' ``energy`` ``(B, T, K, 1, F)``.
+        level: the root ``(B, T, K, 1, 1)`` of the mean weight of the user's elements, which the whitening includes.
         total, numbers: ``E`` and ``n`` ``(B, K, 1)``.
     """
 
     matched: Tensor
     energy: Tensor
+    level: Tensor
     total: Tensor
     numbers: Tensor
 
@@ -128,20 +131,21 @@ def despread(
     All channels together have ``taken`` ``(B, T)`` degrees of freedom from each antenna's residual.
     """
     whitener, users, antennas = noise.whitener.detach(), offset.shape[1], residual.shape[-1]
-    rows = ((residual * noise.weight[..., None]).detach().flatten(2, 3) @ whitener).view(residual.shape)
-    back = torch.exp(-1j * offset.detach()[:, None, :, None, None] * observed.symbols).to(rows.dtype)
-    each = observed.energy.detach()
+    rows = (residual.flatten(2, 3) @ whitener).view(residual.shape)
+    each, weighted = observed.energy, noise.weight[:, :, None]
     energy = each.sum(-1, keepdim=True)
-    weight = back / (energy + (energy == 0))
+    level = ratio((each * weighted).sum((3, 4), keepdim=True), energy.sum(3, keepdim=True)).sqrt()
+    back = ratio(torch.exp(offset[:, None, :, None, None] * (-1j * observed.symbols)).to(rows.dtype), energy)
     energy = energy.clamp(max=torch.finfo(torch.half).max).half()
-    response = left = torch.einsum("btkfl,btfln->btkfn", weight * observed.sent.detach().conj(), rows)
-    total, elements = double(squared(rows)).sum((1, 2, 3, 4))[:, None], double(observed.seen.sum((1, 2, 3)))
+    response = left = ((back * ratio(weighted, level) * observed.sent.conj()).movedim(2, 3) @ rows).movedim(3, 2)
+    total = double(squared(rows).sum(-1) * noise.weight).sum((1, 2, 3))[:, None]
+    elements = double(observed.seen.sum((1, 2, 3)))
     if channel is not None and taken is not None:
-        response = left + torch.einsum("btkfl,btkfln->btkfn", weight * each, channel.detach()) @ whitener[:, :, None]
+        response = left + ((back * level * each)[..., None] * channel).sum(4) @ whitener[:, :, None]
         total = total + (double(squared(response) - squared(left)) * energy).sum((1, 3, 4))
-        elements = elements - taken.detach().sum(1) * (1 - 1 / users)
+        elements = elements - taken.sum(1) * (1 - 1 / users)
     numbers = antennas * elements.clamp(min=1)[:, None, None]
-    return Despread((response * energy).mT, energy.mT, total.clamp(min=FLOOR)[..., None], numbers)
+    return Despread((response * energy).mT, energy.mT, level, total.clamp(min=FLOOR)[..., None], numbers)
 
 
 @torch.no_grad()
@@ -155,13 +159,14 @@ def widest_guess(seen: Despread, plan: Plan, tuning: Tuning) -> Tensor:
 
 
 @torch.no_grad()
-def search(seen: Despread, plan: Plan, noise: Interference, tuning: Tuning) -> tuple[Tensor, Tensor]:
-    """`Prior.profile` and `Prior.shift` of each user's best window."""
-    matched, energy, total, numbers = seen
+def search(seen: Despread, plan: Plan, noise: Interference, tuning: Tuning) -> tuple[Tensor, Tensor, Tensor]:
+    """`Prior.profile` and `Prior.shift` of each user's best window, and `Support.power`."""
+    matched, energy, level, total, numbers = seen
     count, (*batch, antennas, subcarriers), device = len(plan.distance), matched.shape, matched.device
     centre, shift = _own_delay(seen, plan, tuning)
     angle = (2 * math.pi / count) * (centre + shift)[:, None, :, None, None] * torch.arange(subcarriers, device=device)
-    taps = torch.fft.ifft(matched * torch.exp(1j * angle).to(matched.dtype), count, norm="forward")
+    # What a window leaves is a small difference of large energies, which needs double precision.
+    taps = torch.fft.ifft(matched * torch.exp(1j * angle), count, norm="forward")
 
     family, sums = _family(subcarriers, count, device), double(energy).sum((3, 4))
     known = [_decomposed(x.tobytes(), count) for x in energy.reshape(-1, subcarriers).cpu().numpy()]
@@ -171,10 +176,10 @@ def search(seen: Despread, plan: Plan, noise: Interference, tuning: Tuning) -> t
         taps[..., delays].flatten(3, 4) @ matrix.unflatten(-1, (delays.shape[1], -1))
         for delays, matrix in zip(family.delays, matrices.to(taps).split(sizes, -1), strict=True)
     ]
-    captured = double(squared(torch.cat(projections, -1)).unflatten(3, (antennas, PLACES)).sum(3))
+    captured = squared(torch.cat(projections, -1)).unflatten(3, (antennas, PLACES)).sum(3)
     # A channel of unit power has this SNR in each slot.
-    whitener = noise.whitener.detach()
-    gain = sums * double(squared(whitener)).sum((2, 3))[..., None] / antennas
+    whitener, level = noise.whitener.detach(), double(level[..., 0]).square()
+    gain = sums * level[..., 0] * double(squared(whitener)).sum((2, 3))[..., None] / antennas
     usual = (gain.sum(1) / (sums > 0).sum(1).clamp(min=1)).clamp(min=FLOOR)
     snrs = gain.new_tensor(SNRS)
     snr = (values.to(device) * (gain / usual[:, None])[..., None])[..., None] * snrs
@@ -184,28 +189,32 @@ def search(seen: Despread, plan: Plan, noise: Interference, tuning: Tuning) -> t
     evidence = -numbers[..., None] * unexplained.log() - cost
 
     after = (torch.arange(count, device=device) + centre[..., None]) % count
+    evidence = evidence - (plan.surprise.clamp(max=FAR)[after] @ family.profiles.T)[..., None]
     foreign = ~plan.territory(centre, tuning.span)[0].gather(-1, after)
     best = evidence.masked_fill((foreign.double() @ family.profiles.T > 0)[..., None], -math.inf).flatten(2).argmax(-1)
-    level = unexplained.flatten(2).gather(-1, best[..., None])[..., 0] / numbers[..., 0]
+    variance = unexplained.flatten(2).gather(-1, best[..., None])[..., 0] / numbers[..., 0]
     profile = family.profiles[best // len(SNRS)]
-    power = (snrs[best % len(SNRS)] * level / usual).maximum(_least_power(taps, sums, profile, plan, whitener))
-    profile = profile * (_rounded(power.log()).exp() * sums.any(1))[..., None]
-    return torch.empty_like(profile).scatter(-1, after, profile), shift
+    least = _least_power(taps, sums, profile, plan, whitener, level)
+    power = (snrs[best % len(SNRS)] * variance / usual).maximum(least)
+    power, least = _rounded(torch.stack([power, least]).log()).exp() * sums.any(1)
+    return torch.empty_like(profile).scatter(-1, after, profile * power[..., None]), shift, least
 
 
-def _least_power(taps: Tensor, sums: Tensor, profile: Tensor, plan: Plan, whitener: Tensor) -> Tensor:
+def _least_power(taps: Tensor, sums: Tensor, profile: Tensor, plan: Plan, whitener: Tensor, level: Tensor) -> Tensor:
     """The power ``(B, K)`` that the window ``profile`` surely holds: its sum over the noise's own directions.
 
     The likelihood listens where the noise is weakest. It understates a user who lies among the interferers, or whose
     own signal is still in the noise.
     """
-    precision, directions = torch.linalg.eigh(double(whitener.mH @ whitener))
-    power = double(squared(directions.mT.to(taps.dtype)[:, :, None] @ taps)) @ profile[:, None, :, :, None]
+    precision = double(squared(whitener)).sum(-2)
+    power = squared(taps) @ profile[:, None, :, :, None]
     # Each tap of the window sees this share of the window's power, which is one over its degrees of freedom.
     seen = torch.fft.irfft(torch.fft.rfft(profile) * torch.fft.rfft(plan.ambiguity), profile.shape[-1])
     seen = (seen * profile).sum(-1)
     excess = (power[..., 0] - (sums * (1 + SURE * seen.sqrt())[:, None])[..., None]).clamp(min=0)
-    return ratio((excess / precision[:, :, None].clamp(min=FLOOR)).mean(-1).sum(1), seen * sums.square().sum(1))
+    return ratio(
+        ratio(excess, level * precision[:, :, None].clamp(min=FLOOR)).mean(-1).sum(1), seen * sums.square().sum(1)
+    )
 
 
 def _own_delay(seen: Despread, plan: Plan, tuning: Tuning) -> tuple[Tensor, Tensor]:

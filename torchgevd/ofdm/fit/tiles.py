@@ -44,6 +44,8 @@ class Tiling(NamedTuple):
             Each tile's places ``(number, m)``, counted from its own start, and the index ``(n,)`` of each given place
             among those ``number·m``.
         """
+        if self.number == 1:
+            return places[None], torch.arange(len(places), device=places.device)
         tile = ((places - (self.size - self.stride) / 2) // self.stride).long().clamp(0, self.number - 1)
         rank = one_hot(tile, self.number).cumsum(0).gather(1, tile[:, None])[:, 0] - 1
         most = int(rank.max()) + 1

@@ -1,0 +1,99 @@
+"""The loop around `inference.advance`: where it starts, and when it ends. The fit and the filter both run it.
+
+1. `first_state`: a known user starts from its earlier slots, and a new one from a wide window around its own delay.
+2. `settle`: rounds with one covariance for the whole band, until the residual confirms it. Meanwhile a new user has
+   the `textbook` model.
+3. `refine`: rounds with a covariance for each subcarrier.
+
+A problem that has finished keeps its state, so that it does not depend on the others of its batch.
+"""
+
+import torch
+
+from ...core.arrays import AntennaLayout
+from ...linalg.basics import double, identity, scale
+from . import interference, motion, textbook
+from .beams import array_beams
+from .inference import Problem, Progress, Round, State, advance, offset_after, solve, studentised, where
+from .interference import POOLED_ONLY, Interference
+from .learning import Support
+from .subcarriers import on_each_subcarrier
+
+
+def first_state(problem: Problem, background: Interference | None) -> State:
+    """The state to start from. Known users and their ``background`` need no work.
+
+    With a new user the noise is not known either. It is taken to be low and white, so that the users get all that
+    their delays can explain. What they leave shows the noise, and any jammer in it.
+    """
+    observed, tuning, new = problem.observed, problem.tuning, (problem.earlier == 0) & (problem.slots > 0)
+    spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.gap, tuning))
+    offset = motion.first_offset(observed, problem.plan.gap, problem.memory.offset)
+    prior, support = problem.memory._replace(offset=offset, spread=spread), Support.none(problem.slots)
+    shares = observed.seen.new_tensor(POOLED_ONLY).expand(*observed.seen.shape[:2], -1)
+    start = support, new, torch.zeros_like(new[:, 0]), shares
+    if background is not None and not new.any():
+        zero = observed.received.new_zeros(())
+        residual = zero.expand(observed.received.shape)
+        channel = zero.expand(*observed.sent.shape, observed.received.shape[-1])
+        return State(prior, background, *start, channel, residual, (residual, shares[..., 0]), support.power)
+
+    everything = interference.before_any_fit(observed, tuning)
+    seen = textbook.despread(observed, everything, prior.offset, observed.received, None, None)
+    prior = where(new, prior._replace(profile=textbook.widest_guess(seen, problem.plan, tuning)).isotropic(), prior)
+    white = torch.full_like(everything.white, tuning.negligible)
+    low = Interference(everything.weight, scale(white.rsqrt(), identity(observed.received)), white)
+    last = solve(problem, prior, low, None)
+    rest = studentised(last)
+    noise = interference.pooled(*rest, observed, everything, tuning)
+    prior = prior._replace(offset=offset_after(problem, last))
+    return State(prior, noise, *start, last.channel, last.residual, rest, support.power)
+
+
+def _searched(problem: Problem, state: State, array: AntennaLayout | None) -> State:
+    """The state in which the users who are still searching have their best window, and no directions."""
+    prior, support = state.prior, state.support
+    seen = textbook.despread(problem.observed, state.noise, prior.offset, state.residual, state.channel, state.rest[1])
+    profile, shift, least = textbook.search(seen, problem.plan, state.noise, problem.tuning)
+    if array is not None:
+        rows = state.channel.movedim(2, 1).flatten(2, 4)
+        prior = prior._replace(beams=array_beams(array, double(rows.mT @ rows.conj())))
+    new = prior._replace(profile=profile, shift=shift).isotropic(), support._replace(power=least)
+    prior, support = where(state.searching, new, (state.prior, support))
+    return state._replace(prior=prior, support=support)
+
+
+def settle(problem: Problem, state: State, array: AntennaLayout | None) -> tuple[State, Progress]:
+    """Rounds with the pooled covariance, until each problem has settled or has had `Tuning.most_rounds`."""
+    active = torch.ones_like(state.confirmed)
+    progress = Progress(active, active, active)
+    for _ in range(problem.tuning.most_rounds):
+        start = _searched(problem, state, array) if state.searching.any() else state
+        new = advance(problem, start, solve(problem, start.prior, start.noise, start.channel))
+        state, progress = where(active, new, (state, progress))
+        if not (active := ~progress.settled).any():
+            break
+    return state._replace(confirmed=torch.ones_like(active)), progress
+
+
+def refine(
+    problem: Problem, state: State, progress: Progress, steps: int, local: bool
+) -> tuple[Round, Interference, State]:
+    """The last round, its interference, and the state that it started from.
+
+    A problem has ``steps`` rounds, with a covariance for each subcarrier if ``local``. It has fewer if they would
+    all be alike, and more while its residual falls: users on the same elements find their weak paths only in turn.
+    """
+    active, step = torch.ones_like(state.confirmed), 1
+    while True:
+        noise = state.noise
+        if local:
+            noise = on_each_subcarrier(state.rest[0], problem.observed, noise, state.shares, problem.tuning)
+        last = solve(problem, state.prior, noise, state.channel)
+        changing = progress.learning if noise.shares is None else progress.learning | noise.shares[..., 0].any(-1)
+        active = active & (progress.falling | changing if step < steps else progress.falling)
+        if step >= max(steps, problem.tuning.most_rounds) or not active.any():
+            return last, noise, state
+        tried = state if noise.next_shares is None else state._replace(shares=noise.next_shares)
+        state, progress = where(active, advance(problem, tried, last), (state, progress))
+        step += 1
