@@ -13,7 +13,7 @@ from ..core.arguments import check_type, whole
 from ..simulation.settings import seeded
 from ..sionna.baselines import Receive, make_receiver
 from ..sionna.custom_link import CustomLink
-from ..sionna.links import Drop, Link
+from ..sionna.drops import Drop, Link
 from .base import BaseEvaluation, Scores
 from .block_errors import BlockErrors
 from .data import EvaluationData

@@ -14,7 +14,7 @@ from ..network import Deployment
 from ..simulation import Replay, Scenario, WidebandReplay, WidebandScenario
 
 if TYPE_CHECKING:
-    from ..sionna.links import Drop, Link
+    from ..sionna.drops import Drop, Link
 
 Source = Scenario | Replay | WidebandScenario | WidebandReplay
 

@@ -15,9 +15,9 @@ from ..nr.receiving.rounds import PATIENCE
 from ..ofdm.detection.equalizer import equalize, match
 from ..ofdm.detector import Symbols
 from .custom_link import CustomLink
+from .drops import Drop, Link
 from .estimator import ChannelEstimator
 from .harq import Attempted, own_attempt, with_harq
-from .links import Drop, Link
 from .pusch import codes_of, settings
 from .receiver import ITERATIONS, ROUNDS, PUSCHReceiver
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -13,15 +13,11 @@ from .. import nr
 from ..core.arguments import one_of, whole
 from ..core.arrays import Array, LinearArray, PlanarArray
 from ..core.memory import check_memory
-from ..linalg.basics import squared
 from ..signals.numerology import SYMBOLS, slots_per_subframe, symbol_time
-from ..simulation.three_gpp import CARRIER, CPU, sionna_panel, sionna_ports, sionna_seeded
-from .links import RAY_COPIES, RAYS, Drop, Link, check_room, in_blocks, on_subcarriers
+from .drops import RAY_COPIES, RAYS, Drop, Link, check_band, check_room, in_blocks, on_subcarriers
+from .profiles import DELAY_SPREAD, FIXED_PROFILES, PROFILES, draw_paths
 
 Spread = float | tuple[float, float]  # One value for all users, or the range from which each user's is drawn.
-FIXED_PROFILES = ("TDL-A30", "TDL-B100", "TDL-C300")  # Those of TS 38.104, annex G, have their spread in their names.
-PROFILES = (*(f"{kind}-{letter}" for kind in ("TDL", "CDL") for letter in "ABCDE"), *FIXED_PROFILES)
-DELAY_SPREAD = 100e-9  # TR 38.901 calls this one nominal.
 VERSIONS = (0, 2, 3, 1)  # The redundancy versions follow each other in this order.
 MOST_PORTS = 12  # The DMRS has this many ports, with type 2 and two symbols.
 SECTOR = math.radians(60)  # Several users on a CDL lie up to this far from its own direction.
@@ -104,16 +100,15 @@ class CustomLink(Link):
         if self.delay_spread is not None and self.profile in FIXED_PROFILES:
             raise ValueError(f"delay_spread is given, and {self.profile} has its own; take {self.profile[:5]}.")
         limits = {"doppler": (0, spacing / 2), "frequency_offset": (-spacing / 2, spacing / 2)}
-        limits |= {"timing_offset": (-prefix, prefix)} | (
-            {} if self.delay_spread is None else {"delay_spread": (0, prefix)}
-        )
+        limits["timing_offset"] = -prefix, prefix
+        if self.delay_spread is not None:
+            limits["delay_spread"] = 0, prefix
         for name, (least, most) in limits.items():
             vars(self)[name] = _checked_spread(name, getattr(self, name), least, most)
         self._settle_antennas()
         if whole("users", self.users, 1) * one_of("layers", whole("layers", self.layers, 1), range(1, 5)) > MOST_PORTS:
             raise ValueError(f"users × layers is {self.users * self.layers}; the DMRS has {MOST_PORTS} ports at most.")
-        if whole("resource_blocks", self.resource_blocks, 1) > 275:
-            raise ValueError(f"resource_blocks is {self.resource_blocks}; a carrier of 5G NR has at most 275.")
+        check_band(self.resource_blocks)
         one_of("transform_precoding", self.transform_precoding, (False, True))
         whole("transmissions", self.transmissions, 1), whole("slot_interval", self._interval, 1)
         sizes = {"antennas": self._antennas, "transmissions": self.transmissions, "slot_interval": self._interval}
@@ -230,36 +225,22 @@ class CustomLink(Link):
 
     def _paths(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """One user's gains ``(layers, N, paths, symbols)`` of unit mean power, and their delays."""
-        from sionna.phy import SPEED_OF_LIGHT
-        from sionna.phy.channel import tr38901
-
-        speed = _drawn(self.doppler, generator) * SPEED_OF_LIGHT / CARRIER
+        doppler = _drawn(self.doppler, generator)
         spread = _drawn(DELAY_SPREAD if self.delay_spread is None else self.delay_spread, generator)
-        options = {"carrier_frequency": CARRIER, "min_speed": speed, "max_speed": speed} | CPU
-        if self.array is None:
-            options |= {"num_rx_ant": self._antennas, "num_tx_ant": self.layers}
-            model = tr38901.TDL(self.profile[4:], None if self.profile in FIXED_PROFILES else spread, **options)
-            ports, power = torch.arange(self._antennas), 1.0
-        else:
-            azimuth = _drawn((-SECTOR, SECTOR), generator) if self.users > 1 else 0.0
-            model = _cdl(self.profile, spread, self.array, self.layers, azimuth, options)
-            ports, power = sionna_ports(self.array), _cdl_power(self.profile, self.array.shape[0])
-        gains, delays = model(1, self._samples, 1 / symbol_time(self.subcarrier_spacing))
-        return gains[0, 0, ports, 0].transpose(0, 1) / math.sqrt(power), delays[0, 0, 0]
+        azimuth = _drawn((-SECTOR, SECTOR), generator) if self.array is not None and self.users > 1 else 0.0
+        sizes = self.array or self._antennas, self.layers, self._samples, symbol_time(self.subcarrier_spacing)
+        return draw_paths(self.profile, *sizes, delay_spread=spread, doppler=doppler, azimuth=azimuth)
 
     def _draw(self, generator: torch.Generator) -> Drop:
         spacing, channels, offsets = self.subcarrier_spacing, [], []
-        symbols = (
-            SYMBOLS * self._interval * torch.arange(self.transmissions)[:, None] + torch.arange(SYMBOLS)
-        ).flatten()
+        starts = SYMBOLS * self._interval * torch.arange(self.transmissions)
+        symbols = (starts[:, None] + torch.arange(SYMBOLS)).flatten()
         for _ in range(self.users):
             gains, delays = self._paths(generator)
             late, offset = _drawn(self.timing_offset, generator), _drawn(self.frequency_offset, generator)
             # An offset turns the channel from symbol to symbol, and leaves a subcarrier the share sinc of itself.
-            turn = (
-                torch.exp(2j * math.pi * offset * symbol_time(spacing) * symbols)
-                * torch.tensor(offset / spacing).sinc()
-            )
+            turn = torch.exp(2j * math.pi * offset * symbol_time(spacing) * symbols)
+            turn = turn * torch.tensor(offset / spacing).sinc()
             channels.append(on_subcarriers(gains[..., symbols] * turn, delays + late, self.resource_blocks, spacing))
             offsets += [offset] * self.layers
         channel = torch.cat(channels).unflatten(2, (-1, SYMBOLS)).movedim(2, 0) / math.sqrt(self.layers)
@@ -300,21 +281,3 @@ def _checked_spread(name: str, value: Any, least: float, most: float) -> Spread:
 def _drawn(value: Spread, generator: torch.Generator) -> float:
     low, high = value if isinstance(value, tuple) else (value, value)
     return low + (high - low) * float(torch.rand((), generator=generator))
-
-
-def _cdl(profile: str, spread: float, array: Array, layers: int, azimuth: float, options: dict[str, Any]) -> Any:
-    """Sionna's model, with the station turned by ``azimuth`` and a line of ``layers`` antennas at the user."""
-    from sionna.phy.channel import tr38901
-
-    station, handset = (sionna_panel(x, "omni", CARRIER) for x in (array, LinearArray(layers)))
-    arrays = {"ut_array": handset, "bs_array": station, "bs_orientation": torch.tensor([azimuth, 0.0, 0.0])}
-    return tr38901.CDL(profile[4:], spread, direction="uplink", **arrays, **options)
-
-
-@cache
-def _cdl_power(profile: str, polarizations: int) -> float:
-    """The mean power of a CDL at one port, to 1%. Scaling each drop by its own power would take out its fading."""
-    with sionna_seeded(0):
-        options = {"carrier_frequency": CARRIER} | CPU
-        model = _cdl(profile, DELAY_SPREAD, PlanarArray(1, 1, polarizations), 1, 0.0, options)
-        return float(squared(model(1000, 1, 1.0)[0]).sum(-2).mean())

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import nr, ofdm
 from .custom_link import CustomLink
-from .links import Drop
+from .drops import Drop
 
 # Each user's bits, CRC status and soft bits so far.
 Attempted = tuple[Sequence[Tensor], Sequence[Tensor], Sequence[Tensor]]

@@ -1,11 +1,9 @@
-"""Whole 5G NR uplinks on Sionna's channels, whose draws follow from a seed alone."""
+"""Links of Sionna's own transmitter: those of two published receivers, and one of several cells."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import lru_cache
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -16,96 +14,11 @@ from ..core.memory import check_memory
 from ..linalg.basics import squared
 from ..signals.dmrs import CELL_IDENTITIES
 from ..signals.numerology import BLOCK, SYMBOLS, symbol_time
-from ..simulation.three_gpp import CPU, sionna_model, sionna_ports, sionna_seeded
+from ..simulation.three_gpp import CPU, sionna_model, sionna_ports
+from .drops import RAY_COPIES, RAYS, Drop, Link, check_band, check_room, in_blocks, on_subcarriers
 
 SPACING = 30e3
 SNAPSHOTS = 24  # A cell's channels are drawn at this many times at least, so that their mean power is steady.
-RAYS = 24 * 20  # A channel of TR 38.901 has up to 24 clusters of 20 rays.
-RAY_COPIES = 2  # Sionna holds about four arrays of all rays in single precision, which count as two in double.
-
-
-class Drop(NamedTuple):
-    """Some slots of a link, before the level of the noise is chosen.
-
-    Attributes:
-        bits: those that were sent, ``[slot, tx, tb_size]``.
-        signal: what is received without noise, ``(T, N, S, F)``.
-        noise: the noise of unit power, and the cells whose level follows it, in the same shape.
-        channel: the users' true channels ``(T, K, N, S, F)``, after precoding.
-        interference: the true covariance ``(2, T, S, G, N, N)`` of what is foreign in ``signal``, and of ``noise``.
-        history: channels ``(samples, K, N, S or 1, F)`` that show the users' true statistics, if the link has them.
-        offsets: each layer's frequency offset ``(K,)`` in Hz, if the link has them.
-    """
-
-    bits: Tensor
-    signal: Tensor
-    noise: Tensor
-    channel: Tensor
-    interference: Tensor
-    history: Tensor | None = None
-    offsets: Tensor | None = None
-
-    def received(self, no: float) -> Tensor:
-        """``y`` in Sionna's layout, for the thermal noise ``no``."""
-        return (self.signal + math.sqrt(no) * self.noise)[:, None]
-
-    def to(self, device: torch.device | str) -> "Drop":
-        """The same on another device."""
-        return Drop(*(x if x is None else x.to(device) for x in self))  # type: ignore[arg-type]
-
-    def covariance(self, no: float) -> Tensor:
-        """The true covariance of all that is not the users' signal, ``(T, S, G, N, N)``."""
-        return self.interference[0] + no * self.interference[1]
-
-
-def in_blocks(channel: Tensor) -> Tensor:
-    """The mean of ``Σₖ h hᴴ`` over each resource block, ``(T, S, G, N, N)`` for ``(T, K, N, S, F)``."""
-    columns = channel.unflatten(-1, (-1, BLOCK)).permute(0, 3, 4, 2, 1, 5).flatten(-2)
-    return columns @ columns.mH / BLOCK
-
-
-class Link(ABC):
-    """What `torchgevd.lightning.LinkEvaluation` needs of a link. A subclass is a frozen dataclass of its settings."""
-
-    axis: ClassVar[str]  # This names what ``snr_db`` is.
-    snr_db: ClassVar[tuple[float, ...]]  # The curves of the preset fall within these values.
-    has_harq: ClassVar[bool] = False  # With HARQ, a drop's slots are the transmissions of the same blocks.
-    array: Any = None
-    slots: int = 1  # A drop has this many.
-
-    @property
-    def blocks(self) -> int:
-        """The transport blocks in a drop."""
-        return self.slots * len(self.configs())
-
-    @abstractmethod
-    def configs(self, cell: int = 0) -> list[Any]:
-        """Sionna's ``PUSCHConfig`` for each user."""
-
-    @abstractmethod
-    def _draw(self, generator: torch.Generator) -> Drop:
-        """One drop, from Sionna's ``generator``."""
-
-    def transmitter(self, cell: int = 0, device: torch.device | str = "cpu") -> Any:
-        """Sionna's ``PUSCHTransmitter`` of all users of a cell. The station's own cell is 0."""
-        return _transmitter(self, cell, str(device))
-
-    def no(self, snr_db: float) -> float:
-        """The power of the thermal noise at a point of the curve."""
-        return 10 ** (-snr_db / 10)
-
-    def draw(self, seed: int) -> Drop:
-        """The drop that belongs to ``seed``, on the CPU."""
-        with sionna_seeded(whole("seed", seed, 0)) as generator, torch.no_grad():
-            return self._draw(generator)
-
-
-@lru_cache(16)
-def _transmitter(link: Link, cell: int, device: str) -> Any:
-    from sionna.phy.nr import PUSCHTransmitter
-
-    with torch.inference_mode(False):  # It outlives the evaluation that may first ask for it.
-        return PUSCHTransmitter(link.configs(cell), **CPU | {"device": device})
 
 
 def _config(resource_blocks: int, mcs: int, port: int, additional_position: int) -> Any:
@@ -119,23 +32,9 @@ def _config(resource_blocks: int, mcs: int, port: int, additional_position: int)
 
 def _check_shared(link: Any) -> None:
     one_of("additional_position", link.additional_position, range(4))
-    if whole("resource_blocks", link.resource_blocks, 1) > 275:
-        raise ValueError(f"resource_blocks is {link.resource_blocks}; a carrier of 5G NR has at most 275.")
+    check_band(link.resource_blocks)
     if not 3 <= whole("mcs", link.mcs, 0) <= 28:
         raise ValueError(f"mcs is {link.mcs}; it needs an index of table 1 from 3 to 28, which Sionna can encode.")
-
-
-def check_room(antennas: int, layers: int, resource_blocks: int, slots: int) -> None:
-    """Raise if a drop's channels and its covariances of the interference, with their copies, do not fit in memory."""
-    each_block = antennas * (2 * layers * BLOCK + 3 * antennas)
-    sizes = {"antennas": antennas, "layers": layers, "resource_blocks": resource_blocks, "slots": slots}
-    check_memory(slots * SYMBOLS * resource_blocks * each_block, **sizes)
-
-
-def on_subcarriers(gains: Tensor, delays: Tensor, resource_blocks: int, spacing: float = SPACING) -> Tensor:
-    """Paths ``(..., paths, times)`` with ``delays`` ``(..., paths)`` as ``(..., times, F)``."""
-    frequencies = spacing * (torch.arange(BLOCK * resource_blocks) - BLOCK * resource_blocks // 2)
-    return gains.mT @ torch.exp(-2j * math.pi * delays[..., None] * frequencies)
 
 
 @dataclass(frozen=True)
@@ -197,7 +96,7 @@ class NeuralRxLink(Link):
             speed = doppler * SPEED_OF_LIGHT / carrier
             model = TDL(profile, spread, carrier, max_speed=speed, num_rx_ant=self.antennas, num_tx_ant=2, **CPU)
             gains, delays = model(1, SYMBOLS, rate)
-            users.append(on_subcarriers(gains[:, 0, :, 0], delays[0, 0, 0], self.resource_blocks))
+            users.append(on_subcarriers(gains[:, 0, :, 0], delays[0, 0, 0], self.resource_blocks, SPACING))
         return torch.stack(users, 1)
 
     def _draw(self, generator: torch.Generator) -> Drop:
@@ -302,13 +201,13 @@ class CellularLink(Link):
 
     def _channels(self, users: int) -> Tensor:
         """``(at least the drop's slots, users, N, S or 1, F)``."""
-        # Slots without motion are snapshots of a walk, 0.1 s apart.
-        speed, symbols = self.speed or 3.0, SYMBOLS if self.speed else 1
-        samples, rate = (
-            (SYMBOLS * self.slots, 1 / symbol_time(SPACING)) if self.speed else (max(SNAPSHOTS, self.slots), 10.0)
-        )
+        if self.speed:
+            speed, symbols, samples, rate = self.speed, SYMBOLS, SYMBOLS * self.slots, 1 / symbol_time(SPACING)
+        else:  # Slots without motion are snapshots of a walk, 0.1 s apart.
+            speed, symbols, samples, rate = 3.0, 1, max(SNAPSHOTS, self.slots), 10.0
         gains, delays = sionna_model("umi", self.array, users, False, speed)(samples, rate)
-        channel = on_subcarriers(gains[0, 0, sionna_ports(self.array), :, 0], delays[0, 0], self.resource_blocks)
+        gains = gains[0, 0, sionna_ports(self.array), :, 0]
+        channel = on_subcarriers(gains, delays[0, 0], self.resource_blocks, SPACING)
         channel = channel / squared(channel).mean((0, 2, 3), keepdim=True).sqrt()
         return channel.unflatten(2, (-1, symbols)).permute(2, 1, 0, 3, 4)
 

@@ -11,7 +11,8 @@ from typing import Any
 from ...core.arguments import whole
 from ...sionna.baselines import HELP, make_receiver
 from ...sionna.custom_link import STANDARD, CustomLink
-from ...sionna.links import CellularLink, Link, MDXLink, NeuralRxLink
+from ...sionna.drops import Link
+from ...sionna.links import CellularLink, MDXLink, NeuralRxLink
 from .. import specs
 from ..flags import given
 from .base import Mode, documented, option, parse_sweep

@@ -1,5 +1,6 @@
 """The loop between the patches' detections and the users' decoders."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cache
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...core.notices import EstimationWarning
 from ...ofdm import Estimate
 from ..coding.decoding import Decoding
 from .detection import Detection, Priors
@@ -97,7 +99,10 @@ class Rounds:
     def final_estimates(self) -> list[Estimate]:
         """Each patch's estimate, from all that was decoded."""
         priors = self.priors()
-        return [detection.final_estimate(priors) for detection in self.detections]
+        with warnings.catch_warnings():
+            if self._finished().all():  # The CRCs prove the grants right, whatever the pilots alone suggest.
+                warnings.simplefilter("ignore", EstimationWarning)
+            return [detection.final_estimate(priors) for detection in self.detections]
 
     def release(self) -> None:
         """Free the estimators' tensors, at the price of a new start in `final_estimates`."""
