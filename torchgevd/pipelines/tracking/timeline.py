@@ -11,7 +11,7 @@ from ...io.streams import Samples, Span
 from ...nr.listening import Listener
 from ...nr.synchronization import Timing
 
-PART = 2**18  # About this many samples of all antennas are read at a time, which stay in the cache.
+PART = 2**20  # About this many samples of all antennas are read at a time, which is 8 MB.
 
 
 class Lock(NamedTuple):
