@@ -266,3 +266,9 @@ def test_walking_users_show_their_array(settings):
     fit = tg.AutoCovariance()(sample.blocks)
     errors = [error_of(x, sample, tg.TrackingFilter()).mean() for x in (fit, scenario.covariances)]
     assert fit.found_array is not None and errors[0] < 1.6 * errors[1]
+
+
+def test_what_a_jammer_hides_of_a_standing_user_is_in_its_stated_error():
+    sample = recorded(tg.Scenario.paper(antennas=8, users=4, jammer_db=50.0, data_samples=4), 200, doppler=0)
+    estimate = tg.ChannelEstimator().posterior(sample.blocks)
+    assert 0.5 < estimate.error_variance.mean() / (estimate.channel - sample.channel).abs().square().mean() < 5

@@ -15,7 +15,7 @@ from ..model.covariances import Covariances
 from ..model.estimate import Estimate
 from ..model.gains import LinearError
 from ..model.glitches import levels, too_loud
-from ..model.paper import for_each_user
+from ..model.paper import for_each_user, mmse_gain
 from ..model.schedule import repeats
 from ..model.slots import ROUNDING, SlotModel
 from .base import Filter, linear_estimate
@@ -146,6 +146,22 @@ class _Tracker:
         return first_order(estimate, estimate), track.error, squared(block_gain[..., 0]).expand(estimate.shape[:-1])
 
 
+def _left_to_estimate(model: SlotModel, fit: Covariances, unpredicted: Tensor) -> Covariances:
+    """``fit`` with the covariances of what the prediction leaves, given the `_Track.error` ``unpredicted``."""
+    per_power, truth = 1 / (model.blocks.pilots * model.power), fit.expected
+    channel = scale(per_power, unpredicted)
+    if truth is None:
+        return fit._with(channel=channel)
+    # The part of a channel that the fit missed is predicted too, about as well as the rest.
+    remaining = ratio(trace(channel), trace(fit.channel)).clamp(max=1)
+    missed = scale(remaining, truth.channel - fit.channel)
+    # But what a jammer hides is not: even the mean of all slots leaves the error θ (θ + B/T)⁻¹ B/T.
+    own, background = model.terms(truth.to(torch.complex128), semidefinite=True)
+    of_mean = background[..., None, :, :] / len(model.blocks)
+    hidden = scale((1 - remaining) * per_power, hermitian(mmse_gain(own, own + of_mean, regular=True) @ of_mean))
+    return fit._with(channel=channel, expected=truth._with(channel=channel + missed + hidden))
+
+
 class TrackingFilter(Filter):
     """The improved filter, for blocks in time order, helped by a prediction from the earlier blocks.
 
@@ -220,12 +236,6 @@ class TrackingFilter(Filter):
                 return steady_estimate(model, covariances)
             return linear_estimate(single, blocks, covariances, stable_gain)
         estimate, unpredicted, share = tracked
-        unpredicted, truth = scale(1 / (blocks.pilots * model.power), unpredicted), covariances.expected
-        # The part of the channel that the fit missed is predicted too, about as well as the rest.
-        remaining = ratio(trace(unpredicted), trace(covariances.channel)).clamp(max=1)
-        expected = None
-        if truth is not None:
-            expected = truth._with(channel=unpredicted + scale(remaining, truth.channel - covariances.channel))
-        of_innovation = covariances._with(channel=unpredicted, expected=expected)
+        of_innovation = _left_to_estimate(model, covariances, unpredicted)
         error = LinearError(blocks, of_innovation, stable_gain).scaled(share)
         return Estimate(model.channel(estimate), error.compute(blocks.pilot.real.dtype), _error=error)

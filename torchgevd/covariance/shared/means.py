@@ -89,8 +89,8 @@ class Means(NamedTuple):
         blocks = blocks.to(torch.complex128)
         return blocks._with(pilot=blocks.pilot - slots.mT @ blocks.codebook / math.sqrt(blocks.pilots))
 
-    def shrunk(self, precision: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        """Each mean's MMSE estimate ``(..., 1 + K, N)``, and whether it is significant, ``(..., 1 + K)``.
+    def shrunk(self, precision: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each mean's MMSE estimate ``(..., 1 + K, N)``, the covariance of its error, and whether it is significant.
 
         ``precision`` is that of a slot's residual, in ``size`` dimensions. The prior is white, with the mean's own
         power, which removes the part of a jammer that the regression left in it. That would also remove a user who lies
@@ -104,23 +104,25 @@ class Means(NamedTuple):
         energy = information * squared(observed)  # Chance alone makes each of these exponential, with a mean of 1.
         excess = (energy.sum(-1) - size).clamp(min=0)
         snr = ratio(excess, information.sum(-1))[..., None] * information + (energy - SURPRISE).clamp(min=0)
-        return (snr / (1 + snr) * observed) @ modes.mT, excess > SURPRISE * size.sqrt()
+        error = (modes[..., None, :, :] * ratio(snr / (1 + snr), information)[..., None, :]) @ modes.mH[..., None, :, :]
+        return (snr / (1 + snr) * observed) @ modes.mT, hermitian(error), excess > SURPRISE * size.sqrt()
 
     def added_to(self, fit: Covariances, precision: Tensor, size: Tensor, statistics: Statistics) -> Covariances:
         """``fit`` with ``μ μᴴ`` added for each mean, once it is `shrunk`."""
-        means, significant = self.shrunk(precision, size)
+        means, error, significant = self.shrunk(precision, size)
         pilots, power, activity = statistics.pilots, statistics.power, statistics.activity
         terms = scale(self.share[..., None], outer(means))
         users, others = terms[..., 1:, :, :] / pilots, terms[..., 0, :, :]
 
-        def added(x: Covariances) -> Covariances:
-            expected = None if x.expected is None else added(x.expected)
-            return x._with(channel=x.channel + users, background=x.background + others, expected=expected)
+        # What a jammer hid of a mean is still part of the channel, and so of the stated error.
+        truth, hidden = fit.expected, scale(self.share[..., None], error[..., 1:, :, :]) / pilots
+        expected = truth and truth._with(channel=truth.channel + users + hidden, background=truth.background + others)
+        result = fit._with(channel=fit.channel + users, background=fit.background + others, expected=expected)
 
         assert fit.pilot is not None and fit.total is not None
         in_total = others + scale(activity * power, users).sum(-3)
         in_pilot = in_total[..., None, :, :] + scale((pilots - activity) * power, users)
-        result = added(fit)._with(pilot=fit.pilot + in_pilot, total=fit.total + in_total)
+        result = result._with(pilot=fit.pilot + in_pilot, total=fit.total + in_total)
         if fit.weights is not None and "zero" in fit.weights:
             # A user with a significant mean is audible, even if the rest of its channel was set to zero.
             of_mean = ratio((significant * squared(means).sum(-1))[..., 1:] / pilots, trace(result.channel)).detach()
