@@ -149,6 +149,20 @@ def _shared_delays(state: State) -> None:
         state["weights"] = weights.new_tensor([0.0, 1.0, 0.0]).expand(*weights.shape[:-1], 3)
 
 
+@migration("ofdm.posterior.Posterior")
+def _from_pilots_alone(state: State) -> None:
+    """A posterior of 2eab69a took nothing from the data, and so gets a drift of zero."""
+    if "_starts" in state:
+        return
+    grid, parts, state["_starts"] = state["_grid"], [], [0]
+    for part in state["_parts"]:
+        zero = grid.received.new_zeros(len(part.interference), grid.users, 1, dtype=torch.float64)
+        each = zero.repeat(1, 1, grid.symbols)
+        parts.append(part._replace(drift=find("ofdm.drift.measure.Drift")(each, each, *[zero] * 5)))
+        state["_starts"].append(state["_starts"][-1] + len(zero))
+    state["_parts"] = parts
+
+
 class ThirdPrior:
     """The prior in a posterior of 2eab69a, which had no shift."""
 

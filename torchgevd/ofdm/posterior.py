@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from itertools import chain, starmap
+from itertools import accumulate, chain, starmap
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from .._stored import Stored
 from ..core.arguments import as_tensor
 from ..linalg.basics import double, squared
 from ..linalg.checks import finite
@@ -57,7 +58,7 @@ class Part(NamedTuple):
     drift: Drift | None = None
 
 
-class Posterior:
+class Posterior(Stored):
     """What ``solve`` returns: the paths of each user in each slot, with their error.
 
     It is far smaller than an `Estimate`, and gives one for the grid's own elements or for any others.
@@ -73,7 +74,7 @@ class Posterior:
     def __init__(self, grid: Grid, parts: list[Part]) -> None:
         # The data are read later, when the caller's buffer may hold other slots.
         self._grid = grid._with(received=grid.received.clone()) if any(x.drift is None for x in parts) else grid
-        self._parts = list(parts)
+        self._parts, self._starts = list(parts), [0, *accumulate(len(x.interference) for x in parts)]
 
     def channel(self, time: Any = None, frequency: Any = None) -> Tensor:
         """The posterior mean ``(..., T, K, N, S', F')``.
@@ -101,8 +102,8 @@ class Posterior:
 
     def _slots_of(self, index: int) -> Grid:
         """The slots of the part with this ``index``, along one axis."""
-        start, size = sum(len(x.interference) for x in self._parts[:index]), len(self._parts[index].interference)
-        return self._grid.map_fields(lambda x, axis: x.reshape(-1, *x.shape[x.ndim + axis + 1 :])[start : start + size])
+        own = slice(*self._starts[index : index + 2])
+        return self._grid.map_fields(lambda x, axis: x.reshape(-1, *x.shape[x.ndim + axis + 1 :])[own])
 
     def _drift_of(self, index: int, channel: Tensor | None = None) -> Drift:
         """That part's drift. ``channel`` is what its paths give on the grid's own elements, if that is at hand."""
