@@ -38,7 +38,7 @@ def test_the_posterior_is_that_of_the_dense_gaussian_model(users):
     weight = 1 + torch.rand(seen.seen.shape, generator=generator).double()
     noise = interference.Interference(weight, normal(1, 1, antennas, antennas, generator=generator), None, None, local)
     system = System(seen, plan(seen, 2 * carriers, Tuning()), prior, noise, Tuning(negligible=3e-3, most_steps=1000))
-    solution = system.solve(None)
+    solution, _ = system.solve(None)
 
     lag, steps = torch.arange(symbols).double()[:, None] - torch.arange(symbols), torch.arange(carriers).double()
     time = torch.exp(0.2j * lag) * bessel(lag)

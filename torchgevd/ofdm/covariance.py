@@ -25,7 +25,7 @@ class LikelihoodCovariance(CovarianceModule):
         array: the antennas' layout, if it is known. Without it, the beams are learnt too, from more slots.
         steps: the rounds with a covariance for each subcarrier. There are fewer once nothing changes, and more
             while the residual still falls.
-        fast: take one interference covariance for the whole band, in those steps too.
+        fast: take one interference covariance for the whole band, and one step.
 
     Reference:
         M. E. Tipping, "Sparse Bayesian learning and the relevance vector machine", 2001.
@@ -59,7 +59,7 @@ class LikelihoodCovariance(CovarianceModule):
         return earlier
 
     def _method(self) -> solver.Method:
-        return solver.Method(self.array, self.steps, not self.fast, self.tuning)
+        return solver.Method(self.array, 1 if self.fast else self.steps, not self.fast, self.tuning)
 
     def _check(self, grid: Grid, earlier: Covariances | None, forgetting: float) -> None:
         checked_forgetting(forgetting)

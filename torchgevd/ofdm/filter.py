@@ -23,7 +23,7 @@ class MMSEFilter(FilterModule):
     ``(Grid, Covariances) -> (..., T, K, N, S, F)``.
 
     Args:
-        fast: take one ``Q`` for the whole band.
+        fast: take one ``Q`` for the whole band, and one step.
 
     Reference:
         S. M. Kay, *Fundamentals of Statistical Signal Processing: Estimation Theory*, the Bayesian linear model.
@@ -54,4 +54,4 @@ class MMSEFilter(FilterModule):
         """The `Posterior` that both come from."""
         check_type("covariances", covariances, Covariances)
         solver.check(grid, covariances, None)
-        return solver.filtered(grid, covariances, solver.Method(None, STEPS, not self.fast, self.tuning))
+        return solver.filtered(grid, covariances, solver.Method(None, 1 if self.fast else STEPS, not self.fast, self.tuning))

@@ -53,6 +53,7 @@ class Round(NamedTuple):
         system, z, channel: the linear model, the posterior mean in its coordinates, and the channels that follow.
         residual: ``y - Σ h x``.
         score: the log-likelihood's gradient ``x* W residual`` in each user's channel.
+        converged, moved: as `System.solve` found them.
     """
 
     prior: Prior
@@ -62,6 +63,7 @@ class Round(NamedTuple):
     residual: Tensor
     score: Tensor
     converged: Tensor
+    moved: Tensor
 
 
 class State(NamedTuple):
@@ -93,13 +95,11 @@ class Progress(NamedTuple):
     """What a round has done in each problem ``(B,)``.
 
     Attributes:
-        settled: its noise has stayed, and its new paths explain little of the residual.
-        learning: its prior has changed.
+        settled: no user is searching any more, and its new paths explain little of the residual.
         falling: its residual has fallen by more than the factor `Tuning.settled`.
     """
 
     settled: Tensor
-    learning: Tensor
     falling: Tensor
 
 
@@ -107,12 +107,11 @@ def solve(problem: Problem, prior: Prior, precision: Precision, start: Tensor | 
     """The posterior, found from the channel ``start``."""
     observed = problem.observed
     system = System(observed, problem.plan, prior, precision, problem.tuning)
-    solution = system.solve(start)
+    solution, moved = system.solve(start)
     channel = system.channel(solution.value)
     residual = residual_of(observed, channel, observed.received)
-    return Round(
-        prior, system, solution.value, channel, residual, score(observed, precision, residual), solution.converged
-    )
+    gradient = score(observed, precision, residual)
+    return Round(prior, system, solution.value, channel, residual, gradient, solution.converged, moved)
 
 
 def peaks_of(problem: Problem, last: Round) -> Peaks:
@@ -170,16 +169,14 @@ def advance(problem: Problem, state: State, last: Round) -> tuple[State, Progres
         prior, support = where(confirmed, learn(problem, last, support), (prior, support))
     if not confirmed.all():
         prior = prior._replace(offset=offset_after(problem, last))
-    peaks = peaks_of(problem, last)
+    peaks, searching = peaks_of(problem, last), state.searching & ~confirmed[:, None]
     before, after = (squared(x[0].detach()).sum((1, 2, 3, 4)) for x in (state.rest, rest))
     progress = Progress(
-        settled=confirmed & (peaks.share.amax(-1) < 1 - 1 / tuning.settled),
-        learning=(support.delays + support.directions + peaks.share + problem.plan.gap).any(-1),
+        settled=~searching.any(-1) & (peaks.share.amax(-1) < 1 - 1 / tuning.settled),
         falling=before > tuning.settled * after,
     )
     prior = with_peaks(prior._replace(spread=prior.spread.maximum(problem.memory.spread)), peaks)
     outside = peaks.outside if last.system.precision is state.noise else state.outside
-    searching = state.searching & ~confirmed[:, None]
     return State(
         prior, noise, support, searching, confirmed, state.shares, last.channel, last.residual, rest, outside
     ), progress

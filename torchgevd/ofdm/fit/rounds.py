@@ -19,6 +19,8 @@ from .interference import POOLED_ONLY, Interference
 from .learning import Support
 from .subcarriers import on_each_subcarrier
 
+MOVED = 2 / 3  # A round that moves the channels by less than this share of their error is not worth another.
+
 
 def first_state(problem: Problem, background: Interference | None) -> State:
     """The state to start from. Known users and their ``background`` need no work.
@@ -66,7 +68,7 @@ def _searched(problem: Problem, state: State, array: AntennaLayout | None) -> St
 def settle(problem: Problem, state: State, array: AntennaLayout | None) -> tuple[State, Progress]:
     """Rounds with the pooled covariance, until each problem has settled or has had `Tuning.most_rounds`."""
     active = torch.ones_like(state.confirmed)
-    progress = Progress(active, active, active)
+    progress = Progress(active, active)
     for _ in range(problem.tuning.most_rounds):
         start = _searched(problem, state, array) if state.searching.any() else state
         new = advance(problem, start, solve(problem, start.prior, start.noise, start.channel))
@@ -81,8 +83,8 @@ def refine(
 ) -> tuple[Round, Interference, State]:
     """The last round, its interference, and the state that it started from.
 
-    A problem has ``steps`` rounds, with a covariance for each subcarrier if ``local``. It has fewer if they would
-    all be alike, and more while its residual falls: users on the same elements find their weak paths only in turn.
+    A problem has ``steps`` rounds, with a covariance for each subcarrier if ``local``. It has fewer once its channels
+    hardly move, and more while its residual falls: users on the same elements find their weak paths only in turn.
     """
     active, step = torch.ones_like(state.confirmed), 1
     while True:
@@ -90,8 +92,8 @@ def refine(
         if local:
             noise = on_each_subcarrier(state.rest[0], problem.observed, noise, state.shares, problem.tuning)
         last = solve(problem, state.prior, noise, state.channel)
-        changing = progress.learning if noise.shares is None else progress.learning | noise.shares[..., 0].any(-1)
-        active = active & (progress.falling | changing if step < steps else progress.falling)
+        moving = last.moved > MOVED
+        active = active & (progress.falling | moving if step < steps else progress.falling)
         if step >= max(steps, problem.tuning.most_rounds) or not active.any():
             return last, noise, state
         tried = state if noise.next_shares is None else state._replace(shares=noise.next_shares)

@@ -120,8 +120,11 @@ class System:
         residual = residual_of(self.observed, self.channel(z), received)
         return z - self._match(score(self.observed, self.precision, residual)) @ self.space.mH
 
-    def solve(self, start: Tensor | None) -> Solution:
-        """The posterior mean of ``z``, from a ``start`` like the results of `channel`."""
+    def solve(self, start: Tensor | None) -> tuple[Solution, Tensor]:
+        """The posterior mean of ``z``, from a ``start`` like the results of `channel`.
+
+        Also how far each problem ``(B,)`` has moved from there, as a squared distance over the posterior's own error.
+        """
         left = 1 / (1 + self.snr.detach())
         share = EXACT if left.dtype == torch.float64 else self.tuning.negligible / 2
 
@@ -134,7 +137,9 @@ class System:
                 whiten = (self.pencil.duals.conj() * self.pencil.values.sqrt()[..., None, :]).to(z.dtype)
                 z = left * (self._match(start * self.energy[..., None]) @ whiten)
             # The posterior's own error, in the norm of the system, is its number of degrees of freedom.
-            solution = solved(-self._product(z, self.observed.received), (1 - left).sum((2, 3, 4)) + 1)
+            error = (1 - left).sum((2, 3, 4)) + 1
+            solution = solved(-self._product(z, self.observed.received), error)
+            moved = (squared(solution.value) / left).sum((1, 2, 3, 4)) / error.sum(1)
         z = z + solution.value
         if is_tracked(self.basis) or is_tracked(self.observed.received):
 
@@ -143,7 +148,7 @@ class System:
                 return size * solved(right / size, share * (left * squared(right / size)).sum((2, 3, 4))).value
 
             z = with_implicit_gradient(z, -self._product(z, self.observed.received), inverse)
-        return solution._replace(value=z)
+        return solution._replace(value=z), moved
 
 
 def residual_of(observed: Observation, channel: Tensor, received: Tensor | None) -> Tensor:
