@@ -98,7 +98,7 @@ class Timeline:
 
     def slots(self, lock: Lock, count: int) -> Iterator[Slot]:
         """The slots with pilots from ``count`` on that end within the file, but for those that were lost whole."""
-        has_pilots = self.listener.has_pilots.any(-1).tolist()
+        has_pilots = [row.any() for row in self.listener.has_pilots]
         while True:
             slot = Slot(count, count + lock.skipped, self.start(lock, count), lock.offset)
             if self.end(slot) > self.source.length + self.sampling.prefix:
