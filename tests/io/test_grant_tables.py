@@ -97,7 +97,8 @@ def test_a_bad_cell_is_named_with_its_line(column, cell, words, tmp_path):
         (json.dumps(OBJECTS)[:-9], "cannot be read"),
         (json.dumps([OBJECTS[0], {"mcs": 3}]), "object with rnti"),
         (text().encode("utf-16"), "Save it as CSV in UTF-8"),
-        (b"PK\3\4\0\0\xff", "no header"),
+        (b"PK\3\4\0\0\xff", "is a workbook"),
+        ("user,mcs\n1,2", "no header"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_cause(content, words, tmp_path):

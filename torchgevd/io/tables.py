@@ -46,6 +46,8 @@ def read_table(path: FilePath, key: str) -> list[Record]:
     text = path.read_text(
         encoding="utf-8-sig", errors="replace"
     )  # Only titles and notes have other letters than ASCII.
+    if "\0" in text:
+        raise ValueError(f"{path} is a workbook or other binary file, or in UTF-16. Save it as CSV in UTF-8.")
     is_json = path.suffix.lower() == ".json" or text.lstrip()[:1] in ("[", "{")
     try:
         records = list(_json_records(text, path, key) if is_json else _csv(text, path, key))
@@ -64,9 +66,7 @@ def _header(lines: list[str], path: Path, key: str) -> tuple[int, str]:
             names = next(csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True), [])
             if len(names) > 1 and key in map(plain, names):
                 return number, delimiter
-    raise ValueError(
-        f"{path} has no header with a column {key}; it needs to be a CSV or JSON table. Save it as CSV in UTF-8."
-    )
+    raise ValueError(f"{path} has no header with a column {key}; it needs to be a CSV or JSON table.")
 
 
 def _csv(text: str, path: Path, key: str) -> Iterator[Record]:

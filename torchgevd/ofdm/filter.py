@@ -54,4 +54,6 @@ class MMSEFilter(FilterModule):
         """The `Posterior` that both come from."""
         check_type("covariances", covariances, Covariances)
         solver.check(grid, covariances, None)
-        return solver.filtered(grid, covariances, solver.Method(None, 1 if self.fast else STEPS, not self.fast, self.tuning))
+        return solver.filtered(
+            grid, covariances, solver.Method(None, 1 if self.fast else STEPS, not self.fast, self.tuning)
+        )
