@@ -109,20 +109,26 @@ def test_an_export_is_saved_with_only_the_operators_of_torch(tmp_path):
 
 
 @slow
-@pytest.mark.parametrize("kind", ["default", "posterior", "stream", "combiner", "wideband"])
+@pytest.mark.parametrize(
+    "kind", ["default", "posterior", "stream", "combiner", "wideband", "solve", "predict", "denoise"]
+)
 def test_another_module_is_one_opaque_step(kind):
     grid, known = (
-        tg.WidebandScenario(4, cells=1, resource_blocks=2, snr_db=10.0).sample(2, seed(0)).grid,
+        tg.WidebandScenario(4, cells=1, resource_blocks=2, snr_db=10.0, continuous=True).sample(2, seed(0)).grid,
         SCENARIO.covariances,
     )
     estimator, wideband, stream = tg.ChannelEstimator(), tg.ofdm.ChannelEstimator(), tg.OnlineEstimator()
     combiner, channel = tg.MMSECombiner(), estimator(FIRST)
+    csi = grid.received[:, :, 2]
     step = {
         "default": lambda: estimator(FIRST),
         "posterior": lambda: estimator.posterior(FIRST).error_variance,
         "stream": lambda: stream(FIRST),
         "combiner": lambda: combiner(FIRST, known, channel),
         "wideband": lambda: wideband(grid),
+        "solve": lambda: wideband.solve(grid).channel(),
+        "predict": lambda: wideband.predict(grid, 1e-3).channel,
+        "denoise": lambda: tg.ofdm.denoise(csi, 30e3).channel,
     }[kind]
     graphs = []
 

@@ -9,7 +9,8 @@ import torch
 from torch import nn
 
 Result = TypeVar("Result")
-ENTRIES = ("forward", "posterior", "update", "covariances")  # The calls through which a module does its work.
+Function = TypeVar("Function", bound=Callable[..., Any])
+ENTRIES = ("forward", "posterior", "update", "covariances", "solve", "predict")  # A module works through these.
 
 
 class Module(nn.Module):
@@ -32,20 +33,31 @@ class Module(nn.Module):
                     setattr(cls, name, _entry(method))
 
 
+def opaque(function: Function) -> Function:
+    """Makes a compiled model run ``function`` as it is, in one step, and ``torch.export`` refuse it."""
+    hidden = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def step(*arguments: Any, **options: Any) -> Any:
+        # Loading the compiler takes seconds, and nothing can be compiling before it is loaded.
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        if torch.compiler.is_exporting():
+            raise ValueError(
+                f"{function.__qualname__} takes steps that depend on the signals, and cannot be exported. "
+                "GEVDCovariance, SubtractionCovariance, MMSEFilter and LeastSquaresFilter can."
+            )
+        return hidden(*arguments, **options)
+
+    return step  # type: ignore[return-value]
+
+
 def _entry(method: Callable[..., Any]) -> Callable[..., Any]:
-    opaque, is_forward = torch._disable_dynamo(method), method.__name__ == "forward"
+    as_one_step, is_forward = opaque(method), method.__name__ == "forward"
 
     @wraps(method)
     def entry(self: Module, *arguments: Any, **options: Any) -> Any:
-        # Loading the compiler takes seconds, and nothing can be compiling before it is loaded.
-        if "torch._dynamo" not in sys.modules or (is_forward and self.traceable):
-            return method(self, *arguments, **options)
-        if torch.compiler.is_exporting():
-            raise ValueError(
-                f"{type(self).__name__}.{method.__name__} takes steps that depend on the signals, and cannot be "
-                "exported. GEVDCovariance, SubtractionCovariance, MMSEFilter and LeastSquaresFilter can."
-            )
-        return opaque(self, *arguments, **options)
+        return (method if is_forward and self.traceable else as_one_step)(self, *arguments, **options)
 
     return entry
 

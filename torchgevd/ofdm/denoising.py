@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import as_tensor, complex_dtype
+from ..core.tracing import opaque
 from ..linalg.basics import ratio, squared
 from .estimate import Estimate
 from .estimator import ChannelEstimator
@@ -69,6 +70,7 @@ def _mended(csi: Tensor, measured: Tensor, channel: Tensor, variance: Tensor) ->
     return local.where(missed, channel), error.where(measured, power).where(missed, variance)
 
 
+@opaque
 def denoise(csi: Any, spacing: float, estimator: ChannelEstimator | None = None) -> Estimate:
     """The channels in measured responses ``csi = h + noise``, as an `Estimate` whose ``channel`` has their shape.
 

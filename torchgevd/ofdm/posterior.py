@@ -12,6 +12,7 @@ from torch.utils import _pytree as pytree
 
 from .._stored import Stored
 from ..core.arguments import as_tensor
+from ..core.tracing import opaque
 from ..linalg.basics import double, squared
 from ..linalg.checks import finite
 from ..signals.numerology import BLOCK, symbol_time
@@ -76,6 +77,7 @@ class Posterior(Stored):
         self._grid = grid._with(received=grid.received.clone()) if any(x.drift is None for x in parts) else grid
         self._parts, self._starts = list(parts), [0, *accumulate(len(x.interference) for x in parts)]
 
+    @opaque
     def channel(self, time: Any = None, frequency: Any = None) -> Tensor:
         """The posterior mean ``(..., T, K, N, S', F')``.
 
@@ -85,6 +87,7 @@ class Posterior(Stored):
         """
         return self._at(time, frequency, with_error=False)[0]
 
+    @opaque
     def estimate(self, time: Any = None, frequency: Any = None) -> Estimate:
         """`channel` with its error variance, and the interference of the grid's own resource blocks."""
         channel, variance = self._at(time, frequency, with_error=True)
@@ -148,6 +151,7 @@ class Posterior(Stored):
             parts += [pytree.tree_map_with_path(partial(_of_slots, own, size), part)] if len(own) else []
         return Posterior(self._grid.map_fields(lambda x, _: x[items]), parts)
 
+    @opaque
     def refine(self, grid: Grid, mean: Any, variance: Any, interference: Any) -> "Posterior":
         """The posterior after one more round, in which the data symbols count too.
 

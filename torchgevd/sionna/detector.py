@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .. import ofdm
 from ..core.arguments import check_type, whole
+from ..core.tracing import opaque
 from ..linalg.basics import double, identity, inverse_root, scale, squared, trace
 from .estimator import ChannelEstimator
 
@@ -62,6 +63,7 @@ class Detector(nn.Module):
             detector = LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", bits, **settings)
         self.estimator, self.detector = estimator, detector
 
+    @opaque
     def forward(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Any = None, *, prior: Any = None) -> Tensor:
         estimator, interference = self.estimator, self.estimator.interference
         if interference is None or (*interference.shape[:2], interference.shape[-1]) != y.shape[:3]:
