@@ -203,7 +203,9 @@ def test_a_strong_standing_user_who_jumps_is_noticed():
     )
 
 
-def test_a_move_is_noticed_on_a_kept_schedule():
+def test_a_move_is_noticed_on_a_kept_schedule_and_a_collision_is_not_one():
+    kept = CELL.replace(schedule_repeats=48, power=[1e4, 1, 1])
+    assert not last_change(stacked([draw(kept, 150, x).blocks for x in range(12)])).any()
     assert 690 <= last_change(joined(*(x.replace(schedule_repeats=12) for x in (CELL, MOVED)), math.inf)) < 740
 
 
@@ -220,3 +222,10 @@ def test_orthogonal_users_may_take_all_pilots(tmp_path):
         in_batch,
     ):
         assert (tg.nmse(estimate, sample.channel) < 2 * error_of(scenario.covariances, sample)).all()
+
+
+def test_two_idle_slots_are_no_worse_than_none():
+    scenario = tg.Scenario.paper(antennas=16, users=4, pilots=4, schedule="orthogonal", activity=0.999)
+    sample = scenario.sample(300, seed(1))
+    assert (sample.blocks.pilot_index < 0).sum() == 2
+    assert (error_of(tg.AutoCovariance()(sample.blocks), sample) < 1.5 * error_of(scenario.covariances, sample)).all()

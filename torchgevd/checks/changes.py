@@ -22,6 +22,7 @@ from ..model.blocks import Blocks
 from ..model.schedule import repeats
 
 SHORTEST = 16  # Each side of a change has at least this many blocks.
+DRAWS = 4  # It also has this many draws of a kept schedule, since in fewer a collision looks like a change.
 SPACING = 8  # The points that are tried lie apart by at most one block in this many of those after them.
 PAIRED = 128  # The kernel's spread is measured on all pairs of about this many blocks.
 # A slowly fading channel differs between stretches of time under one covariance. A change of shape has to exceed this
@@ -65,10 +66,10 @@ def _centred(values: Tensor, counted: Tensor) -> Tensor:
     return counted * (values - ratio((counted * values).sum(-1, keepdim=True), counted.sum(-1, keepdim=True)))
 
 
-def _points(length: int) -> list[int]:
+def _points(length: int, shortest: int) -> list[int]:
     """The blocks at which a change is looked for, latest first."""
-    points, point = [], length - SHORTEST
-    while point >= SHORTEST:
+    points, point = [], length - shortest
+    while point >= shortest:
         points.append(point)
         point -= max(SHORTEST, (length - point) // SPACING)
     return points
@@ -183,13 +184,15 @@ def _contrasts(blocks: Blocks, heard: Tensor, places: Tensor) -> Tensor:
 
 def _next_change(blocks: Blocks) -> Tensor:
     """The block ``(...)`` after the strongest change or the last jump, whichever is later; 0 if there is none."""
+    kept_for = repeats(blocks.pilot_index, blocks.pilots)
+    if not (points := _points(len(blocks), max(SHORTEST, DRAWS * kept_for))):
+        return blocks.pilot_index.new_zeros(blocks.batch_shape)
     slots = blocks.of_users(blocks.slots()).transpose(-3, -2)
     whitened = _whitened(slots, slots)
     energy, white = squared(whitened).sum(-1), _unit(whitened).to(torch.complex64)
-    heard, points = energy > 0, _points(len(blocks))
-    places = blocks.pilot_index.new_tensor(points)
+    heard, places = energy > 0, blocks.pilot_index.new_tensor(points)
     contrasts = _contrasts(blocks, heard, places)
-    of_shape = _shape_scores(white, heard, contrasts, points, repeats(blocks.pilot_index, blocks.pilots))
+    of_shape = _shape_scores(white, heard, contrasts, points, kept_for)
     # The users who have changed vote on the place, each by its significance.
     votes = (of_shape + _level_scores(energy, heard, contrasts)).sum(-2)
     best = votes.argmax(-1)

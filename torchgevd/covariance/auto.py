@@ -116,7 +116,8 @@ class AutoCovariance(CovarianceEstimator):
         ports = seen.model.blocks.antennas if seen.basis is None else seen.basis.shape[-2]
         found = layouts(ports) if self.array is None else ()
         layout = layout_of(seen) if found else torch.full_like(seen.statistics.block_count, NO_LAYOUT, dtype=torch.long)
-        kinds = layout.masked_fill(is_full(seen.model.blocks.pilot_index, seen.model.blocks.pilots), _NONE_SPARE)
+        blocks = seen.model.blocks
+        kinds = layout.masked_fill(seen.none_spare | is_full(blocks.pilot_index, blocks.pilots), _NONE_SPARE)
         kinds = kinds if seen.shared is None else kinds.masked_fill(seen.shared, _FIXED_PILOTS)
 
         def of_kind(kind: int, seen: Observations) -> Covariances:

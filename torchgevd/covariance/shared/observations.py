@@ -19,6 +19,7 @@ from .tuning import DEFAULT_TUNING, Tuning
 # A schedule with no collision counts as orthogonal if random pilots would have given this many. They give none with
 # a chance of 1%, and the idle slots are then a valid reference too.
 MISSING_COLLISIONS = 4.6
+SELDOM_IDLE = 0.1  # With idle slots in a smaller share of the blocks, the users' slots may show the background better.
 COUNT_ROUNDING = 1e-9  # Weighted counts of slots agree to this share.
 
 
@@ -78,6 +79,13 @@ class Observations:
         by_chance = pairs * cell.block_count / cell.pilots
         collisions = cell.pilot_count.sum(-1) + cell.idle_count - slots
         return (collisions < COUNT_ROUNDING * slots) & (by_chance > MISSING_COLLISIONS)
+
+    @property
+    def none_spare(self) -> Tensor:
+        """Whether orthogonal users leave too few slots idle to show the background, ``(...)``."""
+        cell = self.cell or self.statistics
+        enough = (SELDOM_IDLE * cell.block_count).clamp(max=cell.idle_sum.shape[-1] / 2)
+        return self.orthogonal & (cell.idle_count < enough)
 
     @cached_property
     def model(self) -> SlotModel:

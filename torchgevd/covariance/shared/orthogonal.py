@@ -18,17 +18,17 @@ from .observations import Observations
 
 
 def _idle_background(seen: Observations, statistics: Statistics) -> Tensor:
-    """``B`` from the idle slots of ``statistics``, or from what the users' slots have in common if there are none.
+    """``B`` from the idle slots of ``statistics``, or from what the users' slots have in common if none is spare.
 
     That is the harmonic mean of their ``R_pilot``, which in each direction is near the least of them.
     """
-    count = statistics.idle_count
+    count, none_spare = statistics.idle_count, seen.none_spare
     mean = torch.where(count[..., None, None] > 0, ratio(statistics.idle_sum, count[..., None, None]), statistics.total)
     idle = shrunk_background(mean, count.clamp(min=1), seen.tuning.shrinkage)
-    if has_values(count) and count.all():
+    if has_values(count) and not none_spare.any():
         return idle
     pilot = shrunk_background(statistics.pilot, statistics.effective_count.clamp(min=1), seen.tuning.shrinkage)
-    return torch.where(count[..., None, None] > 0, idle, inverse(inverse(pilot).mean(-3)))
+    return torch.where(none_spare[..., None, None], inverse(inverse(pilot).mean(-3)), idle)
 
 
 class Reference(NamedTuple):
@@ -61,9 +61,10 @@ def reference_of(seen: Observations) -> Reference:
     # Users of other cells who are fitted too keep their random pilots.
     of_cell = orthogonal[..., None] & (torch.arange(pilot.shape[-3], device=pilot.device) < cell.pilot_count.shape[-1])
     alone = idle + scale(statistics.activity / statistics.pilots, pilot - idle)
+    idle_count = (cell.idle_count * ~seen.none_spare)[..., None]
     return Reference(
         total=torch.where(of_cell[..., None, None], alone, total),
-        samples=(seen.samples / (1 + of_cell * ratio(seen.samples, cell.idle_count[..., None]))).clamp(min=1),
+        samples=(seen.samples / (1 + of_cell * ratio(seen.samples, idle_count))).clamp(min=1),
         interference=torch.where(orthogonal[..., None, None, None], idle, total),
         # No user of the cell is in the idle slots, so none of their strong modes is its own.
         sample=torch.where(of_cell[..., None, None], idle, pilot),
