@@ -1,4 +1,4 @@
-"""What the data symbols add to the pilots: frequency offsets, phase noise, and the stated error of moving users."""
+"""What the data symbols add to the pilots: frequency offsets, and the stated error of moving users."""
 
 import math
 import random
@@ -15,13 +15,12 @@ from torchgevd.signals.numerology import SYMBOLS, symbol_time
 
 from .tables import header, row
 
-DRAWS = 40
+DRAWS = 60
 QAMS = ("qpsk", "16qam", "64qam", "256qam")
 WIFI_SYMBOLS = 22
 PATTERNS: dict[str, dict[str, Any]] = {
     "one": {},
     "two": {"additional_position": 1},
-    "three": {"additional_position": 2},
     "double": {"length": 2},
     "mini": {"mapping_type": "B", "symbol_allocation": (4, 4)},
 }
@@ -29,12 +28,11 @@ PATTERNS: dict[str, dict[str, Any]] = {
 CASES: dict[str, dict[str, Any]] = {
     "Standing": {},
     "Offsets up to 350 Hz": {"offset": 350.0},
-    "Offsets up to 3 kHz": {"offset": 3000.0},
+    "The same, transform precoding": {"offset": 350.0, "spread": True},
+    "The same, Gaussian data": {"offset": 350.0, "data": "gaussian"},
     "Two DMRS symbols, 1,700 Hz": {"offset": 1700.0, "exact": True, "pattern": "two"},
-    "Phase noise of 3° a symbol": {"wander": math.radians(3)},
     "30 km/h": {"doppler": 97.0},
     "120 km/h": {"doppler": 389.0},
-    "Gaussian data, standing": {"data": "gaussian"},
 }
 
 
@@ -53,9 +51,7 @@ def _pattern(name: str, users: int, resource_blocks: int) -> tuple[Tensor, Tenso
 
 
 def _data(name: str, shape: torch.Size, generator: torch.Generator) -> Tensor:
-    """Symbols of unit power. A ``name`` that ends in " spread" has transform precoding."""
-    if name.endswith(" spread"):
-        return torch.fft.fft(_data(name.split()[0], shape, generator), norm="ortho")
+    """Symbols of unit power, or zeros for "none"."""
     if name == "pi/2-bpsk":
         return draw_symbols("bpsk", shape, generator) * 1j ** (torch.arange(shape[-1]) % 2 + 0.5)
     return torch.zeros(shape) if name == "none" else draw_symbols(name, shape, generator)
@@ -69,12 +65,13 @@ def slot(
     exact: bool = False,
     wander: float = 0.0,
     pattern: str = "one",
+    spread: bool = False,
     interference_db: float | None = None,
     users: int,
     resource_blocks: int,
     **settings: Any,
 ) -> tuple[ofdm.Grid, Tensor]:
-    """A slot whose users send ``data``, and its channels.
+    """A slot whose users send ``data``, with transform precoding if they ``spread`` them, and its channels.
 
     Each user has a frequency ``offset`` in Hz, or unless it is ``exact`` one up to that, and a phase that takes steps
     of ``wander`` radians. With ``interference_db``, one more sends QPSK on all elements, that far above the noise. The
@@ -82,20 +79,21 @@ def slot(
     """
     generator = torch.Generator().manual_seed(draw)
     pilots, sends, spacing = _pattern(pattern, users, resource_blocks)
-    users, symbols = pilots.shape[1:3]
+    users = pilots.shape[1]
     settings |= {"subcarrier_spacing": spacing, "delay_spread": 50e-9} if pattern == "wifi" else {}
     scenario = tg.WidebandScenario(cells=1, generator=generator, pilots=pilots[:, [*range(users), 0]], **settings)
     channel, other = scenario.sample(1, generator).channel.split([users, 1], 1)
     shifts = offset * (2 * torch.rand(users, 1, generator=generator) - 1)
     shifts = offset * shifts.sign() if exact else shifts
-    steps = wander * torch.randn(users, symbols, generator=generator)
+    steps = wander * torch.randn(users, len(sends), generator=generator)
     channel = (
         channel * torch.exp(1j * (2 * math.pi * symbol_time(spacing) * shifts + steps).cumsum(-1))[:, None, :, None]
     )
     noise = draw_symbols("gaussian", channel[:, 0].shape, generator)
     if interference_db is not None:
         noise += other[:, 0] * draw_symbols("qpsk", sends.shape, generator) * 10 ** (interference_db / 20)
-    sent = pilots + _data(data, pilots.shape, generator) * sends
+    symbols = _data(data, pilots.shape, generator)
+    sent = pilots + (torch.fft.fft(symbols, norm="ortho") if spread else symbols) * sends
     received = (channel * sent[:, :, None]).sum(1) + noise * 10 ** (-scenario.snr_db / 20)
     return ofdm.Grid(received, pilots, spacing, pilots.any((0, 1, 3))[:, None].expand_as(sends)), channel
 
@@ -120,12 +118,14 @@ def errors(grid: ofdm.Grid, channel: Tensor) -> Tensor:
 
 
 def accuracy() -> None:
-    """offsets, phase noise and motion with few DMRS symbols, on random slots"""
-    header("Users", "NMSE", "Over that with no offset", "Above 2", "Stated over true", "Off threefold")
+    """offsets and motion with few DMRS symbols, on random slots"""
+    header("Users", "NMSE", "Over that with no offset", "Slots above 2", "Stated over true", "Slots off threefold")
     for name, case in CASES.items():
-        still = {key: x for key, x in case.items() if key not in ("offset", "wander")}
-        pairs = [[errors(*slot(draw, **drawn(draw) | x)) for x in (case, still)] for draw in range(DRAWS)]
-        (true, stated), (plain, _) = torch.tensor([[x.tolist() for x in pair] for pair in pairs]).permute(1, 2, 0).log()
+        found = [errors(*slot(draw, **drawn(draw) | case)) for draw in range(DRAWS)]
+        still = [
+            errors(*slot(draw, **drawn(draw) | case | {"offset": 0.0})) for draw in range(DRAWS) if "offset" in case
+        ]
+        (true, stated), plain = torch.stack(found).T.log(), torch.stack(still or found)[:, 0].log()
         means = [f"{float(x.mean().exp()):.2g}" for x in (true, true - plain, stated - true)]
         counts = [int(x.sum()) for x in (true - plain > math.log(2), (stated - true).abs() > math.log(3))]
         row(name, means[0], means[1], counts[0], means[2], counts[1])

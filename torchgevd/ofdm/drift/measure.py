@@ -15,6 +15,7 @@ from .search import Guess, search
 LONGEST = 280  # The work grows with the cube of a grid's symbols. Past 20 slots' worth, only its pilots are used.
 # Transform precoding is tried if the data weigh as much as so many noiseless symbols. Fewer would show no QAM.
 TELLING = 20.0
+SURE = 10.0  # It is not tried where a QAM already has these log-odds.
 
 
 class Drift(NamedTuple):
@@ -87,10 +88,10 @@ def _look(grid: Grid, channel: Tensor, interference: Tensor) -> _Seen:
     powers = FourthPowers.of(data)
     guess = search(data, powers, bursts)
     # Data that are no QAM may be one after transform precoding is undone.
-    if (unknown := (powers.weight.sum(-1, keepdim=True) > TELLING) & ~guess.found).any():
+    if (unknown := (powers.weight.sum(-1, keepdim=True) > TELLING) & (guess.odds < SURE)).any():
         other = equalize(grid, channel, interference, bursts, unknown)
         second = search(other, other_powers := FourthPowers.of(other), bursts)
-        if (spread := unknown & second.found).any():
+        if (spread := unknown & second.found & (second.odds > guess.odds)).any():
             data, powers = other, other_powers
             if not spread.equal(unknown):
                 data = equalize(grid, channel, interference, bursts, spread)

@@ -27,8 +27,8 @@ BESIDE = 2.6  # That power is measured within so many symbols of the pilots, bef
 # No element counts more than one whose lattice has lost this share of its contrast, since the noise is only predicted.
 LEAST_BLUR = 0.01
 VISIBLE = 3.0  # A symbol shows its lattice if the contrast stands this many standard deviations above chance.
-PHASES = 48  # The table has so many phases in a quarter turn. Between two, 256-QAM keeps 90% of its contrast.
-TABLED = 32  # It takes this many of a user's best subcarriers. Where those are too few, the fourth power has more.
+PHASES = 32  # The table has so many phases in a quarter turn. 256-QAM keeps 90% of its contrast.
+TABLED = 24  # It takes this many of a user's best subcarriers. Where those are too few, the fourth power has more.
 
 
 class Signature(NamedTuple):
@@ -89,7 +89,7 @@ def table(data: Equalized, powers: FourthPowers, scale: Tensor) -> Tensor:
     """
     best = data.gain.topk(min(TABLED, data.gain.shape[-1])).indices[:, :, None]
     symbols, noise, used = (x.gather(-1, best.expand(*x.shape[:-1], -1)) for x in (data.symbols, data.noise, data.used))
-    scale = scale[..., None, None]
+    scale = scale[..., :-1, None, None]
     weight = _weight(noise[:, :, None], (scale * scale.conj()).real) * used[:, :, None]
     weight = weight / (torch.linalg.vector_norm(weight, dim=(-2, -1), keepdim=True) + TINY)
     # The imaginary part is the real part a quarter turn on, so half a turn gives both.
@@ -98,7 +98,8 @@ def table(data: Equalized, powers: FourthPowers, scale: Tensor) -> Tensor:
     lattices = (weight[..., None, :] @ parts.cos_()).unflatten(-1, (2, PHASES)).sum((-3, -2))
     fourth = (powers.total * powers.variance.sum(-1, keepdim=True).rsqrt())[:, :, None, :, None] * turns[:PHASES] ** -4
     # Only what changes with the phase counts: a ring of points, as of 8-PSK, has some contrast at every one.
-    return torch.cat([lattices.mean(-1, keepdim=True) - lattices, fourth.real], 2)
+    lattices = lattices.mean(-1, keepdim=True) - lattices
+    return torch.cat([lattices, lattices[:, :, :1].roll(PHASES // 2, -1), fourth.real], 2)
 
 
 class Lattice(NamedTuple):

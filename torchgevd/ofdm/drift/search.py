@@ -19,7 +19,7 @@ USUAL_OFFSET, LARGEST_OFFSET = 0.05, math.pi / 4
 RARE = 0.01  # A large offset is this many times as likely as a small one.
 STILL = 3.0  # No offset at all is as likely as all within this many times `USUAL_OFFSET`.
 CHOSEN = math.log(0.02)  # These are a constellation's log-odds before the data, since its contrast is fitted too.
-LEAST_ODDS = 5.0  # A QAM is found from these log-odds on, which other signals reach about once in 1,000 slots.
+LEAST_ODDS = 3.0  # A QAM is found from these log-odds on. Gaussian data are then turned in under one slot in 1,000.
 ALIKE = 0.9  # An alias leaves this correlation of the pilots' phases, or more.
 DOUBT = 0.1  # Other aliases enter the stated error from this probability on. Rarer ones would spoil it for all slots.
 STEPS, MOST_STEPS = 12, 1024  # So many offsets are tried on either side, for each symbol of the grid and at most.
@@ -29,12 +29,13 @@ class Guess(NamedTuple):
     """What the search has found, each ``(B, K, 1)``.
 
     Attributes:
-        found: whether the data are a QAM.
+        odds, found: the log-odds that the data are a QAM, and whether those suffice.
         offset: its frequency offset, beyond what the pilots gave.
         scale: the one of `qam.scales` that suits it.
         doubt: the probability that another alias is the right one.
     """
 
+    odds: Tensor
     found: Tensor
     offset: Tensor
     scale: Tensor
@@ -68,8 +69,9 @@ def search(data: Equalized, powers: qam.FourthPowers, bursts: Bursts) -> Guess:
     lattice, fourth = sums[:, :, :-1], sums[:, :, -1:] * scales.sgn().pow(4).real[..., None]
     odds = (lattice.relu().square() + fourth.relu().square()) / 2 + (prior + CHOSEN)[:, :, None]
     each = odds.logsumexp(-2)
-    found = each.logsumexp(-1, keepdim=True) > LEAST_ODDS
+    total = each.logsumexp(-1, keepdim=True)
+    found = total > LEAST_ODDS
     sure, best = each.logaddexp(prior).softmax(-1).max(-1, keepdim=True)
     kind = odds.gather(-1, best[..., None].expand_as(odds[..., :1])).argmax(-2)
     doubt = (1 - sure).masked_fill(bursts.single | (sure > 1 - DOUBT), 0)
-    return Guess(found, offsets.gather(-1, best) * (found | ~bursts.single), scales.gather(-1, kind), doubt)
+    return Guess(total, found, offsets.gather(-1, best) * (found | ~bursts.single), scales.gather(-1, kind), doubt)
