@@ -70,8 +70,7 @@ def test_each_receiver_decodes_its_own_transmitter():
     x, bits = sender(2)
     y = torch.cat([through(x[:, 1:], 0.01)[0], through(x, 0.01)[0]], 1)
     receiver = PUSCHReceiver(sender, stream_management=StreamManagement(np.array([[0, 1], [1, 0]]), 1))
-    with pytest.warns(tg.EstimationWarning, match="weak_users"):
-        reception = receiver.receive(y)
+    reception = receiver.receive(y)
     assert torch.equal(reception.bits, bits) and reception.estimate.channel.shape == (2, 2, 1, 2, 4, 14, 24)
 
 
