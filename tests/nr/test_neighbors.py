@@ -8,7 +8,7 @@ import torchgevd as tg
 from tests.support import FILES, seed
 from torchgevd import nr
 from torchgevd.nr.despreading import whitened
-from torchgevd.nr.identities import candidate_list, lagged, margins
+from torchgevd.nr.identities import candidate_list, lagged, margins, read_slots
 from torchgevd.ofdm import Grid
 
 
@@ -141,3 +141,13 @@ def test_bad_input_is_refused(change, settings, words):
     grid = heard(nr.dmrs(0, 4, range(2)))
     with pytest.raises(ValueError, match=words):
         nr.find_neighbors(Grid(change(grid.received), change(grid.pilots), 30e3), **settings)
+
+
+@pytest.mark.parametrize("draw", range(8))
+def test_any_dmrs_tells_its_slots(draw):
+    random = np.random.default_rng(draw).integers
+    slots, first, layout = random(20, size=2).tolist(), int(random(9)), {"config_type": 1 + draw % 2, "length": 2}
+    identity = {"n_id": int(random(1008)), "n_scid": draw // 4}
+    pilots = nr.dmrs([int(random(8))], 7, slots, first_resource_block=first, **identity, **layout)
+    pilots[..., : 12 * int(random(3))] = 0
+    assert read_slots(Grid(pilots, pilots * 1j**0.3, 30e3), first) == slots

@@ -12,7 +12,7 @@ from ..linalg.parts import CACHE, part_size
 from ..ofdm import Grid
 from ..signals.dmrs import CELL_IDENTITIES, dmrs_seeds, subcarriers
 from ..signals.numerology import BLOCK, SYMBOLS, slots_per_frame
-from ..signals.sequences import gold_symbols
+from ..signals.sequences import gold_symbols, gold_words
 from .despreading import LAGS, delay_windows, lag_products
 
 GROUPS = (2, 3)  # The two types of DMRS have this many CDM groups. Their steps are twice as long.
@@ -98,6 +98,23 @@ def matches(pilots: Tensor, seeds: np.ndarray, first_block: int) -> np.ndarray:
     return found
 
 
+def _may_match(pilots: Tensor, seeds: np.ndarray, first_block: int) -> np.ndarray:
+    """A quick test of one symbol's ``pilots`` ``(F,)``, which leaves few of the ``seeds`` for `matches`.
+
+    The square of a QPSK symbol is ``±j``, as its two bits agree or differ, and no cover code changes it. So the squares
+    of 16 pilots are compared with 32 bits of each sequence, up to one common sign.
+    """
+    found = np.zeros(seeds.shape, dtype=bool)
+    for groups in GROUPS:
+        squares = by_group(pilots.sgn().square(), groups).sum(0)[:16].cpu().numpy()
+        places = 4 ** np.arange(len(squares))
+        sent, opposite = places @ (squares != 0), places @ ((squares * squares[abs(squares).argmax()].conj()).real < 0)
+        words = gold_words(seeds, 2 * BLOCK * first_block // groups)
+        differ = (words ^ words >> 1) & sent
+        found |= (differ == opposite) | (differ == sent - opposite)
+    return found
+
+
 def candidate_list(n_id: np.ndarray) -> np.ndarray:
     """Each of these identities with both values of ``n_scid``, as ``(I, 2)``."""
     return np.stack([np.repeat(n_id, 2), np.tile([0, 1], len(n_id))], -1)
@@ -116,8 +133,12 @@ def read_slots(grid: Grid, first_block: int) -> list[int | None]:
         pilots = pilots[symbols, BLOCK * start : BLOCK * (start + 8)]
         for candidates in (last, every):
             if len(candidates) and len(symbols) and not len(numbers):
-                seeds = (dmrs_seeds(SYMBOLS * number + symbols, *candidates.T[..., None]) for number in frame)
-                numbers, which = np.nonzero([matches(pilots, x, first_block + start) for x in seeds])
+                first = dmrs_seeds(SYMBOLS * frame[:, None] + symbols[0], *candidates.T)
+                numbers, which = np.nonzero(_may_match(pilots[0], first, first_block + start))
+                if len(numbers):
+                    seeds = dmrs_seeds(SYMBOLS * numbers[:, None] + symbols, *candidates[which].T[..., None])
+                    found_in_full = matches(pilots, seeds, first_block + start)
+                    numbers, which = numbers[found_in_full], which[found_in_full]
                 last = candidates[which] if len(numbers) == 1 else last
         found.append(int(numbers[0]) if len(numbers) == 1 else None)
     return found

@@ -50,6 +50,16 @@ def gold_sequence(seeds: np.ndarray, length: int) -> np.ndarray:
     return np.unpackbits(_gold_bytes(seeds, length), axis=-1, count=length)
 
 
+def gold_words(seeds: np.ndarray, start: int) -> np.ndarray:
+    """The 32 bits from ``start`` on as one number for each seed, with the first bit lowest. It suits many seeds."""
+    one_byte = np.arange(256) << 8 * np.arange(4)[:, None]
+    tables = np.packbits(gold_sequence(one_byte, start + 32)[..., start:], -1, "little").view("<u4")[..., 0]
+    words = tables[0, 0]  # This is the fixed register's part, which cancels among the four tables.
+    for byte, table in enumerate(tables):
+        words = words ^ table[seeds >> 8 * byte & 255]
+    return words
+
+
 def gold_symbols(seeds: np.ndarray, length: int) -> np.ndarray:
     """The QPSK symbols ``(..., length)`` of those bits, in complex64."""
     return QPSK.take(_gold_bytes(seeds, 2 * int(length)), 0).reshape(*seeds.shape, -1)[..., :length]
