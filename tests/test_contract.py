@@ -30,6 +30,8 @@ from tests.support import (
 )
 from torchgevd.covariance.auto import FADED
 
+pytestmark = pytest.mark.filterwarnings("ignore:weak_users")  # Small random cells often hold a user who is not heard.
+
 # These run several other fits in turn, and cost ten times as much. The default run gives them the main tests only.
 COMPOSITE = ("auto with array", "DataAidedCovariance")
 # The costly tests take every estimator with one filter, and every filter with an estimator of each kind.

@@ -13,6 +13,8 @@ from tests.cases import slow, sweep
 from tests.support import COVARIANCES, FILTERS, assert_close, awkward, build, changed, draw, normal, seed, stacked
 from torchgevd.model.schedule import is_separable
 
+pytestmark = pytest.mark.filterwarnings("ignore:weak_users")  # Small random cells often hold a user who is not heard.
+
 seeds = st.integers(0, 10_000)
 STABLE_FILTERS = [name for name in FILTERS if name != "printed"]
 ARRAY_FREE = [name for name in COVARIANCES if name not in ("AngularCovariance", "auto with array")]

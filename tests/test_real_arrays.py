@@ -86,6 +86,7 @@ def test_a_duplicated_antenna(covariance):
 
 
 @pytest.mark.parametrize(("covariance", "filter"), sweep(COVARIANCES, FITTED_FILTERS, shift=1))
+@pytest.mark.filterwarnings("ignore:weak_users")
 def test_fewer_samples_than_antennas_are_reported(covariance, filter):
     scenario = tg.Scenario.paper(antennas=32, users=2, pilots=3, data_samples=0)
     train, test = draw(scenario, 9), draw(scenario, 5, 1)

@@ -49,6 +49,7 @@ def test_each_station_gets_what_it_would_get_alone(covariance, items):
 
 
 @pytest.mark.parametrize("covariance", ["AutoCovariance", slow("auto with array")])
+@pytest.mark.filterwarnings("ignore:weak_users")
 def test_a_strong_interferer_at_one_station_leaves_the_others_alone(covariance):
     weak, disturbed = (
         draw(tg.Scenario.paper(antennas=8, users=12, **x), 60).blocks

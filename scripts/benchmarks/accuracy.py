@@ -1,5 +1,6 @@
 """The accuracy tables of docs/results.md: mean NMSE with the improved filter, on unseen blocks."""
 
+import warnings
 from functools import partial
 from itertools import product
 
@@ -12,37 +13,36 @@ from tests.three_gpp import KINDS, known_statistics, name_of, train_and_test
 
 from .tables import header, row, with_worst
 
-DATA_AIDED_BLOCKS = 300  # Beyond this, the data-aided fit takes too long to be run.
-
 
 def against_blocks() -> None:
-    """the paper's scenario, 5 draws"""
-    scenario, sizes = tg.Scenario.paper(), (30, 100, 300, 900, 1500)
+    """the paper's scenario, 3 draws"""
+    scenario, sizes = tg.Scenario.paper(), (30, 100, 300, 1500)
     estimators = {
         "Rank-free GEVD": tg.GEVDCovariance(),
         "Learned": tg.LearnedCovariance.pretrained(),
         "Likelihood": tg.LikelihoodCovariance(),
         "Auto": tg.AutoCovariance(),
-        "Data-aided": tg.DataAidedCovariance(),
-        "Angular, given the array": tg.AngularCovariance(scenario.array),
         "Auto, ports shuffled": shuffled(tg.AutoCovariance()),
     }
     ranks = [tg.GEVDCovariance(rank) for rank in (30, 15, 20, 25, 40, 60, 100)]
-    table: dict[str, list[float | str]] = {}
+    table: dict[str, list[float]] = {}
     for size in sizes:
-        run = {name: x for name, x in estimators.items() if name != "Data-aided" or size <= DATA_AIDED_BLOCKS}
-        errors = mean_errors(scenario, [*run.values(), *ranks], size, 5, 400)
-        column = {"GEVD 30": errors[len(run)], "GEVD, best fixed rank": min(errors[len(run) :])}
-        column |= dict.fromkeys(estimators, "not run") | dict(zip(run, errors, strict=False))
-        for name, value in column.items():
+        errors = mean_errors(scenario, [*ranks, *estimators.values()], size, 3, 400)
+        column = {"GEVD 30": errors[0], "GEVD, best fixed rank": min(errors[: len(ranks)])}
+        for name, value in (column | dict(zip(estimators, errors[len(ranks) :], strict=True))).items():
             table.setdefault(name, []).append(value)
     header("Blocks", *sizes)
     for name, values in table.items():
         row(name, *values)
-    uncalibrated = tg.Scenario.paper(phase_error=30.0)
-    errors = [mean_errors(uncalibrated, [estimators["Auto"]], size, 5, 400)[0] for size in sizes]
-    row("Auto, phases off by 30° rms", *errors)
+    uncalibrated, orthogonal = tg.Scenario.paper(phase_error=180.0), tg.Scenario.paper(schedule="orthogonal")
+
+    def default_on(changed: tg.Scenario) -> list[float]:
+        return [mean_errors(changed, [tg.AutoCovariance()], size, 3, 400)[0] for size in sizes]
+
+    row("Auto, antennas of unknown phase", *default_on(uncalibrated))
     row("Known statistics", *[scenario.nmse("improved").mean().item()] * len(sizes))
+    row("Orthogonal pilots: Auto", *default_on(orthogonal))
+    row("Orthogonal pilots: known statistics", *[orthogonal.nmse("improved").mean().item()] * len(sizes))
 
 
 def jammer() -> None:
@@ -51,10 +51,10 @@ def jammer() -> None:
         tg.GEVDCovariance(10),
         tg.GEVDCovariance(10, protect=True),
         tg.GEVDCovariance(),
-        tg.LikelihoodCovariance(),
+        shuffled(tg.AutoCovariance()),
         tg.AutoCovariance(),
     ]
-    header("Jammer (dB)", "GEVD 10", "GEVD 10, protected", "Rank-free", "Likelihood", "Auto")
+    header("Jammer (dB)", "GEVD 10", "GEVD 10, protected", "Rank-free", "Auto, ports shuffled", "Auto")
     signature = normal(32, 1, generator=seed(0))
     cases = {level: {"jammer_db": level} for level in (0, 10, 20, 30, 50, 70)}
     cases["70, random signature"] = {"noise": torch.eye(32) + 1e7 * signature @ signature.mH}
@@ -98,6 +98,7 @@ def learned() -> None:
 
 def three_gpp() -> None:
     """mean NMSE and that of the worst user on Sionna's channels, from 60 / 300 blocks, 2 drops"""
+    warnings.simplefilter("ignore", tg.EstimationWarning)  # A line of sight lasts from block to block.
     header("Channel", "Rank-free GEVD", "Auto, ports shuffled", "Auto", "Auto, given the array", "Known statistics")
     for number, kind in enumerate(KINDS):
         errors = torch.zeros(5, 2, 2, 5)

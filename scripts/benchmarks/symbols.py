@@ -6,13 +6,13 @@ from itertools import product
 import torch
 
 import torchgevd as tg
-from tests.cases import tuned, with_payload, without_twins
+from tests.cases import shuffled, tuned, with_payload, without_twins
 from tests.support import error_of, seed
 from tests.three_gpp import KINDS, known_statistics, train_and_test
 
 from .tables import header, row
 
-DRAWS = 5
+DRAWS = 2
 # Each case has the settings of its scenario, or the name of its payload.
 HOSTILE = {
     "Gaussian symbols": {"constellation": "gaussian"},
@@ -39,12 +39,8 @@ CHANGES = [
 ]
 
 
-def _each_block(estimate: torch.Tensor, test: tg.Sample) -> torch.Tensor:
-    return (estimate - test.channel).abs().square().sum(-1) / test.channel.abs().square().sum(-1)
-
-
 def accuracy() -> None:
-    """NMSE at the paper's size, 5 draws of 200 unseen blocks"""
+    """NMSE at the paper's size from 60 blocks, 2 draws of 200 unseen ones"""
     rotated, paper = without_twins(), tg.Scenario.paper()
     filters = tg.ImprovedMMSEFilter(), tg.DataAidedFilter()
     tests = [paper.sample(200, seed(1000 + draw)) for draw in range(DRAWS)]
@@ -53,30 +49,30 @@ def accuracy() -> None:
         return torch.stack([error_of(fit, test, filter) for fit, test in zip(fits, tests, strict=True)]).mean().item()
 
     header("Covariances", "Improved filter", "`DataAidedFilter`")
-    for size in (60, 100):
-        fits = [tg.DataAidedCovariance()(paper.sample(size, seed(draw)).blocks) for draw in range(DRAWS)]
-        row(f"`DataAidedCovariance()`, {size} blocks", *(mean(filter, fits) for filter in filters))
+    estimators = {
+        "Auto, ports shuffled": shuffled(tg.AutoCovariance()),
+        "Data-aided, ports shuffled": shuffled(tg.DataAidedCovariance()),
+        "Auto": tg.AutoCovariance(),
+        "Data-aided": tg.DataAidedCovariance(),
+    }
+    for name, estimator in estimators.items():
+        fits = [estimator(paper.sample(60, seed(draw)).blocks) for draw in range(DRAWS)]
+        row(name, *(mean(filter, fits) for filter in filters))
     row("Known", paper.nmse("improved").mean().item(), mean(filters[1], [paper.covariances] * DRAWS))
     tests = [rotated.sample(200, seed(draw)) for draw in range(DRAWS)]
-    means, medians = [], []
-    for filter in filters:
-        pairs = [(filter(test.blocks, rotated.covariances), test) for test in tests]
-        means.append(torch.stack([tg.nmse(x, test.channel) for x, test in pairs]).mean().item())
-        medians.append(f"{torch.cat([_each_block(*pair) for pair in pairs]).median():#.2g}")
-    row("Known, users rotated: mean", *means)
-    row("Known, users rotated: median over blocks and users", *medians)
+    row("Known, users rotated", *(mean(filter, [rotated.covariances] * DRAWS) for filter in filters))
 
 
 def three_gpp() -> None:
     """mean NMSE on Sionna's channels from 30 blocks, 2 drops of each array"""
-    titles = "Likelihood fit", "Data-aided fit", "With `DataAidedFilter`", "Data-aided fit over likelihood, by user"
+    titles = "Auto", "Data-aided fit", "With `DataAidedFilter`", "Data-aided fit over Auto, by user"
     header("Channel", *titles, "Known statistics")
     for model, los in product(("UMa", "UMi"), (False, True)):
         errors = []
         for (number, kind), drop in product(enumerate(KINDS), range(2)):
             if (kind[0], kind[2]) == (model, los):
                 _, train, test = train_and_test(kind, 30, 2 * number + drop)
-                fits = tg.LikelihoodCovariance()(train), tg.DataAidedCovariance()(train), known_statistics(test)
+                fits = tg.AutoCovariance()(train), tg.DataAidedCovariance()(train), known_statistics(test)
                 errors.append(
                     torch.stack([*(error_of(x, test) for x in fits), error_of(fits[1], test, tg.DataAidedFilter())])
                 )
@@ -91,7 +87,7 @@ def three_gpp() -> None:
 
 
 def harm() -> None:
-    """the worst user's NMSE over that of the pilot-only counterpart, at the paper's size, 5 draws of 60 blocks each"""
+    """the worst user's NMSE over that of the pilot-only counterpart, at the paper's size, 2 draws of 60 blocks each"""
     warnings.simplefilter("ignore", tg.EstimationWarning)
     header("Sent", "Fit", "Filter")
     for name, case in HOSTILE.items():

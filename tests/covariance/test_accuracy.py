@@ -96,6 +96,7 @@ QUICK = ("none", "40 users, 4 pilots, 8 antennas", "random drops, 8 dB shadowing
 
 
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in GRID if name != "256 antennas"])
+@pytest.mark.filterwarnings("ignore:weak_users")
 def test_auto_in_the_grid(name):
     least_squares, free, with_array, known = grid_errors(GRID[name], 60, draw=0)
     for errors, factor in ((free, 2), (with_array, 1.35)):
@@ -158,6 +159,7 @@ def test_a_wide_user_40_db_stronger_stays_out_of_the_others(estimator):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:weak_users")
 def test_auto_keeps_the_users_of_a_crowded_cell():
     scenario = tg.Scenario.paper(antennas=32, users=40)
     assert mean_errors(scenario, [tg.AutoCovariance(scenario.array)], 60, 2)[0] < 0.6

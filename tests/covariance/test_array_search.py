@@ -5,7 +5,7 @@ import torch
 
 import torchgevd as tg
 from tests.cases import edge_rates, shuffled, slow, worst_tenth
-from tests.support import assert_close, changed, error_of, mean_errors, paper, seed, stated_over_true, warned
+from tests.support import assert_close, changed, error_of, mean_errors, paper, seed, stacked, stated_over_true, warned
 
 QUADRIGA = ("polarization", "row", "column")
 ARRAYS = [tg.LinearArray(12), tg.PlanarArray(3, 4), tg.PlanarArray(2, 4, 2), tg.PlanarArray(4, 2, 2, order=QUADRIGA)]
@@ -42,9 +42,8 @@ def test_white_channels_show_no_array():
     assert [tg.AutoCovariance()(scenario.sample(40, seed(x)).blocks).found_array for x in range(3)] == [None] * 3
 
 
-@pytest.mark.slow
 def test_the_papers_best_nmse_from_30_blocks():
-    found, not_found = mean_errors(paper(), [tg.AutoCovariance(), shuffled(tg.AutoCovariance())], 30, 2)
+    found, not_found = mean_errors(paper(), [tg.AutoCovariance(), shuffled(tg.AutoCovariance())], 30, 1)
     assert found < 0.151 and not_found < 0.45
 
 
@@ -92,6 +91,12 @@ def test_a_user_whose_slots_look_like_noise_keeps_an_estimate_and_states_an_erro
     fit, warnings = warned(tg.AutoCovariance(), scenario.sample(20, seed(0)).blocks)
     estimate = tg.ImprovedMMSEFilter().posterior(test.blocks, fit)
     assert "weak_users" in warnings and estimate.channel.all() and stated_over_true(estimate, test).min() > 0.5
+
+
+def test_one_antenna_keeps_the_users_whom_it_hears_clearly():
+    scenario = tg.Scenario(torch.full((8, 1, 1), 3.0), pilots=9, schedule="orthogonal", data_samples=0)
+    fits = tg.AutoCovariance()(stacked(scenario.sample(20, seed(x)).blocks for x in range(40)))
+    assert fits.weights["zero"].max() < 0.1
 
 
 def test_a_strong_user_of_another_cell_is_found_with_one_idle_pilot():

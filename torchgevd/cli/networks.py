@@ -30,7 +30,6 @@ STATISTICS = {
     "known-random": "Known",
     "auto": "Auto",
     "data-aided": "Data-aided",
-    "data-aided-array": "Data-aided, given the array",
 }
 
 
@@ -151,7 +150,6 @@ def reproduce(args: Namespace, layout: Callable[..., Deployment]) -> None:
     }
     if not args.quick:
         methods["data-aided"] = receiver("data-aided+data-aided", CELLULAR, RANDOM)
-        methods["data-aided-array"] = receiver("data-aided-array+data-aided", CELLULAR[:2], RANDOM)
     learnt = NetworkEvaluation(methods)
     learnt_runs = given(args.learnt_runs, min(runs, 1 if args.quick else LEARNT_DROPS))
     jobs = [("known", known, NetworkData(layout, {"reuse": REUSE}, runs=runs, **common))]

@@ -96,10 +96,11 @@ def kept_share(
     whitener = inverse_root(background)
     white = model.slots.flatten(-3, -2) @ whitener.mT
     energy = squared(white).sum(-1)
-    direction = _direction_score(model, white, energy, design, design_inverse)
-    weight = tuning.direction_weight
-    # Both scores are standard normal for a user who is not heard, and so is this sum. Entry 0 is the background.
-    score = ((_energy_score(energy, design, design_inverse) + weight * direction) / math.hypot(1, weight))[..., 1:]
+    score = _energy_score(energy, design, design_inverse)[..., 1:]  # Entry 0 is the background.
+    if blocks.antennas > 1:  # One antenna shows no direction, and that test would measure rounding.
+        direction = _direction_score(model, white, energy, design, design_inverse)[..., 1:]
+        # Both scores are standard normal for a user who is not heard, and so is this sum.
+        score = (score + tuning.direction_weight * direction) / math.hypot(1, tuning.direction_weight)
     # An audible user's score grows with the blocks, so the threshold may grow too, as in Schwarz's criterion.
     threshold = (2 * samples.log()).sqrt()
     if grid is not None and not (has_values(score) and (_kept(score, threshold) == 1).all()):
