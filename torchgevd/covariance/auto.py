@@ -30,7 +30,7 @@ from .shared.slow_fading import independent_blocks, unseen_share
 from .shared.strong_interferers import with_strong_interferers
 
 LOG = logging.getLogger("torchgevd")
-FADED = 0.98  # A user with more than this share of zero has not reached the threshold of detection, and is reported.
+FADED = 0.7  # A user with more than this share of zero has not reached the threshold of detection, and is reported.
 # These stand in for the layout at a station where all cells' pilots are fixed, and where the users take all pilots.
 _FIXED_PILOTS, _NONE_SPARE = NO_LAYOUT - 1, NO_LAYOUT - 2
 

@@ -21,7 +21,7 @@ from .tuning import AutoTuning
 PAIRS = 192  # The variance of the direction test is measured on all pairs of this many slots.
 # The kept share is a logistic function of the score. It is one half this many standard deviations above the threshold,
 # since a barely significant estimate is mostly too large, and it has this slope for each standard deviation.
-HALF_KEPT, STEEPNESS = 0.7, 6.0
+HALF_KEPT, STEEPNESS = 0.3, 3.0
 # The share is rounded up to a multiple of this, so that it is constant under a small change of the input, and is never
 # zero. An estimate 60 dB down passes no interference, but still points a combiner, whose rate does not need its size.
 LEAST_KEPT = 2.0**-10
