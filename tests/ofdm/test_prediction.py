@@ -239,7 +239,7 @@ def test_a_jump_of_the_phase_is_found_in_a_fast_user_and_in_few_soundings(dopple
 
 
 def test_the_data_show_that_a_few_soundings_are_too_sparse():
-    grid, channel = moving(0, 33, snr_db=20.0, doppler=1500.0)
+    grid, channel = moving(0, 33, snr_db=20.0, doppler=800.0)
     assert predicted(grid[::10], grid.time[32:], channel[32:])[0] < 1.05
 
 

@@ -93,7 +93,7 @@ def with_drift(known: Covariances, posterior: Posterior, slots: int | None = Non
     weight = ratio(weight, weight.sum(-2, keepdim=True))
     mean = (weight * offset).sum(-2)
     # A slot's common phase follows the fading too, so the scatter of the offsets is a part of the spread.
-    spread = (weight * (fading + (offset - mean[..., None, :]).square())).sum(-2)
+    spread = (weight * (offset - mean[..., None, :]).square()).sum(-2) + ratio(fading.sum(-2), fading.sign().sum(-2))
     share = 1 if slots is None else slots / known.count.amax((-2, -1)).clamp(min=slots)
     unit, shown = 2 * math.pi * symbol_time(known.spacing), fading.any(-2)
     variance = known.doppler.square() + shown * share * (spread / unit**2 - known.doppler.square())
