@@ -121,6 +121,8 @@ def _diagnostics_apart(state: State) -> None:
         return
     stats = {name: state.pop(name, None) for name in ("spectrum", "rank", "weights", "independent_blocks")}
     state["stats"] = {name: x for name, x in stats.items() if x is not None}
+    if (weights := stats["weights"]) is not None:  # A fit that was given no array had no share for one.
+        weights.setdefault("angular", torch.zeros_like(weights["likelihood"]))
     state["given_interference"] = state.pop("_interference", None)
     for name in ("expected", "power", "overlap", "slot_background", "residual"):
         state.setdefault(name, None)
