@@ -94,8 +94,8 @@ class OnlineEstimator(StreamEstimator[Blocks, Covariances, Estimate]):
         window = self._refitted(window, len(blocks))
         self._keep(blocks, statistics, window)
         # The blocks before a change would only mislead a tracking filter.
-        unchanged = len(window.blocks) - int(window.start_of_fit().min()) - len(blocks)
-        before = before.last(unchanged) if window.start_of_fit().all() else before
+        if start := int(window.start_of_fit().min()):
+            before = before.last(len(window.blocks) - start - len(blocks))
         return before.filtered(filter, blocks, window.fit)
 
     def _current(self) -> Covariances | None:
@@ -144,6 +144,7 @@ class OnlineEstimator(StreamEstimator[Blocks, Covariances, Estimate]):
         return not count.is_meta and bool(len(window.blocks) <= count / 2)
 
     def _fit_sums(self, statistics: Statistics) -> Covariances:
+        """The fit of the sums. The GEVD stands in for a module that needs blocks."""
         return (self.covariance if takes_statistics(self.covariance) else GEVDCovariance())(statistics)
 
     def _fit_since(self, blocks: Blocks, start: Tensor) -> Covariances:

@@ -40,6 +40,20 @@ class _Track(NamedTuple):
     error: Tensor
 
 
+class _Tracked(NamedTuple):
+    """The result of tracking.
+
+    Attributes:
+        estimate: of each user's part of its slot, ``(..., T, K, N)``.
+        unpredicted: the final `_Track.error`.
+        gain: the factor ``(..., T, K)`` by which a jump of a block's gain scales that error.
+    """
+
+    estimate: Tensor
+    unpredicted: Tensor
+    gain: Tensor
+
+
 def _plausible(own: Tensor, noise: Tensor) -> Tensor:
     """The taper ``τ (τ I + noise)⁻¹``, which removes the directions where ``noise`` exceeds a user's whole power ``τ``.
 
@@ -112,11 +126,8 @@ class _Tracker:
         noise = covariance - (1 - ROUNDING) * track.error + background / (blocks.pilots - 1)
         return track.mean + innovation, hermitian(noise)
 
-    def run(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """The estimates, the final `_Track.error`, and the factor ``(..., T, K)`` of each block's gain on that error.
-
-        It returns ``None`` if no user's channel is correlated over time.
-        """
+    def run(self) -> _Tracked | None:
+        """Track all users, or return ``None`` if no user's channel is correlated over time."""
         blocks = self.model.blocks
         track = _Track(self.own.new_zeros(1, *self.own.shape[-3:-1]), self.own)
         own = self.own
@@ -143,7 +154,8 @@ class _Tracker:
         block_gain, solved = self.with_gains(track)
         update = for_each_user(track.error, blocks.of_users(solved) * self.amplitude)
         estimate = (block_gain * track.mean + update) * self.amplitude * (blocks.pilot_index >= 0)[..., None]
-        return first_order(estimate, estimate), track.error, squared(block_gain[..., 0]).expand(estimate.shape[:-1])
+        gain = squared(block_gain[..., 0]).expand(estimate.shape[:-1])
+        return _Tracked(first_order(estimate, estimate), track.error, gain)
 
 
 def _left_to_estimate(model: SlotModel, fit: Covariances, unpredicted: Tensor) -> Covariances:
@@ -205,9 +217,7 @@ class TrackingFilter(Filter):
     def extra_repr(self) -> str:
         return f"lags={self.lags}"
 
-    def _tracked(
-        self, model: SlotModel, covariances: Covariances, single: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor] | None:
+    def _tracked(self, model: SlotModel, covariances: Covariances, single: Tensor) -> _Tracked | None:
         """The result of `_Tracker.run`, or ``None`` if the estimates from ``single`` blocks cannot be improved."""
         blocks = model.blocks
         stride = repeats(blocks.pilot_index, blocks.pilots)
@@ -226,7 +236,7 @@ class TrackingFilter(Filter):
         model, covariances = SlotModel.of(blocks, covariances)
         single = ImprovedMMSEFilter()(blocks, covariances)
         tracked = self._tracked(model, covariances, single)
-        return single if tracked is None else model.channel(tracked[0])
+        return single if tracked is None else model.channel(tracked.estimate)
 
     def posterior(self, blocks: Blocks, covariances: Covariances) -> Estimate:
         model, covariances = SlotModel.of(blocks, covariances)
@@ -235,7 +245,6 @@ class TrackingFilter(Filter):
             if is_steady(blocks, covariances):
                 return steady_estimate(model, covariances)
             return linear_estimate(single, blocks, covariances, stable_gain)
-        estimate, unpredicted, share = tracked
-        of_innovation = _left_to_estimate(model, covariances, unpredicted)
-        error = LinearError(blocks, of_innovation, stable_gain).scaled(share)
-        return Estimate(model.channel(estimate), error.compute(blocks.pilot.real.dtype), _error=error)
+        of_innovation = _left_to_estimate(model, covariances, tracked.unpredicted)
+        error = LinearError(blocks, of_innovation, stable_gain).scaled(tracked.gain)
+        return Estimate(model.channel(tracked.estimate), error.compute(blocks.pilot.real.dtype), _error=error)
