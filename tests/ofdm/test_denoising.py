@@ -47,6 +47,12 @@ def test_a_half_empty_band_whose_parts_have_their_own_timing(noise, most):
     assert found < most * noise and 1 / 3 < clean.error_variance.mean() / found < 3
 
 
+def test_junk_on_null_tones_counts_as_a_gap():
+    junk = 30 * torch.isin(TONES, torch.tensor([-32, -31, 0]))
+    found, expected = (ofdm.denoise(NOISY.where(MEASURED, gap), 312.5e3).channel for gap in (junk, 0))
+    assert torch.equal(found, expected)
+
+
 def test_clean_responses_stay_as_they_are():
     assert error(ofdm.denoise(TRUE.where(MEASURED, 0), 312.5e3).channel[..., MEASURED]) < 1e-4
 

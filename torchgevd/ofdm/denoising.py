@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core.arguments import as_tensor, complex_dtype
 from ..core.tracing import opaque
-from ..linalg.basics import ratio, squared
+from ..linalg.basics import double, ratio, squared
 from .estimate import Estimate
 from .estimator import ChannelEstimator
 from .grid import Grid
@@ -18,12 +19,23 @@ STANDS_OUT = 2.0  # A delay is kept as far as its power passes this many times t
 # The fit has missed the channel if what stands out in its residual has this share of the rest's energy. Noise gives
 # 0.03, and over few tones up to `CHANCE` times its power more.
 MISSED, CHANCE = 0.07, 12.0
+# Some cards leave junk on their null tones. That has `SPIKE` times the median power of the `AROUND` tones on either
+# side, and `JUNK` times the power that nine in ten tones stay under. A fading channel or noise hardly ever has both.
+SPIKE, AROUND, JUNK = 10.0, 4, 4.0
 
 
 class Responses(Estimate):
     """An `Estimate` with neither users nor symbols: its ``channel`` and ``error_variance`` are ``(..., T, N, F)``."""
 
     _axes = "TNF"
+
+
+def _junk(csi: Tensor) -> Tensor:
+    """The tones ``(..., T, 1, F)`` of each packet that stand far above the others."""
+    power = squared(double(csi.detach())).mean(-2, keepdim=True)
+    around = pad(power, (AROUND, AROUND)).unfold(-1, 2 * AROUND + 1, 1).median(-1).values
+    usual = power.where(power > 0, torch.nan).nanquantile(0.9, -1, keepdim=True)
+    return (power > SPIKE * around) & (power > JUNK * usual)
 
 
 def _local(x: Tensor, measured: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -75,9 +87,9 @@ def denoise(csi: Any, spacing: float, estimator: ChannelEstimator | None = None)
     """The channels in measured responses ``csi = h + noise``, as an `Estimate` whose ``channel`` has their shape.
 
     The delays, the directions and the noise are learnt from all ``T`` packets, as from pilots of 1. A packet may have
-    its own phase. Tones that are NaN, or zero on all antennas, are gaps: the result fills them in, and states its error
-    there. An antenna that is NaN on all tones of a packet gets zero, with the others' power as its error. If the
-    delays change along the band, a filter on short windows takes the fit's place.
+    its own phase. Tones that are NaN, zero on all antennas, or lone spikes are gaps: the result fills them in, and
+    states its error there. An antenna that is NaN on all tones of a packet gets zero, with the others' power as its
+    error. If the delays change along the band, a filter on short windows takes the fit's place.
 
     Args:
         csi: ``(..., T, N, F)``: packets, antennas, and evenly spaced tones in rising order. If the card leaves out the
@@ -108,6 +120,8 @@ def denoise(csi: Any, spacing: float, estimator: ChannelEstimator | None = None)
         raise ValueError(
             "csi is infinite somewhere, or all gaps; it needs finite responses, with NaN or 0 in the gaps."
         )
+    measured = measured & ~_junk(values)
+    values = values * measured
     grid = Grid(values[..., None, :], measured[..., None, :].to(csi.dtype), spacing)
     found = (ChannelEstimator() if estimator is None else estimator).posterior(grid)
     channel, variance = (x[..., 0, :, 0, :] for x in (found.channel, found.error_variance))
