@@ -24,7 +24,7 @@ from .receiver import ITERATIONS, ROUNDS, PUSCHReceiver
 Receive = Callable[[Drop, float], Tensor]
 Detect = Callable[[Tensor], Tensor]  # It turns the priors ``[slot, tx, coded bit]`` into extrinsic LLRs.
 HELP = """For a link they are receivers:
-  torchgevd   PUSCHReceiver, told the array; torchgevd:4x5 has 4 rounds of 5 LDPC iterations
+  torchgevd   PUSCHReceiver, told the array; torchgevd:5x4 has 5 rounds of 4 LDPC iterations
   perfect     the true channels and each resource block's true interference, and one linear pass;
               perfect+idd iterates with the decoder, as we do
   ls, lmmse   Sionna's, with its least squares, or its LMMSE estimator that is told the drop's true covariances;
