@@ -58,7 +58,7 @@ class Equalized(NamedTuple):
         present: ``(B, K, S)``, whether a symbol holds the user's own data.
         power, count: ``(B, K, S)``, the data's power on each symbol, and the weight of that measurement.
         turn: ``(B, K, 1)``, the frequency offset that the pilots gave, in radians a symbol.
-        blocks: ``(F',)``, the resource block of each subcarrier.
+        blocks: ``(B, F')``, the resource block of each subcarrier.
         received, whitened: the signals ``(B, F', N, S)`` and the channels ``(B, F', N, K)``, over the noise.
         linear: ``(B, F', K, S)``, the biased LMMSE estimates.
         gain: ``(B, K, F')``, the share of a symbol that is in ``linear``. It is zero where a user is not looked at.
@@ -146,7 +146,7 @@ def equalize(grid: Grid, channel: Tensor, interference: Tensor, bursts: Bursts, 
         present = (power > LEAST_POWER) & ((gain * room.sign()) @ foreign <= 0)
     used = used & present[..., None]
     measured = symbols, noise, used, present, power, count * present, turn
-    return Equalized(*measured, places // BLOCK, y, h, linear, gain, outside, room)
+    return Equalized(*measured, (places // BLOCK).expand(len(y), -1), y, h, linear, gain, outside, room)
 
 
 def _despread(symbols: Tensor, noise: Tensor, gain: Tensor, users: Tensor) -> tuple[Tensor, Tensor]:

@@ -96,7 +96,9 @@ def _received_power(data: Equalized, bursts: Bursts, strength: Tensor, rates: Te
     terms = (
         torch.cat([power @ lever, scatter, expected, torch.ones_like(scatter)], -1) * data.gain.any(1)[..., None, None]
     )
-    sums = terms.new_zeros(len(terms), int(data.blocks[-1]) + 1, *terms.shape[2:]).index_add(1, data.blocks, terms)
+    sums = terms.new_zeros(len(terms), int(data.blocks[0, -1]) + 1, *terms.shape[2:]).index_add(
+        1, data.blocks[0], terms
+    )
     slope, scatter, expected, count = sums.flatten(1, 2).double().split(1, -1)
     variance = (scatter + TINY).addcmul(expected * count, rates)
     return ((slope.square() / variance + variance.log()) * scatter.bool()).sum(1, keepdim=True) / -2

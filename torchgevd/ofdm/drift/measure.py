@@ -79,6 +79,7 @@ class _Seen(NamedTuple):
 
 
 def _look(grid: Grid, channel: Tensor, interference: Tensor) -> _Seen:
+    """Equalise the data, search them for a QAM, and follow its phase. It stops as soon as nothing is left to find."""
     bursts = Bursts.of(grid.pilots.any(-1))
     if grid.symbols > LONGEST or bursts.sends.all():
         return _Seen(bursts, None)

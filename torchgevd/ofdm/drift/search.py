@@ -5,10 +5,13 @@ and of a lattice add up. The offset is free if the user has one burst of pilots,
 """
 
 import math
+from itertools import starmap
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from . import qam
 from .equalized import Bursts, Equalized
@@ -23,6 +26,7 @@ LEAST_ODDS = 3.0  # A QAM is found from these log-odds on. Gaussian data are the
 ALIKE = 0.9  # An alias leaves this correlation of the pilots' phases, or more.
 DOUBT = 0.1  # Other aliases enter the stated error from this probability on. Rarer ones would spoil it for all slots.
 STEPS, MOST_STEPS = 12, 1024  # So many offsets are tried on either side, for each symbol of the grid and at most.
+AT_ONCE = 512  # The symbols of so many users and slots are searched together. Each takes about 30 kB.
 
 
 class Guess(NamedTuple):
@@ -60,6 +64,13 @@ def _candidates(bursts: Bursts, turn: Tensor) -> tuple[Tensor, Tensor]:
 @torch.no_grad()
 def search(data: Equalized, powers: qam.FourthPowers, bursts: Bursts) -> Guess:
     """The most probable constellation and offset of each user."""
+    size, slots = max(1, AT_ONCE // bursts.lag[0].numel()), len(bursts.lag)
+    if slots > size:
+        pieces = [
+            [tree_map(itemgetter(slice(at, at + size)), x) for x in (data, powers, bursts)]
+            for at in range(0, slots, size)
+        ]
+        return Guess(*map(torch.cat, zip(*starmap(search, pieces), strict=True)))
     scales = qam.scales(data, bursts)
     table, (offsets, prior) = qam.table(data, powers, scales), _candidates(bursts, data.turn)
     phases = (bursts.lag * (2 * qam.PHASES / math.pi))[..., None] * offsets[..., None, :]
