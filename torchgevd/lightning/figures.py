@@ -136,7 +136,8 @@ def _curve(axes: Axes, results: Results, method: str, interval: Interval, style:
     places = np.arange(len(values))
     x = places + GROUP_WIDTH * ((results.methods.index(method) + 0.5) / len(results.methods) - 0.5)
     lengths = np.abs([interval.low - interval.mean, interval.high - interval.mean])
-    axes.plot(x, interval.mean, **style | {"linestyle": ""})
+    style["linestyle"] = ""
+    axes.plot(x, interval.mean, **style)
     axes.errorbar(x, interval.mean, lengths, fmt="none", color=style["color"], elinewidth=0.7, capsize=2)
     axes.set_xticks(places, map(str, values))
     axes.set_xlim(-0.5, len(values) - 0.5)

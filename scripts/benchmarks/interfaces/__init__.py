@@ -64,12 +64,14 @@ def seconds(function: Callable[[], object]) -> float:
 
 
 def summarize(ratios: dict[str, dict[str, float]]) -> None:
-    header("Input", "Rows", "Median ratio", "Within 3", "The five worst")
+    header("Input", "Rows", "Median ratio", "Within 3", "The worst")
     for size, of_rows in ratios.items():
         if values := list(of_rows.values()):
-            worst = sorted(of_rows, key=of_rows.__getitem__, reverse=True)[:5]
+            worst = sorted(of_rows, key=of_rows.__getitem__, reverse=True)[:3]
             named = "; ".join(f"`{name}` {of_rows[name]:.1f}" for name in worst)
             row(size, len(values), f"{statistics.median(values):.1f}", sum(x <= 3 for x in values), named)
+    every = [(ratio, f"{name}, {size}") for size, of_rows in ratios.items() for name, ratio in of_rows.items()]
+    print("\nThe ten worst:", "; ".join(f"{name}: {ratio:.1f}" for ratio, name in sorted(every, reverse=True)[:10]))
 
 
 def everything(pattern: str = "") -> None:
