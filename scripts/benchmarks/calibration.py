@@ -5,20 +5,13 @@ import torch
 import torchgevd as tg
 from tests.cases import GRID, shuffled
 from tests.support import seed, stated_over_true
-from tests.three_gpp import KINDS, known_statistics, name_of, train_and_test
+from tests.three_gpp import known_statistics, name_of, train_and_test
 
 from .tables import header, row
 
-SCENARIOS = {"5 users": {"antennas": 32, "users": 5}, "8 users": GRID["none"]}
-CHANGES = (
-    "4 pilots",
-    "spread 2°",
-    "spread 60°",
-    "line of sight",
-    "3 clusters on a 4×4×2 panel",
-    "users 40 dB apart",
-    "random drops, 8 dB shadowing",
-)
+SCENARIOS = {"8 users": GRID["none"], "Orthogonal pilots": GRID["none"] | {"schedule": "orthogonal"}}
+CHANGES = ("4 pilots", "users 40 dB apart", "random drops, 8 dB shadowing")
+CHANNELS = (("UMa", "panel", False), ("UMi", "panel", False), ("UMi", "line", True))
 DRAWS = 4
 
 
@@ -28,7 +21,7 @@ def _cases():
         scenario = tg.Scenario.paper(**settings)
         draws = ((scenario.sample(100, seed(i)).blocks, scenario.sample(1000, seed(100 + i))) for i in range(DRAWS))
         yield name, ((scenario.array, train, test, scenario.covariances) for train, test in draws)
-    for kind in KINDS[::2] + KINDS[1::4]:
+    for kind in CHANNELS:
         drops = (train_and_test(kind, 100, 100 + drop) for drop in range(DRAWS))
         yield name_of(kind), ((array, train, test, known_statistics(test)) for array, train, test in drops)
 
@@ -44,10 +37,10 @@ def stated_over_true_errors() -> None:
     """the lowest and the highest user, with 32 antennas and fits on 100 blocks, as a geometric mean over 4 draws"""
 
     def estimates(array, train, test, known) -> list[tg.Estimate]:
-        fits = known, *(fit(train) for fit in (shuffled(tg.AutoCovariance()), tg.AutoCovariance(), tg.GEVDCovariance()))
+        fits = (fit(train) for fit in (shuffled(tg.AutoCovariance()), tg.AutoCovariance(), tg.GEVDCovariance()))
         return [tg.ImprovedMMSEFilter().posterior(test.blocks, fit) for fit in fits]
 
-    header("Scenario", "Known statistics", "Auto, ports shuffled", "Auto", "Rank-free GEVD")
+    header("Scenario", "Auto, ports shuffled", "Auto", "Rank-free GEVD")
     _rows(estimates)
 
 
