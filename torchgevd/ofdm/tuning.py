@@ -14,14 +14,14 @@ class Tuning:
         decay: a path's prior probability falls by the factor ``e`` for this share of an OFDM symbol of delay, and
             twice as fast before zero. That is 0.52 µs at 30 kHz, and it decides between delays that the pilots
             cannot tell apart.
-        span: on a comb, a user's paths end where that probability has fallen by this many factors ``e`` from its
+        span: a user's usual delays end where that probability has fallen by this many factors ``e`` from its
             strongest, 3/16 of a symbol later. The cover codes of 5G show a port that the grid does not list at 1/4.
         odds: the log-odds against a new path at zero delay, against a change of the frequency offset, and against
             leaving the textbook model.
         sparsity: a power shrinks unless its energy stands this many standard deviations above the noise.
         negligible: a path with a lower SNR is left out of the system, the solver stops once it would change the
             error by a smaller share, and no interference is taken to be further below its mean over the band.
-        outlier: an element counts less once its residual has this many times the median power.
+        outlier: an element counts less once its residual has this many times the usual power.
         reach: a subcarrier's interference is taken from the residuals up to this many subcarriers away.
         settled: the first rounds repeat while the noise changes by more than this factor, up to ``most_rounds``.
         most_steps: the solver reports failure after this many steps.

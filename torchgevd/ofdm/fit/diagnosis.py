@@ -95,7 +95,7 @@ def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
     )
     # A difference has twice the error, and the sum over the antennas varies by the root of their number.
     margin = paths.at_pilots.sum(-1, keepdim=True) * (2 * grid.antennas + SURPRISE * grid.antennas**0.5)
-    return (middle > ends + (low + high) / 2 + margin) & (size > 8 * near)
+    return (middle > ends + low.maximum(high) + margin) & (size > 8 * near)
 
 
 def check_grid(grid: Grid) -> None:

@@ -21,7 +21,6 @@ from ...linalg.basics import (
     hermitian,
     identity,
     inverse_root,
-    masked_median,
     ratio,
     reciprocal,
     safe_sqrt,
@@ -36,6 +35,7 @@ from ..tuning import FLOOR, Tuning
 from .observation import Observation
 
 POOLED_ONLY = (0.0, 1.0, 0.0)  # These are the shares of a slot that keeps the pooled covariance.
+USUAL = 3 / 4  # This quantile is the usual power. The median would take half of a band for outliers.
 DISTINCT = 2  # A comb counts as louder from this many standard deviations on, and fully from twice as many.
 CHANCE = 1e-3  # White noise on a few samples passes for a single direction this often.
 
@@ -134,21 +134,21 @@ def _weights(
 ) -> tuple[Tensor, Tensor]:
     """Two factors ``(B, T, F, L)`` on each element, from the power that the ``last`` whitener leaves there.
 
-    Other cells may use only one comb. So each user's elements, and those of no user, have their own median power. The
+    Other cells may use only one comb. So each user's elements, and those of no user, have their own usual power. The
     first factor falls where an element is an outlier beside that, and the second where that exceeds the quietest one.
     """
     seen, rows = observed.seen, residual.flatten(2, 3)
     power = squared(rows if last is None else rows @ last.whitener).sum(-1)[:, :, None]
     groups = (observed.sent != 0).flatten(3)
     groups = torch.cat([groups, (seen.flatten(2) > groups.any(2))[:, :, None]], 2)
-    medians = masked_median(power, groups) + FLOOR**2
-    excess = medians.nan_to_num(posinf=1).log() - medians.amin(2, keepdim=True).nan_to_num(posinf=1).log()
-    deviations = excess * (groups.sum(-1, keepdim=True) * (rows.shape[-1] / 3)).sqrt()  # of two medians' log ratio
+    sizes = groups.sum(-1, keepdim=True)
+    usual = torch.where(groups, power, torch.inf).sort().values.gather(-1, (sizes * USUAL).long()) + FLOOR**2
+    usual, quietest = usual.nan_to_num(posinf=1), usual.amin(2, keepdim=True).nan_to_num(posinf=1)
+    excess = (usual / quietest).log()
+    deviations = excess * (sizes * (rows.shape[-1] / 3)).sqrt()  # That logarithm has a variance of about 3 / samples.
     louder = (excess * (deviations / DISTINCT - 1).clamp(0, 1)).exp()
     groups = groups.to(power.dtype)
-    usual, louder = ratio(
-        torch.cat([medians.nan_to_num(posinf=0), louder], -1).mT @ groups, groups.sum(2, keepdim=True)
-    ).unbind(2)
+    usual, louder = ratio(torch.cat([usual, louder], -1).mT @ groups, groups.sum(2, keepdim=True)).unbind(2)
     inliers = seen / ratio(power[:, :, 0], tuning.outlier * usual).clamp(min=1).view(seen.shape)
     return inliers, reciprocal(louder).view(seen.shape)
 

@@ -6,6 +6,7 @@ Scrambled interference is spread over all delays, and a path that the prior lack
     n (h - 1 - log h).
 
 It is held against the delay's negative log prior, which is low soon after the paths that the user already has.
+With few antennas no single delay of a diffuse cluster stands out, so the mean over a cluster's delays is tested too.
 """
 
 import math
@@ -13,12 +14,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from ...linalg.basics import double, identity, ratio, scale, squared, trace
 from ..tuning import FLOOR, Tuning
 from .plan import FAR, Plan
 from .prior import Prior
 from .system import System, in_time
+
+CLUSTER = 16  # A cluster spans one in this many parts of a symbol.
+CLUSTER_HEIGHT = 2  # Its many samples would also show a slight tilt of the noise, so it needs this mean height.
 
 
 class Peaks(NamedTuple):
@@ -49,8 +54,17 @@ def find_peaks(system: System, score: Tensor, plan: Plan, prior: Prior, tuning: 
     total, spread = gain.sum((1, 3))[..., None], gain.square().sum((1, 3))[..., None]
     # The estimate has taken up the noise at its own delays, so the mean alone would be too low.
     level = power.mean(-1, keepdim=True).maximum(antennas * total) + FLOOR
-    height = (power / level).clamp(min=1)
-    evidence = antennas * ratio(total.square(), spread) * (height - 1 - height.log()) - tuning.odds
+    height, samples = (power / level).clamp(min=1), antennas * ratio(total.square(), spread)
+    evidence = samples * (height - 1 - height.log())
+    size = count // CLUSTER // 2
+    broad = avg_pool1d(pad(power / level, (size, size), mode="circular"), 2 * size + 1, 1)
+    if (clear := broad > CLUSTER_HEIGHT).any():
+        broad = broad.clamp(min=1)
+        pooled = clear * samples * (2 * size / plan.width) * (broad - 1 - broad.log())
+        # A single strong path raises the mean around it too, and is better left to its own peak.
+        pooled = pooled * (max_pool1d(pad(evidence, (size, size), mode="circular"), 2 * size + 1, 1) < pooled)
+        height, evidence = torch.where(pooled > 0, broad, height), evidence.maximum(pooled)
+    evidence = evidence - tuning.odds
 
     profile, whole = prior.profile, prior.power[..., None]
     nearby = torch.fft.rfft(ratio(profile, whole)) * torch.fft.rfft((-plan.surprise).exp())

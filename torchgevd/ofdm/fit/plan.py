@@ -22,6 +22,7 @@ FEWEST_DELAYS = 512
 SURE_ALIAS, LIKELY_ALIAS = 0.9, 0.2
 # A delay's surprise, its negative log prior, stops rising here. A path may lie anywhere, with these log-odds against.
 FAR = 6.5
+UNLISTED = 5  # A port that the grid does not list is taken to have its paths within this surprise of the user's own.
 
 
 class Plan(NamedTuple):
@@ -53,19 +54,21 @@ class Plan(NamedTuple):
         return self.distance.maximum(-2 * self.distance)
 
     def territory(self, centre: Tensor, span: float = math.inf) -> tuple[Tensor, Tensor]:
-        """Deal the delays to users whose paths lie around the delays ``centre`` ``(B, K)``, and within ``span``.
+        """Deal the delays to users whose paths lie around the delays ``centre`` ``(B, K)``.
 
         Returns:
-            Whether a path at each delay ``(B, K, D)`` is the most probable among its aliases, and whether all of those
-            lie past the ``span`` of their users.
+            Whether a path at each delay ``(B, K, D)`` is the most probable among its aliases, and whether it is left
+            to a port that the grid does not list. That takes the delays around a quarter of a symbol on a comb, if
+            they lie past the ``span`` of all users.
         """
-        count = len(self.distance)
+        count, usual = len(self.distance), self.surprise
         start = self.lag - centre.gather(1, self.rival.flatten(1)).view(self.lag.shape)
         after = (start[..., None] + torch.arange(count, device=start.device)) % count
-        surprise = self.surprise[after]
+        # So far out, an early path is as probable as a late one.
+        surprise = torch.where(usual > span, span + self.distance.abs(), usual)[after]
         least = surprise.amin(2)
-        # Pilots without aliases leave no room for an unlisted port, so any delay may be theirs.
-        nobodys = (least > span) & self.lag.any(-1, keepdim=True)
+        unlisted = (usual.roll(count // 4) < UNLISTED)[after].any(2)
+        nobodys = (least > span) & unlisted & self.lag.any(-1, keepdim=True)
         return (surprise[:, :, 0] == least) & ~nobodys, nobodys
 
     def of_first(self, users: int) -> "Plan":

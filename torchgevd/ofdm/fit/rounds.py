@@ -2,16 +2,18 @@
 
 1. `first_state`: a known user starts from its earlier slots, and a new one from a wide window around its own delay.
 2. `settle`: rounds with one covariance for the whole band, until the residual confirms it. Meanwhile a new user has
-   the `textbook` model.
+   the `textbook` model. If there are `lost_users`, both steps run once more with those as new ones.
 3. `refine`: rounds with a covariance for each subcarrier.
 
 A problem that has finished keeps its state, so that it does not depend on the others of its batch.
 """
 
 import torch
+from torch import Tensor
 
 from ...core.arrays import AntennaLayout
-from ...linalg.basics import double, identity, scale
+from ...core.notices import SURPRISE
+from ...linalg.basics import double, identity, ratio, scale, squared
 from . import interference, motion, textbook
 from .beams import array_beams
 from .inference import Problem, Progress, Round, State, advance, offset_after, solve, studentised, where
@@ -76,6 +78,19 @@ def settle(problem: Problem, state: State, array: AntennaLayout | None) -> tuple
         if not (active := ~progress.settled).any():
             break
     return state._replace(confirmed=torch.ones_like(active)), progress
+
+
+def lost_users(problem: Problem, state: State) -> Tensor:
+    """The known users ``(B, K)`` whose timing has jumped, as between packets of Wi-Fi. They have to start anew.
+
+    Their pilots match at a delay that the prior cannot reach, and most of their power is missing from its own delays.
+    """
+    distant = (state.outside > SURPRISE) & (problem.earlier > 0)
+    if not distant.any():
+        return distant
+    energy = problem.observed.energy
+    power = ratio((squared(state.channel).mean(-1) * energy).sum((1, 3, 4)), energy.sum((1, 3, 4)))
+    return distant & (power < problem.memory.power / 2)
 
 
 def refine(

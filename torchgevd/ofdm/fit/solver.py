@@ -20,7 +20,7 @@ from ..tuning import Tuning
 from . import diagnosis, inference, learning, memory, rounds
 from .beams import beam_count
 from .diagnosis import Findings
-from .inference import Problem, Round
+from .inference import Problem, Progress, Round, State
 from .interference import Interference
 from .observation import Layout, observe
 from .paths import Paths
@@ -127,11 +127,7 @@ def _in_parts(
         with full_precision(grid.received.device):
             layout, problem = _problem(some, earlier, array, method.tuning)
             _refuse_alike(problem, start, batch, len(grid) == 1 and keep is None and known is not None)
-            state = rounds.first_state(problem, earlier and memory.background(earlier, layout, problem.observed))
-            if earlier is not None:
-                state = state._replace(shares=earlier.weights[:, None].to(state.shares).expand_as(state.shares))
-                state = state if keep is None else state._replace(support=memory.support(problem))
-            state, progress = rounds.settle(problem, state, array)
+            problem, state, progress = _settled(problem, layout, earlier, array, keep is not None)
             last, noise, state = rounds.refine(problem, state, progress, method.steps, method.local)
             peaks = inference.peaks_of(problem, last)._replace(outside=state.outside)
             paths = Paths.of(problem, last, peaks)
@@ -146,6 +142,22 @@ def _in_parts(
                 )
         del last, noise, state  # They hold the largest tensors, and the next part should not find them still there.
     return parts, _cat(fits) if fits else None, _cat(findings)
+
+
+def _settled(
+    problem: Problem, layout: Layout, known: Covariances | None, array: AntennaLayout | None, is_fit: bool
+) -> tuple[Problem, State, Progress]:
+    """What `rounds.settle` gives from the ``known`` users on, and the problem in which lost users are new ones."""
+    state = rounds.first_state(problem, known and memory.background(known, layout, problem.observed))
+    if known is not None:
+        state = state._replace(shares=known.weights[:, None].to(state.shares).expand_as(state.shares))
+        state = state._replace(support=memory.support(problem)) if is_fit else state
+    settled = rounds.settle(problem, state, array)
+    if (lost := rounds.lost_users(problem, settled[0])).any():
+        problem = problem._replace(earlier=problem.earlier * ~lost)
+        again = rounds.settle(problem, rounds.first_state(problem, None), array)
+        settled = inference.where(lost.any(-1), again, settled)
+    return problem, *settled
 
 
 def _items(value: Any, index: Tensor | slice) -> Any:

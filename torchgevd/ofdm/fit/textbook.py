@@ -189,6 +189,7 @@ def search(seen: Despread, plan: Plan, noise: Interference, tuning: Tuning) -> t
     evidence = -numbers[..., None] * unexplained.log() - cost
 
     after = (torch.arange(count, device=device) + centre[..., None]) % count
+    # Each window has the mean log prior of its delays, which decides between those that fit alike.
     evidence = evidence - (plan.surprise.clamp(max=FAR)[after] @ family.profiles.T)[..., None]
     foreign = ~plan.territory(centre, tuning.span)[0].gather(-1, after)
     best = evidence.masked_fill((foreign.double() @ family.profiles.T > 0)[..., None], -math.inf).flatten(2).argmax(-1)

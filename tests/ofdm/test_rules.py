@@ -1,0 +1,110 @@
+"""Each special case and threshold of the wideband fit, with signals on which the estimate is worse without it."""
+
+import math
+from dataclasses import replace
+from functools import cache
+from importlib import import_module
+
+import pytest
+import torch
+
+import torchgevd as tg
+from tests.ofdm.patterns import Case, case, clusters, through
+from tests.ofdm.textbook import one_user, several_users
+from tests.support import normal, seed
+from torchgevd import nr, ofdm
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
+
+
+def scenario(number, slots=1, array=True, **settings):
+    cell = tg.WidebandScenario(generator=seed(number), **settings)
+    grid, channel = cell.sample(slots, seed(number))
+    return Case(grid, channel, grid.pilots == grid.pilots), cell.array if array else None, None
+
+
+def jammed(number, antennas, blocks, decibels):
+    drawn, array, _ = scenario(number, antennas=antennas, users=2, cells=1, resource_blocks=blocks, snr_db=20.0)
+    jammer = normal(antennas, 1, 1, generator=seed(number)) * normal(14, 12 * blocks, generator=seed(99 + number))
+    received = drawn.grid.received + 10 ** (decibels / 20) * jammer.cfloat()
+    return drawn._replace(grid=ofdm.Grid(received, drawn.grid.pilots, 30e3)), array, None
+
+
+def two_clusters(number):
+    """Each half of the band has its own diffuse cluster, as in measured CSI."""
+    halves = [clusters(1, 1, 1, 14, 240, seed(number + x), 8e-7, delay, paths=40) for x, delay in ((0, 0), (9, -5e-6))]
+    return through(torch.where(torch.arange(240) < 120, *halves), nr.dmrs(0, 20), 15.0, number), None, None
+
+
+def timing_jump(number):
+    before, after = (clusters(1, 1, 2, 14, 96, seed(number), delay=x) for x in (-3e-6, 5.5e-6))
+    return through(after, nr.dmrs(0, 8)), None, through(before, nr.dmrs(0, 8), number=1).grid
+
+
+def unlisted_port(number):
+    drawn = through(clusters(1, 2, 4, 14, 96, seed(number)), nr.dmrs([0, 1], 8))
+    grid = ofdm.Grid(drawn.grid.received, drawn.grid.pilots[:, :1], 30e3)
+    return Case(grid, drawn.channel[:, :1], drawn.scored[:, :1]), None, None
+
+
+def neighbours(number):
+    channel = clusters(1, 12, 8, 14, 192, seed(number), 500e-9)
+    pilots = torch.cat([nr.dmrs(range(4), 16, n_id=x) for x in range(3)], 1)
+    drawn = through(channel, pilots, 25.0)
+    grid = ofdm.Grid(drawn.grid.received, pilots[:, :4], 30e3, neighbors=pilots[:, 4:])
+    return Case(grid, channel[:, :4], drawn.scored[:, :4]), None, None
+
+
+def strong_and_weak(number):
+    channel = clusters(1, 2, 4, 14, 96, seed(number), 500e-9) * torch.tensor([1, 0.03])[:, None, None, None]
+    return through(channel, nr.dmrs([0, 1], 8, config_type=2), 40.0), None, None
+
+
+def half_a_turn(number):
+    channel = clusters(1, 2, 4, 14, 48, seed(number)) * torch.exp(1j * torch.arange(14)[:, None] * math.pi / 9.5)
+    return through(channel, nr.dmrs([0, 1], 4, additional_position=1), 10.0), None, None
+
+
+def later_slot(number):
+    drawn, array, _ = scenario(number, 3, antennas=8, resource_blocks=4, snr_db=10.0)
+    return Case(drawn.grid[2], drawn.channel[2:], drawn.scored[2:]), array, drawn.grid[:2]
+
+
+# Each gives a `Case`, an array, and the slots to fit on if they are others.
+SIGNALS = {
+    "one user": lambda n: (one_user(n)[0], None, None),
+    "several users": lambda n: (*several_users(n)[:2], None),
+    "interferers": lambda n: scenario(n, antennas=16, resource_blocks=8, snr_db=15.0),
+    "interferers on four antennas": lambda n: scenario(n, antennas=4, cells=2, users=2, resource_blocks=12, snr_db=25.0),
+    "interferers on one comb": lambda n: scenario(n, 2, False, antennas=2, users=2, resource_blocks=2, snr_db=10.0),
+    "a jammer": lambda n: jammed(n, 16, 6, 25),
+    "a jammer on six pilots": lambda n: jammed(n, 2, 1, 25),
+    "a tone": lambda n: (case("a tone 40 dB up", n, 6), None, None),
+    "two clusters": two_clusters,
+    "a timing jump": timing_jump,
+    "an unlisted port": unlisted_port,
+    "neighbours": neighbours,
+    "a strong and a weak user": strong_and_weak,
+    "half a turn": half_a_turn,
+    "a later slot": later_slot,
+}
+
+
+@cache
+def drawn(name, number):
+    return SIGNALS[name](number)
+
+
+def error(name, number):
+    """The geometric mean of the users' errors."""
+    signals, array, train = drawn(name, number)
+    return signals.error(ofdm.ChannelEstimator(array)(train or signals.grid, signals.grid)).log().mean().exp()
+
+
+def switch(monkeypatch, rule, value):
+    """Set a name of a module in ``ofdm/fit``, or a field of `Tuning`."""
+    module, name = rule.split(".")
+    if module != "tuning":
+        return monkeypatch.setattr(import_module(f"torchgevd.ofdm.fit.{module}"), name, value)
+    for kind in ofdm.LikelihoodCovariance, ofdm.MMSEFilter:
+        monkeypatch.setattr(kind, "tuning", replace(kind.tuning, **{name: value}))
