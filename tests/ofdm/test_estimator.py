@@ -174,6 +174,21 @@ def test_other_slots_may_have_more_bursts_and_new_users_but_no_alike_ones():
     assert ofdm.nmse(ofdm.MMSEFilter()(test, fit), channel)[1] < plain
 
 
+@pytest.mark.parametrize("kind", [ofdm.ChannelEstimator, ofdm.OnlineEstimator])
+def test_one_slot_goes_through_both_modules_and_an_empty_subclass_changes_nothing(kind):
+    class Fit(ofdm.LikelihoodCovariance):
+        pass
+
+    class Filter(ofdm.MMSEFilter):
+        pass
+
+    grid, estimator, called = draw(1).grid, kind(), []
+    for module in (estimator.covariance, estimator.filter):
+        module.register_forward_hook(lambda module, *_: called.append(type(module)))
+    assert torch.equal(estimator(grid), kind(covariance=Fit(), filter=Filter())(grid))
+    assert called == [ofdm.LikelihoodCovariance, ofdm.MMSEFilter]
+
+
 def test_a_stream_resumes_from_its_state(tmp_path):
     grid, first, second = draw(3).grid, ofdm.OnlineEstimator(forgetting=0.9), ofdm.OnlineEstimator(forgetting=0.9)
     first(grid[:2])

@@ -13,6 +13,7 @@ from tests.ofdm.patterns import Case, case, clusters, through
 from tests.ofdm.textbook import one_user, several_users
 from tests.support import normal, seed
 from torchgevd import nr, ofdm
+from torchgevd.ofdm.fit import textbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
 
@@ -61,13 +62,23 @@ def strong_and_weak(number):
 
 
 def half_a_turn(number):
-    channel = clusters(1, 2, 4, 14, 48, seed(number)) * torch.exp(1j * torch.arange(14)[:, None] * math.pi / 9.5)
-    return through(channel, nr.dmrs([0, 1], 4, additional_position=1), 10.0), None, None
+    turn = torch.exp(1j * torch.arange(14)[:, None] * math.pi / 5.2)
+    return (
+        through(clusters(1, 2, 4, 14, 48, seed(number)) * turn, nr.dmrs([0, 1], 4, additional_position=2), 5.0),
+        None,
+        None,
+    )
 
 
-def later_slot(number):
-    drawn, array, _ = scenario(number, 3, antennas=8, resource_blocks=4, snr_db=10.0)
-    return Case(drawn.grid[2], drawn.channel[2:], drawn.scored[2:]), array, drawn.grid[:2]
+def half_a_band(number):
+    """The lower half holds next to nothing."""
+    channel = clusters(1, 1, 1, 14, 240, seed(number), 1.5e-6, paths=40) * torch.where(torch.arange(240) < 130, 0.03, 1)
+    return through(channel, nr.dmrs(0, 20), 15.0, number), None, None
+
+
+def louder_slot(number):
+    before, after = (clusters(1, 1, 2, 14, 48, seed(number)) * x for x in (0.1, 1))
+    return through(after, nr.dmrs(0, 4), 10.0), None, through(before, nr.dmrs(0, 4), 10.0, 1).grid
 
 
 # Each gives a `Case`, an array, and the slots to fit on if they are others.
@@ -75,7 +86,9 @@ SIGNALS = {
     "one user": lambda n: (one_user(n)[0], None, None),
     "several users": lambda n: (*several_users(n)[:2], None),
     "interferers": lambda n: scenario(n, antennas=16, resource_blocks=8, snr_db=15.0),
-    "interferers on four antennas": lambda n: scenario(n, antennas=4, cells=2, users=2, resource_blocks=12, snr_db=25.0),
+    "interferers on four antennas": lambda n: scenario(
+        n, antennas=4, cells=2, users=2, resource_blocks=12, snr_db=25.0
+    ),
     "interferers on one comb": lambda n: scenario(n, 2, False, antennas=2, users=2, resource_blocks=2, snr_db=10.0),
     "a jammer": lambda n: jammed(n, 16, 6, 25),
     "a jammer on six pilots": lambda n: jammed(n, 2, 1, 25),
@@ -86,7 +99,8 @@ SIGNALS = {
     "neighbours": neighbours,
     "a strong and a weak user": strong_and_weak,
     "half a turn": half_a_turn,
-    "a later slot": later_slot,
+    "half a band": half_a_band,
+    "a louder slot": louder_slot,
 }
 
 
@@ -108,3 +122,40 @@ def switch(monkeypatch, rule, value):
         return monkeypatch.setattr(import_module(f"torchgevd.ofdm.fit.{module}"), name, value)
     for kind in ofdm.LikelihoodCovariance, ofdm.MMSEFilter:
         monkeypatch.setattr(kind, "tuning", replace(kind.tuning, **{name: value}))
+
+
+# Each row is a rule, the value that switches it off, signals, their number, and the least factor that it is worth.
+RULES = [
+    ("tuning.odds", 0.0, "one user", 21, 1.3),
+    ("tuning.sparsity", 0.0, "interferers", 0, 1.2),
+    ("tuning.outlier", 1e9, "a tone", 1, 10),
+    ("tuning.reach", 0, "interferers", 1, 2),
+    ("tuning.settled", 1e9, "neighbours", 0, 1.5),
+    ("tuning.most_rounds", 1, "a jammer", 0, 5),
+    ("rounds.MOVED", 1e9, "interferers", 1, 1.2),
+    ("rounds.lost_users", lambda _, state: state.searching & False, "a timing jump", 0, 100),
+    ("textbook.SURE", 1e9, "a jammer", 1, 10),
+    ("textbook.TAIL", 1.0, "a strong and a weak user", 0, 1.2),
+    ("textbook.NEIGHBOURS", (0, 1), "one user", 28, 1.2),
+    ("plan.UNLISTED", 0, "an unlisted port", 0, 10),
+    ("plan.LIKELY_ALIAS", 0.9, "a strong and a weak user", 0, 1.5),
+    ("peaks.CLUSTER_HEIGHT", 1e9, "two clusters", 0, 1.3),
+    ("interference.CHANCE", 0.0, "a jammer on six pilots", 0, 10),
+    ("interference.DISTINCT", 1e9, "interferers on one comb", 2, 2),
+    ("interference.USUAL", 0.5, "half a band", 0, 2),
+    ("subcarriers.SHARPNESS", 1, "interferers on four antennas", 1, 1.3),
+    ("subcarriers.SPARE_DIRECTIONS", 0, "interferers on four antennas", 1, 1.1),
+    ("learning.KNOWN_STEP", 0.0, "a louder slot", 1, 1.5),
+    ("learning.SIGNIFICANT", 0, "several users", 3, 1.3),
+    ("learning.SLOWEST", 0.0, "several users", 10, 1.3),
+    ("motion.CLEARLY", 1e9, "half a turn", 0, 3),
+]
+
+
+@pytest.mark.parametrize(("rule", "value", "signals", "number", "factor"), RULES, ids=[x[0] for x in RULES])
+def test_the_estimate_is_worse_without_the_rule(monkeypatch, rule, value, signals, number, factor):
+    usual = error(signals, number)
+    switch(monkeypatch, rule, value)
+    for name in ("_family", "_decomposed"):  # These remember the windows.
+        monkeypatch.setattr(textbook, name, cache(getattr(textbook, name).__wrapped__))
+    assert error(signals, number) > factor * usual

@@ -18,6 +18,7 @@ from .peaks import Peaks
 from .system import responses
 
 HEARD = 1 / 2  # A user is heard if its estimate has this share of its error's power, which is an NMSE under 2/3.
+UNSTEADY = 0.9  # This share of the most Doppler spread leaves two bursts of pilots a correlation under 0.1.
 
 
 class Findings(NamedTuple):
@@ -67,7 +68,7 @@ def examine(
         "heard": ratio(signal, energy).amax(1) > HEARD * paths.at_pilots + peaks.noise / 8,
         "unexplained": (peaks.evidence > SURPRISE) & (missed > paths.at_pilots),
         "distant": (peaks.outside > SURPRISE) & (peaks.noise > FLOOR),
-        "unsteady": last.prior.spread > motion.most_spread(problem.plan) * 3 / 4,
+        "unsteady": last.prior.spread > UNSTEADY * motion.most_spread(problem.plan),
     }
     each = {name: x[:, None].expand_as(energy) for name, x in users.items()}
     each |= {"sends": energy > 0, "signal": signal * scale[..., None]}

@@ -95,7 +95,7 @@ class Progress(NamedTuple):
     """What a round has done in each problem ``(B,)``.
 
     Attributes:
-        settled: no user is searching any more, and its new paths explain little of the residual.
+        settled: its noise has stayed, and its new paths explain little of the residual.
         falling: its residual has fallen by more than the factor `Tuning.settled`.
     """
 
@@ -170,9 +170,9 @@ def advance(problem: Problem, state: State, last: Round) -> tuple[State, Progres
     if not confirmed.all():
         prior = prior._replace(offset=offset_after(problem, last))
     peaks, searching = peaks_of(problem, last), state.searching & ~confirmed[:, None]
-    before, after = (squared(x[0].detach()).sum((1, 2, 3, 4)) for x in (state.rest, rest))
+    before, after = ((squared(x[0].detach()).sum(-1) * noise.weight).sum((1, 2, 3)) for x in (state.rest, rest))
     progress = Progress(
-        settled=~searching.any(-1) & (peaks.share.amax(-1) < 1 - 1 / tuning.settled),
+        settled=confirmed & (peaks.share.amax(-1) < 1 - 1 / tuning.settled),
         falling=before > tuning.settled * after,
     )
     prior = with_peaks(prior._replace(spread=prior.spread.maximum(problem.memory.spread)), peaks)

@@ -36,7 +36,8 @@ from .observation import Observation
 
 POOLED_ONLY = (0.0, 1.0, 0.0)  # These are the shares of a slot that keeps the pooled covariance.
 USUAL = 3 / 4  # This quantile is the usual power. The median would take half of a band for outliers.
-DISTINCT = 2  # A comb counts as louder from this many standard deviations on, and fully from twice as many.
+DISTINCT = 2  # A comb counts as quieter from this many standard deviations on, and fully from twice as many.
+MOST_CONTRAST = 1e4  # An unused comb without any noise counts no more than this many times.
 CHANCE = 1e-3  # White noise on a few samples passes for a single direction this often.
 
 
@@ -135,22 +136,24 @@ def _weights(
     """Two factors ``(B, T, F, L)`` on each element, from the power that the ``last`` whitener leaves there.
 
     Other cells may use only one comb. So each user's elements, and those of no user, have their own usual power. The
-    first factor falls where an element is an outlier beside that, and the second where that exceeds the quietest one.
+    first factor falls where an element is an outlier beside that, and the second rises on the quieter combs.
+    Outliers are also sought before the whitening, which may have taken a strong tone for an interferer.
     """
     seen, rows = observed.seen, residual.flatten(2, 3)
-    power = squared(rows if last is None else rows @ last.whitener).sum(-1)[:, :, None]
+    power = squared(rows[None] if last is None else torch.stack([rows, rows @ last.whitener])).sum(-1)[..., None, :]
     groups = (observed.sent != 0).flatten(3)
     groups = torch.cat([groups, (seen.flatten(2) > groups.any(2))[:, :, None]], 2)
     sizes = groups.sum(-1, keepdim=True)
-    usual = torch.where(groups, power, torch.inf).sort().values.gather(-1, (sizes * USUAL).long()) + FLOOR**2
-    usual, quietest = usual.nan_to_num(posinf=1), usual.amin(2, keepdim=True).nan_to_num(posinf=1)
-    excess = (usual / quietest).log()
-    deviations = excess * (sizes * (rows.shape[-1] / 3)).sqrt()  # That logarithm has a variance of about 3 / samples.
-    louder = (excess * (deviations / DISTINCT - 1).clamp(0, 1)).exp()
+    usual = torch.where(groups, power, torch.inf).sort().values.take_along_dim((sizes[None] * USUAL).long(), -1)
+    usual = usual + FLOOR
+    usual = usual.nan_to_num(posinf=0)
+    quieter = ratio(usual.amax(-2, keepdim=True), usual).clamp(1, MOST_CONTRAST).log()
+    deviations = quieter * (sizes * (rows.shape[-1] / 3)).sqrt()  # That logarithm has a variance of about 3 / samples.
+    quieter = (quieter * (deviations / DISTINCT - 1).clamp(0, 1)).exp()
     groups = groups.to(power.dtype)
-    usual, louder = ratio(torch.cat([usual, louder], -1).mT @ groups, groups.sum(2, keepdim=True)).unbind(2)
-    inliers = seen / ratio(power[:, :, 0], tuning.outlier * usual).clamp(min=1).view(seen.shape)
-    return inliers, reciprocal(louder).view(seen.shape)
+    usual, quieter = ratio(torch.cat([usual, quieter], -1).mT @ groups, groups.sum(2, keepdim=True)).unbind(-2)
+    inliers = seen / ratio(power[..., 0, :], tuning.outlier * usual).amax(0).clamp(min=1).view(seen.shape)
+    return inliers, quieter[-1].view(seen.shape)
 
 
 def _sample(residual: Tensor, observed: Observation, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -193,7 +196,8 @@ def spiked(sample: Tensor, freedom: Tensor, weight: Tensor, observed: Observatio
     Reference:
         S. Kritchman and B. Nadler, "Non-parametric detection of the number of signals", 2009.
     """
-    spectrum, antennas = Spectrum(sample), sample.shape[-1]
+    # Eigenvalues far below the floor count as tied, or the gradient would follow their rounding.
+    spectrum, antennas = Spectrum(sample + FLOOR * identity(sample), precision=FLOOR), sample.shape[-1]
     values, left = spectrum.live_values(), freedom.clamp(min=1)[..., None]
     size = torch.arange(1, antennas + 1, dtype=left.dtype, device=left.device)  # of the rest, for each cut
     samples = (left - (antennas - size)).clamp(min=FLOOR)

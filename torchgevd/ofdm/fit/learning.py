@@ -35,7 +35,7 @@ from .plan import Plan, delay_count
 from .prior import Prior
 from .system import System
 
-# A step has a prior of this many samples at its safe value. No power that the pilots barely see is then set to zero.
+# A step has a prior of this many samples at its safe value, which defines it where the pilots show nothing.
 PRIOR_SAMPLES = 0.3
 KNOWN_STEP = 1 / 2  # A known user takes this share of a step, since the earlier slots count as much as the present.
 SLOWEST = 1e-3  # One step lowers a Doppler spread by this factor at most, so that the next can still raise it.
@@ -115,7 +115,10 @@ def learn(
     spread = prior.spread
     if system.mode.shape[-1] > 1:
         change, per_path = _motion_step(system, per_path, expected)
-        spread = (spread * change).minimum(motion.most_spread(plan))
+        # Beside the first mode, the others have about the power s / (2 most - s) for the spread s.
+        most_spread = motion.most_spread(plan)
+        spread = spread.minimum(most_spread)
+        spread = (spread * change / (1 + (change - 1) * spread / (2 * most_spread))).minimum(most_spread)
     empty = per_path.new_zeros(*per_path.shape[:-1], prior.profile.shape[-1])
     per_delay = Sums(*double(empty.scatter_add(-1, system.delay.expand_as(per_path), per_path).sum(2)))
     delays = support.delays.maximum(most * _supported(per_delay.evidence(), tuning))
@@ -126,6 +129,7 @@ def learn(
     profile = prior.profile * (held + delays[..., None] * (per_delay.step(sparsity, new) - held))
 
     # That has corrected the total power, so the step of the directions is only about their shape.
+    energy = double(squared(z)).sum((1, 3, 4))
     unit = safe_sqrt(ratio(count, energy))
     shown = z * unit.to(freedom.dtype)[:, None, :, None, None]
     if prior.has_array:
@@ -161,7 +165,7 @@ def _supported(evidence: Tensor, tuning: Tuning) -> Tensor:
 
 
 def _motion_step(system: System, per_path: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
-    """Fisher's factor ``(B, K)`` on the Doppler spread, to which the power of all modes but the first is proportional.
+    """Fisher's factor ``(B, K)`` on the power of all modes but the first, which the Doppler spread sets.
 
     Also the terms ``per_path`` without the energy that this step explains, so that the powers do not rise for it too.
     """

@@ -23,7 +23,7 @@ from .prior import Prior
 from .system import System, in_time
 
 CLUSTER = 16  # A cluster spans one in this many parts of a symbol.
-CLUSTER_HEIGHT = 2  # Its many samples would also show a slight tilt of the noise, so it needs this mean height.
+CLUSTER_HEIGHT = 2  # Lower ones are not tested, which spares most rounds that work.
 
 
 class Peaks(NamedTuple):

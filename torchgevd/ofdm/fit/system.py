@@ -30,6 +30,10 @@ from .plan import Plan
 from .prior import Prior
 from .tiles import positions
 
+# Where users' delays overlap on few pilots, only their priors part them, and a wrong split leaves a residual that is
+# smaller by the SNR. Above this SNR, the solver's tolerance falls alike.
+HIGH_SNR = 1e3
+BACKWARD = 1e-9  # Each round multiplies the error of the backward pass by the root of the SNR, so that is held small.
 EXACT = 1e-16  # In double precision, the solver goes on until finite differences agree with the implicit gradient.
 
 
@@ -128,8 +132,8 @@ class System:
         left = 1 / (1 + self.snr.detach())
         share = EXACT if left.dtype == torch.float64 else self.tuning.negligible / 2
 
-        def solved(right: Tensor, scale: Tensor) -> Solution:
-            return conjugate_gradients(self._product, right, left, share * scale, self.tuning.most_steps)
+        def solved(right: Tensor, tolerance: Tensor) -> Solution:
+            return conjugate_gradients(self._product, right, left, tolerance, self.tuning.most_steps)
 
         with torch.no_grad():
             z = torch.zeros_like(left, dtype=self.basis.dtype)
@@ -138,14 +142,15 @@ class System:
                 z = left * (self._match(start * self.energy[..., None]) @ whiten)
             # The posterior's own error, in the norm of the system, is its number of degrees of freedom.
             error = (1 - left).sum((2, 3, 4)) + 1
-            solution = solved(-self._product(z, self.observed.received), error)
+            tolerance = (share * (HIGH_SNR * left.amin((2, 3, 4))).clamp(max=1)).clamp(min=EXACT) * error
+            solution = solved(-self._product(z, self.observed.received), tolerance)
             moved = (squared(solution.value) / left).sum((1, 2, 3, 4)) / error.sum(1)
         z = z + solution.value
         if is_tracked(self.basis) or is_tracked(self.observed.received):
 
             def inverse(right: Tensor) -> Tensor:
                 size = right.abs().amax((2, 3, 4), keepdim=True).clamp(min=torch.finfo(left.dtype).tiny)
-                return size * solved(right / size, share * (left * squared(right / size)).sum((2, 3, 4))).value
+                return size * solved(right / size, min(share, BACKWARD) * (left * squared(right / size)).sum((2, 3, 4))).value
 
             z = with_implicit_gradient(z, -self._product(z, self.observed.received), inverse)
         return solution._replace(value=z), moved
