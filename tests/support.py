@@ -131,13 +131,13 @@ def stated_over_true(estimate, test):
     return estimate.error_variance.sum((-3, -1)) / (estimate.channel - test.channel).abs().square().sum((-3, -1))
 
 
-def operations(function, *arguments, names=("",)):
+def operations(function, *arguments, names=("",), views=True):
     """How many torch operations, with one of `names` in theirs, a call issues."""
     seen = []
 
     class Counter(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-            seen.append(str(operation))
+            seen.extend([str(operation)] * (views or not (operation.is_view or "_unsafe_view" in str(operation))))
             return operation(*args, **kwargs or {})
 
     with Counter():

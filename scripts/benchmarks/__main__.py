@@ -70,7 +70,6 @@ PARTS = {
     "wideband-limits": wideband.limits,
     "wideband-patterns": wideband.on_patterns,
     "wideband-random": wideband.at_random,
-    "wideband-constants": wideband.constants,
     "wideband-speed": wideband.speed,
     "drift": drift.accuracy,
     "pilots": pilots.learnt,

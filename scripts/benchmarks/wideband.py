@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from itertools import product
 
@@ -10,10 +10,10 @@ import torch
 
 import torchgevd as tg
 from tests.ofdm import patterns
-from tests.support import seed
+from tests.ofdm.textbook import one_user, several_users, wiener
+from tests.support import operations, seed
 from tests.three_gpp import ARRAYS, channel_model, kronecker, own_cell, pooled_covariances, wideband
 from torchgevd import ofdm
-from torchgevd.ofdm.tuning import Tuning
 
 from .memory import apart, status
 from .speed import COLUMNS, compare
@@ -80,10 +80,8 @@ def limits() -> None:
         "4 resource blocks": {"blocks": 4},
         "30 dB SNR": {"snr_db": 30},
         "30 dB SNR, no interferers": {"snr_db": 30, "interference_db": -200},
-        "the same, line of sight": {"snr_db": 30, "interference_db": -200, "los": True},
         "120 km/h": moving,
         "120 km/h, 2 bursts": moving | {"additional_position": 1},
-        "the same, 30 dB, no interferers": moving | {"additional_position": 1, "snr_db": 30, "interference_db": -200},
     }
     header("Change", "Least squares", "Array", "No array")
     for name, changes in cases.items():
@@ -113,73 +111,44 @@ def _umi(shape: tuple[int, ...], drop: int, squeeze: float, delay: float, dopple
 
 def on_patterns() -> None:
     """the error (stated over true) on the pilots and faults of real cells: UMi, 8 antennas, 20 dB, 4 drops"""
-    header("Input", "Least squares", "Exact model", "No array", "Array", "No array, fast")
-    estimators = ofdm.ChannelEstimator(), ofdm.ChannelEstimator(patterns.ARRAY), ofdm.ChannelEstimator(fast=True)
-    for name, (pilots, settings) in patterns.patterns(24).items():
-        plain, exact, ours = 0.0, 0.0, torch.zeros(len(estimators), 2)
-        static = "doppler" not in settings and (pilots != 0).any(1).sum((1, 2)).max() <= 288
+    header("Input", "Least squares", "No array", "Array")
+    estimators = ofdm.ChannelEstimator(), ofdm.ChannelEstimator(patterns.ARRAY)
+    for name in patterns.patterns(24):
+        if name in ("slots with different symbols", "a tone 10 dB up", "20 slots joined"):
+            continue  # These are for the tests.
+        plain, ours = 0.0, torch.zeros(len(estimators), 2)
         for drop in range(4):
             case = patterns.case(name, drop, draw=_umi)
             plain += case.error(ofdm.LeastSquaresFilter()(case.grid)).mean() / 4
-            exact += case.error(patterns.exact(case.grid)).mean() / 4 if static else 0
             for sums, estimate in zip(ours, (x.posterior(case.grid) for x in estimators), strict=True):
                 sums += torch.stack([case.error(estimate.channel), case.mean(estimate.error_variance)]).mean(1) / 4
-        cells = (f"{error:.2g} ({stated / error:.2f})" for error, stated in ours)
-        row(name[0].upper() + name[1:], f"{plain:.2g}", f"{exact:.2g}" if static else "not run", *cells)
+        row(
+            name[0].upper() + name[1:],
+            f"{plain:.2g}",
+            *(f"{error:.2g} ({stated / error:.2f})" for error, stated in ours),
+        )
+
+
+def _against(draws: Iterable, reference: Callable[[ofdm.Grid], torch.Tensor]) -> list[str]:
+    """The cells of `at_random` for some cases, each with its array."""
+    found = []
+    for case, array in draws:
+        estimate = ofdm.ChannelEstimator(array).posterior(case.grid)
+        error = case.error(estimate.channel).mean()
+        found.append([error / case.error(reference(case.grid)).mean(), case.stated_over_true(estimate)])
+    gain, stated = torch.tensor(found).T
+    shares = (f"{100 * x.float().mean():.1f}%" for x in (gain > 2, stated < 1 / 3, stated > 3))
+    return [f"{gain.log().mean().exp():.2g}", f"{gain.max():.2g}", *shares]
 
 
 def at_random() -> None:
-    """500 random patterns, allocations, delays and levels, none of which the tests or the tuning have used"""
-    gains, stated, warned = [], [], 0
-    for number in range(1000, 1500):
-        case, array, _ = patterns.random_case(number)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            estimate = ofdm.ChannelEstimator(array).posterior(case.grid)
-        warned += bool(caught)
-        if not caught:
-            error = case.error(estimate.channel).mean()
-            gains.append(error / case.error(ofdm.LeastSquaresFilter()(case.grid)).mean())
-            stated.append(case.mean(estimate.error_variance).mean() / error)
-    header("Of the draws with no warning", "Least", "Median", "Most", "Draws outside the limit")
-    gain, ratio = torch.stack(gains), torch.stack(stated)
-    for name, x, outside in (
-        ("Error over that of least squares, at most 1", gain, gain > 1),
-        ("Stated over true error, within a factor of 3", ratio, (ratio > 3) | (ratio < 1 / 3)),
-    ):
-        row(name, *(f"{y:.2g}" for y in (x.min(), x.median(), x.max())), f"{int(outside.sum())} of {500 - warned}")
-
-
-def constants() -> None:
-    """NMSE with a number's effect taken away, over the NMSE with it: the mean, and the worst case"""
+    """the error over a reference's on 500 random grids of each kind, none of which the tests or the tuning have used"""
     warnings.simplefilter("ignore", tg.EstimationWarning)
-    changes = {"odds": 0, "sparsity": 0, "negligible": 0.003, "outlier": 1e9, "reach": 0, "most_rounds": 1}
-    cases = {
-        "UMa panel, 0 dB": ("UMa", ARRAYS["panel"], 0, -3, 12),
-        "UMi line, 10 dB": ("UMi", ARRAYS["line"], 10, 0, 12),
-        "UMa panel, 30 dB, alone": ("UMa", ARRAYS["panel"], 30, -200, 12),
-        "UMi line, -10 dB, 4 blocks": ("UMi", ARRAYS["line"], -10, -3, 4),
-    }
-
-    @cache
-    def slot(name: str, drop: int) -> tuple[ofdm.Grid, torch.Tensor]:
-        model, array, *point, blocks = cases[name]
-        grid, channel = wideband(model, array, 101 + drop, *point, blocks=blocks)
-        return own_cell(grid)[:1], channel[:1, :4]
-
-    def errors(tuning: Tuning) -> dict[str, float]:
-        found: dict[str, float] = {}
-        for name, told, drop in product(cases, (True, False), range(2)):
-            (grid, channel), estimator = slot(name, drop), ofdm.ChannelEstimator(cases[name][1] if told else None)
-            estimator.covariance.tuning, key = tuning, name + ", no array" * (not told)
-            found[key] = found.get(key, 0) + ofdm.nmse(estimator(grid), channel).mean().item()
-        return found
-
-    usual = errors(Tuning())
-    header("Number", "Set to", "Mean", "Worst case")
-    for name, value in changes.items():
-        ratios = {case: error / usual[case] for case, error in errors(replace(Tuning(), **{name: value})).items()}
-        worst, mean = max(ratios, key=ratios.__getitem__), torch.tensor(list(ratios.values())).log().mean().exp()
-        row(f"`{name}`", f"{value:g}", f"{mean:.2f}", f"{ratios[worst]:.2f}: {worst}")
+    numbers, plain = range(1000, 1500), ofdm.LeastSquaresFilter()
+    header("Grids", "Reference", "Geometric mean", "Worst", "Above 2", "Stated 3 times too low", "Too high")
+    row("One user", "Textbook filter", *_against([(one_user(x)[0], None) for x in numbers], wiener))
+    for name, draw in (("Several users", several_users), ("Any pattern", patterns.random_case)):
+        row(name, "Least squares", *_against((draw(x)[:2] for x in numbers), plain))
 
 
 def _largest(slots: int) -> float:
@@ -200,7 +169,7 @@ def _seconds(*functions, repeats: int = 4) -> list[float]:
 
 
 def speed() -> None:
-    """a batch of four single slots beside Sionna's least squares; a stream; gradients; growth; memory"""
+    """a batch of four single slots beside Sionna's least squares; a stream; gradients; growth; operations; memory"""
     from sionna.phy.nr import PUSCHLSChannelEstimator
 
     array, resource_grid = ARRAYS["panel"], tg.sionna.CellularLink(resource_blocks=24).transmitter(299).resource_grid
@@ -226,6 +195,18 @@ def speed() -> None:
     )
     wide = (tg.WidebandScenario(array=array, resource_blocks=x).sample(1, seed(0)).grid for x in (240, 24))
     compare("240 resource blocks, {}", "24, {}", _seconds(*(partial(fresh, x) for x in wide), repeats=2))
+    cells = [tg.WidebandScenario(x, cells=2, resource_blocks=12, snr_db=10.0) for x in (160, 16)]
+    calls = (partial(ofdm.ChannelEstimator(x.array).posterior, x.sample(2, seed(0)).grid) for x in cells)
+    compare("160 antennas, 12 resource blocks, {}", "16, {}", _seconds(*calls, repeats=2))
+    header("A slot of 4 antennas and 6 resource blocks", "Torch operations, views left out")
+    small = tg.WidebandScenario(4, resource_blocks=6)
+    slots, estimator = [small.sample(2, seed(x)).grid for x in range(8)], ofdm.ChannelEstimator(small.array)
+    estimator(slots[0])  # The textbook model's windows are made once for each pattern.
+    for name, arguments in (
+        ("Alone", [(estimator, x[1]) for x in slots]),
+        ("With a fit at hand", [(estimator.filter, x[1], estimator.covariance(x[0])) for x in slots]),
+    ):
+        row(name, f"{sum(operations(*x, views=False) for x in arguments) / len(slots):,.0f}")
     header("273 resource blocks, 64 antennas", "Peak memory, GB")
     for slots in (1, 4):
         row(f"{slots} slot{'s' * (slots > 1)}", f"{apart(_largest, slots):.1f}")

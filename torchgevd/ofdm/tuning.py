@@ -1,4 +1,4 @@
-"""The chosen numbers of the wideband estimator. `scripts/benchmark wideband-constants` prints what each is worth."""
+"""The chosen numbers of the wideband estimator. tests/ofdm/test_rules.py shows what each is worth."""
 
 from dataclasses import dataclass
 

@@ -150,7 +150,10 @@ class System:
 
             def inverse(right: Tensor) -> Tensor:
                 size = right.abs().amax((2, 3, 4), keepdim=True).clamp(min=torch.finfo(left.dtype).tiny)
-                return size * solved(right / size, min(share, BACKWARD) * (left * squared(right / size)).sum((2, 3, 4))).value
+                return (
+                    size
+                    * solved(right / size, min(share, BACKWARD) * (left * squared(right / size)).sum((2, 3, 4))).value
+                )
 
             z = with_implicit_gradient(z, -self._product(z, self.observed.received), inverse)
         return solution._replace(value=z), moved
