@@ -328,6 +328,7 @@ def test_the_textbook_figure(run, tmp_path, capsys):
     assert "downlink_vs_reuse/MR, known" in events(tmp_path / "x/nmse_textbook_known").Tags()["scalars"]
 
 
+@pytest.mark.filterwarnings("ignore:weak_users")  # Two antennas do not hear every user of a network.
 def test_both_layouts_in_evaluate(run):
     small = "--antennas 2 --users 3 --runs 1 --blocks 40 --test-blocks 10"
     results = measured(f"--layout textbook --cells 4 {small} --tracked 4 --sweep reuse=1,2")
