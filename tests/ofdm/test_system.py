@@ -91,8 +91,8 @@ def test_no_subcarrier_sees_its_own_residual_and_the_shares_raise_the_likelihood
     assert not torch.allclose(changed.covariance[0, 0, -1], noise.covariance[0, 0, -1])
 
 
-@pytest.mark.parametrize("ports, boundary, before", [(range(4), 1 / 6, 1 / 12), (range(1), 3 / 16, 3 / 32)])
-def test_a_user_has_the_delays_up_to_a_more_probable_alias_or_the_end_of_its_span(ports, boundary, before):
+@pytest.mark.parametrize("ports, boundary, before", [(range(4), 1 / 6, 1 / 12), (range(1), 7 / 32, 11 / 64)])
+def test_a_user_has_the_delays_up_to_a_more_probable_alias_or_an_unlisted_port(ports, boundary, before):
     pilots = tg.nr.dmrs(ports, 24)
     own = plan(observed(pilots, pilots), 576, Tuning()).territory(torch.zeros(1, len(ports)).long(), 12.0)[0][0]
     late, early = (x.sum(-1) / 576 for x in own.chunk(2, -1))

@@ -18,6 +18,7 @@ from .peaks import Peaks
 from .system import responses
 
 HEARD = 1 / 2  # A user is heard if its estimate has this share of its error's power, which is an NMSE under 2/3.
+JUMP = 4  # A jump is this many times the squared change over as many subcarriers elsewhere.
 UNSTEADY = 0.9  # This share of the most Doppler spread leaves two bursts of pilots a correlation under 0.1.
 
 
@@ -85,7 +86,7 @@ def examine(
 
 def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
     """Whether the subcarriers seem to be in the order of the FFT, ``(B, T)``."""
-    size, near = grid.subcarriers, BLOCK // 2
+    size, near = grid.subcarriers, BLOCK // 6
     places = paths.cycles.new_tensor([size // 2 - near, size // 2 + near, size - near, near, 3 * near, size - 3 * near])
     local, index = layout.in_frequency.locate(places)
     local = local.repeat(paths.gains.shape[1] // len(local), 1)[:, None]
@@ -96,7 +97,7 @@ def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
     )
     # A difference has twice the error, and the sum over the antennas varies by the root of their number.
     margin = paths.at_pilots.sum(-1, keepdim=True) * (2 * grid.antennas + SURPRISE * grid.antennas**0.5)
-    return (middle > ends + low.maximum(high) + margin) & (size > 8 * near)
+    return (middle > JUMP * torch.stack([ends, low, high]).amax(0) + margin) & (size > 4 * BLOCK)
 
 
 def check_grid(grid: Grid) -> None:

@@ -96,7 +96,8 @@ class Progress(NamedTuple):
 
     Attributes:
         settled: its noise has stayed, and its new paths explain little of the residual.
-        falling: its residual has fallen by more than the factor `Tuning.settled`.
+        falling: its residual, or a Doppler spread that still matters, has fallen by
+            more than the factor `Tuning.settled`.
     """
 
     settled: Tensor
@@ -171,9 +172,11 @@ def advance(problem: Problem, state: State, last: Round) -> tuple[State, Progres
         prior = prior._replace(offset=offset_after(problem, last))
     peaks, searching = peaks_of(problem, last), state.searching & ~confirmed[:, None]
     before, after = ((squared(x[0].detach()).sum(-1) * noise.weight).sum((1, 2, 3)) for x in (state.rest, rest))
+    least = problem.memory.spread.maximum(tuning.negligible * motion.first_spread(problem.plan.gap, tuning))
+    slowing = (last.prior.spread > tuning.settled * prior.spread) & (prior.spread > least)
     progress = Progress(
         settled=confirmed & (peaks.share.amax(-1) < 1 - 1 / tuning.settled),
-        falling=before > tuning.settled * after,
+        falling=(before > tuning.settled * after) | slowing.any(-1),
     )
     prior = with_peaks(prior._replace(spread=prior.spread.maximum(problem.memory.spread)), peaks)
     outside = peaks.outside if last.system.precision is state.noise else state.outside

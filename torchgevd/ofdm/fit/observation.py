@@ -15,6 +15,8 @@ from ..grid import Grid, without_gaps
 from ..tuning import Tuning
 from .tiles import Tiling
 
+FEW_SYMBOLS = 4  # One slot may have this many bursts of pilots.
+
 
 class Observation(NamedTuple):
     """Signals and pilots of unit power, so that single precision has room for any physical unit.
@@ -86,8 +88,11 @@ def pilot_symbols(sends: Tensor) -> Tensor:
 def observe(grid: Grid, tuning: Tuning) -> tuple[Observation, Layout]:
     """The pilots of a ``grid`` with one batch axis. Its neighbours are the last users."""
     grid = without_gaps(grid)
-    # Four slots leave each tile a slot of margin at both ends, and few enough bursts of pilots for a small system.
-    tilings = Tiling.of(grid.symbols, SYMBOLS, 4), Tiling.of(grid.subcarriers, BLOCK, tuning.widest)
+    # Four slots leave each tile a slot of margin at both ends, and few enough bursts of pilots for a small system. A
+    # long packet with the pilots of one slot stays whole, so that they serve all of it.
+    few = grid.symbols <= 4 * SYMBOLS or len(pilot_symbols(grid.pilots.any(-1))) <= FEW_SYMBOLS
+    in_time = Tiling.of(grid.symbols, SYMBOLS, grid.symbols if few else 4)
+    tilings = in_time, Tiling.of(grid.subcarriers, BLOCK, tuning.widest)
     one = torch.ones((), device=grid.received.device)
     layout = Layout(*tilings, one, one)
     pilots = grid.pilots if grid.neighbors is None else torch.cat([grid.pilots, grid.neighbors], 2)

@@ -2,7 +2,7 @@
 
 1. `first_state`: a known user starts from its earlier slots, and a new one from a wide window around its own delay.
 2. `settle`: rounds with one covariance for the whole band, until the residual confirms it. Meanwhile a new user has
-   the `textbook` model. If there are `lost_users`, both steps run once more with those as new ones.
+   the `textbook` model. Known users who fit badly go through both steps `anew`.
 3. `refine`: rounds with a covariance for each subcarrier.
 
 A problem that has finished keeps its state, so that it does not depend on the others of its batch.
@@ -21,6 +21,7 @@ from .interference import POOLED_ONLY, Interference
 from .learning import Support
 from .subcarriers import on_each_subcarrier
 
+RISEN = 2  # A residual of this many times the usual power may hold paths that the prior lacks.
 MOVED = 2 / 3  # A round that moves the channels by less than this share of their error is not worth another.
 
 
@@ -80,17 +81,30 @@ def settle(problem: Problem, state: State, array: AntennaLayout | None) -> tuple
     return state._replace(confirmed=torch.ones_like(active)), progress
 
 
-def lost_users(problem: Problem, state: State) -> Tensor:
-    """The known users ``(B, K)`` whose timing has jumped, as between packets of Wi-Fi. They have to start anew.
+def anew(
+    problem: Problem, usual: Tensor, settled: tuple[State, Progress], array: AntennaLayout | None
+) -> tuple[Problem, tuple[State, Progress]]:
+    """Where known users have ``settled`` badly, as after a jump of their timing, try them as new ones.
 
-    Their pilots match at a delay that the prior cannot reach, and most of their power is missing from its own delays.
+    That is done if the residual has `RISEN` over the ``usual`` power ``(B,)`` of earlier slots, and kept if it then
+    falls. It is also done for a user who has lost half of its power, and whose pilots match at an unlisted port's delay.
     """
-    distant = (state.outside > SURPRISE) & (problem.earlier > 0)
-    if not distant.any():
-        return distant
-    energy = problem.observed.energy
-    power = ratio((squared(state.channel).mean(-1) * energy).sum((1, 3, 4)), energy.sum((1, 3, 4)))
-    return distant & (power < problem.memory.power / 2)
+    observed, state, known = problem.observed, settled[0], problem.earlier > 0
+    left = _residual_power(problem, state)
+    risen, lost = (left > RISEN * usual) & known.any(-1), (state.outside > SURPRISE) & known
+    if lost.any():
+        power = (squared(state.channel).mean(-1) * observed.energy).sum((1, 3, 4))
+        lost = lost & (2 * power < problem.memory.power * observed.energy.sum((1, 3, 4)))
+    if not (tried := lost | risen[:, None]).any():
+        return problem, settled
+    fresh = problem._replace(earlier=problem.earlier * ~tried)
+    again = settle(fresh, first_state(fresh, None), array)
+    kept = lost.any(-1) | risen & (problem.tuning.settled * _residual_power(problem, again[0]) < left)
+    return problem._replace(earlier=where(kept, fresh.earlier, problem.earlier)), where(kept, again, settled)
+
+
+def _residual_power(problem: Problem, state: State) -> Tensor:
+    return ratio(squared(state.rest[0].detach()).mean(-1).sum((1, 2, 3)), problem.observed.seen.sum((1, 2, 3)))
 
 
 def refine(

@@ -153,10 +153,8 @@ def _settled(
         state = state._replace(shares=known.weights[:, None].to(state.shares).expand_as(state.shares))
         state = state._replace(support=memory.support(problem)) if is_fit else state
     settled = rounds.settle(problem, state, array)
-    if (lost := rounds.lost_users(problem, settled[0])).any():
-        problem = problem._replace(earlier=problem.earlier * ~lost)
-        again = rounds.settle(problem, rounds.first_state(problem, None), array)
-        settled = inference.where(lost.any(-1), again, settled)
+    if known is not None:
+        problem, settled = rounds.anew(problem, memory.level(known) / layout.level, settled, array)
     return problem, *settled
 
 
