@@ -22,6 +22,9 @@ from .learning import Support
 from .subcarriers import on_each_subcarrier
 
 RISEN = 2  # A residual of this many times the usual power may hold paths that the prior lacks.
+# The search for one user's window subtracts the others. With scrambled pilots those hold a part of the user, so where
+# all take this share of the elements, they keep their wide windows and learn from there.
+CROWDED = 1 / 4
 MOVED = 2 / 3  # A round that moves the channels by less than this share of their error is not worth another.
 
 
@@ -52,7 +55,10 @@ def first_state(problem: Problem, background: Interference | None) -> State:
     rest = studentised(last)
     noise = interference.pooled(*rest, observed, everything, tuning)
     prior = prior._replace(offset=offset_after(problem, last))
-    return State(prior, noise, *start, last.channel, last.residual, rest, support.power)
+    state = State(prior, noise, *start, last.channel, last.residual, rest, support.power)
+    scrambled = problem.plan.overlap.triu(1).sum((1, 2)) > tuning.negligible**2
+    crowded = scrambled & (rest[1].sum(1) > CROWDED * observed.seen.sum((1, 2, 3)))
+    return state._replace(searching=new & ~crowded[:, None], confirmed=crowded)
 
 
 def _searched(problem: Problem, state: State, array: AntennaLayout | None) -> State:
