@@ -92,6 +92,12 @@ def test_a_band_of_several_tiles_has_no_seams_and_the_posterior_answers_between_
     assert_close(some[..., 2], truth[..., 3, 5:7].mean(-1), 0.05)
 
 
+def test_the_pilots_at_the_start_of_a_long_packet_serve_all_of_it():
+    truth = channels(users=1, blocks=4, antennas=2)[..., :1, :].expand(-1, -1, -1, 200, -1)
+    drawn = through(truth, torch.nn.functional.pad(nr.dmrs(0, 4), (0, 0, 0, 186)))
+    assert drawn.error(ofdm.ChannelEstimator()(drawn.grid)) < 0.003
+
+
 def test_far_outside_the_band_nothing_is_claimed():
     drawn = through(channels(blocks=6), nr.dmrs(range(4), 6))
     estimate = ofdm.ChannelEstimator().solve(drawn.grid).estimate(frequency=30e3 * torch.arange(144, 216))

@@ -37,9 +37,10 @@ def two_clusters(number):
     return through(torch.where(torch.arange(240) < 120, *halves), nr.dmrs(0, 20), 15.0, number), None, None
 
 
-def timing_jump(number):
-    before, after = (clusters(1, 1, 2, 14, 96, seed(number), delay=x) for x in (-3e-6, 5.5e-6))
-    return through(after, nr.dmrs(0, 8)), None, through(before, nr.dmrs(0, 8), number=1).grid
+def timing_jump(number, delays=(-3e-6, 5.5e-6), users=1, antennas=2, blocks=8):
+    before, after = (clusters(1, users, antennas, 14, 12 * blocks, seed(number), delay=x) for x in delays)
+    pilots = nr.dmrs(range(users), blocks)
+    return through(after, pilots), None, through(before, pilots, number=1).grid
 
 
 def unlisted_port(number):
@@ -49,8 +50,8 @@ def unlisted_port(number):
 
 
 def neighbours(number):
-    channel = clusters(1, 12, 8, 14, 192, seed(number), 500e-9)
-    pilots = torch.cat([nr.dmrs(range(4), 16, n_id=x) for x in range(3)], 1)
+    channel = clusters(1, 12, 16, 14, 96, seed(number), 300e-9)
+    pilots = torch.cat([nr.dmrs(range(4), 8, n_id=x) for x in range(3)], 1)
     drawn = through(channel, pilots, 25.0)
     grid = ofdm.Grid(drawn.grid.received, pilots[:, :4], 30e3, neighbors=pilots[:, 4:])
     return Case(grid, channel[:, :4], drawn.scored[:, :4]), None, None
@@ -95,6 +96,7 @@ SIGNALS = {
     "a tone": lambda n: (case("a tone 40 dB up", n, 6), None, None),
     "two clusters": two_clusters,
     "a timing jump": timing_jump,
+    "a timing advance": lambda n: timing_jump(n, (0, -1.5e-6), 2, 8, 2),
     "an unlisted port": unlisted_port,
     "neighbours": neighbours,
     "a strong and a weak user": strong_and_weak,
@@ -130,8 +132,11 @@ RULES = [
     ("tuning.sparsity", 0.0, "interferers", 0, 1.2),
     ("tuning.outlier", 1e9, "a tone", 1, 10),
     ("tuning.reach", 0, "interferers", 1, 2),
-    ("tuning.settled", 1e9, "neighbours", 0, 1.5),
+    ("tuning.settled", 1e9, "a jammer", 0, 5),
     ("tuning.most_rounds", 1, "a jammer", 0, 5),
+    ("rounds.CROWDED", 0.99, "neighbours", 0, 1.5),
+    ("rounds.WHITE_ROUNDS", 1, "neighbours", 0, 1.1),
+    ("rounds.RISEN", 1e9, "a timing advance", 0, 2),
     ("rounds.MOVED", 1e9, "interferers", 1, 1.2),
     ("rounds.anew", lambda problem, _, settled, __: (problem, settled), "a timing jump", 0, 100),
     ("textbook.SURE", 1e9, "a jammer", 1, 10),

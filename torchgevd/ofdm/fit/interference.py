@@ -83,6 +83,11 @@ class Interference(NamedTuple):
         """The white part's share ``(B, T, N)`` of each direction's power."""
         return self.white[..., None] * squared(self.whitener).sum(-2)
 
+    def as_white(self, power: Tensor | None = None) -> "Interference":
+        """White noise of this ``power`` ``(B, T)``, or by default of the same mean power, with the same weights."""
+        power = squared(self.whitener).sum(-2).reciprocal().mean(-1) if power is None else power
+        return Interference(self.weight, scale(power.rsqrt(), identity(self.whitener)), power)
+
     def __call__(self, signal: Tensor) -> Tensor:
         rows = signal.flatten(2, -2) @ self.whitener
         if self.precision is not None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...core.arrays import AntennaLayout
 from ...core.notices import SURPRISE
-from ...linalg.basics import double, identity, ratio, scale, squared
+from ...linalg.basics import double, ratio, squared
 from . import interference, motion, textbook
 from .beams import array_beams
 from .inference import Problem, Progress, Round, State, advance, offset_after, solve, studentised, where
@@ -25,6 +25,7 @@ RISEN = 2  # A residual of this many times the usual power may hold paths that t
 # The search for one user's window subtracts the others. With scrambled pilots those hold a part of the user, so where
 # all take this share of the elements, they keep their wide windows and learn from there.
 CROWDED = 1 / 4
+WHITE_ROUNDS = 4  # They need so many rounds for that.
 MOVED = 2 / 3  # A round that moves the channels by less than this share of their error is not worth another.
 
 
@@ -50,8 +51,7 @@ def first_state(problem: Problem, background: Interference | None) -> State:
     seen = textbook.despread(observed, everything, prior.offset, observed.received, None, None)
     prior = where(new, prior._replace(profile=textbook.widest_guess(seen, problem.plan, tuning)).isotropic(), prior)
     white = torch.full_like(everything.white, tuning.negligible)
-    low = Interference(everything.weight, scale(white.rsqrt(), identity(observed.received)), white)
-    last = solve(problem, prior, low, None)
+    last = solve(problem, prior, everything.as_white(white), None)
     rest = studentised(last)
     noise = interference.pooled(*rest, observed, everything, tuning)
     prior = prior._replace(offset=offset_after(problem, last))
@@ -75,14 +75,23 @@ def _searched(problem: Problem, state: State, array: AntennaLayout | None) -> St
 
 
 def settle(problem: Problem, state: State, array: AntennaLayout | None) -> tuple[State, Progress]:
-    """Rounds with the pooled covariance, until each problem has settled or has had `Tuning.most_rounds`."""
-    active = torch.ones_like(state.confirmed)
+    """Rounds with the pooled covariance, until each problem has settled or has had `Tuning.most_rounds`.
+
+    Where `CROWDED` users explain most of what is received, the rest is mainly their own missing paths. A coloured noise
+    would null those, so it is taken as white until it stops falling.
+    """
+    active, white = torch.ones_like(state.confirmed), state.confirmed
+    if white.any():
+        white = white & (_residual_power(problem, state) < CROWDED)
     progress = Progress(active, active)
-    for _ in range(problem.tuning.most_rounds):
+    for step in range(1, problem.tuning.most_rounds + 1):
         start = _searched(problem, state, array) if state.searching.any() else state
+        if white.any():
+            start = start._replace(noise=where(white, start.noise.as_white(), start.noise))
         new = advance(problem, start, solve(problem, start.prior, start.noise, start.channel))
         state, progress = where(active, new, (state, progress))
-        if not (active := ~progress.settled).any():
+        active = active & (~progress.settled | white & (progress.falling | (step < WHITE_ROUNDS)))
+        if not active.any():
             break
     return state._replace(confirmed=torch.ones_like(active)), progress
 
