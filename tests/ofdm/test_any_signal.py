@@ -10,7 +10,7 @@ import torchgevd as tg
 from tests.ofdm.patterns import ARRAY, case, clusters, exact, patterns, random_case, through
 from tests.support import assert_close, normal, seed
 from torchgevd import nr, ofdm
-from torchgevd.ofdm.fit import inference
+from torchgevd.ofdm.fit import inference, rounds
 
 BLOCKS = 12
 PILOTS = nr.dmrs(range(4), BLOCKS, range(8))
@@ -183,6 +183,7 @@ def test_pilots_that_contradict_the_fit_raise_the_stated_error(monkeypatch):
     wrong = ofdm.Covariances.from_statistics(torch.eye(8).expand(4, 8, 8), [0], [1], 30e3, 144, background=torch.eye(8))
     filter = ofdm.MMSEFilter(fast=True)
     monkeypatch.setattr(inference, "with_peaks", lambda prior, _: prior)  # as if the rounds had run out
+    monkeypatch.setattr(rounds, "RISEN", float("inf"))
     with pytest.warns(tg.EstimationWarning, match="unexplained_pilots"):
         estimate = filter.posterior(drawn.grid, wrong)
     assert 1 / 3 < drawn.stated_over_true(estimate) < 3

@@ -9,6 +9,7 @@ import torchgevd as tg
 from tests.support import DOUBLE, assert_close, normal, seed, stacked
 from torchgevd import ofdm
 from torchgevd.linalg.parts import parts_of_at_most
+from torchgevd.ofdm.fit import rounds
 from torchgevd.ofdm.tuning import Tuning
 
 SMALL = tg.WidebandScenario(
@@ -79,11 +80,13 @@ def test_the_gradient_is_that_of_finite_differences(array, name):
         assert_close((gradient.conj() * direction).real.sum(), slope, 1e-3)
 
 
-def test_the_backward_pass_keeps_no_step_of_the_solver():
+def test_the_backward_pass_keeps_no_step_of_the_solver(monkeypatch):
+    for name, value in ("MOVED", -1), ("RISEN", float("inf")):
+        monkeypatch.setattr(rounds, name, value)
     grid, kept, gradients = draw(1).grid, [], []
     for steps in (1, 200):
         estimator, sizes, received = ofdm.ChannelEstimator(), [], grid.received.clone().requires_grad_()
-        # With no further rounds, the two differ in the steps of the solver, and in a few of the paths that they find.
+        # With the same rounds, the two differ in the steps of the solver, and in a few of the paths that they find.
         estimator.covariance.tuning = estimator.filter.tuning = Tuning(most_steps=steps, most_rounds=1)
         hooks = torch.autograd.graph.saved_tensors_hooks(lambda x, sizes=sizes: sizes.append(1) or x, lambda x: x)
         with hooks, warnings.catch_warnings(record=True, action="always") as caught:

@@ -12,6 +12,7 @@ import torchgevd as tg
 from tests.ofdm.patterns import Case, case, clusters, through
 from tests.ofdm.textbook import one_user, several_users
 from tests.support import normal, seed
+from tests.three_gpp import ARRAYS, own_cell, wideband
 from torchgevd import nr, ofdm
 from torchgevd.ofdm.fit import textbook
 
@@ -49,10 +50,21 @@ def unlisted_port(number):
     return Case(grid, drawn.channel[:, :1], drawn.scored[:, :1]), None, None
 
 
+def no_noise(number):
+    grid, channel = tg.WidebandScenario(4, users=2, cells=1, resource_blocks=2, snr_db=300.0).sample(1, seed(number))
+    return Case(grid, channel, grid.pilots == grid.pilots), tg.LinearArray(4), None
+
+
+def neighbours_of_3gpp(number):
+    everyone, channel = wideband("UMa", ARRAYS["panel"], number, 10, -10, blocks=8)
+    grid = own_cell(everyone).with_neighbors(everyone.pilots[:, 4:])[0]
+    return Case(grid, channel[:1, :4], grid.pilots == grid.pilots), ARRAYS["panel"], None
+
+
 def neighbours(number):
-    channel = clusters(1, 12, 16, 14, 96, seed(number), 300e-9)
+    channel = clusters(1, 12, 16, 14, 96, seed(number), 700e-9, paths=24)
     pilots = torch.cat([nr.dmrs(range(4), 8, n_id=x) for x in range(3)], 1)
-    drawn = through(channel, pilots, 25.0)
+    drawn = through(channel, pilots, 15.0)
     grid = ofdm.Grid(drawn.grid.received, pilots[:, :4], 30e3, neighbors=pilots[:, 4:])
     return Case(grid, channel[:, :4], drawn.scored[:, :4]), None, None
 
@@ -78,7 +90,7 @@ def half_a_band(number):
 
 
 def louder_slot(number):
-    before, after = (clusters(1, 1, 2, 14, 48, seed(number)) * x for x in (0.1, 1))
+    before, after = (clusters(1, 1, 2, 14, 48, seed(number)) * x for x in (0.3, 1))
     return through(after, nr.dmrs(0, 4), 10.0), None, through(before, nr.dmrs(0, 4), 10.0, 1).grid
 
 
@@ -103,6 +115,8 @@ SIGNALS = {
     "half a turn": half_a_turn,
     "half a band": half_a_band,
     "a louder slot": louder_slot,
+    "no noise": no_noise,
+    "neighbours of 3GPP": neighbours_of_3gpp,
 }
 
 
@@ -134,8 +148,9 @@ RULES = [
     ("tuning.reach", 0, "interferers", 1, 2),
     ("tuning.settled", 1e9, "a jammer", 0, 5),
     ("tuning.most_rounds", 1, "a jammer", 0, 5),
-    ("rounds.CROWDED", 0.99, "neighbours", 0, 1.5),
-    ("rounds.WHITE_ROUNDS", 1, "neighbours", 0, 1.1),
+    ("rounds.CROWDED", 0.99, "neighbours of 3GPP", 0, 1.5),
+    ("rounds.WHITE_ROUNDS", 1, "neighbours", 1, 1.2),
+    ("rounds.FAINT", 0.0, "no noise", 0, 3),
     ("rounds.RISEN", 1e9, "a timing advance", 0, 2),
     ("rounds.MOVED", 1e9, "interferers", 1, 1.2),
     ("rounds.anew", lambda problem, _, settled, __: (problem, settled), "a timing jump", 0, 100),
@@ -150,7 +165,7 @@ RULES = [
     ("interference.USUAL", 0.5, "half a band", 0, 2),
     ("subcarriers.SHARPNESS", 1, "interferers on four antennas", 1, 1.2),
     ("subcarriers.SPARE_DIRECTIONS", 0, "interferers on four antennas", 1, 1.1),
-    ("learning.KNOWN_STEP", 0.0, "a louder slot", 1, 1.5),
+    ("learning.KNOWN_STEP", 0.0, "a louder slot", 0, 1.2),
     ("learning.SIGNIFICANT", 0, "several users", 3, 1.3),
     ("learning.SLOWEST", 0.0, "several users", 10, 1.3),
     ("motion.CLEARLY", 1e9, "half a turn", 0, 3),

@@ -18,7 +18,7 @@ from .peaks import Peaks
 from .system import responses
 
 HEARD = 1 / 2  # A user is heard if its estimate has this share of its error's power, which is an NMSE under 2/3.
-JUMP = 4  # A jump is this many times the squared change over as many subcarriers elsewhere.
+JUMP = 1.25  # A jump is this many times the squared change over as many subcarriers elsewhere, given many channels.
 UNSTEADY = 0.9  # This share of the most Doppler spread leaves two bursts of pilots a correlation under 0.1.
 
 
@@ -67,7 +67,7 @@ def examine(
     users = {
         "known": power > 0,
         "heard": ratio(signal, energy).amax(1) > HEARD * paths.at_pilots + peaks.noise / 8,
-        "unexplained": (peaks.evidence > SURPRISE) & (missed > paths.at_pilots),
+        "unexplained": (peaks.evidence > SURPRISE) & (missed > paths.at_pilots + 10 * FLOOR),
         "distant": (peaks.outside > SURPRISE) & (peaks.noise > FLOOR),
         "unsteady": last.prior.spread > UNSTEADY * motion.most_spread(problem.plan),
     }
@@ -86,7 +86,7 @@ def examine(
 
 def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
     """Whether the subcarriers seem to be in the order of the FFT, ``(B, T)``."""
-    size, near = grid.subcarriers, BLOCK // 6
+    size, near = grid.subcarriers, BLOCK // 2
     places = paths.cycles.new_tensor([size // 2 - near, size // 2 + near, size - near, near, 3 * near, size - 3 * near])
     local, index = layout.in_frequency.locate(places)
     local = local.repeat(paths.gains.shape[1] // len(local), 1)[:, None]
@@ -97,7 +97,8 @@ def _folded(grid: Grid, layout: Layout, paths: Paths) -> Tensor:
     )
     # A difference has twice the error, and the sum over the antennas varies by the root of their number.
     margin = paths.at_pilots.sum(-1, keepdim=True) * (2 * grid.antennas + SURPRISE * grid.antennas**0.5)
-    return (middle > JUMP * torch.stack([ends, low, high]).amax(0) + margin) & (size > 4 * BLOCK)
+    factor = JUMP + SURPRISE / (2 * grid.antennas * grid.users)
+    return (middle > factor * torch.stack([ends, low, high]).amax(0) + margin) & (size > 4 * BLOCK)
 
 
 def check_grid(grid: Grid) -> None:

@@ -179,7 +179,7 @@ def advance(problem: Problem, state: State, last: Round) -> tuple[State, Progres
         falling=(before > tuning.settled * after) | slowing.any(-1),
     )
     prior = with_peaks(prior._replace(spread=prior.spread.maximum(problem.memory.spread)), peaks)
-    outside = peaks.outside if last.system.precision is state.noise else state.outside
+    outside = peaks.outside if getattr(last.system.precision, "shares", None) is None else state.outside
     return State(
         prior, noise, support, searching, confirmed, state.shares, last.channel, last.residual, rest, outside
     ), progress

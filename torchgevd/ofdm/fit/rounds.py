@@ -26,6 +26,7 @@ RISEN = 2  # A residual of this many times the usual power may hold paths that t
 # all take this share of the elements, they keep their wide windows and learn from there.
 CROWDED = 1 / 4
 WHITE_ROUNDS = 4  # They need so many rounds for that.
+FAINT = 0.01  # Interference of this share of all that is received hardly changes which window is the best.
 MOVED = 2 / 3  # A round that moves the channels by less than this share of their error is not worth another.
 
 
@@ -77,20 +78,20 @@ def _searched(problem: Problem, state: State, array: AntennaLayout | None) -> St
 def settle(problem: Problem, state: State, array: AntennaLayout | None) -> tuple[State, Progress]:
     """Rounds with the pooled covariance, until each problem has settled or has had `Tuning.most_rounds`.
 
-    Where `CROWDED` users explain most of what is received, the rest is mainly their own missing paths. A coloured noise
-    would null those, so it is taken as white until it stops falling.
+    Where new users explain nearly all that is received, or `CROWDED` ones most of it, the rest may be their own missing
+    paths. A coloured noise would null those, so there these rounds take it as white.
     """
-    active, white = torch.ones_like(state.confirmed), state.confirmed
+    active, crowded = torch.ones_like(state.confirmed), state.confirmed
+    white = state.searching.any(-1) | crowded
     if white.any():
-        white = white & (_residual_power(problem, state) < CROWDED)
+        white = white & (_residual_power(problem, state) < torch.where(crowded, CROWDED, FAINT))
     progress = Progress(active, active)
     for step in range(1, problem.tuning.most_rounds + 1):
         start = _searched(problem, state, array) if state.searching.any() else state
-        if white.any():
-            start = start._replace(noise=where(white, start.noise.as_white(), start.noise))
-        new = advance(problem, start, solve(problem, start.prior, start.noise, start.channel))
+        noise = where(white, start.noise.as_white(), start.noise) if white.any() else start.noise
+        new = advance(problem, start, solve(problem, start.prior, noise, start.channel))
         state, progress = where(active, new, (state, progress))
-        active = active & (~progress.settled | white & (progress.falling | (step < WHITE_ROUNDS)))
+        active = active & (~progress.settled | white & crowded & (progress.falling | (step < WHITE_ROUNDS)))
         if not active.any():
             break
     return state._replace(confirmed=torch.ones_like(active)), progress
@@ -102,7 +103,7 @@ def anew(
     """Where known users have ``settled`` badly, as after a jump of their timing, try them as new ones.
 
     That is done if the residual has `RISEN` over the ``usual`` power ``(B,)`` of earlier slots, and kept if it then
-    falls. It is also done for a user who has lost half of its power, and whose pilots match at an unlisted port's delay.
+    falls. It is also done for a user who has lost half of its power, and matches at an unlisted port's delay.
     """
     observed, state, known = problem.observed, settled[0], problem.earlier > 0
     left = _residual_power(problem, state)

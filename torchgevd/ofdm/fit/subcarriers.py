@@ -48,6 +48,7 @@ def on_each_subcarrier(
     count = observed.seen.sum(-1)
     total = count.sum(-1, keepdim=True).clamp(min=1)
 
+    given = shares
     shares, kernel = _kernel(_likeness(rows, observed.seen, tuning.reach), count, total, shares)
     floor = shares[..., 2:] * whiteness + tuning.negligible * used
     covariance = combine(kernel, rows.mH @ rows)
@@ -65,6 +66,7 @@ def on_each_subcarrier(
     diagonals = diagonal(matrices)
     terms = torch.stack([whole - far - (diagonals * floor).sum(-1), far, (diagonals * whiteness).sum(-1)], -1)
     better = shares * ratio(*terms).clamp(min=tuning.negligible)
+    better = better if given is None else torch.where(used[..., -1:], better, given)
 
     # Each of the two likelihoods is taken at its best scale.
     change = ratio(whole[0], diagonal(mean).sum(-1)).clamp(min=tuning.negligible)
