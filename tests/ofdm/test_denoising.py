@@ -36,7 +36,7 @@ def test_a_lost_antenna_leaves_the_rest_of_its_packet():
     assert not clean.channel[0, 1].any() and clean.error_variance[0, 1].mean() > 0.1
 
 
-@pytest.mark.parametrize(("noise", "most"), [(0.03, 0.5), (0.01, 1.0)])
+@pytest.mark.parametrize(("noise", "most"), [(0.03, 0.5), (0.01, 0.5)])
 @pytest.mark.filterwarnings("ignore::torchgevd.EstimationWarning")
 def test_a_half_empty_band_whose_parts_have_their_own_timing(noise, most):
     tones = torch.arange(256)

@@ -19,6 +19,7 @@ STANDS_OUT = 2.0  # A delay is kept as far as its power passes this many times t
 # The fit has missed the channel if what stands out in its residual has this share of the rest's energy. Noise gives
 # 0.03, and over few tones up to `CHANCE` times its power more.
 MISSED, CHANCE = 0.07, 12.0
+BROADLY = 1.25  # It has also missed it if its residual's median power is this many times that of the short windows.
 # Some cards leave junk on their null tones. That has `SPIKE` times the median power of the `AROUND` tones on either
 # side, and `JUNK` times the power that nine in ten tones stay under. A fading channel or noise hardly ever has both.
 SPIKE, AROUND, JUNK = 10.0, 4, 4.0
@@ -72,11 +73,12 @@ def _mended(csi: Tensor, measured: Tensor, channel: Tensor, variance: Tensor) ->
     def total(x: Tensor) -> Tensor:
         return (squared(x) * measured).sum((-3, -2, -1), keepdim=True)
 
-    count = measured.sum((-3, -2, -1), keepdim=True).clamp(min=1)
-    missed = total(structure) > total(residual - structure) * (MISSED + CHANCE / count)
-    if not missed.any():
-        return channel, variance
-    local, error = _local(csi, measured)
+    def median(x: Tensor) -> Tensor:
+        return squared(x).where(measured, torch.nan).flatten(-3).nanmedian(-1).values[..., None, None, None]
+
+    (local, error), chance = _local(csi, measured), CHANCE / measured.sum((-3, -2, -1), keepdim=True).clamp(min=1)
+    missed = total(structure) > total(residual - structure) * (MISSED + chance)
+    missed |= median(residual) > median(csi - local) * (BROADLY + 4 * chance)  # A median scatters more than a sum.
     missed &= total(csi - local) < total(residual)  # With almost no noise, even a close fit leaves some structure.
     power = squared(local).sum(-1, keepdim=True) / measured.sum(-1, keepdim=True).clamp(min=1)
     return local.where(missed, channel), error.where(measured, power).where(missed, variance)

@@ -124,10 +124,10 @@ def _first_spectrum(kernel: _Kernel, correlation: Tensor, spread: Tensor) -> Ten
     """A flat spectrum ``(1, G)``, shared out among aliases. Evenly spaced soundings leave those shares as they are.
 
     The shares follow a Gaussian spectrum that loses as much ``correlation`` between two soundings as the series do, and
-    is wider by the ``spread`` that the slots themselves show. So a steady channel is taken to be a slow one. A
+    is no narrower than the ``spread`` that the slots themselves show. So a steady channel is taken to be a slow one. A
     Gaussian spectrum of the variance ``σ²`` has the correlation ``exp(-2π² σ²)`` after one gap.
     """
-    variance = spread.square() - correlation.clamp(FLOOR, 1 - FLOOR).log() / (2 * math.pi**2)
+    variance = spread.square().maximum(correlation.clamp(FLOOR, 1 - FLOOR).log() / (-2 * math.pi**2))
     shares = (-kernel.frequencies.square() / (2 * variance + FLOOR)).view(ALIASES, -1).softmax(0)
     return (shares.view(1, -1) + FLOOR) / kernel.bins
 
