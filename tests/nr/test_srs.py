@@ -1,14 +1,15 @@
 """The low-PAPR sequences and the SRS, against the standard's formulas."""
 
 import math
-from itertools import product
+from functools import partial
+from itertools import count, product
 
 import numpy as np
 import pytest
 import torch
 
 from tests.nr.standard import gold
-from torchgevd.nr import dmrs, low_papr_sequence, srs
+from torchgevd.nr import Schedule, dmrs, low_papr_sequence, srs
 from torchgevd.signals.sequences import gold_sequence
 from torchgevd.signals.tables import SRS_WIDTHS
 
@@ -135,3 +136,16 @@ def test_the_ports_of_a_device_get_the_standards_shifts_and_combs(comb, ports, s
 def test_an_absurd_size_is_refused_at_once(make, blocks, slots, spacing):
     with pytest.raises(ValueError, match=r"the limit is|GB of memory"):
         make(0, blocks, slots, n_id=1, spacing=spacing)
+
+
+def test_an_iterator_is_taken_unless_it_has_no_end():
+    schedule = Schedule(4, 30e3, srs={"n_id": 1})
+    for make in (partial(dmrs, 0, 4), partial(srs, 0, 4, n_id=1), schedule, schedule.reserved):
+        assert torch.equal(make(slot for slot in (3, 5)), make([3, 5]))
+        with pytest.raises(ValueError, match="slots is an iterator"):
+            make(count())
+    with pytest.raises(ValueError, match="GB of memory"):
+        dmrs(0, 2**16, (0 for _ in range(10**5)))
+    for ports in (count(), range(-(10**12), 1)):
+        with pytest.raises(ValueError, match="ports is"):
+            dmrs(ports, 4)

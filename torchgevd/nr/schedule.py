@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core.arguments import whole
 from ..signals.dmrs import PORTS, dmrs
-from ..signals.numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, slots_per_frame
+from ..signals.numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, sized, slots_per_frame
 from ..signals.srs import bandwidths, srs
 
 Settings = Mapping[str, Any]
@@ -62,21 +62,24 @@ class Schedule:
         return [x.get("length", 1) for x in self.dmrs for _ in numbers("ports", x["ports"], PORTS)]
 
     def __call__(self, slots: Iterable[int]) -> Tensor:
-        check_pilot_size(slots, len(self.dmrs + self.srs), self.resource_blocks)
-        slots = list(slots)
+        slots = self._listed_slots(slots, len(self.dmrs + self.srs))
         sounding = [srs(resource_blocks=self.resource_blocks, slots=slots, spacing=self.spacing, **x) for x in self.srs]
         return torch.cat([self._dmrs(x, slots) for x in self.dmrs] + sounding, 1)
 
     def reserved(self, slots: Iterable[int]) -> Tensor:
         """The elements ``(T, 14, F)`` of the CDM groups that the DMRS keeps free of data, for `ofdm.Grid`."""
-        check_pilot_size(slots, 1, self.resource_blocks)
-        slots = list(slots)
+        slots = self._listed_slots(slots, 1)
         free = torch.zeros(len(slots), SYMBOLS, BLOCK * self.resource_blocks, dtype=torch.bool)
         for settings in self.dmrs:
             # The DMRS's power over that of the data equals the number of CDM groups without data.
             groups = round(float(self._dmrs(settings | {"slots": None}, [0]).abs().max()) ** 2)
             free |= self._dmrs(settings | {"ports": range(0, 2 * groups, 2)}, slots).any(1)
         return free
+
+    def _listed_slots(self, slots: Iterable[int], users: int) -> list[int]:
+        slots = sized("slots", slots)
+        check_pilot_size(slots, users, self.resource_blocks)
+        return list(slots)
 
     def _dmrs(self, settings: dict[str, Any], slots: list[int]) -> Tensor:
         arguments: dict[str, Any] = settings | {"slots": slots}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import one_of, whole
-from .numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, slot_numbers
+from .numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, sized, slot_numbers
 from .sequences import GROUPS, gold_symbols, hopped_sequences
 from .tables import ADDITIONAL_DMRS
 
@@ -89,6 +89,7 @@ def dmrs(
     else:
         hops = _listed_bursts(dmrs_symbols, length, symbol_allocation, second_hop)
     port = _checked_ports(ports, groups, length)
+    slots = sized("slots", slots)
     check_pilot_size(slots, len(port), width, skipped)
     group = port // 2 % groups
     boost = math.sqrt(groups_without_data(cdm_groups_without_data, port, groups))
@@ -163,6 +164,7 @@ def groups_without_data(given: int | None, port: np.ndarray, groups: int) -> int
 
 
 def _check_precoding(precoded: bool, hopping: str, kind: int, r16: bool, blocks: np.ndarray, port: np.ndarray) -> None:
+    one_of("transform_precoding", precoded, (False, True)), one_of("uplink_r16", r16, (False, True))
     if not precoded and hopping != "neither":
         raise ValueError(f"hopping is {hopping!r}, which needs transform_precoding. For frequency, give second_hop.")
     if precoded and (kind != 1 or r16 or port.max() >= 8 or (np.diff(blocks) > 1).any()):

@@ -2,7 +2,8 @@
 
 import math
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
+from itertools import islice
 from numbers import Real
 from operator import length_hint
 from typing import Any
@@ -15,6 +16,7 @@ from ..core.notices import LISTED
 SYMBOLS = 14  # A slot of 5G NR or LTE has this many OFDM symbols.
 BLOCK = 12  # A resource block has this many subcarriers.
 MOST_BLOCKS = 2**16  # Pilots are made for this many resource blocks, far more than any carrier has.
+MOST_LISTED = 2**20  # An iterator tells no length and may have no end, so it is read only this far.
 
 BASE_SPACING = 15e3  # At this spacing a slot lasts one subframe of 1 ms.
 SPACINGS = tuple(BASE_SPACING * 2**mu for mu in range(7))
@@ -47,11 +49,20 @@ def slots_per_frame(spacing: float) -> int:
     return SUBFRAMES * slots_per_subframe(spacing)
 
 
+def sized(name: str, values: Any) -> Any:
+    """``values``, or a list of them if they come from an iterator."""
+    if isinstance(values, Sized) or not isinstance(values, Iterable):
+        return values
+    if len(listed := list(islice(values, MOST_LISTED + 1))) > MOST_LISTED:
+        raise ValueError(f"{name} is an iterator that goes on and on; the limit is {MOST_LISTED:,} numbers.")
+    return listed
+
+
 def numbers(name: str, values: Any, limit: int, remedy: str = "") -> np.ndarray:
     """One or more whole numbers from 0 to ``limit - 1``, as an array with one axis."""
-    plain = values.tolist() if hasattr(values, "tolist") else values
-    if isinstance(values, range) and values and not 0 <= values[-1] < limit:
-        plain = values[-1]  # This fails below, and spares listing a range of any length.
+    plain = values.tolist() if hasattr(values, "tolist") else sized(name, values)
+    if isinstance(values, range) and values and not all(0 <= end < limit for end in (values[0], values[-1])):
+        plain = [values[0], values[-1]]  # This fails below, and spares listing a range of any length.
     found = np.asarray(list(plain) if isinstance(plain, Iterable) else [plain])
     if found.ndim > 1 or found.dtype.kind not in "iu" or not ((found >= 0) & (found < limit)).all():
         shown = repr(values) if found.size <= LISTED else f"{found.size} numbers, {reprlib.repr(plain)}"
@@ -60,7 +71,7 @@ def numbers(name: str, values: Any, limit: int, remedy: str = "") -> np.ndarray:
 
 
 def check_pilot_size(slots: Any, users: int, resource_blocks: int, first_resource_block: int = 0) -> None:
-    """Raise if pilots of this size cannot be made. Call it before ``slots`` is listed."""
+    """Raise if pilots of this size cannot be made. ``slots`` needs to be `sized`, and is not listed here."""
     for name, blocks in (("resource_blocks", resource_blocks), ("first_resource_block", first_resource_block)):
         if blocks > MOST_BLOCKS:
             raise ValueError(f"{name} is {blocks:,}; the limit is {MOST_BLOCKS:,}, and a carrier has at most 275.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import one_of, whole
-from .numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, slot_numbers
+from .numerology import BLOCK, SYMBOLS, check_pilot_size, numbers, sized, slot_numbers
 from .sequences import hopped_sequences
 from .tables import SRS_WIDTHS
 
@@ -71,6 +71,7 @@ def srs(
     if len(offset) not in (1, len(shift)):
         raise ValueError(f"comb_offset is {comb_offset!r}; it needs one offset, or one for each of {len(shift)} users.")
     shift, offset = _of_each_port(shift, offset, one_of("ports", ports, (1, 2, 4)), comb)
+    slots = sized("slots", slots)
     check_pilot_size(slots, len(shift), width)
     if len(symbol) % whole("repetition", repetition, 1):
         raise ValueError(f"repetition is {repetition}; it needs to divide the number of symbols, {len(symbol)}.")
