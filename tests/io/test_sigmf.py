@@ -99,3 +99,17 @@ def test_resampling_gives_the_signal_at_the_new_times(ratio):
     start, stop = round(4000 * ratio), round(25000 * ratio)  # The tones' sudden start and end are far from these.
     found = resampled(source, ratio).read(start, stop).numpy()
     assert abs(found - tones(np.arange(start, stop) / ratio)).max() < 1e-3
+
+
+def test_a_recording_under_two_names_is_not_taken_for_two_antennas():
+    both = [write("a"), write("b")]
+    Path("all.sigmf-collection").write_text(json.dumps({"collection": {"core:streams": [["a", ""], ["b", ""]]}}))
+    assert len(read_samples(both)) == len(read_samples("all.sigmf-collection")) == 2
+    for names in (["a.sigmf-data", "a.sigmf-meta"], ["all.sigmf-collection", "b.sigmf-meta"]):
+        with pytest.raises(ValueError, match="named twice"):
+            read_samples(names)
+
+
+def test_an_absurd_loss_is_refused():
+    with pytest.raises(ValueError, match=r"global_index spans.*the limit is"):
+        read_samples(write("a", captures=[at(0, 0), at(3, 2**64 - 1)]))

@@ -102,6 +102,13 @@ def _sigmf(path: Path, entry: Path, raw: str | None, antennas: int, stack: ExitS
     return parts
 
 
+def _check_distinct(parts: list[Samples]) -> None:
+    """A pattern such as ``rx.*`` names a SigMF recording twice, which would pass for twice the antennas."""
+    names = [part.identity for part in parts if part.identity]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"The recording {twice[0]} is named twice. Give only its metadata, or only its collection.")
+
+
 @contextmanager
 def open_samples(
     paths: Paths,
@@ -130,6 +137,7 @@ def open_samples(
                 raise FileError(f"{path} cannot be opened; there is no such file.")
             else:
                 parts.append(raw_samples(path, raw, each))
+        _check_distinct(parts)
         samples = joined(parts)
         check_axes(str(files[0]), N=samples.antennas)
         if antennas not in (None, samples.antennas):

@@ -26,6 +26,7 @@ from .streams import Samples, interleaved, merged
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
 DATATYPE = re.compile(r"[cr](f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
+LONGEST = 2**44  # This many samples are days at any radio's rate, and their times are still exact in floating point.
 # Damaged files, and metadata of the wrong form, raise any of these.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError, OverflowError),
@@ -184,6 +185,8 @@ def _recording(path: Path, find: _Find, name: PurePosixPath) -> Samples:
     pieces = _captures(about, captures, size, data.size)
     if not pieces:
         raise ValueError(f"its dataset {dataset} holds no samples")
+    if (length := pieces[-1].first + pieces[-1].length - pieces[0].first) > LONGEST:
+        raise ValueError(f"its core:global_index spans {length:,} samples; the limit is {LONGEST:,}")
     carriers = {float(capture["core:frequency"]) for capture in captures if "core:frequency" in capture}
     if len(carriers) > 1:
         raise ValueError(f"it has captures at the frequencies {sorted(carriers)}; it needs one. Split it")
@@ -220,6 +223,7 @@ def _recording(path: Path, find: _Find, name: PurePosixPath) -> Samples:
         sample_rate=None if rate is None else float(rate),
         carrier_frequency=next(iter(carriers), None),
         origin=origin,
+        identity=f"{name.name} in {meta.path.resolve()}" if meta.path == data.path else str(meta.path.resolve()),
         holes=merged(zip(ends, starts[1:], strict=False), ends[-1]),
     )
 

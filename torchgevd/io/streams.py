@@ -26,6 +26,7 @@ class Samples:
         holes: the samples that the files say were lost, in rising order. They are read as zeros.
         format: the `Container.format`, if the samples are an array.
         separate: whether the antennas lie in several files, each of which may lose samples of its own.
+        identity: of a SigMF recording, which is the same under all its names.
     """
 
     antennas: int
@@ -41,6 +42,7 @@ class Samples:
     holes: tuple[Span, ...] = ()
     format: str | None = None
     separate: bool = False
+    identity: str | None = None
 
     def read(self, start: int, stop: int) -> Tensor:
         """The samples ``(N, stop - start)`` in complex64, with zeros before the first and after the last."""
