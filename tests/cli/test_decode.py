@@ -66,6 +66,7 @@ def test_the_manuals_recording_is_decoded_drawn_and_stored(tmp_path, capsys):
         ([4, 4, 9], [{"index": 2}, {"index": 0}], {}),  # The pilots tell the numbers, though the slots lie apart.
         ([4, 4, 9], [{"frame": 900, "slot": 4}, {"frame": 5, "slot": 9}], {"frames": [900, 1000, 5]}),
         ([4, 5, 9], [{"frame": 7, "slot": 4}, {"frame": 7, "slot": 9}], {"SFN": [7, 7, 7], "slot": [4.0, 5.0, 9.0]}),
+        ([4, 4, 4], [{"frame": 0, "slot": 4}, {"frame": 600, "slot": 4}], {"frames": [0, 900, 600]}),  # Seconds apart.
         ([19, 0, 1], [{"frame": 0, "slot": 1}, {"frame": 1023, "slot": 19}], {}),
         ([19, 0, 1], [{"slots": np.array([19, 1]), "allocation": range(1, 5)}], {}),
     ],
@@ -92,6 +93,20 @@ def test_a_block_counts_once_and_a_toggled_ndi_starts_anew(tmp_path):
     found = decoded(tmp_path, slots((GRANT, 0, 0), (GRANT, 1, 0), (GRANT, 2, 1)), rows, first_slot=0)
     assert found["crc"].all() and found["delivered"].tolist() == [True, False, True]
     assert found["blocks"][2] == payload(1)
+
+
+def test_a_block_is_not_delivered_again_after_a_repetition_that_fails(tmp_path):
+    received = slots((GRANT, 0, 0), (GRANT, 1, 0), (GRANT, 2, 0))
+    received[1] = slots((GRANT, 1, 0), snr_db=-10.0)[0]
+    found = decoded(tmp_path, received, [{"ndi": 0}], first_slot=0)
+    assert found["crc"].tolist() == [True, False, True] and found["delivered"].tolist() == [True, False, False]
+
+
+def test_the_laps_of_the_frame_number_count_where_it_repeats(tmp_path):
+    frames = [5, 400, 800, 5]
+    rows = [{"frame": frame, "slot": 4, "harq_process": t} for t, frame in enumerate(frames)]
+    found = decoded(tmp_path, slots(*[(GRANT, 4, t) for t in range(4)]), rows, {"frames": frames})
+    assert found["harq_process"].tolist() == [0, 1, 2, 3] and found["crc"].all()
 
 
 def test_new_data_that_is_marked_as_old_is_not_drowned_by_the_block_before(tmp_path):
@@ -154,6 +169,7 @@ def test_flags_decode_a_matlab_order_grid_that_is_read_slot_by_slot(tmp_path, mo
         ([{"index": 1, "slot": 5}], "index 1 has the number 1"),
         ([{"slot": 5}], "No grant could be placed"),
         ([{"frame": 5}], "a frame and no slot"),
+        ([{"harq_process": 1e30}], "harq_process is"),
         ([{"rntti": 5}], "no setting 'rntti'"),
     ],
 )
@@ -170,3 +186,20 @@ def test_no_other_file_is_replaced(tmp_path, capsys):
     assert decode(*words, tmp_path / "mine.npz") == decode(*words, tmp_path / "slots.npz", "--force") == 2
     assert "--force" in capsys.readouterr().err and list(np.load(tmp_path / "mine.npz")) == ["x"]
     assert decode(*words, tmp_path / "out.npz") == decode(*words, tmp_path / "out.npz") == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("decode --grant rnti=9 allocation=1-4 mcs=9 rnti=8 allocation=0 mcs=9", "--grant has rnti twice"),
+        (f"decode --grant rnti=9 allocation=1-4 mcs=9 --first-slot {10**23}", "first_slot is"),
+        (f"estimate --dmrs n_id=77 --first-slot {10**23}", "first_slot is"),
+        ("estimate --dmrs n_id=77 ports=0 Ports=1", "--dmrs has Ports twice"),
+        ("estimate --dmrs n_id=77 allocation=1-2,4-3", "rising span"),
+        ("estimate --dmrs n_id=77 uplink_r16=no", "uplink_r16 is 'no'"),
+        ("estimate --dmrs n_id=77 ports={[]}", "ports is"),
+    ],
+)
+def test_no_word_of_a_flag_is_dropped_or_misread(line, words, run):
+    np.savez("slots.npz", received=slots((GRANT, 0, 0)), spacing=30e3)
+    assert words in run(line.replace(" ", " slots.npz --out out.npz ", 1), 2)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..io.samples import RAW, is_sigmf
+from ..io.tables import as_list, plain
 from ..nr import dmrs, srs
 from ..nr.schedule import setting_names
 from . import specs
@@ -62,28 +63,32 @@ def is_samples(args: Namespace) -> bool:
     return bool(args.more or _given(args, SAMPLE_FLAGS)) or is_sigmf(Path(args.file))
 
 
-def _value(text: str) -> Any:
+def _value(name: str, text: str) -> Any:
     """A setting's value, where ``0,4-6`` is the list ``[0, 4, 5, 6]``."""
     if not re.fullmatch(r"\d+(-\d+)?(,\d+(-\d+)?)*", text) or text.isdigit():
         return specs.parse_value(text)
-    spans = ([int(end) for end in span.split("-")] for span in text.split(","))
-    return [number for span in spans for number in range(span[0], min(span[-1], 2**16) + 1)]
+    try:
+        return list(as_list(text))
+    except ValueError as need:
+        raise ValueError(f"{name} is {text!r}; it needs {need}.") from None
 
 
 def named_words(flag: str, words: list[str]) -> dict[str, str]:
     """The NAME=VALUE ``words`` of a flag, as they were typed."""
-    settings = {}
+    settings: dict[str, str] = {}
     # A comma before a name starts a new setting, so that the words may also be joined by commas.
     for word in re.split(r"[\s,]+(?=[A-Za-z][\w-]*=)", " ".join(words).strip()) if words else ():
         name, _, text = word.partition("=")
         if not text or " " in text.replace(", ", ""):
             raise ValueError(f"--{flag} has {word!r}; it needs NAME=VALUE words, as in n_id=500. Put the files first.")
+        if plain(name) in map(plain, settings):
+            raise ValueError(f"--{flag} has {name} twice. Repeat --{flag} for each user with other settings.")
         settings[name] = text
     return settings
 
 
 def _settings(flag: str, words: list[str]) -> dict[str, Any]:
-    return {name.lower().replace("-", "_"): _value(text) for name, text in named_words(flag, words).items()}
+    return {name.lower().replace("-", "_"): _value(name, text) for name, text in named_words(flag, words).items()}
 
 
 def pilot_settings(args: Namespace) -> dict[str, Any]:

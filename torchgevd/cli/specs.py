@@ -61,7 +61,7 @@ def parse_value(text: str) -> Any:
     """A number, list, ``None`` or boolean if ``text`` is one, and else the text."""
     try:
         return ast.literal_eval(text.capitalize() if text.lower() in ("none", "true", "false") else text)
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, TypeError):
         return text
 
 

@@ -146,7 +146,7 @@ def _decode(
         grant, crc = before.grant, bool(reception.crc_status[k])
         content = np.packbits(reception.bits[k].bool().numpy(force=True)).tobytes()
         transmissions = 1 if before.soft is None else before.transmissions + 1
-        after = Block(grant, row.ndi, reception.soft[k], transmissions, content if crc else None)
+        after = Block(grant, row.ndi, reception.soft[k], transmissions, content if crc else before.passed)
         # The soft bits of a slot that was cut at the wrong place would spoil the next transmission.
         processes.keep(row, before if slot.broken and not crc else after)
         result = Decoded(

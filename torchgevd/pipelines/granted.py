@@ -21,7 +21,7 @@ from ..nr.despreading import lag_products
 from ..nr.schedule import Schedule
 from ..signals.numerology import FRAMES
 from .settings import GridSettings, SampleSettings
-from .slots import RecordedSlots, open_radio
+from .slots import RecordedSlots, checked_first_slot, open_radio
 from .sources import open_slots
 from .timetable import Timetable, counted_on
 
@@ -146,8 +146,10 @@ def _of_grid(grid: ReceivedSlots, table: Timetable, settings: GridSettings, firs
         counts = counted_on(numbers, table.period, 1)
         frame, remark = _first_frame(table, range(counts[0], counts[-1] + 1), first_frame)
         frames = [None] * len(grid) if frame is None else (frame + counts // table.period).tolist()
-    span = None if frames[0] is None else range(frames[0], frames[-1] + 1)
     places = list(zip(range(len(grid)), frames, numbers.tolist(), strict=True))
+    # The laps of slots that lie seconds apart can only be guessed, so they count only where the numbers repeat.
+    repeats = len({(frame and frame % FRAMES, number) for _, frame, number in places}) < len(places) or table.repeats
+    span = range(frames[0], frames[-1] + 1) if repeats and frames[0] is not None else None
     rows = [table.rows_of(*place, span) for place in places]  # A mistake then shows before any work is done.
     slots = (
         Slot(index, frame and frame % FRAMES, number, grid[index], rows[index])
@@ -163,7 +165,7 @@ def _slot_numbers(grid: ReceivedSlots, table: Timetable, settings: GridSettings)
     With them comes a line that says if they are in doubt.
     """
     if settings.first_slot is not None:
-        return (settings.first_slot + np.arange(len(grid))) % table.period, ""
+        return (checked_first_slot(settings.first_slot) + np.arange(len(grid))) % table.period, ""
     if grid.numbers is not None:
         return grid.numbers, ""
     frames = [None] * len(grid) if grid.frames is None else grid.frames.tolist()

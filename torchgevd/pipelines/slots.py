@@ -65,6 +65,11 @@ def open_radio(paths: Paths, settings: SampleSettings) -> AbstractContextManager
     return open_samples(paths, settings.number_format, settings.antennas, settings.field, settings.axes)
 
 
+def checked_first_slot(count: Any) -> int:
+    """The number of a file's first slot, which may count on through the frames."""
+    return numbers("first_slot", [count], MOST_COUNT).item()
+
+
 def check_symbols(probes: Iterator[tuple[Tensor, np.ndarray]], schedule: Schedule, name: object) -> None:
     """Raise if the DMRS lies on other symbols than the ``schedule`` says, in some slots and their places."""
     evidence = [symbol_evidence(received, schedule, places) for received, places in probes] if schedule.dmrs else []
@@ -142,7 +147,7 @@ def _given_timing(settings: SampleSettings, length: int, rate: float) -> Timing 
         raise ValueError(f"start is {start}; it needs one of the file's {length} samples.")
     if abs(offset) > rate / 2:
         raise ValueError(f"frequency_offset is {offset:g} Hz; it needs to lie within half the sample rate.")
-    return Timing(start, numbers("first_slot", [settings.first_slot or 0], MOST_COUNT).item(), offset, 0, 0, 0)
+    return Timing(start, checked_first_slot(settings.first_slot or 0), offset, 0, 0, 0)
 
 
 def _with_iq_swapped(source: Samples) -> Samples:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arguments import as_tensor, whole
+from ..core.arguments import as_tensor
 from ..core.notices import notify
 from ..io.containers import FilePath, recognise
 from ..io.grids import describe_grid, read_trusted
@@ -20,7 +20,7 @@ from ..nr.schedule import Schedule
 from ..signals.numerology import BLOCK, SYMBOLS
 from .numbering import first_slot_of, number_slots
 from .settings import GridSettings, SampleSettings
-from .slots import RecordedSlots, Stretch, as_heard, check_symbols, open_radio, spread_out
+from .slots import RecordedSlots, Stretch, as_heard, check_symbols, checked_first_slot, open_radio, spread_out
 
 
 class StoredSlots:
@@ -36,6 +36,8 @@ class StoredSlots:
 
     def __init__(self, path: FilePath, settings: GridSettings) -> None:
         self.path, self.settings, self.first_slot = Path(path), settings, settings.first_slot
+        if self.first_slot is not None:
+            self.first_slot = checked_first_slot(self.first_slot)
         self.slots: np.ndarray | None = None
         self.trusted: np.ndarray | None = None
         make_pilots = self._scheduled_pilots if settings.has_pilots else None
@@ -61,7 +63,7 @@ class StoredSlots:
             self.first_slot = first_slot_of(received[(0,) * (received.ndim - 4)], schedule, self.path)
         # The stations of a batch share their pilots, so here they count as further antennas.
         received = received.movedim(-4, 0).flatten(1, -3)
-        self.slots, places, heard = number_slots(received, schedule, whole("first_slot", self.first_slot, 0))
+        self.slots, places, heard = number_slots(received, schedule, self.first_slot)
         if not heard.any():  # The pilots are too weak to check, so the settings are taken as they are.
             return {"pilots": schedule(places), "reserved": schedule.reserved(places)}
         probes = ((received[t, None], places[t, None]) for t in spread_out(np.flatnonzero(heard).tolist()))

@@ -11,6 +11,7 @@ from ..nr.grant import DMRS_SETTINGS
 from ..signals.numerology import FRAMES, slots_per_frame
 
 PATTERNS = 8  # Slots are found by the DMRS of this many kinds of grant, the most frequent. More add little but time.
+MOST_PROCESSES = 2**16  # The standard has up to 32 HARQ processes, and a log may number them in its own way.
 
 
 class Timetable:
@@ -36,6 +37,12 @@ class Timetable:
                 self._recurring.append(row)
         self._earliest = min(self._named, default=0) // self.period
 
+    @property
+    def repeats(self) -> bool:
+        """Whether rows give one RNTI the same frame and slot again, as they do in a log of over 1024 frames."""
+        named = [(x.layout.rnti, x.frame, x.slot) for rows in self._by_frame.values() for _, x in rows]
+        return len(set(named)) < len(named)
+
     def first_frame(self, slots: range) -> int | None:
         """The frame of the first of a file's ``slots``, which count from that frame's start, if rows name frames.
 
@@ -59,7 +66,10 @@ class Timetable:
         return index in self._by_index or by_frame or bool(self._recurring)
 
     def rows_of(self, index: int, frame: int | None, number: int, frames: range | None = None) -> list[Row]:
-        """The rows of one slot. ``frame`` counts on past 1023, through all the ``frames`` of the file."""
+        """The rows of one slot. ``frame`` counts on past 1023, through all the ``frames`` of the file.
+
+        Without ``frames``, the frame's number is matched in whichever lap it lies.
+        """
         rows = list(self._by_index.get(index, []))
         for row in rows:
             if row.slot is not None and number not in row.slot:
@@ -67,12 +77,13 @@ class Timetable:
                     f"{row.place}: slot is {row.slot[0]}, but the slot at index {index} has the number {number}. "
                     "The column index is a slot's place in the file, from 0."
                 )
-        if frame is not None and frames is not None:
-            # In a file of several laps, the table begins within half a lap of the file.
-            start, is_long = self._earliest, len(frames) > FRAMES
-            lag = FRAMES * round((frames[0] - start) / FRAMES)
-            in_frame = self._by_frame.get(frame % FRAMES, [])
-            rows += [x for count, x in in_frame if number in (x.slot or ()) and (not is_long or count + lag == frame)]
+        if frame is not None:
+            named = [(count, x) for count, x in self._by_frame.get(frame % FRAMES, []) if number in (x.slot or ())]
+            if frames is not None and len(frames) > FRAMES:
+                # In a file of several laps, the table begins within half a lap of the file.
+                lag = FRAMES * round((frames[0] - self._earliest) / FRAMES)
+                named = [(count, x) for count, x in named if count + lag == frame]
+            rows += [x for _, x in named]
         rows += [row for row in self._recurring if row.slot is None or number in row.slot]
         _check_distinct(rows)
         return rows
@@ -122,6 +133,8 @@ def _check_numbers(row: Row, period: int) -> None:
         )
     if row.frame is not None and row.frame >= FRAMES:
         raise ValueError(f"{row.place}: frame is {row.frame}; it needs a number from 0 to {FRAMES - 1}.")
+    if row.harq_process >= MOST_PROCESSES:
+        raise ValueError(f"{row.place}: harq_process is {row.harq_process}; it needs a number below {MOST_PROCESSES}.")
 
 
 def _check_distinct(rows: list[Row]) -> None:
