@@ -1,12 +1,18 @@
 """Confidence intervals and paired differences."""
 
 import csv
+import errno
+import io
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from matplotlib import rc_context
 from scipy import stats
 
 from torchgevd.lightning import EvaluationData, Results, sweep_figure
+from torchgevd.lightning.figures import distribution
 
 RUNS = 6
 LUCK, NOISE = np.random.default_rng(0).random((2, 2, RUNS, 3))  # The axes are values, runs and users.
@@ -63,3 +69,27 @@ def test_error_bars_at_one_value_stand_side_by_side():
 
 def test_a_repeated_value_does_not_count_its_runs_twice():
     assert EvaluationData(sweep={"pilots": [8, 4, 8]}).values == [8, 4]
+
+
+def test_a_users_names_are_drawn_as_they_are_written():
+    methods, values = [r"$\oops$", "_mine", "CNN+LSTM: é", "gevd:30+mmse"], ["$1 or $2", "a_b"]
+    records = [{"run": 0, "value": value, "method": method, "nmse": [0.5]} for method in methods for value in values]
+    results = Results("$x_$", values[::-1], methods, records)
+    for figure in (sweep_figure(results), sweep_figure(results, reference=methods[0]), distribution(results, "nmse")):
+        with rc_context({"svg.fonttype": "none"}):
+            figure.savefig(content := io.BytesIO(), format="svg")
+        drawn = "".join(ElementTree.fromstring(content.getvalue()).itertext())
+        assert all(text in drawn for text in (*methods[:3], "GEVD 30, MMSE", values[0], "$x $"))
+
+
+@pytest.mark.parametrize("write", [RESULTS.save, RESULTS.write_csv])
+def test_a_full_disk_leaves_the_earlier_file_whole(write, tmp_path, monkeypatch):
+    def half_of_it(path, content):
+        path.write_text("cut")
+        raise OSError(errno.ENOSPC, "No space left")
+
+    (tmp_path / "results").write_text("earlier")
+    monkeypatch.setattr(Path, "write_bytes", half_of_it)
+    with pytest.raises(OSError, match="no file was changed"):
+        write(tmp_path / "results")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..lightning.block_errors import SHARE, TARGET, BlockErrors
-from ..lightning.figures import chart, logarithmic, method_style, with_legend
+from ..lightning.figures import chart, literal, logarithmic, method_style, with_legend
 from ..lightning.results import LABELS
 
 
@@ -22,7 +22,7 @@ def block_error_figure(results: BlockErrors) -> Figure:
     """All receivers' block error rates against SNR."""
     figure, (axes,) = chart(results.settings.get("axis", "SNR (dB)"), LABELS["bler"], len(results.methods))
     for index, method in enumerate(results.methods):
-        draw_curve(axes, results, method, label=method, **method_style(index, method))
+        draw_curve(axes, results, method, label=literal(method), **method_style(index, method))
     axes.axhline(TARGET, color="grey", linewidth=0.5)
     blocks = max(results.point(method, value)[3] for method in results.methods for value in results.values)
     axes.set(ylim=(min(TARGET, 1 / blocks) / 2, 1.2), xlim=(results.values[0] - 0.5, results.values[-1] + 0.5))
@@ -36,7 +36,9 @@ def throughput_figure(results: BlockErrors) -> Figure:
     figure, (axes,) = chart(results.settings["axis"], "Throughput (Mbit/s)", len(results.methods) + 1)
     for index, method in enumerate(results.methods):
         rate, low, high, _ = peak * np.array([results.throughput(method, value) for value in results.values]).T
-        style: dict[str, Any] = {"label": method, "elinewidth": 0.5, "capsize": 1.5} | method_style(index, method)
+        style: dict[str, Any] = {"label": literal(method), "elinewidth": 0.5, "capsize": 1.5} | method_style(
+            index, method
+        )
         axes.errorbar(results.values, rate, [rate - low, high - rate], **style)
     axes.axhline(SHARE * peak, color="grey", linewidth=0.5)
     if (required := results.settings.get("required_snr_db")) is not None:

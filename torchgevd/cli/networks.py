@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.notices import EstimationWarning
-from ..io.writing import replacing
 from ..network import CELLULAR, Deployment
 from .flags import given
 from .modes.layout import RANDOM, receiver
@@ -94,8 +93,7 @@ def _print_summary(rows: list[list[Any]]) -> None:
 def _write(path: Path, header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> None:
     from ..lightning.tables import aligned, write_rows
 
-    with replacing(path) as partial_file:
-        write_rows(partial_file, [header, *rows])
+    write_rows(path, [header, *rows])
     print(f"\n{path.name}, in bit/s/Hz\n{aligned([header, *rows])}\n")
 
 

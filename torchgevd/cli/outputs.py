@@ -1,5 +1,6 @@
 """What a command writes and prints of an evaluation's results."""
 
+import io
 import json
 import os
 import re
@@ -11,31 +12,29 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from ..io.writing import replacing
+from ..io.writing import write_bytes
 from ..lightning.results import LABELS, Results
 
 
 def write_settings(folder: Path, settings: dict[str, Any]) -> None:
     """Write settings.json."""
-    with replacing(folder / "settings.json") as partial:
-        partial.write_text(json.dumps(settings, indent=2, default=repr), encoding="utf-8")
+    write_bytes(folder / "settings.json", json.dumps(settings, indent=2, default=repr).encode())
 
 
 def write_tables(folder: Path, name: str, results: Results, reference: str | None) -> None:
     """Write all records as JSON, and a CSV file for each metric, which takes the first one's place in ``name``."""
-    with replacing(folder / f"{name}.json") as partial:
-        results.save(partial)
+    results.save(folder / f"{name}.json")
     for metric in results.metrics:
-        with replacing(folder / f"{re.sub('nmse|bler', metric, name)}.csv") as partial:
-            results.write_csv(partial, metric, reference)
+        results.write_csv(folder / f"{re.sub('nmse|bler', metric, name)}.csv", metric, reference)
 
 
 def write_figures(folder: Path, figures: dict[str, Figure], board: SummaryWriter) -> None:
     """Write each figure as PNG and PDF under its name, and to TensorBoard."""
     for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png")
-        figure.set_layout_engine("none")  # The layout is found, and finding it again would draw everything twice.
-        figure.savefig(folder / f"{name}.pdf")
+        for ending in ("png", "pdf"):
+            figure.savefig(content := io.BytesIO(), format=ending)
+            write_bytes(folder / f"{name}.{ending}", content.getvalue())
+            figure.set_layout_engine("none")  # The layout is found, and finding it again would draw everything twice.
         board.add_figure(f"figures/{name}", figure, close=False)
 
 

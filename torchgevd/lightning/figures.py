@@ -44,12 +44,20 @@ NAMES = {
     "mmse": "MMSE",
     "improved": "improved MMSE",
 }
+SPEC_STARTS = (*NAMES, "data-aided")  # A method whose name begins with one of these words is written as a command's.
+
+
+def literal(text: Any) -> str:
+    """A user's ``text`` as matplotlib needs it, which would read ``$…$`` as a formula and hide a leading ``_``."""
+    return re.sub("^_", " _", str(text).replace("$", r"\$"))
 
 
 def proper_name(method: str) -> str:
     """``GEVD 30, MMSE`` for the ``gevd:30+mmse`` of a command line. Other names stay."""
+    if not re.match(rf"({'|'.join(SPEC_STARTS)})($|[:+]| \()", method):
+        return literal(method)
     parts = [re.sub(r"^[a-z-]+", lambda word: NAMES.get(word[0], word[0]), part) for part in method.split("+")]
-    return ", ".join(part.replace(":", " ") for part in parts)
+    return literal(", ".join(part.replace(":", " ") for part in parts))
 
 
 class _Figure(Figure):
@@ -139,7 +147,7 @@ def _curve(axes: Axes, results: Results, method: str, interval: Interval, style:
     style["linestyle"] = ""
     axes.plot(x, interval.mean, **style)
     axes.errorbar(x, interval.mean, lengths, fmt="none", color=style["color"], elinewidth=0.7, capsize=2)
-    axes.set_xticks(places, map(str, values))
+    axes.set_xticks(places, map(literal, values))
     axes.set_xlim(-0.5, len(values) - 0.5)
 
 
@@ -184,8 +192,8 @@ def _difference_figure(results: Results, metric: str, reference: str, db: bool) 
 
 
 def _setting_name(results: Results) -> str:
-    name = AXIS_NAMES.get(results.setting) or results.setting.replace("_db", " (dB)").replace("_", " ")
-    return name[0].upper() + name[1:]
+    words = re.sub("_db$", " (dB)", results.setting).replace("_", " ")
+    return AXIS_NAMES.get(results.setting) or literal(words[:1].upper() + words[1:])
 
 
 def _remark(axes: Axes, text: str) -> None:
@@ -207,7 +215,7 @@ def distribution(results: Results, metric: str, db: bool = False, where: bool = 
     last, db = results.values[-1], db and metric == "nmse"
     figure, (axes,) = chart(metric_label(metric, db), "Share of users below", len(results.methods))
     if where:
-        _remark(axes, f"{_setting_name(results)}: {last}")
+        _remark(axes, f"{_setting_name(results)}: {literal(last)}")
     for index, method in enumerate(results.methods):
         if (scores := results.per_user(method, last, metric)).size:
             style: dict[str, Any] = method_style(index, method) | {

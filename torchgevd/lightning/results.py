@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from ..core.arguments import one_of
 from ..core.versions import check_stamp, stamp
+from ..io.writing import write_bytes
 from .tables import aligned, write_rows
 
 LABELS = {
@@ -131,7 +132,7 @@ class Results:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything as JSON."""
-        Path(path).write_text(json.dumps(stamp("results") | asdict(self), default=repr), encoding="utf-8")
+        write_bytes(Path(path), json.dumps(stamp("results") | asdict(self), default=repr).encode())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Results":

@@ -1,12 +1,16 @@
 """Rows of cells as text and as CSV files. The first row is the header."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from tabulate import DataRow, TableFormat, tabulate
+
+from ..io.writing import write_bytes
 
 _PIPES = DataRow("| ", " | ", " |")
 # Unlike tabulate's own Markdown formats, this one pads no cell, so that a table can be pasted into the manual.
@@ -32,5 +36,5 @@ def write_rows(path: str | PathLike[str], rows: Iterable[Iterable[Any]]) -> None
         is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", text, re.IGNORECASE)
         return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) and not is_number else text
 
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(map(cell, row) for row in rows)
+    csv.writer(content := io.StringIO()).writerows(map(cell, row) for row in rows)
+    write_bytes(Path(path), content.getvalue().encode())
