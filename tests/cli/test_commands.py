@@ -367,3 +367,16 @@ def test_known_wideband_statistics_are_a_floor_beside_other_cells():
     model, data = MODES[1].build(parsed(f"evaluate --wideband {sizes} --estimators angular known"))
     scores = model.measure(next(iter(data.test_dataloader())))
     assert sum(scores["known"]["nmse"]) < sum(scores["angular"]["nmse"])
+
+
+def test_inspect_reads_measured_responses_as_estimate_does(run):
+    np.savez("csi.npz", H=np.ones((6, 2, 32), complex))
+    assert "slots: 6, users: 1, antennas: 2, tones: 32" in run("inspect csi.npz --axes TNF --spacing 312.5e3").out
+    assert "would stop" in run("inspect csi.npz --axes TNF").out
+
+
+@pytest.mark.parametrize("name", ["rate_vs_blocks.csv", "bler_vs_snr_db/notes.txt", "ber_distribution.pdf"])
+def test_a_users_file_under_the_name_of_a_result_is_kept(name, run, tmp_path):
+    (mine := tmp_path / "x" / name).parent.mkdir(parents=True)
+    mine.write_text("mine")
+    assert "new folder" in run(f"evaluate {SMALL} --out x", 2).err and mine.read_text() == "mine"

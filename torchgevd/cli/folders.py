@@ -9,7 +9,11 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 LOCK = "running"  # A command holds a lock on a file of this name in its folder until it ends.
-EARLIER_RUN = ("settings.json", "nmse_*", "unfinished-*.jsonl")  # A finished or killed run leaves one of these.
+# A finished or killed run leaves some of these, and a new one would replace them.
+EARLIER_RUN = (
+    *("settings.json", "unfinished-*.jsonl", "nmse_*", "sum_rates*", "user_rates*", "*_distribution*.p[nd][gf]"),
+    *(f"{metric}_*vs_*" for metric in ("rate", "ber", "downlink", "bler", "throughput")),
+)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from ..io.recording import Recording
 from ..pipelines.settings import BlockSettings
 from ..pipelines.slots import RecordedSlots, open_radio
 from ..pipelines.sources import StoredSlots
-from . import radio, reading
+from . import radio, reading, responses
 
 add_arguments = reading.add_arguments
 
@@ -38,8 +38,9 @@ def _describe_arrays(args: Namespace, container: Container) -> None:
     for entry in container.entries:
         print(f"  {entry}", "" if entry.dtype is None else entry.dtype)
     try:
-        settings = reading.array_settings(args, container)
-        if isinstance(settings, BlockSettings):
+        if responses.holds_responses(args, container):
+            description = responses.describe(args, container)
+        elif isinstance(settings := reading.array_settings(args, container), BlockSettings):
             with Recording(container, **vars(settings)) as recording:
                 description = recording.describe()
         else:
