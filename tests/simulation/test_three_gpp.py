@@ -71,6 +71,11 @@ def test_a_wideband_drop_fades_anew_or_moves_on():
         (partial(tg.Scenario.three_gpp, "umi", spread=3), "spread is not a setting"),
         (partial(tg.Scenario.three_gpp, "umi", users=10**6), "GB of memory"),
         (partial(tg.WidebandScenario.three_gpp, "umi", clusters=3), "clusters has no meaning"),
+        (partial(tg.Scenario.three_gpp, "umi", users=10**10), "GB of memory"),
+        (partial(tg.Scenario.three_gpp, "umi", antennas=1, users=1000, cells=300), "GB of memory"),
+        (partial(tg.WidebandScenario.three_gpp, "umi", antennas=1, cells=60_000), "GB of memory"),
+        (partial(tg.WidebandScenario, cells=10**7), "cells is 10,000,000"),
+        (partial(tg.WidebandScenario, snr_db=-1e4), "snr_db is -10000"),
         (partial(tg.WidebandScenario, los=True), "los has no meaning"),
         (partial(tg.WidebandScenario, pilots=torch.ones(14, 12)), r"needs \(K, S, F\)"),
         (partial(tg.WidebandScenario, users=3, pilots=torch.ones(2, 14, 12)), "users is 3"),
@@ -94,6 +99,13 @@ def test_any_pilots_are_sent_as_they_are_given_and_differentiably():
         return alone.replace(pilots=sent, cells=2).sample(1, seed(1), dtype=torch.complex128).grid.received
 
     assert torch.autograd.gradcheck(received, pilots[:2, 1:2].clone().requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("turns", [3, 50])
+def test_the_slots_take_given_pilots_in_turn_past_the_end_of_a_frame(turns):
+    pilots = torch.arange(1.0, turns + 1)[:, None, None, None].expand(-1, 1, 1, 12)
+    sent = tg.WidebandScenario(1, pilots=pilots, cells=1).sample(50, seed(0)).grid.pilots[:, 0, 0, 0].real
+    assert (sent.diff() % turns == 1).all()
 
 
 def test_a_front_end_maps_the_signals_and_the_channels_alike():

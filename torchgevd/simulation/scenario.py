@@ -150,9 +150,10 @@ class Scenario:
         if antennas not in (None, array.antennas):
             raise ValueError(f"antennas is {antennas}; it needs the size of array, {array.antennas}.")
         everyone, seed = whole("users", users, 1) * whole("cells", cells, 1), three_gpp.new_seed(generator)
+        check_memory(5 * everyone * array.antennas**2, users=users, cells=cells, antennas=array.antennas)
+        three_gpp.check_size(everyone, array.antennas)
         own = _levels("snr_db", snr_db, users)
         gain = 10 ** (torch.cat([own, own.mean() + _levels("interference_db", interference_db, everyone - users)]) / 20)
-        check_memory(5 * everyone * array.antennas**2, users=users, cells=cells, antennas=array.antennas)
         rays = scale(gain[:, None], three_gpp.drop(model, array, everyone, seed, los, carrier).response)
         direct, scattered, others = rays[:users, -1, 0], rays[:users, :-1].flatten(1, 2), rays[users:].flatten(1, 2)
         channel, interference = (x.mT @ x.conj() for x in (scattered, others))

@@ -23,6 +23,7 @@ CARRIER = 3.5e9
 CARRIERS = (0.5e9, 100e9)  # The standard covers this range.
 CPU: dict[str, Any] = {"device": "cpu", "precision": "single"}  # Draws are then the same on every machine.
 MOST_RAYS = 500  # A user has up to 20 clusters, 4 sub-clusters and a line of sight, with 20 rays in each.
+PER_PAIR = 8  # Sionna correlates the parameters of each two users, in about the memory of this many complex numbers.
 # Table 7.5-5 splits the two strongest clusters in three. These are each ray's part, and the parts' delays over c_DS.
 SUBCLUSTER = (0,) * 8 + (1,) * 4 + (2,) * 4 + (1, 1, 0, 0)
 SUBCLUSTER_DELAYS = (0.0, 1.28, 2.56)
@@ -152,13 +153,18 @@ def _ray_by_ray(
     return torch.cat(clusters, 3).flatten(3, 4), delays.repeat_interleave(count, -1)
 
 
+def check_size(users: int, antennas: int) -> None:
+    """Raise if a `drop` cannot fit in memory. ``users`` are those of all cells."""
+    check_memory(8 * MOST_RAYS * users * antennas + PER_PAIR * users**2, users=users, antennas=antennas)
+
+
 @lru_cache(maxsize=2)  # A sweep and a scenario's samples ask for the same drop again.
 def drop(model: str, array: Array, users: int, seed: int, los: bool | None = None, carrier: float = CARRIER) -> Rays:
     """The `Rays` of ``users`` users, each with unit power at an antenna. The last cluster is the line of sight.
 
     With ``φ = 0`` they add up to what `sionna_model` gives from the same ``seed``.
     """
-    check_memory(8 * MOST_RAYS * whole("users", users, 1) * array.antennas, users=users, antennas=array.antennas)
+    check_size(whole("users", users, 1), array.antennas)
     # A tensor cached in inference mode would break a later backward pass.
     with sionna_seeded(seed), torch.inference_mode(False), torch.no_grad():
         from sionna.phy.channel.tr38901 import ChannelCoefficientsGenerator

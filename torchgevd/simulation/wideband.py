@@ -1,7 +1,7 @@
 """A light wideband uplink: clusters of rays, 5G NR pilots, and users of other cells."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -16,6 +16,7 @@ from ..linalg.basics import identity, scale, squared
 from ..linalg.checks import finite
 from ..nr import dmrs
 from ..ofdm import Covariances, Grid, Sample
+from ..signals.dmrs import IDENTITIES
 from ..signals.numerology import BLOCK, SPACINGS, SYMBOLS, checked_spacing, slots_per_frame, symbol_time
 from . import three_gpp
 from .geometry import uniform
@@ -26,6 +27,7 @@ RAYS = 10  # Each cluster has this many rays.
 CLUSTER_WIDTH = 0.2  # The rays of a cluster spread over this share of the clusters' own spread.
 SECTOR = math.radians(60)  # Users lie up to this far from broadside.
 PORTS = 12  # The DMRS has at most this many.
+MOST_DB = 300  # Beyond this level, a power no longer fits in single precision.
 SIZES = ("users", "resource_blocks")  # Given pilots set these.
 FRAME = 20  # The slots' numbers repeat after this many at 30 kHz, and here at a spacing that 5G NR does not have.
 
@@ -153,6 +155,13 @@ class WidebandScenario:
             if not isinstance(value, Real) or not math.isfinite(value) or (value < 0 and not signed):
                 bound = "" if signed else " of at least 0"
                 raise ValueError(f"{name} is {value!r}; it needs a finite number{bound}.")
+        if max(-self.snr_db, self.interference_db) > MOST_DB:
+            raise ValueError(
+                f"snr_db is {self.snr_db} and interference_db {self.interference_db}; noise and interference need to "
+                f"lie within {MOST_DB} dB above the users."
+            )
+        if self.cells >= IDENTITIES:
+            raise ValueError(f"cells is {self.cells:,}; the DMRS has scramblings for {IDENTITIES - 1:,} at most.")
         self._check_size(1)
         self._pilots(0, [0])  # This refuses a DMRS that the standard does not have.
 
@@ -197,15 +206,14 @@ class WidebandScenario:
         self._check_size(whole("slots", slots, 1))
         generator = own_generator(generator)
         draw: dict[str, Any] = {"generator": generator, "device": generator.device}
-        first, dtype = int(torch.randint(FRAME, (), **draw)), complex_dtype(dtype)
+        first, dtype = int(torch.randint(max(FRAME, self._turns), (), **draw)), complex_dtype(dtype)
         counts, time = range(first, first + slots), None
         if self.continuous:
             counts = range(start * self.slot_interval, (start + slots) * self.slot_interval, self.slot_interval)
             time = torch.tensor(counts, dtype=torch.float64) * SYMBOLS * symbol_time(self.subcarrier_spacing)
-        numbers = slot_numbers(counts, self.subcarrier_spacing)
         received = torch.randn((slots, self.antennas, *self._elements), dtype=dtype, **draw).cpu()
         received *= 10 ** (-self.snr_db / 20)
-        pilots, own = [self._pilots(cell, numbers).to(dtype) for cell in range(self.cells)], []
+        pilots, own = [self._pilots(cell, counts).to(dtype) for cell in range(self.cells)], []
         for cell in range(self.cells):
             sent = with_data(pilots[cell], generator) * 10 ** (self.interference_db / 20 if cell else 0)
             for user in range(self.users):
@@ -236,6 +244,11 @@ class WidebandScenario:
         """``(S, F)``."""
         return (SYMBOLS, BLOCK * self.resource_blocks) if self.pilots is None else tuple(self.pilots.shape[-2:])
 
+    @property
+    def _turns(self) -> int:
+        """The number of given pilots that the slots take in turn."""
+        return 1 if self.pilots is None else math.prod(self.pilots.shape[:-3])
+
     def _check_model(self) -> None:
         unused = ("los", "carrier") if self.model is None else ("clusters", "spread", "delay_spread")
         for name in unused:
@@ -262,16 +275,21 @@ class WidebandScenario:
     def _check_size(self, slots: int) -> None:
         whole("resource_blocks", self.resource_blocks, 1)
         symbols, subcarriers = self._elements
-        elements = symbols * (subcarriers + (RAYS * self.clusters if self.model is None else three_gpp.MOST_RAYS))
-        sizes = {name: getattr(self, name) for name in ("antennas", "resource_blocks", "clusters")}
-        check_memory(slots * elements * self.antennas * (self.users + 2), slots=slots, **sizes)
+        rays = RAYS * self.clusters if self.model is None else three_gpp.MOST_RAYS
+        channels = slots * symbols * (subcarriers + rays) * self.antennas * (self.users + 2)
+        each_user = slots * symbols * subcarriers + rays * self.antennas  # Its pilots and its rays.
+        sizes = {name: getattr(self, name) for name in ("antennas", "resource_blocks", "clusters", "cells")}
+        check_memory(channels + self.cells * self.users * each_user, slots=slots, **sizes)
+        if self.model is not None:
+            three_gpp.check_size(self.cells * self.users, self.antennas)
 
-    def _pilots(self, cell: int, slots: list[int]) -> Tensor:
-        """What the users of a ``cell`` send as pilots ``(T, K, S, F)``, in the slots of these numbers."""
+    def _pilots(self, cell: int, counts: Sequence[int]) -> Tensor:
+        """What the users of a ``cell`` send as pilots ``(T, K, S, F)``, in the slots of these counts."""
+        slots = slot_numbers(counts, self.subcarrier_spacing)
         if self.pilots is None:
             return cell_pilots(cell, self.users, self.resource_blocks, slots, self.additional_position)
         given = self.pilots.cpu().reshape(-1, *self.pilots.shape[-3:])
-        given = given[[number % len(given) for number in slots]]
+        given = given[[count % self._turns for count in counts]]
         scrambling = [qpsk((1, *self._elements), seeded(cell, number)) for number in slots]
         return given * torch.stack(scrambling) if cell else given
 
