@@ -109,3 +109,18 @@ def test_the_episodes_of_a_replay_do_not_overlap():
     replay = SCENARIO.record(20, seed(0))
     first = next(iter(TrainingData(replay, blocks=15, test_blocks=5).train_dataloader()))
     assert len(first.train) == 15 and torch.equal(first.channel, replay.channels[15:, :3])
+
+
+@pytest.mark.parametrize(
+    ("modules", "draw", "words"),
+    [
+        ({}, lambda generator: tuple(episode(generator)), "draw gives a tuple"),
+        ({}, lambda generator: Episode(*[SCENARIO.sample(12, generator)] * 2), r"Pass its \.blocks"),
+        ({"covariance": tg.ChannelEstimator()}, episode, "whole estimator"),
+        ({"covariance": tg.LearnedCovariance(), "filter": tg.ofdm.MMSEFilter()}, episode, "episodes hold blocks"),
+        ({"filter": tg.LeastSquaresFilter()}, episode, "depends on no parameter"),
+    ],
+)
+def test_what_cannot_be_trained_is_named(modules, draw, words):
+    with pytest.raises(ValueError, match=words):
+        trainer(1).fit(Training(**modules), TrainingData(draw, episodes=1, validation_episodes=1))

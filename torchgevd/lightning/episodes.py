@@ -123,8 +123,10 @@ def _episode(draw: Any, blocks: int | None, test_blocks: int | None, generator: 
     source = draw
     if callable(draw):
         source = draw(generator=generator) if "generator" in inspect.signature(draw).parameters else draw(generator)
-    if not hasattr(source, "sample"):
+    if isinstance(source, Episode):
         return source
+    if not hasattr(source, "sample"):
+        raise ValueError(f"draw gives a {type(source).__name__}; it needs to give an Episode, a scenario or a replay.")
     usual = (SLOTS, 1) if isinstance(source, WIDEBAND) else (BLOCKS, TEST_BLOCKS)
     blocks, test_blocks, start = blocks or usual[0], test_blocks or usual[1], 0
     if isinstance(source, Sized):

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from .. import ofdm
 from ..analysis.held_out import negative_log_likelihood
 from ..analysis.metrics import nmse
-from ..core.arguments import one_of
+from ..core.arguments import check_type, one_of
 from ..core.protocol import FilterModule, needs_covariances
 from ..core.versions import check_stamp, stamp
 from ..covariance.base import CovarianceEstimator
 from ..covariance.gevd import GEVDCovariance
 from ..covariance.learned import LearnedCovariance, check_fit
+from ..estimator import ChannelEstimator
 from ..filters.base import Filter
 from ..filters.improved import ImprovedMMSEFilter
 from ..model.blocks import Blocks
@@ -60,6 +61,8 @@ class Training(LightningModule):
         if covariance is None:
             wideband = isinstance(filter, FilterModule) and not isinstance(filter, Filter)
             covariance = ofdm.LikelihoodCovariance() if wideband else LearnedCovariance()
+        if isinstance(covariance, ChannelEstimator | ofdm.ChannelEstimator):
+            raise ValueError("covariance is a whole estimator; pass its .covariance and its .filter.")
         self.covariance = covariance
         self.filter = ImprovedMMSEFilter() if filter is None else filter
         self.reference = GEVDCovariance()
@@ -72,6 +75,9 @@ class Training(LightningModule):
     def _modules_for(self, signals: Blocks | ofdm.Grid) -> tuple[Pair, Pair]:
         """The pair that is trained, and the pair that it is compared with."""
         if not isinstance(signals, ofdm.Grid):
+            check_type("An episode's test", signals, Blocks)
+            if isinstance(self.filter, ofdm.MMSEFilter):
+                raise ValueError("filter is a wideband one, and the episodes hold blocks; give it a wideband scenario.")
             # A filter that learns would show no progress beside itself.
             fixed = ImprovedMMSEFilter() if list(self.filter.parameters()) else self.filter
             return (self.covariance, self.filter), (self.reference, fixed)
@@ -102,6 +108,8 @@ class Training(LightningModule):
 
     def training_step(self, episode: Episode, index: int) -> Tensor:
         difference = self._difference(episode)
+        if not difference.requires_grad:
+            raise ValueError("The loss depends on no parameter; it needs a module that learns, and is used.")
         self.log("train/loss", difference, batch_size=1, on_step=False, on_epoch=True, sync_dist=True)
         return difference + difference.clamp(min=0)
 
