@@ -108,7 +108,7 @@ def three_cells() -> dict:
     """Block errors beside two other cells: 400 transport blocks a point."""
     link, drops = CellularLink(), 100
     curves = {
-        "torchgevd": curve(link, "torchgevd", drops, 6, 1),
+        "torchgevd": curve(link, "torchgevd", drops, 7, 1),
         "torchgevd, neighbours' DMRS on symbol 3": curve(replace(link, neighbor_position=3), "torchgevd", drops, 7, 1),
         "Perfect knowledge, one pass": curve(link, "perfect", drops, 8, 1),
         "Sionna's default": curve(link, "ls", drops, 15, 1),

@@ -22,7 +22,7 @@ MARGIN, STEP = 2.0, 0.5  # The rows are run this many dB under their requirement
 ROWS = [(name, antennas) for name, (_, required) in STANDARD.items() for antennas in required]
 # For each MCS: the Eb/N0 at which our curve starts, and those for 10% block errors in Mahdi-Abdollahpour/mdx, of MDX
 # and of perfect knowledge with K-best detection.
-PUBLISHED = {9: (-9.0, -4.67, -7.72), 14: (-6.5, -3.71, -5.20), 19: (-4.0, -1.68, -1.66)}
+PUBLISHED = {9: (-8.5, -4.67, -7.72), 14: (-7.0, -3.71, -5.20), 19: (-5.0, -1.68, -1.66)}
 
 
 def throughputs(link, name, snr, blocks) -> BlockErrors:
@@ -59,8 +59,8 @@ def requirements(blocks=200, rows=ROWS) -> None:
         row(name, f"{link.layers}×{antennas}", f"{snr:.1f} dB", *shares)
 
 
-def mdx(drops=20, indices=tuple(PUBLISHED)) -> None:
-    """The Eb/N0 for 10% block errors on MDX's link: 80 transport blocks a point."""
+def mdx(drops=15, indices=tuple(PUBLISHED)) -> None:
+    """The Eb/N0 for 10% block errors on MDX's link: 60 transport blocks a point."""
     header("MCS", "torchgevd", "Published: MDX", "Published: perfect knowledge and K-best")
     for mcs in indices:
         start, *published = PUBLISHED[mcs]
