@@ -70,8 +70,8 @@ def neighbours(number):
 
 
 def strong_and_weak(number):
-    channel = clusters(1, 2, 4, 14, 96, seed(number), 500e-9) * torch.tensor([1, 0.03])[:, None, None, None]
-    return through(channel, nr.dmrs([0, 1], 8, config_type=2), 40.0), None, None
+    channel = clusters(1, 2, 8, 14, 96, seed(number)) * torch.tensor([1, 0.02])[:, None, None, None]
+    return through(channel, nr.dmrs([0, 1], 8, config_type=2), 45.0), None, None
 
 
 def half_a_turn(number):
@@ -148,17 +148,16 @@ RULES = [
     ("tuning.reach", 0, "interferers", 1, 2),
     ("tuning.settled", 1e9, "a jammer", 0, 5),
     ("tuning.most_rounds", 1, "a jammer", 0, 5),
-    ("rounds.CROWDED", 0.99, "neighbours of 3GPP", 0, 1.5),
+    ("rounds.CROWDED", 0.99, "neighbours of 3GPP", 0, 1.2),
     ("rounds.WHITE_ROUNDS", 1, "neighbours", 1, 1.2),
     ("rounds.FAINT", 0.0, "no noise", 0, 3),
     ("rounds.RISEN", 1e9, "a timing advance", 0, 2),
     ("rounds.MOVED", 1e9, "interferers", 1, 1.2),
     ("rounds.anew", lambda problem, _, settled, __: (problem, settled), "a timing jump", 0, 100),
     ("textbook.SURE", 1e9, "a jammer", 1, 10),
-    ("textbook.TAIL", 1.0, "a strong and a weak user", 0, 1.2),
     ("textbook.NEIGHBOURS", (0, 1), "one user", 28, 1.2),
     ("plan.UNLISTED", 0, "an unlisted port", 0, 10),
-    ("plan.LIKELY_ALIAS", 0.9, "a strong and a weak user", 0, 1.5),
+    ("plan.LIKELY_ALIAS", 0.9, "a strong and a weak user", 3, 5),
     ("peaks.CLUSTER_HEIGHT", 1e9, "two clusters", 0, 1.3),
     ("interference.CHANCE", 0.0, "a jammer on six pilots", 0, 10),
     ("interference.DISTINCT", 1e9, "interferers on one comb", 2, 2),

@@ -24,7 +24,7 @@ from . import specs
 SETTINGS = tuple(field.name for field in fields(WidebandScenario) if field.repr)
 ESTIMATORS = ("ls", "likelihood", "angular")
 OPTIONS = {
-    "fast": "give up some accuracy for several times the speed",
+    "fast": "give up some accuracy beside other cells, for fewer rounds",
     "neighbors": "find other cells' DMRS, and estimate with them; the default where the pilots are a 5G DMRS",
     "no_neighbors": "do not search for other cells",
 }
