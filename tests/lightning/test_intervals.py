@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 from matplotlib import rc_context
 from scipy import stats
+from torch.utils.tensorboard import SummaryWriter
 
 from torchgevd.lightning import EvaluationData, Results, sweep_figure
+from torchgevd.lightning.board import log_results
 from torchgevd.lightning.figures import distribution
 
 RUNS = 6
@@ -93,3 +95,12 @@ def test_a_full_disk_leaves_the_earlier_file_whole(write, tmp_path, monkeypatch)
     with pytest.raises(OSError, match="no file was changed"):
         write(tmp_path / "results")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_each_method_has_its_own_run_within_tensorboards_folder(tmp_path):
+    methods = ["..", "a/b", "a_b", "é" * 300]
+    records = [{"run": 0, "value": 1, "method": method, "nmse": [0.5]} for method in methods]
+    with SummaryWriter(tmp_path / "log") as writer:
+        log_results(writer, Results("blocks", [1], methods, records))
+    assert [path.name for path in tmp_path.iterdir()] == ["log"]
+    assert len({path.parent for path in tmp_path.glob("log/*/events*")}) == len(methods)

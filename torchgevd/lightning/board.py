@@ -12,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from .results import Results
 
 OUTLIER = 1000  # A point this many times above both 1 and its curve's median is left off the chart.
+LONGEST_NAME = 60  # A file's name may have 255 bytes, and a letter takes up to four.
 
 
 def _steps(values: list) -> list[int]:
@@ -34,6 +35,13 @@ def _add_curve(writer: SummaryWriter, tag: str, steps: list[int] | range, values
             writer.add_scalar(tag, value, step)
 
 
+def _folders(methods: list[str]) -> list[str]:
+    """A folder's name for each method. Those that would be alike on some file system are numbered."""
+    names = [re.sub(r"[^\w .+=-]|\.$|^$", "_", method[:LONGEST_NAME]) for method in methods]
+    lowered = [name.lower() for name in names]
+    return [name if lowered.count(name.lower()) == 1 else f"{name} ({n})" for n, name in enumerate(names, 1)]
+
+
 def log_results(writer: SummaryWriter, results: Results) -> None:
     """Write the curves, each user's NMSE and the spectrum at the last value, and the settings.
 
@@ -42,8 +50,8 @@ def log_results(writer: SummaryWriter, results: Results) -> None:
     """
     steps, last, setting = _steps(results.values), results.values[-1], results.setting
     charts = {f"{metric}_vs_{setting}": metric for metric in results.metrics}
-    for method in results.methods:
-        with SummaryWriter(Path(writer.get_logdir()) / re.sub(r"[^\w .+=-]", "_", method)) as own:
+    for method, folder in zip(results.methods, _folders(results.methods), strict=True):
+        with SummaryWriter(Path(writer.get_logdir()) / folder) as own:
             for chart, metric in charts.items():
                 curve = _on_chart(results.curve(method, metric)[0])
                 _add_curve(own, f"all_methods/{chart}", steps, curve)
