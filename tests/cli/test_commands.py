@@ -380,3 +380,10 @@ def test_a_users_file_under_the_name_of_a_result_is_kept(name, run, tmp_path):
     (mine := tmp_path / "x" / name).parent.mkdir(parents=True)
     mine.write_text("mine")
     assert "new folder" in run(f"evaluate {SMALL} --out x", 2).err and mine.read_text() == "mine"
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_no_error_is_stated_beyond_the_range_of_its_numbers(scale, run):
+    grid = tg.WidebandScenario(2, users=1, cells=1, resource_blocks=1).sample(1, torch.Generator().manual_seed(0)).grid
+    np.savez("slot.npz", received=scale * grid.received, pilots=grid.pilots, spacing=30e3)
+    assert "Scale the signals" in run("estimate slot.npz --out out.npz --fast --no-neighbors", 2).err

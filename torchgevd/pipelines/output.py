@@ -27,6 +27,12 @@ def _delay_and_motion(fit: ofdm.Covariances) -> dict[str, Tensor]:
     return {"mean_delay": mean + fit.shift, "delay_spread": spread, "offset": fit.offset, "doppler": fit.doppler}
 
 
+def _check_range(power: float, dtype: torch.dtype) -> None:
+    """Raise if errors beside this ``power`` would be written as zero or as infinite."""
+    if power and not torch.finfo(dtype).tiny <= power <= torch.finfo(dtype).max:
+        raise ValueError(f"The channels' power is {power:.2g}, which {dtype} cannot hold. Scale the signals toward 1.")
+
+
 class EstimateWriter:
     """Takes grids in the order of their slots. ``bar`` is a progress bar that knows the number of all slots."""
 
@@ -113,6 +119,8 @@ class EstimateWriter:
             raise ValueError("No slot with pilots is trusted, so there is nothing to estimate.")
         power, error = sums.pop("power"), sums.pop("error", None)
         report = {"received_power": power / slots}
+        if error is not None:
+            _check_range(float(power.max()) / slots, self._last["error_variance"].dtype)
         if sums:
             report = {"received_power": (power + error) / slots, "predicted_nmse": ratio(error, power + error)}
             report |= {name: ratio(value, power) for name, value in sums.items()}
