@@ -123,7 +123,7 @@ def test_a_weak_user_keeps_its_pilots_beside_an_interferer_on_some_blocks():
         (f"--start {10**20}", "one of the file's 30720 samples"),
         (f"--start 0 --first-slot {10**20}", "first_slot is"),
         ("--start 0 --frequency-offset 4e6", "half the sample rate"),
-        ("--dmrs allocation=0-99999999", "65537 numbers, [0, 1, 2, 3, 4, 5, ...]"),
+        ("--dmrs allocation=0-99999999", "'0-99999999'; it needs at most 4096"),
     ],
 )
 def test_an_absurd_setting_is_refused_at_once(run, flags, words):

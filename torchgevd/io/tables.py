@@ -158,7 +158,7 @@ def as_list(value: Any) -> tuple[int, ...]:
                 raise ValueError
             numbers += range(first, last + 1)
     except ValueError:
-        raise ValueError("whole numbers as in 0,1 or a rising span as in 4-11") from None
+        raise ValueError(f"at most {LONGEST_LIST} whole numbers as in 0,1 or a rising span as in 4-11") from None
     return tuple(numbers)
 
 
