@@ -177,16 +177,20 @@ def speed() -> None:
     grids = [wideband(model, array, 100, *point)[0] for model, point in product(("UMa", "UMi"), POINTS)]
     y = torch.cat([grid.received[:1, None].expand(-1, -1, -1, 14, -1) for grid in grids])
     theirs = partial(PUSCHLSChannelEstimator(resource_grid, 1, 0, 2, "lin"), y, torch.tensor(1.0))
-    default, fast = (tg.sionna.ChannelEstimator(resource_grid, array, fast=x) for x in (False, True))
+    default, fast, searching = (
+        tg.sionna.ChannelEstimator(resource_grid, array, **x) for x in ({"neighbors": False}, {"fast": True}, {})
+    )
+    warnings.simplefilter("ignore", tg.EstimationWarning)
 
     def backward() -> None:
         with torch.enable_grad():
             default(y.clone().requires_grad_())[0].abs().square().sum().backward()
 
-    plain, usual, quick, both = _seconds(theirs, partial(default, y), partial(fast, y), backward)
+    plain, usual, quick, found, both = _seconds(theirs, *(partial(x, y) for x in (default, fast, searching)), backward)
     header(*COLUMNS)
-    compare("The default, {}", "Sionna's least squares, {}", (usual, plain))
+    compare("The estimate and its error, {}", "Sionna's least squares, {}", (usual, plain))
     compare("`fast=True`, {}", "Sionna's least squares, {}", (quick, plain))
+    compare("With a search for other cells, {}", "Sionna's least squares, {}", (found, plain))
     compare("Forward and backward, {}", "Forward, {}", (both, usual))
     grid, online, fresh = own_cell(grids[1]), ofdm.OnlineEstimator(array), ofdm.ChannelEstimator(array).posterior
     online.update(grid[:4])

@@ -96,7 +96,7 @@ class Covariances(Value):
         defaults = {
             "count": (zero + KNOWN).expand(power.shape),
             **dict.fromkeys(("offset", "doppler", "shift"), zero.expand(*batch, users)),
-            "background": zero.cdouble().expand(*batch, PERIOD, antennas, antennas),
+            "background": zero.to(torch.complex128).expand(*batch, PERIOD, antennas, antennas),
             "weights": zero.new_tensor(POOLED_ONLY).expand(*batch, -1),
             "samples": (zero + KNOWN * ("background" in others)).expand(*batch, PERIOD),
         }
@@ -171,7 +171,7 @@ class Covariances(Value):
         )
         power = spectrum[..., None] * ratio(profile, profile.sum(-1, keepdim=True))[..., None, :]
         others |= {"doppler": doppler, "offset": offset, "shift": shift[..., 0] / (spacing * count)}
-        return cls(spacing, subcarriers, beams=beams, power=power, **others)
+        return cls(spacing, subcarriers, beams=beams, power=power, whole_symbol=True, **others)
 
     def __repr__(self) -> str:
         *batch, users, antennas, beams = self.beams.shape

@@ -65,12 +65,12 @@ class Sums(NamedTuple):
     """What the posterior shows of each of some powers.
 
     Attributes:
-        energy, count, idle: ``e = Σ |z|²``, ``n = Σ γ`` and ``i = Σ γ (1 - γ)``.
+        energy, freedom, idle: ``e = Σ |z|²``, ``n = Σ γ`` and ``i = Σ γ (1 - γ)``.
         variance, noise_variance: ``v = Σ γ²`` of the energy, and ``σ² = Σ γ² (1 - γ)²`` of its noise.
     """
 
     energy: Tensor
-    count: Tensor
+    freedom: Tensor
     idle: Tensor
     variance: Tensor
     noise_variance: Tensor
@@ -78,15 +78,15 @@ class Sums(NamedTuple):
     def step(self, sparsity: Tensor, new: Tensor) -> Tensor:
         """The factor on each power. Fisher's step is for the ``new`` users."""
         margin = sparsity * safe_sqrt(self.noise_variance)
-        safe = ratio(self.energy, self.count + margin)
-        quick = (self.energy - self.idle - margin + PRIOR_SAMPLES * safe) / (self.count - self.idle + PRIOR_SAMPLES)
+        safe = ratio(self.energy, self.freedom + margin)
+        quick = (self.energy - self.idle - margin + PRIOR_SAMPLES * safe) / (self.freedom - self.idle + PRIOR_SAMPLES)
         return torch.where(new[..., None], quick.clamp(min=0).minimum(safe), safe)
 
     def evidence(self) -> Tensor:
         """``G - P`` ``(B, K)``."""
-        inverse = reciprocal(self.count)
+        inverse = reciprocal(self.freedom)
         change = (self.energy * inverse).clamp(min=FLOOR)
-        return (self.count * (change - 1 - change.log()) - self.variance * inverse).sum(-1)
+        return (self.freedom * (change - 1 - change.log()) - self.variance * inverse).sum(-1)
 
 
 class Slots(NamedTuple):
@@ -123,7 +123,7 @@ def learn(
     per_delay = Sums(*double(empty.scatter_add(-1, system.delay.expand_as(per_path), per_path).sum(2)))
     delays = support.delays.maximum(most * _supported(per_delay.evidence(), tuning))
     # A new user's total power needs no evidence, since the textbook model has one too.
-    energy, count = per_delay.energy.sum(-1), per_delay.count.sum(-1)
+    energy, count = per_delay.energy.sum(-1), per_delay.freedom.sum(-1)
     level = (energy + PRIOR_SAMPLES) / (count + PRIOR_SAMPLES)
     held = level.masked_fill(~new, 1)[..., None]
     profile = prior.profile * (held + delays[..., None] * (per_delay.step(sparsity, new) - held))
@@ -173,11 +173,13 @@ def _motion_step(system: System, per_path: Tensor, expected: Tensor) -> tuple[Te
     still, moving = (Sums(*double(per_path * x).sum((2, 4))) for x in (first, ~first))
     share = (squared(system.vectors) * ~first[..., None]).sum(-2)[..., None]  # of each coordinate
     deviation = safe_sqrt(double(expected[1].square() * share).sum((1, 3, 4)))
-    level = (still.energy + PRIOR_SAMPLES) / (still.count + PRIOR_SAMPLES)
+    level = (still.energy + PRIOR_SAMPLES) / (still.freedom + PRIOR_SAMPLES)
     signal = moving.energy - moving.idle
     signal = signal * (ratio(signal, deviation) - SIGNIFICANT).clamp(0, 1)
-    change = ratio(signal, (moving.count - moving.idle) * level).clamp(min=SLOWEST).masked_fill(moving.count == 0, 1)
-    left = ratio(level * moving.count, moving.energy).clamp(max=1).to(per_path.dtype)[:, None, :, None]
+    change = (
+        ratio(signal, (moving.freedom - moving.idle) * level).clamp(min=SLOWEST).masked_fill(moving.freedom == 0, 1)
+    )
+    left = ratio(level * moving.freedom, moving.energy).clamp(max=1).to(per_path.dtype)[:, None, :, None]
     return change, torch.cat([per_path[:1] * torch.where(first, 1, left), per_path[1:]])
 
 
@@ -198,14 +200,14 @@ class _Free(NamedTuple):
     Attributes:
         root: ``V`` ``(B, K, N, N)``, in whose coordinates the counts ``n`` of all slots are diagonal.
         z, scatter: the posterior means in those coordinates, and ``Σ z zᴴ``.
-        count, idle, deviation, noise_deviation: ``(B, K, N)``, as in `Sums`, with the roots of the variances.
+        freedom, idle, deviation, noise_deviation: ``(B, K, N)``, as in `Sums`, with the roots of the variances.
         slots: the number ``(B, K)`` of those that hold the user.
     """
 
     root: Tensor
     z: Tensor
     scatter: Tensor
-    count: Tensor
+    freedom: Tensor
     idle: Tensor
     deviation: Tensor
     noise_deviation: Tensor
@@ -232,8 +234,8 @@ class _Free(NamedTuple):
         What is left is how far different paths share their directions. It has the mean zero if the prior is right,
         even with more antennas than paths.
         """
-        weight = safe_sqrt(reciprocal(self.count))
-        miss = squared(self.scatter - torch.diag_embed(self.count)) * weight[..., None] * weight[..., None, :]
+        weight = safe_sqrt(reciprocal(self.freedom))
+        miss = squared(self.scatter - torch.diag_embed(self.freedom)) * weight[..., None] * weight[..., None, :]
         alone = (squared(self.z) @ weight[:, None, :, :, None]).square().sum((1, 3, 4))
         return (miss.sum((-2, -1)) - alone) / 2 - SIGNIFICANT * (self.deviation * weight).sum(-1)
 
@@ -243,12 +245,12 @@ class _Free(NamedTuple):
         # sample or two that would take away the whole power, so it is bounded.
         dimensions = ratio(self.idle.sum(-1, keepdim=True).square(), self.idle.square().sum(-1, keepdim=True))
         margin = 2 * safe_sqrt(share)[..., None] * (self.noise_deviation * safe_sqrt(dimensions)).minimum(self.idle)
-        root = self.root * safe_sqrt(reciprocal(self.count + margin))[..., None, :]
+        root = self.root * safe_sqrt(reciprocal(self.freedom + margin))[..., None, :]
         covariance = root @ self.scatter @ root.mH
         # Few samples leave out directions that the user has, so each one in use adds a sample of equal power in all of
         # them. Those that are still left out after many slots are weak ones, so that power falls with the slots.
-        samples = self.count.amax(-1)
-        rank = ratio(self.count.sum(-1), samples) * share
+        samples = self.freedom.amax(-1)
+        rank = ratio(self.freedom.sum(-1), samples) * share
         unseen = ratio(rank, samples + rank) * share / self.slots
         return covariance + scale(unseen, isotropic(covariance) - covariance)
 

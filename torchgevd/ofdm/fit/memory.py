@@ -89,7 +89,8 @@ def remember(
         sums, samples = scale(new, sums) + scale(before, known.background), new * samples + before
     share = ratio(slots, slots + earlier)
     # A known user's step is one of many, whose mean needs no evidence from each.
-    support = Support(*(x.masked_fill(problem.earlier > 0, 1) for x in support[:2]), support.power)
+    delays, directions = (x.masked_fill(problem.earlier > 0, 1) for x in support[:2])
+    support = Support(delays, directions, support.power)
     prior = inference.learn(problem, last, support, share)[0]
     if problem.earlier.any():
         prior = prior.towards(problem.memory, 1 - share)

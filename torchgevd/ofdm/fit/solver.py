@@ -148,7 +148,7 @@ def _settled(
     problem: Problem, layout: Layout, known: Covariances | None, array: AntennaLayout | None, is_fit: bool
 ) -> tuple[Problem, State, Progress]:
     """What `rounds.settle` gives from the ``known`` users on, and the problem in which lost users are new ones."""
-    state = rounds.first_state(problem, known and memory.background(known, layout, problem.observed))
+    state = rounds.first_state(problem, None if known is None else memory.background(known, layout, problem.observed))
     if known is not None:
         state = state._replace(shares=known.weights[:, None].to(state.shares).expand_as(state.shares))
         state = state._replace(support=memory.support(problem)) if is_fit else state
