@@ -25,6 +25,7 @@ from .shared.prediction import Prediction, correlation, may_last, unmodelled
 from .shared.steady import is_steady, steady_estimate
 
 BLOCKS_PER_LAG = 8  # A predictor gets one weight for this many blocks, so that it follows at most 1/8 of the noise.
+LEAST_DRAWS = 3  # A kept schedule gives a predictor one weight from this many draws on, each of several blocks.
 PASSES = 2  # The second pass sees each user with the others' predictions cancelled. A third gains under 2%.
 
 
@@ -221,9 +222,10 @@ class TrackingFilter(Filter):
         """The result of `_Tracker.run`, or ``None`` if the estimates from ``single`` blocks cannot be improved."""
         blocks = model.blocks
         stride = repeats(blocks.pilot_index, blocks.pilots)
-        lags = min(self.lags, len(blocks) // (BLOCKS_PER_LAG * stride))
+        reach, draws = min(self.lags, len(blocks) // BLOCKS_PER_LAG), len(blocks) // stride
+        lags = min(reach, max(draws // BLOCKS_PER_LAG, int(draws >= LEAST_DRAWS)))
         # Where the other cells' pilots are fixed, their contamination is as predictable as the channels.
-        if not lags or covariances.slot_background is not None or not may_last(single, lags):
+        if not lags or covariances.slot_background is not None or not may_last(single, reach):
             return None
         return _Tracker(model, covariances, lags, stride).run()
 
