@@ -272,3 +272,19 @@ def test_what_a_jammer_hides_of_a_standing_user_is_in_its_stated_error():
     sample = recorded(tg.Scenario.paper(antennas=8, users=4, jammer_db=50.0, data_samples=4), 200, doppler=0)
     estimate = tg.ChannelEstimator().posterior(sample.blocks)
     assert 0.5 < estimate.error_variance.mean() / (estimate.channel - sample.channel).abs().square().mean() < 5
+
+
+@pytest.mark.parametrize("doppler", [0, math.inf])
+def test_a_jammer_hides_more_of_a_strong_user_than_the_quiet_directions_hold(doppler):
+    scenario = tg.Scenario.paper(antennas=4, users=4, cells=3, gain_db=20.0, jammer_db=50.0, data_samples=4)
+    sample = recorded(scenario, 200, 164, doppler=doppler)
+    assert stated_over_true(tg.ChannelEstimator().posterior(sample.blocks), sample).min() > 0.25
+
+
+@pytest.mark.parametrize("number", [0, 1])
+def test_a_few_draws_of_a_kept_schedule_are_enough_to_track(number):
+    scenario = tg.Scenario.paper(antennas=8, users=2, cells=1, gain_db=20.0, schedule_repeats=12, data_samples=4)
+    sample = recorded(scenario, 330, number, doppler=0.001)
+    fit, test = warned(tg.AutoCovariance(), sample.blocks[:240])[0], sample.at[240:]
+    assert tg.TrackingFilter().follows(test.blocks, fit)
+    assert error_of(fit, test, tg.TrackingFilter()).mean() < 0.8 * error_of(fit, test).mean()

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 
 from ..core.arguments import whole
-from ..linalg.basics import congruence, scale, trace
+from ..linalg.basics import congruence, identity, isotropic, scale, trace
 from ..linalg.pencil import Pencil
 from ..model.covariances import Covariances
 from ..model.schedule import regression_samples
@@ -100,7 +100,11 @@ def fit_likelihood(observations: Observations, start: Fit, bounds: Bounds, steps
     removed = congruence(tapering, removed) if protected else removed
     # For a strong user the removed modes are mostly chance collisions. A weak user has more modes than the fit shows.
     factor = MISSED * predicted_nmse(fit.own, scored.noise).clamp(max=MISSED_NMSE_CAP)
-    return JointFit(fit, scale(factor, removed), scored, pencil.values)
+    missed = scale(factor, removed)
+    if protected:
+        # What the taper hid is unknown and not zero, so it is expected to hold the user's mean power in each direction.
+        missed = missed + congruence(identity(tapering) - tapering, isotropic(fit.own))
+    return JointFit(fit, missed, scored, pencil.values)
 
 
 class LikelihoodCovariance(CovarianceEstimator):

@@ -103,7 +103,11 @@ class Means(NamedTuple):
         observed = self.values @ modes.conj()
         energy = information * squared(observed)  # Chance alone makes each of these exponential, with a mean of 1.
         excess = (energy.sum(-1) - size).clamp(min=0)
-        snr = ratio(excess, information.sum(-1))[..., None] * information + (energy - SURPRISE).clamp(min=0)
+        power = ratio(excess, information.sum(-1))[..., None]
+        # That power is mostly the one in the quietest directions. A scoring step weights all visible ones alike.
+        weight = information / (1 + power * information).square()
+        visible = ratio((weight * (energy - 1)).sum(-1), (weight * information).sum(-1))[..., None]
+        snr = torch.maximum(power, visible) * information + (energy - SURPRISE).clamp(min=0)
         error = (modes[..., None, :, :] * ratio(snr / (1 + snr), information)[..., None, :]) @ modes.mH[..., None, :, :]
         return (snr / (1 + snr) * observed) @ modes.mT, hermitian(error), excess > SURPRISE * size.sqrt()
 
