@@ -7,7 +7,6 @@ import torchgevd as tg
 from tests.cases import CELL, GRID, slow
 from tests.support import assert_close, changed, draw, error_of, mean_errors, seed, stacked, unitary, warned
 from tests.three_gpp import KINDS, known_statistics, train_and_test
-from torchgevd.checks.findings import examine
 from torchgevd.simulation import with_fault
 
 SCENARIO = tg.Scenario.paper(**CELL)
@@ -50,27 +49,51 @@ def test_a_strong_user_who_seldom_sends_is_no_glitch():
 
 
 @pytest.mark.parametrize(
-    ("fault", "name", "words"),
+    ("fault", "words"),
     [
-        ("conjugated", "wrong_codebook", "the conjugated codebook"),
-        ("swapped-iq", "wrong_codebook", "I and Q are swapped"),
-        ("transposed", "wrong_codebook", "the transposed codebook"),
-        ("omitted", "wrong_codebook", "DFT if omitted"),
-        ("shifted", "wrong_index", "one below"),
-        ("slipped", "wrong_index", "before their own, from about block 15"),
-        ("late", "wrong_window", "one sample late"),
+        ("conjugated", "the conjugated codebook"),
+        ("swapped-iq", "I and Q are swapped"),
+        ("transposed", "the transposed codebook"),
+        ("omitted", "DFT if omitted"),
+        ("shifted", "one below"),
+        ("slipped", "before their own, from about block 15"),
+        ("late", "one sample late"),
     ],
 )
-def test_a_mistake_in_the_description_is_named(fault, name, words):
+def test_a_mistake_in_the_description_is_refused(fault, words):
     sample = SCENARIO.replace(codebook=10**0.5 * unitary(10, seed(0))).sample(300, seed(0))
     faulty = with_fault(sample, fault).blocks
-    fit, found = warned(tg.AutoCovariance(), faulty)
-    assert list(found) == [name] and words in found[name]
-    assert tg.diagnose(faulty, fit).warnings[name] == warned(tg.OnlineEstimator(), faulty)[1][name] == found[name]
+    online = tg.OnlineEstimator()
+    for call in (tg.ChannelEstimator(), online.update, lambda x: tg.diagnose(x, SCENARIO.covariances)):
+        with pytest.raises(ValueError, match=words):
+            call(faulty)
+    assert online.statistics is None
     if fault not in ("transposed", "omitted"):  # Neither is a mistake with the DFT.
-        faulty = with_fault(TRAIN, fault).blocks
-        found = examine(tg.Statistics.from_blocks(faulty), faulty).warnings
-        assert list(found) == [name] and words in found[name].message
+        with pytest.raises(ValueError, match=words):
+            tg.GEVDCovariance()(with_fault(TRAIN, fault).blocks)
+
+
+@pytest.mark.parametrize(("number", "antennas"), [(1506, 4), (1632, 1)])
+def test_standing_users_whose_common_phase_changes_are_not_refused(number, antennas):
+    settings = {"pilots": 8, "gain_db": 0.0} if antennas > 1 else {"pilots": 3, "gain_db": 20.0}
+    scenario = tg.Scenario.paper(antennas=antennas, users=2, cells=2, interferer_db=20.0, data_samples=0, **settings)
+    blocks = scenario.record(500, seed(number), doppler=0).sample(500, seed(number + 999)).blocks
+    turned = changed(blocks, pilot=blocks.pilot * torch.exp(6.28j * torch.rand(500, 1, 1, generator=seed(number))))
+    assert any("can look the same" in x for x in warned(tg.GEVDCovariance(), turned)[1].values())
+
+
+def test_a_refusal_names_its_station_and_writes_no_file(tmp_path):
+    tg.io.write_blocks(tmp_path / "in.h5", stacked([TRAIN.blocks, with_fault(TRAIN, "shifted").blocks]))
+    with pytest.raises(ValueError, match=r"at station \[1\] fit the pilots one below"):
+        tg.estimate_file(tmp_path / "in.h5", tmp_path / "out.h5", tg.ChannelEstimator(tg.GEVDCovariance()))
+    assert [x.name for x in tmp_path.iterdir()] == ["in.h5"]
+
+
+@pytest.mark.parametrize("order", [torch.arange(300), torch.arange(300).view(25, 12).T.flatten()])
+def test_a_mistake_that_few_draws_of_the_schedule_could_explain_is_only_a_warning(order):
+    sample = SCENARIO.replace(schedule_repeats=12).sample(300, seed(0))
+    found = warned(tg.GEVDCovariance(), with_fault(sample, "shifted").blocks[order])[1]
+    assert list(found) == ["wrong_index"] and "too few independent draws" in found["wrong_index"]
 
 
 @pytest.mark.parametrize("pilots", [3, 5, 6, 10])

@@ -17,7 +17,7 @@ from ..linalg.basics import cholesky, diagonal, ratio, squared, trace
 from ..linalg.singular import null_fill
 from ..model.blocks import Blocks
 from ..model.covariances import Covariances
-from ..model.schedule import is_separable, senders_of
+from ..model.schedule import first_of_draws, is_separable, senders_of
 from ..model.slots import SlotModel
 from ..model.statistics import Statistics
 
@@ -143,17 +143,6 @@ def _chernoff_exponent(hits: Tensor, tries: Tensor, chance: Tensor) -> Tensor:
     return torch.xlogy(hits, ratio(hits, tries * chance)) + torch.xlogy(misses, ratio(misses, tries * (1 - chance)))
 
 
-def _without_repeats(index: Tensor) -> Tensor:
-    """The independent draws of a schedule ``(T, K)``.
-
-    A schedule may be kept over the subcarriers of a slot. Its rows then repeat in runs, or the whole of it repeats.
-    """
-    index = index.unique_consecutive(dim=0)
-    returns = (index[1:] == index[0]).all(-1).nonzero()[:, 0] + 1
-    periods = (x for x in returns.tolist() if 2 * x <= len(index) and torch.equal(index[x:], index[:-x]))
-    return index[: next(periods, None)]
-
-
 def _schedule_warnings(blocks: Blocks) -> dict[str, str]:
     """A warning for the first station whose users do not pick their pilots at random, fixed pilots aside."""
     schedules = blocks.pilot_index.reshape(-1, *blocks.pilot_index.shape[-2:])
@@ -164,7 +153,8 @@ def _schedule_warning(index: Tensor, pilots: int) -> dict[str, str]:
     uses = senders_of(index, pilots).sum(-3).mT
     # Only pairs of users who both hop are tested here. `examine` tests in the signals whether fixed pilots do harm.
     fixed = are_fixed(uses, uses.sum(-1))
-    drawn = _without_repeats(index.masked_fill(fixed, -1))
+    hopping = index.masked_fill(fixed, -1)
+    drawn = hopping[first_of_draws(hopping)]
     senders = senders_of(drawn, pilots).double()
     count, users = senders.sum((-3, -2)), index.shape[-1]
     slots = senders.flatten(-3, -2)

@@ -2,7 +2,7 @@
 
 The slots that the cell's users sent have more energy than the others. Each known mistake suggests another way to
 despread the pilots or to read the schedule. If one of those makes that contrast significantly larger than the given
-description does, it is reported.
+description does, the recording is refused, since every estimate from it would be wrong.
 """
 
 import math
@@ -15,10 +15,12 @@ from ..core.notices import SURPRISE, EstimationWarning, at_stations, notice
 from ..linalg.basics import ratio, reciprocal, squared
 from ..linalg.spectrum import eigh
 from ..model.blocks import Blocks
+from ..model.schedule import first_of_draws
 
 # A test of the signals looks at no more blocks than this. Here they are spread evenly, and a mistake in a tenth of them
 # still shows.
 BLOCKS = 512
+AGREEMENT = 0.8  # The pilots agree on a sample if their mean there exceeds this. It is at most 1.
 LEARNT_PILOTS = 32  # Up to this many pilots, a codebook is also learnt from the signals, at a cost of P³ a block.
 
 # Each mistake has the name of its warning, and says what the signals fit. The first seven amount to other codebooks.
@@ -82,22 +84,16 @@ def _best_stretch(gain: Tensor) -> tuple[Tensor, Tensor]:
     return start[..., 0], (place >= start) & (place < end)
 
 
-@torch.no_grad()
-def description_errors(
-    blocks: Blocks, precision: Tensor, hopping: Tensor, has_means: Tensor
-) -> dict[str, EstimationWarning]:
-    """A warning by name if one of the `MISTAKES` explains the signals better than their description does.
+def _evidence(blocks: Blocks, places: Tensor, precision: Tensor, has_means: Tensor) -> tuple[Tensor, Tensor]:
+    """What each of the `MISTAKES` gains on the blocks at ``places``, if significant, and from which block on.
 
-    Args:
-        precision: the inverse of the slots' covariance, ``(..., N, N)``.
-        hopping: the stations ``(...)`` to look at. With fixed pilots, a louder slot may be another cell's.
-        has_means: the stations whose channels have means.
+    Both are ``(..., mistakes)``. The test holds if the schedule was drawn anew for each of those blocks.
     """
-    step, pilots, count = math.ceil(len(blocks) / BLOCKS), blocks.pilots, len(blocks)
-    pilot, place = blocks.pilot[..., ::step, :, :], torch.arange(0, count, step, device=precision.device)
+    places, pilots, count = places[:: math.ceil(len(places) / BLOCKS)], blocks.pilots, len(blocks)
+    pilot = blocks.pilot[..., places, :, :]
     rows = pilot.mT.to(torch.complex128, memory_format=torch.contiguous_format)
     products = rows.conj() @ (rows.flatten(-3, -2) @ precision.mT).reshape(rows.shape).mT
-    contrast, *lagged = (_contrast(blocks.pilot_index[..., (place + x) % count, :], pilots) for x in (0, *LAGS))
+    contrast, *lagged = (_contrast(blocks.pilot_index[..., (places + x) % count, :], pilots) for x in (0, *LAGS))
     energies = [_energies(products, x) for x in _codebooks(blocks.codebook)]
     learnt = _learnt_energies(products, contrast) if pilots <= LEARNT_PILOTS else energies[0]
     scores = [*(contrast * x for x in energies), *(x * energies[0] for x in lagged), contrast * learnt]
@@ -109,7 +105,7 @@ def description_errors(
     noise = gain.square().sum(-1) + torch.finfo(torch.float32).eps * scores[0].square().sum((-2, -1))[..., None]
     # Where a reading is no better, the sum over its root mean square has a tail below exp(-x²/2) (Efron, 1969).
     significant = math.sqrt(2 * SURPRISE)
-    total = gain.sum(-1) * (ratio(gain.sum(-1), noise.sqrt()) > significant) * hopping[..., None]
+    total = gain.sum(-1) * (ratio(gain.sum(-1), noise.sqrt()) > significant)
     # If the channels have means, pilots that are not orthogonal gain a little from the products of those. A shifted
     # window then has to double the contrast to be reported, and a learnt codebook always has to.
     twice = total > scores[0].sum((-2, -1))[..., None]
@@ -118,11 +114,47 @@ def description_errors(
     lead = gain[..., -1:, :] - gain[..., :-1, :]
     beaten = (ratio(lead.sum(-1), lead.square().sum(-1).sqrt()) > significant) | (total[..., :-1] == 0)
     total[..., -1] *= twice[..., -1] & beaten.all(-1)
-    size, best = total.max(-1)
-    if size.is_meta or not (size > 0).any():
+    return total, places[start]
+
+
+def _can_be_mimicked(blocks: Blocks) -> Tensor:
+    """The `MISTAKES` ``(mistakes,)`` that the products of different senders' lasting channels can look like.
+
+    Those products add up in a sample on which the pilots agree, as the DFT's first, so a window that drops it may gain
+    from them. So may a learnt codebook, if there is only one antenna and whitening cannot set the senders apart.
+    """
+    result = blocks.pilot_index.new_zeros(len(MISTAKES), dtype=torch.bool)
+    result[WINDOWS], result[-1] = blocks.codebook[:, [-1, 0]].mean(0).abs() > AGREEMENT, blocks.antennas == 1
+    return result
+
+
+@torch.no_grad()
+def description_errors(
+    blocks: Blocks, precision: Tensor, hopping: Tensor, has_means: Tensor
+) -> dict[str, EstimationWarning]:
+    """Raise ``ValueError`` if one of the `MISTAKES` explains the signals better than their description does.
+
+    While a schedule is kept, so are its chance collisions, and those can look like a mistake. If one block of each draw
+    does not show the mistake, or lasting channels can mimic it, it is only returned as a warning, by name.
+
+    Args:
+        precision: the inverse of the slots' covariance, ``(..., N, N)``.
+        hopping: the stations ``(...)`` to look at. With fixed pilots, a louder slot may be another cell's.
+        has_means: the stations whose channels have means.
+    """
+    gain, start = _evidence(blocks, torch.arange(len(blocks), device=precision.device), precision, has_means)
+    size, best = (gain * hopping[..., None]).max(-1)
+    if size.is_meta:
         return {}
-    first = (size > 0).flatten().nonzero()[0, 0]
-    mistake = int(best.flatten()[first])
-    (name, text), block = MISTAKES[mistake], step * int(start.reshape(-1, len(MISTAKES))[first, mistake])
-    stations = (size > 0) & (best == mistake)
-    return {name: notice(name, f"The signals{at_stations(stations)} fit {text.format(block)}.", stations=stations)}
+    warnings: dict[str, EstimationWarning] = {}
+    for station in map(tuple, (size > 0).nonzero().tolist()):
+        (name, text), stations = MISTAKES[int(best[station])], (size > 0) & (best == best[station])
+        message = f"The signals{at_stations(stations)} fit {text.format(int(start[station][best[station]]))}."
+        if _can_be_mimicked(blocks)[best[station]]:
+            message += " But channels that last from block to block can look the same."
+        elif _evidence(blocks, first_of_draws(blocks.pilot_index[station]), precision, has_means)[0][station].any():
+            raise ValueError(message)
+        else:
+            message += " But the schedule has too few independent draws to rule out chance."
+        warnings = warnings or {name: notice(name, message, stations=stations)}
+    return warnings

@@ -33,6 +33,17 @@ def repeats(pilot_index: Tensor, pilots: int) -> int:
     return max(1, round(float(pairs * (1 - 1 / pilots) / changes.sum())))
 
 
+def first_of_draws(pilot_index: Tensor) -> Tensor:
+    """The first block of each independent draw of one station's schedule ``(T, K)``.
+
+    A schedule may be kept over the subcarriers of a slot. Its rows then repeat in runs, or the whole of it repeats.
+    """
+    rows, lengths = pilot_index.unique_consecutive(dim=0, return_counts=True)
+    returns = (rows[1:] == rows[0]).all(-1).nonzero()[:, 0] + 1
+    periods = (x for x in returns.tolist() if 2 * x <= len(rows) and torch.equal(rows[x:], rows[:-x]))
+    return (lengths.cumsum(0) - lengths)[: next(periods, None)]
+
+
 def _design_gram(pilot_index: Tensor, pilots: int) -> Tensor:
     """``Dᴴ D`` for the matrix ``D`` of `membership`, with a 1 on the diagonal for a user who never sends."""
     users = pilot_index.shape[-1]

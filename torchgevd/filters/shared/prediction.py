@@ -78,7 +78,7 @@ def correlation(series: Tensor, variance: Tensor, lags: int, stride: int) -> tup
     windows = (sums[..., lag, row + count] - sums[..., lag, row]) / count
     windows = hermitian(torch.where(place[:, None] >= place, windows, windows.conj()))
 
-    # Contamination repeats its products for `stride` blocks. It accounts only for their scatter, and not for their mean.
+    # Contamination repeats its products for `stride` blocks. It accounts for their scatter, but not their mean.
     total, energy = squared(sums[..., 1:, -1]), squared(lagged[..., 1:, :]).sum(-1)
     scatter = (energy - total / (series.shape[-2] - stride * place[1:])).clamp(min=0)
     score = ratio(total, energy + (stride - 1) * scatter).sum(-1)
