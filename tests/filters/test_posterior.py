@@ -105,3 +105,13 @@ def test_least_squares_runs_no_fit():
 
     blocks, filter = draw(awkward(), 10).blocks, tg.LeastSquaresFilter()
     assert torch.equal(tg.ChannelEstimator(Refusing(), filter)(blocks), filter(blocks))
+
+
+def test_a_fit_on_the_array_states_the_error_of_weak_users_on_3gpp_channels():
+    _, train, test = train_and_test(("UMi", "panel", False), 100, drop=100)
+    fit = tg.AutoCovariance()(train)
+    with_it, without = (
+        stated_over_true(tg.ImprovedMMSEFilter().posterior(test.blocks, x), test)
+        for x in (fit, tg.Covariances(fit.channel, fit.background))
+    )
+    assert without.min() < 0.8 <= with_it.min() and with_it.max() <= 1.2

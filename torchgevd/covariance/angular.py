@@ -139,7 +139,10 @@ def fit_angular(observations: Observations, array: AntennaLayout, start: Fit, st
     # then supplies the part of a channel that a jammer hides, which a taper would remove.
     fit = Fit(hermitian(terms[..., 1:, :, :]), hermitian(terms[..., 0, :, :]) + strong)
     spectrum = Pencil(scored.sample.detach(), scored.noise.detach()).values
-    return JointFit(fit, torch.zeros_like(fit.own), scored, spectrum, grid)
+    # Where a user does have power, the margin took some of it. The stated error puts that back, up to as much again.
+    taken = margin[..., None, None, None] * _peaks(spectra[..., :1, :, :, :])
+    missed = hermitian(grid.covariance(torch.minimum(taken, spectra[..., 1:, :, :, :])))
+    return JointFit(fit, missed, scored, spectrum, grid)
 
 
 def check_blocks(array: AntennaLayout, blocks: Blocks) -> None:

@@ -171,7 +171,8 @@ class AutoCovariance(CovarianceEstimator):
         own, expected = (_mixed(x, angular.fit.own.where(has_array, isotropic(x)), unseen) for x in (own, expected))
 
         # The angular fit has fewer unknowns but trusts the array, so held-out blocks decide how much it counts.
-        own, expected = (_mixed(x, angular.fit.own, share[..., None]) for x in (own, expected))
+        own = _mixed(own, angular.fit.own, share[..., None])
+        expected = _mixed(expected, angular.fit.own + angular.missed, share[..., None])
         background = _mixed(background, angular.fit.background, share)
         own, expected = (_above_zero(seen, x, background) for x in (own, expected))
 
