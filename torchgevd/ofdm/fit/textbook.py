@@ -36,6 +36,9 @@ SNRS = 10 ** (np.arange(-5, 100, 2.5) / 10)  # Each is that of a whole window, a
 
 PLACES = 9  # A window is tried in this many places, from ending on the user's delay to starting there.
 MOST_DELAYS = 65  # No window has more delays. Paths further out are found later, as peaks of the residual.
+# Each window is tried flat, and falling exponentially to this share of its power. Wide flat ones overlap those of the
+# other users on the comb, which few pilots cannot part at a high SNR.
+TAIL = 0.03
 # A spread below one step of the delays is a path with two neighbours of these powers, which are octaves of its width.
 NEIGHBOURS = (0, 4**-5, 4**-4, 4**-3, 4**-2, 4**-1, 1)
 SPARE_VECTORS = 5  # A window has this many eigenvectors that matter beyond its width times the bandwidth.
@@ -81,7 +84,7 @@ def _family(subcarriers: int, count: int, device: torch.device) -> _Family:
     delays, powers, ranks, profiles, width = [], [], [], [], 2
     while width <= count // 2 and width // (step := min(max(1, width // 8), stride(subcarriers))) < MOST_DELAYS:
         after = np.arange(0, width + 1, step)
-        shapes = np.array([[x, 1, x] for x in NEIGHBOURS] if width == 2 else [np.ones(len(after))])
+        shapes = np.array([[x, 1, x] for x in NEIGHBOURS] if width == 2 else [after * 0 + 1, TAIL ** (after / width)])
         delays.append((after - np.linspace(0, width, PLACES).round().astype(int)[:, None]) % count)
         powers.append(shapes / shapes.sum(-1, keepdims=True))
         ranks.append(min(len(after), width * subcarriers // count + SPARE_VECTORS))
