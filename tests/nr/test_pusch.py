@@ -142,6 +142,28 @@ def test_the_first_pass_cancels_one_user_to_hear_another_on_one_antenna(monkeypa
     assert decoded(PUSCHReceiver()(received, grants, 3, SPACING), bits) == [False, True]
 
 
+@pytest.mark.parametrize("scale", [1e-30, 1e-18, 1e19])
+def test_the_signals_scale_changes_nothing(scale):
+    grants = [Grant(rnti=1, allocation=range(2), mcs=14)]
+    bits, received, _ = link(grants, 2, 0.3)
+    batch = PUSCHReceiver(rounds=2)(torch.stack([received, scale * received]), grants, 3, SPACING)
+    assert decoded(batch, [bits[0].expand(2, -1)]) == [True]
+    assert_close(batch.sinr[0][1], batch.sinr[0][0], 0.01)
+    assert_close(batch.estimate.channel[1].cdouble() / scale, batch.estimate.channel[0].cdouble(), 0.01)
+
+
+@pytest.mark.parametrize("precoded", [False, True])
+def test_zeroed_data_are_erasures(precoded):
+    grants = [Grant(rnti=1, allocation=range(4), mcs=11, transform_precoding=precoded)]
+    bits, received, channel = link(grants, 4, 0.2, batch=(2,))
+    received[0, :, 12:] = 0
+    reception = PUSCHReceiver(rounds=2, iterations=8, early_stop=False)(received, grants, 3, SPACING)
+    assert decoded(reception, bits) == [True]
+    silent = grants[0].code.from_buffers(reception.soft[0]).abs() < 1e-5
+    assert silent[0, -2 * 48 * 4 :].all() and not silent[1].any()
+    assert tg.ofdm.nmse(reception.estimate.channel, channel[:, None]).max() < 0.01
+
+
 def test_a_hop_may_hold_nothing_but_pilots():
     grants = [Grant(rnti=1, allocation=range(4), second_hop=1, mcs=4, mapping_type="B", symbol_allocation=(10, 3))]
     bits, received, _ = link(grants, 5, 0.01)

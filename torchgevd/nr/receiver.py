@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
@@ -12,6 +13,7 @@ from ..core.arguments import as_tensor, check_type, complex_dtype, whole
 from ..core.arrays import AntennaLayout
 from ..core.memory import check_memory
 from ..core.tracing import Module
+from ..linalg.basics import ratio
 from ..linalg.checks import finite
 from ..linalg.parts import part_size
 from ..ofdm import ChannelEstimator, Estimate
@@ -21,7 +23,7 @@ from ..signals.numerology import BLOCK, SYMBOLS, slot_numbers
 from .grant import Grant
 from .receiving.detection import Detection
 from .receiving.patches import User, patches_of
-from .receiving.rounds import Rounds
+from .receiving.rounds import Rounds, rescaled
 from .reception import Reception
 from .transmitter import checked_grants, for_each, pilots_of
 
@@ -138,10 +140,13 @@ class PUSCHReceiver(Stored, Module):
         ``served`` tells for each station whose LLRs it gives. With ``one_drop`` all slots are learnt from together.
         """
         count, layers = len(received), sum(user.code.layers for user in users)
+        units = _units(received, one_drop)
         size, parts = count if one_drop else part_size(layers * received[0].numel(), received.device), []
         for items in (slice(start, start + size) for start in range(0, count, size)):
             some = [user._replace(pilots=user.pilots[items]) for user in users]
-            given = None if known is None else pytree.tree_map(itemgetter(items), known)
+            unit = units[items]
+            signal = ratio(received[items], unit.view(-1, 1, 1, 1, 1))
+            given = None if known is None else rescaled(pytree.tree_map(itemgetter(items), known), 1 / unit)
             detections = [
                 Detection(
                     patch,
@@ -152,9 +157,10 @@ class PUSCHReceiver(Stored, Module):
                     served=[served[station][member.user] for member in patch.members] if served else None,
                 )
                 for station in range(received.shape[1])
-                for patch in patches_of(received[items, station], spacing, some)
+                for patch in patches_of(signal[:, station], spacing, some)
             ]
-            parts.append(Rounds(some, detections, [x if x is None else x[items] for x in earlier], self.early_stop))
+            soft = [x if x is None else x[items] for x in earlier]
+            parts.append(Rounds(some, detections, soft, self.early_stop, unit))
             with full_precision(received.device):
                 parts[-1].run(self.rounds, self.iterations)
             if size < count:
@@ -178,6 +184,13 @@ class PUSCHReceiver(Stored, Module):
         self.check_antennas(received.shape[-3], received.shape[-1])
         check_memory(received.numel(), slots=received.shape[:-3].numel())
         return finite("received", received.to(complex_dtype(received.dtype)))
+
+
+def _units(received: Tensor, shared: bool) -> Tensor:
+    """A power of two ``(B,)`` near each slot's peak. In that unit no square overflows, and no digit changes."""
+    peaks = torch.view_as_real(received.detach().resolve_conj()).abs().flatten(1).amax(1)
+    peaks = peaks.max().expand_as(peaks) if shared else peaks
+    return torch.where(peaks >= torch.finfo(peaks.dtype).tiny, peaks, 1).log2().floor().exp2()
 
 
 def _checked_soft(soft: Any, grant: Grant, received: Tensor) -> Tensor:

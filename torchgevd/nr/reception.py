@@ -12,7 +12,7 @@ from ..core.constellations import Constellation
 from ..linalg.basics import ratio, safe_sqrt, squared
 from ..ofdm import Estimate
 from ..signals.numerology import BLOCK, symbol_time
-from .receiving.rounds import Rounds
+from .receiving.rounds import Rounds, rescaled
 
 
 class Measures(NamedTuple):
@@ -119,7 +119,7 @@ def _whole(rounds: Rounds, estimates: list[Estimate]) -> Estimate:
         inside = used.flatten(0, 2).any(0)[::BLOCK, None, None]
         interference[:, :, patch.blocks] += estimate.interference * inside
         shares[patch.blocks] += inside
-    return Estimate(channel, variance, interference / shares.clamp(min=1))
+    return rescaled(Estimate(channel, variance, interference / shares.clamp(min=1)), rounds.unit)
 
 
 def _measured(rounds: Rounds, estimates: list[Estimate]) -> list[Measures]:

@@ -16,7 +16,7 @@ from ..core.arrays import AntennaLayout
 from ..linalg.checks import finite
 from ..nr.receiver import ITERATIONS, ROUNDS
 from ..nr.receiving.patches import User
-from ..nr.receiving.rounds import Rounds
+from ..nr.receiving.rounds import Rounds, rescaled
 from ..signals.numerology import SYMBOLS
 from .estimator import ChannelEstimator
 from .pusch import codes_of, settings
@@ -141,7 +141,7 @@ class PUSCHReceiver(Stored, nn.Module):
         parts = self._run(y)
         llr = torch.cat([torch.stack([part.llr(user) for user in range(len(part.users))], 1) for part in parts])
         stations = [pytree.tree_map(lambda *x: torch.stack(x, 1), *part.final_estimates()) for part in parts]
-        estimate = pytree.tree_map(lambda *x: torch.cat(x), *stations)
+        estimate = rescaled(pytree.tree_map(lambda *x: torch.cat(x), *stations), torch.cat([x.unit for x in parts]))
         if self.channel_estimator.one_drop:
             estimate = pytree.tree_map(lambda x: x[:, :, 0].transpose(0, 1), estimate)
         return Reception(*self._results(parts), llr, estimate)

@@ -20,6 +20,15 @@ GAINING = 0.1  # They go on while that many lower the doubt of some block by thi
 STALLED = 0.03  # A slot is given up when a round changes the doubt of none of its blocks by this share.
 
 
+def rescaled(estimate: Estimate, factor: Tensor) -> Estimate:
+    """The ``estimate`` ``(B, ...)`` of signals that are ``factor`` ``(B,)`` times as large."""
+
+    def times(x: Tensor) -> Tensor:
+        return x * factor.view(-1, *[1] * (x.ndim - 1))
+
+    return Estimate(times(estimate.channel), times(times(estimate.error_variance)), times(times(estimate.interference)))
+
+
 class Rounds:
     """Receives ``B`` slots. Users whose buffers are alike share a decoder, so that they run as one batch.
 
@@ -27,13 +36,19 @@ class Rounds:
         users: as the ``detections``' patches number them.
         earlier: each user's soft bits ``(B, soft_bits)`` of earlier transmissions, or ``None``.
         early_stop: whether work ends once it is not needed.
+        unit: ``(B,)``, by which the slots were divided. The estimates are in this unit too.
     """
 
     def __init__(
-        self, users: Sequence[User], detections: list[Detection], earlier: Sequence[Tensor | None], early_stop: bool
+        self,
+        users: Sequence[User],
+        detections: list[Detection],
+        earlier: Sequence[Tensor | None],
+        early_stop: bool,
+        unit: Tensor,
     ) -> None:
         self.users, self.detections, self.earlier, self.early_stop = users, detections, earlier, early_stop
-        like = detections[0].llr[0]
+        self.unit, like = unit, detections[0].llr[0]
         groups: dict[tuple, list[int]] = {}
         for index, user in enumerate(users):
             groups.setdefault((user.code.segments, user.code.buffer), []).append(index)

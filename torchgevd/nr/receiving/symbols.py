@@ -37,6 +37,9 @@ class SentSymbols(Symbols):
     The elements of a ``precoded`` layer are the DFT of its QAM symbols, and so nearly Gaussian. Its priors and LLRs
     are those of the QAM symbols, each in the place of the element with its number.
 
+    A data element that is zero on all antennas is an erasure, as where a radio has dropped samples. It says nothing of
+    the bits, and to the estimator it is one on which nothing was sent.
+
     Attributes:
         turns: ``(b, T, K, S, 1)``, the offsets that `find_offsets` has found. They count as a part of what was sent.
 
@@ -50,6 +53,9 @@ class SentSymbols(Symbols):
         self.data, self.free = data.expand(grid.pilots.shape), self.free & inside
         self.precoded, self._qam = precoded, Symbols(grid, bits, data)
         self._qam.data = self.data
+        erased = data.any(0) & ~grid.received.any(-3)
+        self._heard = ~erased[:, :, None] if erased.any() else None
+        self.data, self.free = self.data & ~erased[:, :, None], self.free & ~erased
         self.turns: Tensor | None = None
         self._grid, self._settings = grid, (bits, data, inside, precoded)
 
@@ -66,9 +72,9 @@ class SentSymbols(Symbols):
 
     def find_offsets(self, likelihood: Likelihood) -> None:
         """Set `turns` from the `hidden_phases` of each layer."""
-        output, precision = self.despread(None, likelihood)
+        (output, precision), data = self.despread(None, likelihood), self._qam.data[0, 0]
         phases = [
-            hidden_phases(bits, output[:, :, k], precision[:, :, k], self.data[0, 0, k], sends.any(-1).nonzero()[:, 0])
+            hidden_phases(bits, output[:, :, k], precision[:, :, k], data[k], sends.any(-1).nonzero()[:, 0])
             for k, (bits, sends) in enumerate(zip(self._qam.bits, self.pilots[0, 0], strict=True))
         ]
         if any(x.any() for x in phases):
@@ -81,7 +87,7 @@ class SentSymbols(Symbols):
         despread = None if likelihood is None else self.despread(prior, likelihood)
         for layer in self.precoded:
             own = self._spread_moments(layer, prior, despread)
-            mean, variance = layer.put(mean, own[0]), layer.put(variance, own[1])
+            mean, variance = (layer.put(x, y * layer.of(self.data)) for x, y in zip((mean, variance), own, strict=True))
         return mean if self.turns is None else torch.where(self.data, mean * self.turns, mean), variance
 
     def llr(self, prior: Tensor | None, likelihood: Likelihood) -> Tensor:
@@ -90,6 +96,8 @@ class SentSymbols(Symbols):
     def despread(self, prior: Tensor | None, likelihood: Likelihood) -> Likelihood:
         """The likelihood of the QAM symbols, from that of the elements. A precoded layer is equalised by MMSE."""
         output, precision = self._turned_back(likelihood)
+        if self._heard is not None:
+            output, precision = output * self._heard, precision * self._heard
         for layer in self.precoded:
             known = (0.0, 1.0) if prior is None else self._spread_moments(layer, prior, None)
             matched, common = _equalized(layer.of(output), layer.of(precision), *known)
