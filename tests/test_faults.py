@@ -191,3 +191,10 @@ def test_auto_with_six_blocks_and_in_a_crowd():
 def test_bad_faults(fault, block, message):
     with pytest.raises(ValueError, match=message):
         with_fault(TRAIN, fault, block=block)
+
+
+def test_blocks_that_were_lost_and_are_zero_leave_the_others_their_estimates():
+    kept = torch.arange(300) % 50 >= 15
+    estimate = tg.ChannelEstimator()(changed(TRAIN.blocks, lambda x: x * kept[:, None, None]))
+    clean = tg.ChannelEstimator()(TRAIN.blocks[kept])
+    assert tg.nmse(estimate[kept], TRAIN.channel[kept]).mean() < 1.1 * tg.nmse(clean, TRAIN.channel[kept]).mean()

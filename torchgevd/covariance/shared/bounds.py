@@ -20,16 +20,17 @@ class Bounds:
     def __init__(self, observations: Observations) -> None:
         statistics, model, tuning = observations.statistics, observations.model, observations.tuning.bounds
         slots = (model.blocks.of_users(model.slots) * model.relative_power().rsqrt()[..., None]).transpose(-3, -2)
-        sent = (model.blocks.pilot_index >= 0).mT
+        energy = squared(slots.detach()).sum(-1)
+        heard = energy > 0  # A slot is zero where its user is silent, or where the block was lost.
         # Sorting twice gives each slot's rank in energy among those of its user.
-        place = squared(slots.detach()).sum(-1).masked_fill(~sent, torch.inf).argsort(-1).argsort(-1)
-        quiet = sent & (place <= tuning.quiet_share * statistics.pilot_count[..., None])
+        place = energy.masked_fill(~heard, torch.inf).argsort(-1).argsort(-1)
+        quiet = heard & (place <= tuning.quiet_share * heard.sum(-1, keepdim=True))
         users = ratio((slots * quiet[..., None]).mT @ slots.conj(), quiet.sum(-1)[..., None, None])
         # A channel of rank one fades most. Its energy is exponential, and the quiet slots hold this share of the mean.
         loud = 1 - tuning.quiet_share
         lowest = 1 + (loud * math.log(loud) / tuning.quiet_share if loud else 0)
         bounds = (users + isotropic(users)) / lowest
-        bounds = bounds + scale(statistics.pilot_count == 0, statistics.total[..., None, :, :])
+        bounds = bounds + scale(~heard.any(-1), statistics.total[..., None, :, :])
         self._bounds = torch.cat([idle_bound(statistics)[..., None, :, :], bounds], dim=-3)
 
     def __call__(self, fit: Fit) -> Fit:
