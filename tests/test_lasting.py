@@ -195,6 +195,12 @@ def test_tracking_through_silence_changing_powers_and_a_burst():
     assert tg.nmse(estimate, clean.channel).mean() < 0.7 * error_of(known, clean).mean()
 
 
+def test_tracking_bridges_a_lost_block():
+    test, lost = recorded(SCENARIO, 200, doppler=0.005), torch.arange(200) % 50 == 40
+    estimate = tg.TrackingFilter()(changed(test.blocks, lambda x: x * ~lost[:, None, None]), SCENARIO.covariances)
+    assert tg.nmse(estimate[lost], test.channel[lost]).mean() < 0.1
+
+
 @pytest.mark.parametrize("gain", [10, 1000, 3, 0.1, 1j])
 def test_tracking_follows_a_jump_of_the_gain(gain):
     scenario, at = tg.Scenario.paper(antennas=12, users=3), [30, 60, 90]

@@ -71,7 +71,9 @@ class _Tracker:
     def __init__(self, model: SlotModel, covariances: Covariances, lags: int, stride: int) -> None:
         self.model, self.lags, self.stride = model, lags, stride
         self.own, self.background = model.terms(covariances, semidefinite=True)
-        self.usable = ~too_loud(levels(model.blocks))[..., None, None]
+        level = levels(model.blocks)
+        self.lost = (level[..., 0] == 0)[..., None, None]
+        self.usable = ~too_loud(level)[..., None, None] & ~self.lost
         self.amplitude = model.relative_power().sqrt()[..., None]
 
     def predicted(self, track: _Track) -> Tensor:
@@ -88,7 +90,7 @@ class _Tracker:
         A step of the gain control or a jump of phase multiplies a whole block. Least squares measures ``a``, which is
         taken for 1 unless the block is loud or the fit is significant. A gain raises the residual as much as the
         prediction. If a loud block's ``|a|`` is nearer to zero than to that rise, it holds a burst of noise, and
-        only its prediction is used.
+        only its prediction is used. The same goes for a lost block, which is zero.
         """
         predicted = self.predicted(track)
         residual = self.model.slots - predicted
@@ -104,7 +106,7 @@ class _Tracker:
         change = ratio(product(predicted, of_residual), energy * measurable)  # This is a - 1.
         explained = squared(change) * energy
         level = (product(residual, of_residual).real - explained) / residual.shape[-2:].numel()
-        burst = ~self.usable & (4 * squared(1 + change) < level) & measurable
+        burst = self.lost | (~self.usable & (4 * squared(1 + change) < level) & measurable)
         change = change * (~burst & (~self.usable | (explained > SURPRISE * level.clamp(max=1))))
         return 1 + change, (of_residual - change * of_predicted) * ~burst
 
@@ -186,7 +188,7 @@ class TrackingFilter(Filter):
 
     The slots that a strong user of another cell hits count less than the clean ones. Where the schedule is kept for
     several blocks, so is the contamination, and the prediction uses blocks that far apart.
-    A block whose gain or phase jumps has ``m`` multiplied by that gain, and a burst of noise is bridged by ``m`` alone.
+    A block whose gain or phase jumps has ``m`` scaled by that gain, and ``m`` alone bridges a burst or a lost block.
     For a user who fades anew in each block, and with fewer than 8 blocks, this is `ImprovedMMSEFilter`. A quick test
     finds that out, so independent blocks take hardly longer. It is the default filter.
 
