@@ -132,6 +132,29 @@ def test_only_the_slots_and_users_that_need_the_estimator_get_it(monkeypatch):
     assert [x.received.shape for x in solved] == [(1, 1, 4, 14, 24)]
 
 
+@pytest.mark.filterwarnings("error::torchgevd.EstimationWarning")
+def test_only_the_filter_solves_for_the_users_of_other_cells(monkeypatch):
+    ours, other = (Grant(rnti=n_id, allocation=range(6), mcs=14, n_id=n_id) for n_id in (1, 2))
+    bits, received, _ = link([ours], 6, 0.05, 8)
+    seen = {}
+
+    def watch(stage, name):
+        call = getattr(stage, name)
+
+        def watched(self, grid, *others):
+            seen[name] = grid.neighbors
+            return call(self, grid, *others)
+
+        monkeypatch.setattr(stage, name, watched)
+
+    watch(tg.ofdm.LikelihoodCovariance, "forward")
+    watch(tg.ofdm.MMSEFilter, "solve")
+    assert decoded(PUSCHReceiver()(received + 3 * link([other], 6, 0, 8, draw=1)[1], [ours], 3, SPACING), bits) == [
+        True
+    ]
+    assert seen["forward"] is None and seen["solve"].shape == (1, 1, 1, 14, 72)
+
+
 def test_the_first_pass_cancels_one_user_to_hear_another_on_one_antenna(monkeypatch):
     grants = [Grant(rnti=k, allocation=range(4), mcs=4, ports=2 * k, additional_position=1) for k in range(2)]
     bits, both, _ = link(grants, 4, 0.0, 1)

@@ -13,13 +13,14 @@ from ...ofdm.data_aided import Loop
 from ...ofdm.detection.equalizer import Matched, equalize, match
 from ...ofdm.grid import fold
 from ..coding.decoding import CERTAIN
-from .other_cells import NO_SEARCH, with_other_cells
+from .other_cells import NO_SEARCH, solved, with_other_cells
 from .patches import Patch
 from .rough import WINDOW, rough_fit
 from .symbols import Likelihood, SentSymbols
 
 Priors = Callable[[int], Tensor]  # This gives a user's prior LLRs (B, coded bits).
 GAP = 1.4  # No block of 5G decodes within this factor, 1.5 dB, of the SINR at which its rate is Shannon's capacity.
+MOSTLY = 0.5  # A batch shares one estimator: the fast one, if more than this share of its slots have white noise.
 
 
 class Filtered(NamedTuple):
@@ -157,9 +158,9 @@ class Detection:
             grid = with_other_cells(grid, numbers, self.patch.place[1].start, self.patch.first_resource_block)
         # In white noise, a covariance for each subcarrier would add nothing to the one for the band.
         array: Any = self.estimator.covariance.array
-        estimator = ChannelEstimator(array, fast=True) if white.float().mean() > 0.5 else self.estimator
+        estimator = ChannelEstimator(array, fast=True) if white.float().mean() > MOSTLY else self.estimator
         symbols = self.patch.symbols(grid)
-        self._loop, prior = Loop(estimator.solve(grid), grid, symbols), self._prior(priors, items, symbols)
+        self._loop, prior = Loop(solved(estimator, grid), grid, symbols), self._prior(priors, items, symbols)
         likelihood = self._loop.detect(prior)
         symbols.find_offsets(likelihood)  # They must be known before decoded symbols are cancelled.
         self._filtered = Filtered(items, symbols, self._loop.matched)

@@ -1,15 +1,22 @@
-"""The search for other cells on grids that hold only some symbols of their slots, each with its own number."""
+"""Other cells on a patch: the search for their pilots, and the estimate beside them."""
+
+import warnings
+from typing import Any
 
 import numpy as np
 import torch
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from ...ofdm import Grid
+from ...core.notices import EstimationWarning
+from ...ofdm import ChannelEstimator, Grid, LikelihoodCovariance, Posterior
+from ...ofdm.stages import solver_of
+from ...ofdm.tuning import Tuning
 from ...signals.numerology import SYMBOLS
 from ..search import NeighborSearch
 
 NO_SEARCH = -1  # A station with this in place of its slots' numbers is left out.
+BRIEF = Tuning(most_rounds=1)  # More rounds of the fit in `solved` save no block.
 
 
 def with_other_cells(grid: Grid, slots: np.ndarray, first_symbol: int, first_resource_block: int = 0) -> Grid:
@@ -26,3 +33,19 @@ def with_other_cells(grid: Grid, slots: np.ndarray, first_symbol: int, first_res
         )
         found.append(search(station, slots[index].tolist())[..., symbols, :].transpose(0, 1))
     return grid.with_neighbors(torch.unflatten(pad_sequence(found, batch_first=True).transpose(1, 2), 0, batch))
+
+
+def solved(estimator: ChannelEstimator, grid: Grid) -> Posterior:
+    """The ``estimator``'s posterior of a ``grid``'s pilots, with a brief fit where a single slot has neighbours.
+
+    A fit keeps nothing of other cells, so the filter finds their users anew, and learns ours again in the same rounds.
+    On the same slot, it needs from the fit only a start for ours.
+    """
+    if len(grid) > 1 or grid.neighbors is None or not grid.neighbors.numel():
+        return estimator.solve(grid)
+    array: Any = estimator.covariance.array
+    covariance = LikelihoodCovariance(array, fast=True)
+    covariance.tuning = BRIEF
+    with warnings.catch_warnings(action="ignore", category=EstimationWarning):  # The filter judges the same pilots.
+        start = covariance(grid._with(neighbors=None))
+    return solver_of(estimator.filter)(grid, start)
