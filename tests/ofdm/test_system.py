@@ -9,6 +9,7 @@ import torch
 import torchgevd as tg
 from tests.support import assert_close, definite, normal, seed
 from torchgevd.ofdm.fit import interference, motion
+from torchgevd.ofdm.fit.combs import Combs
 from torchgevd.ofdm.fit.observation import observe
 from torchgevd.ofdm.fit.plan import plan
 from torchgevd.ofdm.fit.prior import Prior
@@ -108,3 +109,17 @@ def test_tiles_join_to_what_was_cut_and_keep_a_margin(length):
     assert torch.equal(tiling.join(tiles, -1, index), x) and tiling.size <= 60
     inner = local.flatten()[index][12:-12]
     assert ((inner >= 12) & (inner < tiling.size - 12)).all()
+
+
+def test_working_on_each_users_own_subcarriers_changes_nothing():
+    """Pilots that are being trained keep the whole band, so they are the reference."""
+    scenario = tg.WidebandScenario(4, resource_blocks=7, additional_position=1, doppler=200.0)
+    grid = scenario.sample(1, seed(0)).grid.to(torch.complex128)
+    pilots = grid.pilots.clone()
+    pilots[:, 0, :, :24] = 0
+    trained = pilots.clone().requires_grad_()
+    assert [Combs.of(x[None].mT).subcarriers.shape[-1] for x in (pilots, trained)] == [42, 84]
+    estimator = tg.ofdm.ChannelEstimator(scenario.array)
+    found, wanted = (estimator.posterior(tg.ofdm.Grid(grid.received, x, 30e3)) for x in (pilots, trained))
+    assert_close(found.channel, wanted.channel.detach(), 1e-6)
+    assert_close(found.error_variance, wanted.error_variance.detach(), 1e-6)

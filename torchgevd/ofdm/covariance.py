@@ -54,7 +54,7 @@ class LikelihoodCovariance(CovarianceModule):
         for start in range(0, len(grid), size):
             run = grid[start : start + size]
             if run.pilots.is_meta or run.pilots.any():
-                earlier = solver.fitted(run, earlier, self._method(), forgetting ** len(run), False)[1]
+                earlier = solver.fitted(run, earlier, self._method(), forgetting ** len(run))
         assert earlier is not None
         return earlier
 

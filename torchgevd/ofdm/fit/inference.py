@@ -51,6 +51,7 @@ class Round(NamedTuple):
 
     Attributes:
         system, z, channel: the linear model, the posterior mean in its coordinates, and the channels that follow.
+            Those are right only on the subcarriers where a user sends.
         residual: ``y - Σ h x``.
         score: the log-likelihood's gradient ``x* W residual`` in each user's channel.
         converged, moved: as `System.solve` found them.
@@ -110,7 +111,7 @@ def solve(problem: Problem, prior: Prior, precision: Precision, start: Tensor | 
     system = System(observed, problem.plan, prior, precision, problem.tuning)
     solution, moved = system.solve(start)
     channel = system.channel(solution.value)
-    residual = residual_of(observed, channel, observed.received)
+    residual = residual_of(observed, channel)
     gradient = score(observed, precision, residual)
     return Round(prior, system, solution.value, channel, residual, gradient, solution.converged, moved)
 
@@ -142,17 +143,20 @@ def studentised(last: Round) -> tuple[Tensor, Tensor]:
     Along a user's own directions the plain residual is too small by ``√(1 - leverage)``. The noise there would seem
     to fall with every round.
     """
-    system, residual = last.system, last.residual
+    system, residual, combs = last.system, last.residual, last.system.combs
     values, vectors = system.pencil.values.to(system.snr.dtype), system.pencil.vectors.to(residual.dtype)
-    design, left = squared(in_time(system.modes, system.basis)).flatten(3, 4), 1 / (1 + system.snr)
-    variance = design @ (values[..., None, :] * left)
-    leverage = variance * system.energy.flatten(3)[..., None]
+    design = squared(in_time(system.modes, system.basis))
+    variance = (design.flatten(3, 4) @ (values[..., None, :] / (1 + system.snr))).unflatten(3, design.shape[3:5])
+    leverage, sends = variance * combs.own(system.energy)[..., None], system.observed.sent[..., None] != 0
     # Users who share an element take up its noise together. Their directions differ, so the others count by their mean.
-    others = leverage.mean(-1, keepdim=True)
-    root = (1 - leverage - (others.sum(2, keepdim=True) - others)).clamp(min=system.tuning.negligible).sqrt()
-    factor = variance * system.observed.energy.flatten(3)[..., None] / (root * (1 + root))
-    taken = (system.precision(residual).flatten(2, 3)[:, :, None] @ vectors.conj() * factor) @ vectors.mT
-    return residual + taken.sum(2).view(residual.shape), double(others.sum((2, 3, 4)))
+    each = combs.on_band(leverage.mean(-1, keepdim=True)) * sends
+    together = each.sum(2, keepdim=True)
+    root = (combs.own(1 - together + each) - leverage).clamp(min=system.tuning.negligible).sqrt()
+    # The score is W times the residual, despread. Spreading it again gives that times the symbols' energy.
+    weighted = combs.own(last.score).flatten(3, 4) @ vectors.conj()
+    taken = (weighted * (variance / root.addcmul(root, root)).flatten(3, 4)) @ vectors.mT
+    taken = combs.on_band(taken.view(variance.shape)) * system.observed.sent[..., None]
+    return residual + taken.sum(2), double(together.sum((2, 3, 4, 5)))
 
 
 def advance(problem: Problem, state: State, last: Round) -> tuple[State, Progress]:

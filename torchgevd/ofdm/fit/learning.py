@@ -260,7 +260,7 @@ def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) 
 
     Also the share of each symbol's channel that is no multiple of that mode, and so is not explained by any offset.
     """
-    first = system.basis[..., 0, :] @ (z @ system.space)
+    first = system.combs.on_band(system.basis[..., 0, :] @ (z @ system.space))
     duals = system.pencil.duals.conj().to(z.dtype)
     mode, each = first @ duals, (channel.flatten(3, 4) @ duals).view(channel.shape)
     own = double((torch.einsum("btkfn,btkfln->btkfl", mode.conj(), each) * system.energy).sum(3))

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils import _pytree as pytree
 
 from ...linalg.basics import double, ratio, reciprocal, safe_sqrt, scale, squared, trace
 from ...signals.numerology import BLOCK, symbol_time
@@ -23,7 +24,6 @@ from .tiles import positions
 def recall(known: Covariances, layout: Layout, spacing: float) -> tuple[Prior, Tensor]:
     """The prior for an observation, and the slots ``(B, K)`` that it rests on. Its neighbours are new users."""
     own, users = known.beams.shape[-3], layout.gain.shape[-1]
-    known = known if own == users else known.select([*range(own), *[None] * (users - own)])
     count, unit = delay_count(layout.in_frequency.size), 2 * math.pi * symbol_time(spacing)
     # Each new delay gets the power between its two edges, which suits a finer grid as well as a coarser one.
     below, (first, second) = pad(known.delay_profile.cumsum(-1), (1, 0)), known.delays[:2]
@@ -32,11 +32,16 @@ def recall(known: Covariances, layout: Layout, spacing: float) -> tuple[Prior, T
     low = place.long().clamp(max=below.shape[-1] - 2)
     profile = torch.lerp(below[..., low], below[..., low + 1], place - low).diff().clamp(min=0)
     shift = known.shift * (count * spacing)
-    profile = torch.fft.ifftshift(profile, -1) / layout.gain[..., None]
+    profile = torch.fft.ifftshift(profile, -1) / layout.gain[:, :own, None]
     prior = Prior(
         profile, known.beams, known.power.sum(-1), unit * known.offset, (unit * known.doppler).square(), shift
     )
-    return prior.with_spectrum(prior.spectrum)[0], known.count.amax((-2, -1))
+    recalled = prior.with_spectrum(prior.spectrum)[0], known.count.amax((-2, -1))
+    if own == users:
+        return recalled
+    # A neighbour has nothing but the first user's beams.
+    prior, slots = pytree.tree_map(lambda x: pad(x.movedim(1, -1), (0, users - own)).movedim(-1, 1), recalled)
+    return prior._replace(beams=known.beams[:, [*range(own), *[0] * (users - own)]]), slots
 
 
 def background(known: Covariances, layout: Layout, observed: Observation) -> Interference | None:

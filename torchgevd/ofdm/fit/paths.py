@@ -49,7 +49,7 @@ class Paths(NamedTuple):
         variance, observed = left * directions.mean(-2)[..., None, :], (1 - left).sum(-1).clamp(max=1)
         variance = variance.sum(-1) * (1 + _excess(problem, last).to(left.dtype)[:, None, :, None] * observed)
         on_pilots = (squared(in_time(system.modes, system.basis)).flatten(3, 4) @ variance[..., None])[..., 0]
-        energy = system.energy.flatten(3)
+        energy = system.combs.own(system.energy).flatten(3)
         # The peaks were missed for certain, and a user as weak as the noise at one delay would not have been noticed.
         power = last.prior.power
         missed = peaks.profile.sum(-1).minimum(power) + (peaks.noise - power).clamp(min=0)
@@ -111,7 +111,7 @@ def _excess(problem: Problem, last: Round) -> Tensor:
     left = 1 / (1 + system.snr)
     freedom = 1 - left
     learnt = ratio(freedom.sum(3).clamp(max=1).sum((1, 3)), freedom.sum((1, 3, 4))) * (2 - last.prior.has_array)
-    covariance = last.prior.covariance
+    covariance = system.covariance
     learnt = learnt * (1 - ratio(trace(covariance), squared(covariance).sum((-2, -1))))
     error = freedom * squared(system.pencil.vectors).sum(-2)[..., None, :]
     barely = ratio((error * left).sum((1, 3, 4)), error.sum((1, 3, 4)))
@@ -122,7 +122,7 @@ def _excess(problem: Problem, last: Round) -> Tensor:
         # subcarrier. The pooled covariance underrates it. The error lies between those two, near their geometric mean
         # for a single slot, and nearer the first with a prior of many.
         whitener = double(noise.whitener)[:, :, None]
-        pooled = Pencil.of(last.prior.covariance[:, None], (whitener @ whitener.mH).conj())
+        pooled = Pencil.of(covariance[:, None], (whitener @ whitener.mH).conj())
         snr = system.gains[..., None] * pooled.values[..., None, :]
         most = (snr / (1 + snr) * squared(pooled.vectors).sum(-2)[..., None, :]).sum((1, 3, 4))
         factor = factor * ratio(most, error.sum((1, 3, 4))).clamp(min=1) ** ((1 + share.sqrt()) / 3)

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from ...linalg.basics import double, ratio, squared
 from ..grid import fold
 from ..tuning import Tuning
+from .combs import Combs
 from .observation import Observation
 
 # A narrow band gets far more delays than it resolves, so that a spread of 1/512 of a symbol, 65 ns, can be told.
@@ -37,6 +38,7 @@ class Plan(NamedTuple):
         overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
         follows: ``(B, T, K, L, L)``, whether a user's next pilots after the row's symbol are on the column's.
         gap: ``(B, K)``, the longest time between a user's consecutive pilot symbols on the same resource block.
+        combs: each user's subcarriers. Like the two before, they are to be made anew for other slots or users.
     """
 
     distance: Tensor
@@ -47,6 +49,7 @@ class Plan(NamedTuple):
     overlap: Tensor
     follows: Tensor
     gap: Tensor
+    combs: Combs
 
     @property
     def surprise(self) -> Tensor:
@@ -89,7 +92,6 @@ def delay_count(subcarriers: int) -> int:
     return 2 * subcarriers * stride(subcarriers)
 
 
-@torch.no_grad()
 def plan(observed: Observation, count: int, tuning: Tuning) -> Plan:
     """The `Plan` of the ``observed`` pilots, on ``count`` delays."""
     pilots = observed.sent.detach()
@@ -116,7 +118,8 @@ def plan(observed: Observation, count: int, tuning: Tuning) -> Plan:
     place = torch.where(pad(found, (1, 0)) > 0, pad(place, (1, 0)), itself)
     own = double(coherence.diagonal(0, 1, 2).mT)
     width = (own * (distance.abs() < tuning.span / 2)).sum(-1, keepdim=True).round().clamp(min=1)
-    return Plan(distance, own, place // count, place % count, width, overlap, *timing(observed))
+    combs = Combs.of(observed.sent)
+    return Plan(distance, own, place // count, place % count, width, overlap, *timing(observed), combs)
 
 
 def timing(observed: Observation) -> tuple[Tensor, Tensor]:

@@ -68,7 +68,7 @@ def _searched(problem: Problem, state: State, array: AntennaLayout | None) -> St
     seen = textbook.despread(problem.observed, state.noise, prior.offset, state.residual, state.channel, state.rest[1])
     profile, shift, least = textbook.search(seen, problem.plan, state.noise, problem.tuning)
     if array is not None:
-        rows = state.channel.movedim(2, 1).flatten(2, 4)
+        rows = (state.channel * problem.observed.sent[..., None]).movedim(2, 1).flatten(2, 4)
         prior = prior._replace(beams=array_beams(array, double(rows.mT @ rows.conj())))
     new = prior._replace(profile=profile, shift=shift).isotropic(), support._replace(power=least)
     prior, support = where(state.searching, new, (state.prior, support))

@@ -12,6 +12,7 @@ from ...signals.numerology import BLOCK
 from ..grid import fold
 from ..tuning import FLOOR
 from . import inference, interference, motion
+from .combs import Combs
 from .inference import Problem
 from .interference import Interference
 from .learning import Support
@@ -129,9 +130,10 @@ def refine(problem: Problem, data: Data, prior: Prior, noise: Interference, path
     # The data show how the channel changes, even where a single burst of pilots does not.
     start = motion.first_spread(times[-1] / 2, tuning)
     moving = prior._replace(spread=torch.where(prior.spread > 0, prior.spread, start))
-    problem = problem._replace(observed=observed, plan=problem.plan._replace(follows=follows, gap=gap))
+    plan = problem.plan._replace(follows=follows, gap=gap, combs=Combs.of(observed.sent))
+    problem = problem._replace(observed=observed, plan=plan)
     system = System(observed, problem.plan, moving, precision, tuning)
-    unexplained = score(observed, precision, residual_of(observed, channel, observed.received))
+    unexplained = score(observed, precision, residual_of(observed, channel))
     peaks = find_peaks(system, unexplained, problem.plan, moving, tuning)
     # A user who keeps to its pilots keeps its prior too, since more rounds on the same pilots would fit their noise.
     learns = usable.any(1).flatten(1)

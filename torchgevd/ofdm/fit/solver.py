@@ -82,28 +82,23 @@ def filtered(grid: Grid, known: Covariances, method: Method) -> Posterior:
     stations = torch.arange(known.offset.shape[:-1].numel(), device=grid.received.device)
     stations = stations.view(*known.offset.shape[:-1], 1).expand(slots).flatten()
     single = grid.map_fields(lambda x, axis: x.reshape(slots.numel(), 1, *x.shape[x.ndim + axis + 1 :]))
-    parts, _, found = _in_parts(single, known, stations, method, None, True, slots)
+    parts, found = _in_parts(single, known, stations, method, None, slots)
     diagnosis.report(pytree.tree_map(lambda x: x.reshape(*slots, *x.shape[2:]), found), grid)
     return Posterior(grid, parts)
 
 
-def fitted(
-    grid: Grid, known: Covariances | None, method: Method, keep: float | None, with_posterior: bool
-) -> tuple[Posterior, Covariances | None]:
-    """Solve all slots with one prior. It gives the posterior of a single slot, and with ``keep`` the covariances.
-
-    What is ``known`` counts ``keep`` times as much in those as it did before.
-    """
+def fitted(grid: Grid, known: Covariances | None, method: Method, keep: float) -> Covariances:
+    """The covariances of all slots together, in which what is ``known`` counts ``keep`` times as much as before."""
     batch, device = grid.batch_shape, grid.received.device
     if grid.received.is_meta:
-        return Posterior(grid, []), _shapes(grid, method.array)
+        return _shapes(grid, method.array)
     stations = torch.arange(batch.numel(), device=device)
     if known is not None:
         known = known.to(device).map_fields(lambda x, axis: x.expand(*batch, *x.shape[axis:]))
     flat = grid.map_fields(lambda x, axis: x.reshape(batch.numel(), *x.shape[axis:]))
-    parts, fit, found = _in_parts(flat, known, stations, method, keep, with_posterior, batch)
+    fits, found = _in_parts(flat, known, stations, method, keep, batch)
     diagnosis.report(pytree.tree_map(lambda x: x.reshape(*batch, *x.shape[1:]), found), grid)
-    return Posterior(grid, parts), fit and fit.map_fields(lambda x, axis: x.reshape(*batch, *x.shape[axis:]))
+    return _cat(fits).map_fields(lambda x, axis: x.reshape(*batch, *x.shape[axis:]))
 
 
 def _in_parts(
@@ -112,11 +107,14 @@ def _in_parts(
     stations: Tensor,
     method: Method,
     keep: float | None,
-    with_posterior: bool,
     batch: torch.Size,
-) -> tuple[list[Part], Covariances | None, Findings]:
-    """Solve a ``grid`` with one batch axis, whose items are of these ``stations`` among the ``known`` ones."""
-    size, parts, fits, findings = part_size(len(grid) * entries(grid), grid.received.device), [], [], []
+) -> tuple[list, Findings]:
+    """Solve a ``grid`` with one batch axis, whose items are of these ``stations`` among the ``known`` ones.
+
+    Each part gives its `Covariances`, or with no ``keep`` its `Part` of the posterior.
+    """
+    size, findings = part_size(len(grid) * entries(grid), grid.received.device), []
+    parts: list = []
     known = known and known.map_fields(lambda x, axis: x.reshape(-1, *x.shape[axis:]))
     for start in range(0, len(stations), size):
         place = slice(start, start + size)
@@ -134,14 +132,14 @@ def _in_parts(
             usual = torch.zeros_like(layout.level) if earlier is None else memory.level(earlier)
             findings.append(diagnosis.examine(some, layout, problem, last, peaks, paths, usual))
             if keep is not None:
-                fits.append(memory.remember(some, layout, problem, last, noise, state.support, earlier, keep))
-            if with_posterior:
+                parts.append(memory.remember(some, layout, problem, last, noise, state.support, earlier, keep))
+            else:
                 blocks = _interference(some, layout, problem, last, noise, earlier)
                 parts.append(
                     Part(layout, paths, problem, state.rest[0], noise.shares, last.prior, blocks, None, state.rest[1])
                 )
         del last, noise, state  # They hold the largest tensors, and the next part should not find them still there.
-    return parts, _cat(fits) if fits else None, _cat(findings)
+    return parts, _cat(findings)
 
 
 def _settled(

@@ -30,6 +30,7 @@ MOST_DIRECTIONS = 32  # The neighbours of one subcarrier are too few to learn mo
 # A neighbour's weight is its likeness to this power. A Wiener filter on the lags would favour the most alike ones too,
 # since they leave the others little to add.
 SHARPNESS = 3
+STRIP = 72  # So many subcarriers get their covariances from one product. This only sets the speed.
 
 
 def on_each_subcarrier(
@@ -49,9 +50,9 @@ def on_each_subcarrier(
     total = count.sum(-1, keepdim=True).clamp(min=1)
 
     given = shares
-    shares, kernel = _kernel(_likeness(rows, observed.seen, tuning.reach), count, total, shares)
+    shares, kernel, far = _kernel(_likeness(rows, observed.seen, tuning.reach), count, total, shares)
     floor = shares[..., 2:] * whiteness + tuning.negligible * used
-    covariance = combine(kernel, rows.mH @ rows)
+    covariance = _mixed(kernel, far, rows.mH @ rows, tuning.reach)
     covariance.diagonal(0, -2, -1).add_((floor + ~used)[:, :, None])
     root = cholesky(covariance.mT)  # LAPACK takes transposes without a copy.
     precision = torch.cholesky_inverse(root).mT
@@ -83,9 +84,10 @@ def on_each_subcarrier(
     return Interference(weight, whitener, white, covariance, precision, shares, better)
 
 
-def _kernel(likeness: Tensor, count: Tensor, total: Tensor, shares: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The shares, and the weight ``(B, T, F, F)`` of each subcarrier's residuals in each other's covariance.
+def _kernel(likeness: Tensor, count: Tensor, total: Tensor, shares: Tensor | None) -> tuple[Tensor, ...]:
+    """The shares, and the weight of each subcarrier's residuals in each other's covariance, as a sum of two terms.
 
+    The first ``(B, T, F, F)`` is zero beyond the reach, and the second ``(B, T, F, 1)`` is the same for all residuals.
     Each subcarrier has ``count`` ``(B, T, F)`` residuals, and the band ``total`` ``(B, T, 1)``.
     """
     # To begin with, as in a Wiener filter, the neighbours count as far as they are alike beside the noise of a single
@@ -96,9 +98,19 @@ def _kernel(likeness: Tensor, count: Tensor, total: Tensor, shares: Tensor | Non
     shares = first if shares is None else torch.where(shares[..., :1] > 0, shares.to(first), first)
     near = _toeplitz(ratio(likeness, likeness.amax(-1, keepdim=True)) ** SHARPNESS)
     near_share = ratio(shares[..., :1, None], near @ count[..., None])
-    kernel = torch.addcmul(ratio(shares[..., 1:2], total - count)[..., None], near, near_share)
-    kernel.diagonal(0, -2, -1).zero_()
-    return shares, kernel
+    kernel, far = near * near_share, ratio(shares[..., 1:2], total - count)
+    kernel.diagonal(0, -2, -1).sub_(far)
+    return shares, kernel, far[..., None]
+
+
+def _mixed(kernel: Tensor, far: Tensor, matrices: Tensor, reach: int) -> Tensor:
+    """The ``matrices`` ``(B, T, F, P, P)`` with the weights of `_kernel`, in strips that leave out its zeros."""
+    entries = torch.view_as_real(matrices).flatten(-3)
+    total, strips = entries.sum(2, keepdim=True), []
+    for start in range(0, entries.shape[2], STRIP):
+        rows, near = slice(start, start + STRIP), slice(max(0, start - reach), start + STRIP + reach)
+        strips.append((kernel[:, :, rows, near] @ entries[:, :, near]).addcmul_(far[:, :, rows], total))
+    return torch.view_as_complex(torch.cat(strips, 2).view(*matrices.shape, 2))
 
 
 def _likeness(rows: Tensor, seen: Tensor, reach: int) -> Tensor:
@@ -107,7 +119,8 @@ def _likeness(rows: Tensor, seen: Tensor, reach: int) -> Tensor:
     It finds the coherence bandwidth of the interferers and the period of their cover codes, knowing neither.
     """
     unit = ratio(rows, safe_sqrt(squared(rows).sum(-1, keepdim=True))).transpose(2, 3)
-    sums, pairs = _lag_sums(squared(unit @ unit.mH).sum(2)), _lag_sums(seen @ seen.mT)
+    sums, size = _lag_sums(squared(unit @ unit.mH).sum(2)), seen.shape[2]
+    pairs = torch.fft.irfft(squared(torch.fft.rfft(seen, 2 * size, 2)).sum(-1))[..., :size].round()
     lag = torch.arange(sums.shape[-1], device=sums.device)
     chance = masked_median(ratio(sums, pairs), pairs * lag > 0).nan_to_num(posinf=0)
     return ratio(sums - chance * pairs, pairs[..., :1]).clamp(min=0) * ((lag > 0) & (lag <= reach))

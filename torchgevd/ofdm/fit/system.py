@@ -28,7 +28,6 @@ from .interference import Precision
 from .observation import Observation
 from .plan import Plan
 from .prior import Prior
-from .tiles import positions
 
 # Where users' delays overlap on few pilots, only their priors part them, and a wrong split leaves a residual that is
 # smaller by the SNR. Above this SNR, the solver's tolerance falls alike.
@@ -46,7 +45,7 @@ def mean_precision(observed: Observation, precision: Precision) -> tuple[Tensor,
 
 
 def responses(coefficients: Tensor, mode: Tensor, cycles: Tensor, frequencies: Tensor) -> Tensor:
-    """Sums over paths, for each mode, at the ``frequencies`` ``(n,)`` or ``(T, 1, n)``: ``(B, T, K, n, M, any)``.
+    """Sums over paths, for each mode, at the ``frequencies`` ``(..., n)``: ``(B, T, K, n, M, any)``.
 
     The paths have ``coefficients`` ``(B, T, K, J, any)``, a one-hot ``mode`` ``(B, T, K, J, M)``, and a delay of
     ``cycles`` ``(B, T, K, J)`` for each subcarrier.
@@ -72,15 +71,17 @@ class System:
         gains: its eigenvalues.
         gain: the pilots' energy ``(B, T, K, M)`` in each mode.
         snr: that of each coordinate.
-        basis: each coordinate's response ``(B, T, K, F, M, J)`` over the band.
+        basis: each coordinate's response ``(B, T, K, C, M, J)`` on the user's own `Combs`.
+        carriers: the symbols that were sent, times each mode, ``(B, T, K, F, L, M)``.
         space: the response ``(B, T, K, N, N)`` at the antennas.
     """
 
     def __init__(self, observed: Observation, plan: Plan, prior: Prior, precision: Precision, tuning: Tuning) -> None:
-        self.observed, self.precision, self.tuning = observed, precision, tuning
+        self.observed, self.precision, self.tuning, self.combs = observed, precision, tuning, plan.combs
         dtype, count = observed.received.dtype, prior.profile.shape[-1]
         self.energy, mean = mean_precision(observed, precision)
-        self.pencil = pencil = Pencil.of(prior.covariance[:, None], mean)
+        self.covariance = prior.covariance
+        self.pencil = pencil = Pencil.of(self.covariance[:, None], mean)
         energy, modes = double(self.energy), motion.modes(observed, prior.offset, prior.spread)
 
         gain = (energy.sum(-2)[..., None] * squared(modes)).sum(-2)
@@ -108,21 +109,34 @@ class System:
         centre = plan.distance[prior.profile.argmax(-1)][:, None, :, None] * tuning.decay
         self.cycles = ((self.delay + prior.shift[:, None, :, None]) / count - centre + 1 / 2) % 1 + (centre - 1 / 2)
         self.paths = (root[..., None] * vectors).to(dtype)
-        self.basis = responses(self.paths, self.mode, self.cycles, positions(energy.shape[-2], root.device))
+        self.basis = responses(self.paths, self.mode, self.cycles, plan.combs.subcarriers)
+        self.carriers = observed.sent[..., None] * self.modes[:, :, :, None]
         self.space = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :]).mT.to(dtype)
+        # Each product needs these, and torch would conjugate them each time.
+        self._conjugates = [x.conj_physical() for x in (self.carriers, self.basis.flatten(3, 4), self.space)]
+
+    def of_modes(self, z: Tensor) -> Tensor:
+        """Each user's channel ``(B, T, K, F, M, N)`` in each mode. It is right only where the user sends."""
+        return self.combs.on_band((self.basis.flatten(3, 4) @ (z @ self.space)).unflatten(3, self.basis.shape[3:5]))
 
     def channel(self, z: Tensor) -> Tensor:
-        """Each user's channel ``(B, T, K, F, L, N)`` on the observed symbols."""
-        return in_time(self.modes, (self.basis.flatten(3, 4) @ (z @ self.space)).unflatten(3, self.basis.shape[3:5]))
+        """The same ``(B, T, K, F, L, N)`` on the observed symbols."""
+        return in_time(self.modes, self.of_modes(z))
 
-    def _match(self, signal: Tensor) -> Tensor:
-        """The adjoint of `channel`, but for `space`."""
-        return self.basis.flatten(3, 4).mH @ in_time(self.modes.mH, signal).flatten(3, 4)
+    def _match(self, values: Tensor) -> Tensor:
+        """The adjoint of `of_modes`, but for `space`, for ``values`` that are zero where a user is silent."""
+        return self._conjugates[1].mT @ self.combs.own(values).flatten(3, 4)
 
     def _product(self, z: Tensor, received: Tensor | None = None) -> Tensor:
         """``(I + Aᴴ W A) z``, less ``Aᴴ W received`` if that is given."""
-        residual = residual_of(self.observed, self.channel(z), received)
-        return z - self._match(score(self.observed, self.precision, residual)) @ self.space.mH
+        (carriers, _, space), values = self._conjugates, self.of_modes(z)
+        single = carriers.shape[-2] == 1  # Products of matrices with a single row are slow.
+        signal = (
+            (self.carriers * values).sum(2) if single else torch.einsum("btkflm,btkfmn->btfln", self.carriers, values)
+        )
+        signal = self.precision(signal if received is None else signal - received)
+        values = carriers * signal[:, :, None] if single else torch.einsum("btkflm,btfln->btkfmn", carriers, signal)
+        return z + self._match(values) @ space.mT
 
     def solve(self, start: Tensor | None) -> tuple[Solution, Tensor]:
         """The posterior mean of ``z``, from a ``start`` like the results of `channel`.
@@ -139,7 +153,7 @@ class System:
             z = torch.zeros_like(left, dtype=self.basis.dtype)
             if start is not None:
                 whiten = (self.pencil.duals.conj() * self.pencil.values.sqrt()[..., None, :]).to(z.dtype)
-                z = left * (self._match(start * self.energy[..., None]) @ whiten)
+                z = left * (self._match(in_time(self.modes.mH, start * self.energy[..., None])) @ whiten)
             # The posterior's own error, in the norm of the system, is its number of degrees of freedom.
             error = (1 - left).sum((2, 3, 4)) + 1
             tolerance = (share * (HIGH_SNR * left.amin((2, 3, 4))).clamp(max=1)).clamp(min=EXACT) * error
@@ -159,10 +173,9 @@ class System:
         return solution._replace(value=z), moved
 
 
-def residual_of(observed: Observation, channel: Tensor, received: Tensor | None) -> Tensor:
-    """``y - Σ h x`` ``(B, T, F, L, N)``, where ``None`` stands for ``y = 0``."""
-    signal = (channel * observed.sent[..., None]).sum(2)
-    return -signal if received is None else received - signal
+def residual_of(observed: Observation, channel: Tensor) -> Tensor:
+    """``y - Σ h x`` ``(B, T, F, L, N)``."""
+    return observed.received - (channel * observed.sent[..., None]).sum(2)
 
 
 def score(observed: Observation, precision: Precision, residual: Tensor) -> Tensor:
