@@ -110,23 +110,22 @@ def _umi(shape: tuple[int, ...], drop: int, squeeze: float, delay: float, dopple
 
 
 def on_patterns() -> None:
-    """the error (stated over true) on the pilots and faults of real cells: UMi, 8 antennas, 20 dB, 4 drops"""
+    """the error (stated over true on the pilots' symbols; on all) for real cells' pilots and faults, on UMi"""
     header("Input", "Least squares", "No array", "Array")
     estimators = ofdm.ChannelEstimator(), ofdm.ChannelEstimator(patterns.ARRAY)
     for name in patterns.patterns(24):
         if name in ("slots with different symbols", "a tone 10 dB up", "20 slots joined"):
             continue  # These are for the tests.
-        plain, ours = 0.0, torch.zeros(len(estimators), 2)
+        plain, ours = 0.0, torch.zeros(len(estimators), 4)
         for drop in range(4):
             case = patterns.case(name, drop, draw=_umi)
+            near = case._replace(scored=case.scored & case.grid.pilots.any(-1, keepdim=True))
             plain += case.error(ofdm.LeastSquaresFilter()(case.grid)).mean() / 4
             for sums, estimate in zip(ours, (x.posterior(case.grid) for x in estimators), strict=True):
-                sums += torch.stack([case.error(estimate.channel), case.mean(estimate.error_variance)]).mean(1) / 4
-        row(
-            name[0].upper() + name[1:],
-            f"{plain:.2g}",
-            *(f"{error:.2g} ({stated / error:.2f})" for error, stated in ours),
-        )
+                pairs = [(x.error(estimate.channel), x.mean(estimate.error_variance)) for x in (case, near)]
+                sums += torch.stack([*pairs[0], *pairs[1]]).mean(1) / 4
+        cells = (f"{error:.2g} ({said / true:.2f}; {stated / error:.2g})" for error, stated, true, said in ours)
+        row(name[0].upper() + name[1:], f"{plain:.2g}", *cells)
 
 
 def _against(draws: Iterable, reference: Callable[[ofdm.Grid], torch.Tensor]) -> list[str]:
