@@ -16,6 +16,7 @@ from ..signals.numerology import BLOCK, SYMBOLS, checked_spacing
 from .tuning import FLOOR
 
 UserId = int | str
+LONGEST_BURST = 8  # A preamble of Wi-Fi has up to so many training symbols.
 # This is the axis of the slots in each field of a grid.
 _SLOT_AXES = {"received": -4, "pilots": -4, "neighbors": -4, "reserved": -3, "time": -1, "noise": -1}
 
@@ -218,6 +219,14 @@ def allocated(grid: Grid) -> Tensor:
     comb = pad(after[..., 1:] - before[..., :-1], (0, 1), value=grid.subcarriers).amin(-1, keepdim=True)
     sparse = (comb > BLOCK) & (torch.minimum(position - before, after - position) < comb)
     return ((blocks[..., position // BLOCK] > 0) | sparse)[..., None, :]
+
+
+def longest_burst(symbols: int) -> int:
+    """The most neighbouring symbols with pilots that count as one burst, in a grid of so many ``symbols``.
+
+    A burst is too short to show how the channel changes over the grid. Two symbols may always be one cover code.
+    """
+    return max(2, min(LONGEST_BURST, symbols // 2))
 
 
 def without_gaps(grid: Grid) -> Grid:
