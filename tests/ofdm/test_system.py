@@ -14,7 +14,7 @@ from torchgevd.ofdm.fit.observation import observe
 from torchgevd.ofdm.fit.plan import plan
 from torchgevd.ofdm.fit.prior import Prior
 from torchgevd.ofdm.fit.subcarriers import on_each_subcarrier
-from torchgevd.ofdm.fit.system import System
+from torchgevd.ofdm.fit.system import System, in_time
 from torchgevd.ofdm.fit.tiles import Tiling, positions
 from torchgevd.ofdm.tuning import Tuning
 
@@ -53,11 +53,15 @@ def test_the_posterior_is_that_of_the_dense_gaussian_model(users):
     total = precision.inverse() + sum(x[:, None] * r * x.conj() for x, r in zip(sent, priors, strict=True))
     for k in range(users):
         gain = priors[k] * sent[k].conj() @ total.inverse()
-        assert_close(system.channel(solution.value)[0, 0, k].flatten(), gain @ seen.received.flatten(), 1e-5)
+        assert_close(
+            in_time(system.modes, system.of_modes(solution.value))[0, 0, k].flatten(),
+            gain @ seen.received.flatten(),
+            1e-5,
+        )
     assert solution.converged.all() and (solution.steps == 1) == (users == 1)
     if users == 1:
         each = torch.einsum("lm,fmj,an->flnja", system.modes[0, 0, 0], system.basis[0, 0, 0], system.space[0, 0, 0])
-        variance = (each.abs().square() / (1 + system.snr[0, 0, 0])).sum((-2, -1)).flatten()
+        variance = (each.abs().square() / (1 + system.snr[0, 0, 0, system.heard])).sum((-2, -1)).flatten()
         assert_close(variance, (priors[0] - gain * sent[0] @ priors[0]).diagonal().real, 1e-6)
 
 

@@ -25,7 +25,7 @@ from .observation import Observation
 from .peaks import Peaks, find_peaks, with_peaks
 from .plan import Plan
 from .prior import Prior
-from .system import System, in_time, residual_of, score
+from .system import System, in_time
 
 Tree = TypeVar("Tree")
 
@@ -50,21 +50,24 @@ class Round(NamedTuple):
     """The posterior under one ``prior``.
 
     Attributes:
-        system, z, channel: the linear model, the posterior mean in its coordinates, and the channels that follow.
-            Those are right only on the subcarriers where a user sends.
-        residual: ``y - Σ h x``.
-        score: the log-likelihood's gradient ``x* W residual`` in each user's channel.
+        system, z, values: the linear model, the posterior mean in its coordinates, and `System.of_modes` of that.
+        residual, weighted: ``y - Σ h x``, and ``W`` times it.
         converged, moved: as `System.solve` found them.
     """
 
     prior: Prior
     system: System
     z: Tensor
-    channel: Tensor
+    values: Tensor
     residual: Tensor
-    score: Tensor
+    weighted: Tensor
     converged: Tensor
     moved: Tensor
+
+    @property
+    def channel(self) -> Tensor:
+        """Each user's channel ``(B, T, K, F, L, N)``. It is right only on the subcarriers where the user sends."""
+        return in_time(self.system.modes, self.values)
 
 
 class State(NamedTuple):
@@ -110,15 +113,14 @@ def solve(problem: Problem, prior: Prior, precision: Precision, start: Tensor | 
     observed = problem.observed
     system = System(observed, problem.plan, prior, precision, problem.tuning)
     solution, moved = system.solve(start)
-    channel = system.channel(solution.value)
-    residual = residual_of(observed, channel)
-    gradient = score(observed, precision, residual)
-    return Round(prior, system, solution.value, channel, residual, gradient, solution.converged, moved)
+    values = system.of_modes(solution.value)
+    residual = observed.received - system.signal(values)
+    return Round(prior, system, solution.value, values, residual, precision(residual), solution.converged, moved)
 
 
 def peaks_of(problem: Problem, last: Round) -> Peaks:
     """What the ``last`` round has left unexplained."""
-    return find_peaks(last.system, last.score, problem.plan, last.prior, problem.tuning)
+    return find_peaks(last.system, last.weighted, problem.plan, last.prior, problem.tuning)
 
 
 def learn(problem: Problem, last: Round, support: Support, share: Tensor | None = None) -> tuple[Prior, Support]:
@@ -133,7 +135,7 @@ def offset_after(problem: Problem, last: Round) -> Tensor:
     observed, offset = problem.observed, last.prior.offset
     if len(observed.symbols) == 1:
         return offset
-    phase = learning.phase_of_symbols(last.system, last.z, last.channel, last.score)
+    phase = learning.phase_of_symbols(last.system, last.z, last.values, last.weighted)
     return motion.learn_offset(*phase, observed, problem.plan, offset, problem.memory.offset, problem.tuning)
 
 
@@ -146,16 +148,17 @@ def studentised(last: Round) -> tuple[Tensor, Tensor]:
     system, residual, combs = last.system, last.residual, last.system.combs
     values, vectors = system.pencil.values.to(system.snr.dtype), system.pencil.vectors.to(residual.dtype)
     design = squared(in_time(system.modes, system.basis))
-    variance = (design.flatten(3, 4) @ (values[..., None, :] / (1 + system.snr))).unflatten(3, design.shape[3:5])
-    leverage, sends = variance * combs.own(system.energy)[..., None], system.observed.sent[..., None] != 0
+    variance = (design.flatten(3, 4) @ (values[..., None, :] / (1 + system.snr[..., system.heard, :]))).unflatten(
+        3, design.shape[3:5]
+    )
+    leverage, sent = variance * combs.own(system.energy)[..., None], system.observed.sent[..., None]
     # Users who share an element take up its noise together. Their directions differ, so the others count by their mean.
-    each = combs.on_band(leverage.mean(-1, keepdim=True)) * sends
+    each = combs.on_band(leverage.mean(-1, keepdim=True)) * (sent != 0)
     together = each.sum(2, keepdim=True)
     root = (combs.own(1 - together + each) - leverage).clamp(min=system.tuning.negligible).sqrt()
-    # The score is W times the residual, despread. Spreading it again gives that times the symbols' energy.
-    weighted = combs.own(last.score).flatten(3, 4) @ vectors.conj()
+    weighted = combs.own(last.weighted[:, :, None] * sent.conj()).flatten(3, 4) @ vectors.conj()
     taken = (weighted * (variance / root.addcmul(root, root)).flatten(3, 4)) @ vectors.mT
-    taken = combs.on_band(taken.view(variance.shape)) * system.observed.sent[..., None]
+    taken = combs.on_band(taken.view(variance.shape)) * sent
     return residual + taken.sum(2), double(together.sum((2, 3, 4, 5)))
 
 

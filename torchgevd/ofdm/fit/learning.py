@@ -26,7 +26,7 @@ import torch
 from torch import Tensor
 
 from ...core.arrays import AntennaLayout
-from ...linalg.basics import double, identity, isotropic, ratio, reciprocal, safe_sqrt, scale, squared, trace
+from ...linalg.basics import combine, double, identity, isotropic, ratio, reciprocal, safe_sqrt, scale, squared, trace
 from ..tuning import FLOOR, Tuning
 from . import motion
 from .beams import Pencil, array_beams
@@ -255,18 +255,21 @@ class _Free(NamedTuple):
         return covariance + scale(unseen, isotropic(covariance) - covariance)
 
 
-def phase_of_symbols(system: System, z: Tensor, channel: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
+def phase_of_symbols(system: System, z: Tensor, values: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
     """The correlation ``(B, T, K, L)`` of each symbol's signal with the first mode, for `motion.learn_offset`.
 
     Also the share of each symbol's channel that is no multiple of that mode, and so is not explained by any offset.
+    The arguments are those of a `Round`.
     """
-    first = system.combs.on_band(system.basis[..., 0, :] @ (z @ system.space))
-    duals = system.pencil.duals.conj().to(z.dtype)
-    mode, each = first @ duals, (channel.flatten(3, 4) @ duals).view(channel.shape)
-    own = double((torch.einsum("btkfn,btkfln->btkfl", mode.conj(), each) * system.energy).sum(3))
-    powers = (double((x * system.energy).sum(3)) for x in (squared(mode).sum(-1, keepdim=True), squared(each).sum(-1)))
-    correlation = (own + torch.einsum("btkfn,btkfln->btkl", first.conj(), score)) * system.modes[..., 0].conj()
-    return correlation, (1 - ratio(squared(own), next(powers) * next(powers))).clamp(min=0)
+    # The products of the modes, with the noise whitened, give those of the symbols.
+    whitened = system.over_band(z * safe_sqrt(system.pencil.values).to(system.snr.dtype)[..., None, :])
+    energy, modes = system.combs.own(system.energy), double(system.modes)
+    gram = double(combine(energy.mT, whitened @ whitened.mH))
+    products = (gram * modes[..., None]).sum(-2)
+    own, powers = products[..., 0], gram[..., 0, 0].real * (products * modes.conj()).real.sum(-1)
+    missed = torch.einsum("btkfn,btfln->btkfl", values[..., 0, :].conj(), weighted) * system.observed.sent.conj()
+    correlation = (own + missed.sum(3)) * modes[..., 0].conj()
+    return correlation, (1 - ratio(squared(own), powers)).clamp(min=0)
 
 
 def empty_prior(observed: Observation, array: AntennaLayout | None) -> Prior:

@@ -13,7 +13,7 @@ from .interference import Interference
 from .observation import Layout, Observation
 from .peaks import Peaks
 from .prior import Prior
-from .system import in_time, responses
+from .system import responses
 
 
 class Paths(NamedTuple):
@@ -48,8 +48,6 @@ class Paths(NamedTuple):
         directions = (squared(pencil.vectors) * pencil.values[..., None, :]).to(left.dtype)
         variance, observed = left * directions.mean(-2)[..., None, :], (1 - left).sum(-1).clamp(max=1)
         variance = variance.sum(-1) * (1 + _excess(problem, last).to(left.dtype)[:, None, :, None] * observed)
-        on_pilots = (squared(in_time(system.modes, system.basis)).flatten(3, 4) @ variance[..., None])[..., 0]
-        energy = system.combs.own(system.energy).flatten(3)
         # The peaks were missed for certain, and a user as weak as the noise at one delay would not have been noticed.
         power = last.prior.power
         missed = peaks.profile.sum(-1).minimum(power) + (peaks.noise - power).clamp(min=0)
@@ -65,7 +63,7 @@ class Paths(NamedTuple):
             system.power,
             missed,
             antennas / antennas.mean(-1, keepdim=True),
-            ratio((on_pilots * energy).sum((1, 3)), energy.sum((1, 3))),
+            ratio((system.gains.to(left.dtype) * variance).sum((1, 3)), system.energy.sum((1, 3, 4))),
         )
 
     def at(self, layout: Layout, times: Tensor, frequencies: Tensor, users: int, with_error: bool) -> list[Tensor]:

@@ -20,7 +20,7 @@ from ...linalg.basics import double, identity, ratio, scale, squared, trace
 from ..tuning import FLOOR, Tuning
 from .plan import FAR, Plan
 from .prior import Prior
-from .system import System, in_time
+from .system import System
 
 CLUSTER = 16  # A cluster spans one in this many parts of a symbol.
 CLUSTER_HEIGHT = 2  # Lower ones are not tested, which spares most rounds that work.
@@ -45,10 +45,10 @@ class Peaks(NamedTuple):
     noise: Tensor
 
 
-def find_peaks(system: System, score: Tensor, plan: Plan, prior: Prior, tuning: Tuning) -> Peaks:
-    """The `Peaks` of the residual of this ``system``, whose `Round.score` is given."""
-    count, (subcarriers, _, antennas), pencil = len(plan.distance), score.shape[-3:], system.pencil
-    whitened = pencil.vectors.mH.to(score.dtype)[:, :, :, None] @ in_time(system.modes.mH, score).movedim(3, -1)
+def find_peaks(system: System, weighted: Tensor, plan: Plan, prior: Prior, tuning: Tuning) -> Peaks:
+    """The `Peaks` of the residual of this ``system``, whose `Round.weighted` is given."""
+    count, (subcarriers, antennas), pencil = len(plan.distance), (weighted.shape[2], weighted.shape[4]), system.pencil
+    whitened = pencil.vectors.mH.to(weighted.dtype)[:, :, :, None] @ system.despread(weighted).movedim(3, -1)
     taps = torch.fft.ifft(whitened, count, norm="forward")
     power, gain = double(torch.view_as_real(taps).square().sum((1, 3, 4)).sum(-1)), system.gain
     total, spread = gain.sum((1, 3))[..., None], gain.square().sum((1, 3))[..., None]

@@ -22,7 +22,7 @@ from .peaks import find_peaks, with_peaks
 from .plan import timing
 from .prior import Prior
 from .subcarriers import on_each_subcarrier
-from .system import System, in_time, residual_of, responses, score
+from .system import System, in_time, responses
 from .tiles import positions
 
 
@@ -133,7 +133,7 @@ def refine(problem: Problem, data: Data, prior: Prior, noise: Interference, path
     plan = problem.plan._replace(follows=follows, gap=gap, combs=Combs.of(observed.sent))
     problem = problem._replace(observed=observed, plan=plan)
     system = System(observed, problem.plan, moving, precision, tuning)
-    unexplained = score(observed, precision, residual_of(observed, channel))
+    unexplained = precision(observed.received - (channel * observed.sent[..., None]).sum(2))
     peaks = find_peaks(system, unexplained, problem.plan, moving, tuning)
     # A user who keeps to its pilots keeps its prior too, since more rounds on the same pilots would fit their noise.
     learns = usable.any(1).flatten(1)

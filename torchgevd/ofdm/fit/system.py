@@ -17,6 +17,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...linalg.basics import double, identity, reciprocal, safe_sqrt, scale, squared
 from ...linalg.first_order import is_tracked
@@ -71,7 +72,8 @@ class System:
         gains: its eigenvalues.
         gain: the pilots' energy ``(B, T, K, M)`` in each mode.
         snr: that of each coordinate.
-        basis: each coordinate's response ``(B, T, K, C, M, J)`` on the user's own `Combs`.
+        heard: the slice of the ``J`` coordinates that the pilots show. The others keep their prior.
+        basis: the response ``(B, T, K, C, M, heard)`` of each of those on the user's own `Combs`.
         carriers: the symbols that were sent, times each mode, ``(B, T, K, F, L, M)``.
         space: the response ``(B, T, K, N, N)`` at the antennas.
     """
@@ -102,6 +104,10 @@ class System:
             products.gather(-1, place.flatten(-2)).view(lag.shape) * root[..., None] * root[..., None, :]
         )
 
+        # The delays are denser than the band resolves, so the pilots hardly show the weakest coordinates.
+        heard = values * pencil.values[..., -1:] > tuning.negligible**2
+        values, self.heard = values * heard, slice(-max(1, int(heard.sum(-1).max())), None)
+
         self.vectors, self.modes = vectors.to(dtype), modes.to(dtype)
         self.gains, self.gain = values, gain[..., :size]
         self.snr = (values[..., None] * pencil.values[..., None, :]).to(dtype.to_real())
@@ -109,41 +115,50 @@ class System:
         centre = plan.distance[prior.profile.argmax(-1)][:, None, :, None] * tuning.decay
         self.cycles = ((self.delay + prior.shift[:, None, :, None]) / count - centre + 1 / 2) % 1 + (centre - 1 / 2)
         self.paths = (root[..., None] * vectors).to(dtype)
-        self.basis = responses(self.paths, self.mode, self.cycles, plan.combs.subcarriers)
+        self.basis = responses(
+            (self.paths * heard[..., None, :])[..., self.heard], self.mode, self.cycles, plan.combs.subcarriers
+        )
         self.carriers = observed.sent[..., None] * self.modes[:, :, :, None]
         self.space = (pencil.vectors * safe_sqrt(pencil.values)[..., None, :]).mT.to(dtype)
         # Each product needs these, and torch would conjugate them each time.
-        self._conjugates = [x.conj_physical() for x in (self.carriers, self.basis.flatten(3, 4), self.space)]
+        self._carriers_conj, self._basis_conj = self.carriers.conj_physical(), self.basis.flatten(3, 4).conj_physical()
+
+    def over_band(self, z: Tensor) -> Tensor:
+        """The sums of `basis` ``(B, T, K, C, M, N)`` with the coefficients ``z``."""
+        return (self.basis.flatten(3, 4) @ z[..., self.heard, :]).unflatten(3, self.basis.shape[3:5])
 
     def of_modes(self, z: Tensor) -> Tensor:
         """Each user's channel ``(B, T, K, F, M, N)`` in each mode. It is right only where the user sends."""
-        return self.combs.on_band((self.basis.flatten(3, 4) @ (z @ self.space)).unflatten(3, self.basis.shape[3:5]))
+        return self.combs.on_band(self.over_band(z[..., self.heard, :] @ self.space))
 
-    def channel(self, z: Tensor) -> Tensor:
-        """The same ``(B, T, K, F, L, N)`` on the observed symbols."""
-        return in_time(self.modes, self.of_modes(z))
+    def signal(self, values: Tensor) -> Tensor:
+        """``Σ h x`` ``(B, T, F, L, N)`` for the ``values`` that `of_modes` gives."""
+        if self.carriers.shape[-2] == 1:  # Products of matrices with a single row are slow.
+            return (self.carriers * values).sum(2)
+        return torch.einsum("btkflm,btkfmn->btfln", self.carriers, values)
+
+    def despread(self, signal: Tensor) -> Tensor:
+        """The adjoint of `signal`."""
+        if self.carriers.shape[-2] == 1:
+            return self._carriers_conj * signal[:, :, None]
+        return torch.einsum("btkflm,btfln->btkfmn", self._carriers_conj, signal)
 
     def _match(self, values: Tensor) -> Tensor:
         """The adjoint of `of_modes`, but for `space`, for ``values`` that are zero where a user is silent."""
-        return self._conjugates[1].mT @ self.combs.own(values).flatten(3, 4)
+        return self._basis_conj.mT @ self.combs.own(values).flatten(3, 4)
 
     def _product(self, z: Tensor, received: Tensor | None = None) -> Tensor:
         """``(I + Aᴴ W A) z``, less ``Aᴴ W received`` if that is given."""
-        (carriers, _, space), values = self._conjugates, self.of_modes(z)
-        single = carriers.shape[-2] == 1  # Products of matrices with a single row are slow.
-        signal = (
-            (self.carriers * values).sum(2) if single else torch.einsum("btkflm,btkfmn->btfln", self.carriers, values)
-        )
+        signal = self.signal(self.of_modes(z))
         signal = self.precision(signal if received is None else signal - received)
-        values = carriers * signal[:, :, None] if single else torch.einsum("btkflm,btfln->btkfmn", carriers, signal)
-        return z + self._match(values) @ space.mT
+        return z + self._match(self.despread(signal)) @ self.space.mH
 
     def solve(self, start: Tensor | None) -> tuple[Solution, Tensor]:
-        """The posterior mean of ``z``, from a ``start`` like the results of `channel`.
+        """The posterior mean of ``z``, from a ``start`` that is a channel ``(B, T, K, F, L, N)``.
 
         Also how far each problem ``(B,)`` has moved from there, as a squared distance over the posterior's own error.
         """
-        left = 1 / (1 + self.snr.detach())
+        left = (1 + self.snr.detach()[..., self.heard, :]).reciprocal()
         share = EXACT if left.dtype == torch.float64 else self.tuning.negligible / 2
 
         def solved(right: Tensor, tolerance: Tensor) -> Solution:
@@ -170,14 +185,4 @@ class System:
                 )
 
             z = with_implicit_gradient(z, -self._product(z, self.observed.received), inverse)
-        return solution._replace(value=z), moved
-
-
-def residual_of(observed: Observation, channel: Tensor) -> Tensor:
-    """``y - Σ h x`` ``(B, T, F, L, N)``."""
-    return observed.received - (channel * observed.sent[..., None]).sum(2)
-
-
-def score(observed: Observation, precision: Precision, residual: Tensor) -> Tensor:
-    """The log-likelihood's gradient ``x* W residual`` in each user's ``channel`` ``(B, T, K, F, L, N)``."""
-    return precision(residual)[:, :, None] * observed.sent.conj()[..., None]
+        return solution._replace(value=pad(z, (0, 0, self.snr.shape[-2] - z.shape[-2], 0))), moved
