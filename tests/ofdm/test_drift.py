@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from scripts.benchmarks.drift import drawn, errors, slot
+from tests.ofdm.textbook import several_users
 from tests.support import operations, seed
 from torchgevd import ofdm
 from torchgevd.ofdm.drift import measure
@@ -137,3 +138,9 @@ def test_gradients_reach_the_data_and_are_finite_without_any():
     estimate = ofdm.ChannelEstimator().posterior(ofdm.Grid(received, grid.pilots, grid.spacing, grid.reserved))
     ((estimate.channel - channel).abs().square().sum() + estimate.error_variance.sum()).backward()
     assert received.grad.isfinite().all() and received.grad[0, :, :, -1].any()
+
+
+def test_signals_that_are_no_qam_do_not_choose_an_alias():
+    drawn, array, _ = several_users(1077)  # Only interferers send data, and one user's offset is far from zero.
+    ours, plain = (drawn.error(x(drawn.grid)) for x in (ofdm.ChannelEstimator(array), ofdm.LeastSquaresFilter()))
+    assert ours.mean() < plain.mean()

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...linalg.basics import double, identity, inverse_root
 from ...signals.numerology import BLOCK
 from ..detection.equalizer import with_rounding
-from ..grid import Grid, fold
+from ..grid import Grid, fold, longest_burst
 
 # At most so many of a user's subcarriers are looked at, evenly spread. More cost time, and matter only below 0 dB.
 MOST_SUBCARRIERS = 192
@@ -22,7 +22,7 @@ TINY = 1e-12  # This keeps a quotient finite. All quantities here are relative t
 
 
 class Bursts(NamedTuple):
-    """When each user sends its pilots, in symbols. A burst is one symbol or two neighbouring ones.
+    """When each user sends its pilots, in symbols. A burst has up to `longest_burst` neighbouring ones.
 
     Attributes:
         sends: ``(B, K, S)``, whether a symbol has the user's pilots.
@@ -43,7 +43,8 @@ class Bursts(NamedTuple):
         """The bursts of pilots that lie on the symbols ``sends``."""
         times = torch.arange(sends.shape[-1], dtype=torch.float64, device=sends.device)
         start, end = sends.max(-1, keepdim=True).indices, (sends * times).amax(-1, keepdim=True)
-        width = (sends & (times - start == 1)).any(-1, keepdim=True).double()
+        width = (sends & (sends.cumsum(-1) > times - start) & (times > start)).sum(-1, keepdim=True).double()
+        width = width.where(width < longest_burst(len(times)), 1)
         span, first = (end - start - width).clamp(min=0), start.add(width, alpha=1 / 2)
         return cls(sends, first, span, span == 0, times - first)
 

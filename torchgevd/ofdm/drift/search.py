@@ -82,7 +82,8 @@ def search(data: Equalized, powers: qam.FourthPowers, bursts: Bursts) -> Guess:
     each = odds.logsumexp(-2)
     total = each.logsumexp(-1, keepdim=True)
     found = total > LEAST_ODDS
-    sure, best = each.logaddexp(prior).softmax(-1).max(-1, keepdim=True)
+    # Data that are more probably no QAM would decide between equally likely aliases by chance.
+    sure, best = each.logaddexp(prior).where(total > 0, prior).softmax(-1).max(-1, keepdim=True)
     kind = odds.gather(-1, best[..., None].expand_as(odds[..., :1])).argmax(-2)
     doubt = (1 - sure).masked_fill(bursts.single | (sure > 1 - DOUBT), 0)
     return Guess(total, found, offsets.gather(-1, best) * (found | ~bursts.single), scales.gather(-1, kind), doubt)
