@@ -136,8 +136,7 @@ def _decode(
     grants = [block.grant for _, block in sent]
     try:
         with warnings.catch_warnings():
-            # The report has each user's SINR, and the CRC tells more surely whether the subcarriers are in order.
-            warnings.filterwarnings("ignore", "weak_users|subcarrier_order")
+            warnings.filterwarnings("ignore", "weak_users")  # The report has each user's SINR.
             reception = receiver(received, grants, slot.number, spacing, [block.soft for _, block in sent])
             sinr = reception.sinr  # The first measure that is read runs the full estimator.
     except ValueError as error:
