@@ -38,13 +38,13 @@ def conjugate_gradients(
 
     solution, residual, direction = torch.zeros_like(right), right, preconditioner * right
     size, steps = inner(residual, direction), 0
-    while (active := size > tolerance).any() and steps < most_steps:
+    while not (done := ~(size > tolerance)).all() and steps < most_steps:
         image = product(direction)
-        length = torch.where(active, size / inner(direction, image), 0).to(right.dtype)[spread]
-        solution, residual = torch.addcmul(solution, length, direction), torch.addcmul(residual, -length, image)
+        length = (size / inner(direction, image)).masked_fill(done, 0)[spread]
+        solution, residual = solution.addcmul(length, direction), residual.addcmul(length, image, value=-1)
         scaled = preconditioner * residual
         last, size, steps = size, inner(residual, scaled), steps + 1
-        direction = torch.addcmul(scaled, torch.where(active, size / last, 0).to(right.dtype)[spread], direction)
+        direction = scaled.addcmul((size / last).masked_fill(done, 0)[spread], direction)
     return Solution(solution, size <= tolerance, steps)
 
 

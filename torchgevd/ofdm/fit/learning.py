@@ -133,7 +133,7 @@ def learn(
     unit = safe_sqrt(ratio(count, energy))
     shown = z * unit.to(freedom.dtype)[:, None, :, None, None]
     if prior.has_array:
-        per_beam = _per_beam(system.pencil, shown, expected, prior)
+        per_beam = _per_beam(system.pencil, shown[..., system.heard, :], expected[..., system.heard, :], prior)
         directions = support.directions.maximum(most * _supported(per_beam.evidence(), tuning)) * (unit > 0)
         step = per_beam._replace(energy=per_beam.energy * ratio(energy, count)[..., None]).step(sparsity, new)
         step = step * unit.square()[..., None]
@@ -190,7 +190,7 @@ def _duals(pencil: Pencil) -> Tensor:
 
 def _per_beam(pencil: Pencil, z: Tensor, expected: Tensor, prior: Prior) -> Sums:
     """The `Sums` ``(B, K, A)`` of an array's beams."""
-    beams = (_duals(pencil).mH @ (prior.beams * safe_sqrt(prior.spectrum)[..., None, :])[:, None]).to(z.dtype)
+    beams = _duals(pencil).to(z.dtype).mH @ (prior.beams * safe_sqrt(prior.spectrum)[..., None, :])[:, None].to(z.dtype)
     return Sums(*double(_sums(z @ beams.conj(), expected @ squared(beams)).sum((2, 4))))
 
 

@@ -31,6 +31,7 @@ class Plan(NamedTuple):
 
     Attributes:
         distance: each delay's distance ``(D,)`` from zero, in units of `Tuning.decay`. It is negative before zero.
+        surprise: the negative log prior ``(D,)`` of a path at each delay after a user's own.
         ambiguity: the squared coherence ``(B, K, D)`` of a user's pilots with themselves at each lag.
         rival, lag: ``(B, K, M)``. A user's path at the delay ``d`` looks like one of the ``rival`` at ``d + lag``.
             Combs, cover codes and cyclic shifts all have such aliases. The first is the path itself.
@@ -42,6 +43,7 @@ class Plan(NamedTuple):
     """
 
     distance: Tensor
+    surprise: Tensor
     ambiguity: Tensor
     rival: Tensor
     lag: Tensor
@@ -50,11 +52,6 @@ class Plan(NamedTuple):
     follows: Tensor
     gap: Tensor
     combs: Combs
-
-    @property
-    def surprise(self) -> Tensor:
-        """The negative log prior ``(D,)`` of a path at each delay after a user's own."""
-        return self.distance.maximum(-2 * self.distance)
 
     def territory(self, centre: Tensor, span: float = math.inf) -> tuple[Tensor, Tensor]:
         """Deal the delays to users whose paths lie around the delays ``centre`` ``(B, K)``.
@@ -65,21 +62,27 @@ class Plan(NamedTuple):
             they lie past the ``span`` of all users.
         """
         count, usual = len(self.distance), self.surprise
-        start = self.lag - centre.gather(1, self.rival.flatten(1)).view(self.lag.shape)
-        after = (start[..., None] + torch.arange(count, device=start.device)) % count
+        start = (self.lag - centre.gather(1, self.rival.flatten(1)).view(self.lag.shape)) % count
         # So far out, an early path is as probable as a late one.
-        surprise = torch.where(usual > span, span + self.distance.abs(), usual)[after]
+        surprise = rolled(torch.where(usual > span, span + self.distance.abs(), usual), start)
         least = surprise.amin(2)
-        unlisted = (usual.roll(count // 4) < UNLISTED)[after].any(2)
+        if span == math.inf:
+            return surprise[:, :, 0] == least, torch.zeros_like(least, dtype=torch.bool)
+        unlisted = rolled(usual.roll(count // 4), start).amin(2) < UNLISTED
         nobodys = (least > span) & unlisted & self.lag.any(-1, keepdim=True)
         return (surprise[:, :, 0] == least) & ~nobodys, nobodys
 
     def of_first(self, users: int) -> "Plan":
         """The plan of the first ``users`` alone."""
-        ambiguity, rival, lag, width, overlap = (x[:, :users] for x in self[1:6])
+        ambiguity, rival, lag, width, overlap = (x[:, :users] for x in self[2:7])
         gone = rival >= users
         rival, lag = torch.where(gone, rival[..., :1], rival), lag * ~gone
-        return Plan(self.distance, ambiguity, rival, lag, width, overlap[..., :users], *self[6:])
+        return self._replace(ambiguity=ambiguity, rival=rival, lag=lag, width=width, overlap=overlap[..., :users])
+
+
+def rolled(values: Tensor, start: Tensor) -> Tensor:
+    """The periodic ``values`` ``(D,)`` from each index ``start`` ``(...)`` on, as ``(..., D)``."""
+    return torch.cat([values, values]).unfold(0, len(values), 1)[start]
 
 
 def stride(subcarriers: int) -> int:
@@ -118,8 +121,8 @@ def plan(observed: Observation, count: int, tuning: Tuning) -> Plan:
     place = torch.where(pad(found, (1, 0)) > 0, pad(place, (1, 0)), itself)
     own = double(coherence.diagonal(0, 1, 2).mT)
     width = (own * (distance.abs() < tuning.span / 2)).sum(-1, keepdim=True).round().clamp(min=1)
-    combs = Combs.of(observed.sent)
-    return Plan(distance, own, place // count, place % count, width, overlap, *timing(observed), combs)
+    surprise, combs = distance.maximum(-2 * distance), Combs.of(observed.sent)
+    return Plan(distance, surprise, own, place // count, place % count, width, overlap, *timing(observed), combs)
 
 
 def timing(observed: Observation) -> tuple[Tensor, Tensor]:
