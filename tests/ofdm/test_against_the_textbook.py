@@ -85,14 +85,14 @@ def test_beside_a_jammer_the_users_are_better_than_with_a_null_towards_it():
 
 
 @pytest.mark.parametrize(("antennas", "users"), [(4, 2), (16, 1)])
-def test_without_noise_the_estimate_is_right_and_its_gradient_finite_in_single_precision(antennas, users):
+def test_without_noise_the_estimate_is_right_and_its_gradient_moderate_in_single_precision(antennas, users):
     cell = tg.WidebandScenario(antennas, users=users, cells=1, resource_blocks=2, snr_db=300.0)
     grid, channel = cell.sample(1, seed(0))
     grid.received.requires_grad_()
     estimate = ofdm.ChannelEstimator(cell.array)(grid)
     estimate.real.sum().backward()
     assert ofdm.nmse(estimate, channel).max() < 1e-3
-    assert grid.received.grad.isfinite().all() and grid.received.grad.any()
+    assert 0 < grid.received.grad.abs().max() < 1e4  # Each pilot serves some 30 elements.
 
 
 def test_known_statistics_beat_a_fit_on_the_slot_itself():

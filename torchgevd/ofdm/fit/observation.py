@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...linalg.basics import double, ratio, squared
 from ...signals.numerology import BLOCK, SYMBOLS
@@ -15,7 +16,8 @@ from ..grid import Grid, without_gaps
 from ..tuning import Tuning
 from .tiles import Tiling
 
-FEW_SYMBOLS = 4  # One slot may have this many bursts of pilots.
+TILE = 4  # A tile spans so many slots. That leaves it one of margin at both ends, and few pilots for a small system.
+FEW_SYMBOLS = 4 * TILE  # Those slots have up to so many symbols with a DMRS.
 
 
 class Observation(NamedTuple):
@@ -85,14 +87,24 @@ def pilot_symbols(sends: Tensor) -> Tensor:
     return symbols if len(symbols) else symbols.new_zeros(1)
 
 
+def _in_time(grid: Grid) -> Tiling:
+    """Tiles whose margin is the longest time without pilots, so that each symbol has those before and after it.
+
+    The margin is at least a slot, and no more than that if the tiles would hold over `FEW_SYMBOLS` with pilots.
+    """
+    usual = Tiling.of(grid.symbols, SYMBOLS, TILE)
+    if usual.number == 1:
+        return usual
+    sends = grid.pilots.any(-1).flatten(0, -2).any(0)
+    pause = pad(sends, (1, 1), value=True).nonzero()[:, 0].diff().max()
+    wide = Tiling.of(grid.symbols, max(SYMBOLS, int(pause)), TILE)
+    return wide if len(pilot_symbols(wide.cut(sends[None, None], -1))) <= FEW_SYMBOLS else usual
+
+
 def observe(grid: Grid, tuning: Tuning) -> tuple[Observation, Layout]:
     """The pilots of a ``grid`` with one batch axis. Its neighbours are the last users."""
     grid = without_gaps(grid)
-    # Four slots leave each tile a slot of margin at both ends, and few enough bursts of pilots for a small system. A
-    # long packet with the pilots of one slot stays whole, so that they serve all of it.
-    few = grid.symbols <= 4 * SYMBOLS or len(pilot_symbols(grid.pilots.any(-1))) <= FEW_SYMBOLS
-    in_time = Tiling.of(grid.symbols, SYMBOLS, grid.symbols if few else 4)
-    tilings = in_time, Tiling.of(grid.subcarriers, BLOCK, tuning.widest)
+    tilings = _in_time(grid), Tiling.of(grid.subcarriers, BLOCK, tuning.widest)
     one = torch.ones((), device=grid.received.device)
     layout = Layout(*tilings, one, one)
     pilots = grid.pilots if grid.neighbors is None else torch.cat([grid.pilots, grid.neighbors], 2)

@@ -24,6 +24,9 @@ SURE_ALIAS, LIKELY_ALIAS = 0.9, 0.2
 # A delay's surprise, its negative log prior, stops rising here. A path may lie anywhere, with these log-odds against.
 FAR = 6.5
 UNLISTED = 5  # A port that the grid does not list is taken to have its paths within this surprise of the user's own.
+# Denser pilots count as if they had this many gaps, as four slots of DMRS do. The Doppler spread starts from the gap,
+# and with a higher one no mode in time would be the steady one, from which the offset is learnt.
+MOST_GAPS = 11
 
 
 class Plan(NamedTuple):
@@ -39,6 +42,7 @@ class Plan(NamedTuple):
         overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
         follows: ``(B, T, K, L, L)``, whether a user's next pilots after the row's symbol are on the column's.
         gap: ``(B, K)``, the longest time between a user's consecutive pilot symbols on the same resource block.
+            It is 1 for one burst of several symbols, and at least 2 for a longer run of them.
         combs: each user's subcarriers. Like the two before, they are to be made anew for other slots or users.
     """
 
@@ -95,8 +99,8 @@ def delay_count(subcarriers: int) -> int:
     return 2 * subcarriers * stride(subcarriers)
 
 
-def plan(observed: Observation, count: int, tuning: Tuning) -> Plan:
-    """The `Plan` of the ``observed`` pilots, on ``count`` delays."""
+def plan(observed: Observation, count: int, tuning: Tuning, burst: int = 2) -> Plan:
+    """The `Plan` of the ``observed`` pilots, on ``count`` delays. A ``burst`` has up to so many symbols."""
     pilots = observed.sent.detach()
     users, power = pilots.shape[2], squared(pilots).flatten(-2)
     products = torch.einsum("btkfl,btjfl->btkjf", pilots.conj(), pilots)
@@ -121,8 +125,12 @@ def plan(observed: Observation, count: int, tuning: Tuning) -> Plan:
     place = torch.where(pad(found, (1, 0)) > 0, pad(place, (1, 0)), itself)
     own = double(coherence.diagonal(0, 1, 2).mT)
     width = (own * (distance.abs() < tuning.span / 2)).sum(-1, keepdim=True).round().clamp(min=1)
+    follows, gap = timing(observed)
+    if len(observed.symbols) > (burst := max(burst, users)):  # Cover codes in time take a symbol for each user.
+        span = (follows * (observed.symbols - observed.symbols[:, None])).sum((3, 4)).amax(1)
+        gap = gap.maximum((span / MOST_GAPS).clamp(min=2) * (span >= burst) * (gap > 0))
     surprise, combs = distance.maximum(-2 * distance), Combs.of(observed.sent)
-    return Plan(distance, surprise, own, place // count, place % count, width, overlap, *timing(observed), combs)
+    return Plan(distance, surprise, own, place // count, place % count, width, overlap, follows, gap, combs)
 
 
 def timing(observed: Observation) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from ...linalg.basics import combine, double, ratio
 from ...linalg.parts import part_size
 from ...signals.numerology import BLOCK
 from ..covariances import Covariances
-from ..grid import Grid, fits, fold
+from ..grid import Grid, fits, fold, longest_burst
 from ..posterior import Part, Posterior, full_precision
 from ..tuning import Tuning
 from . import diagnosis, inference, learning, memory, rounds
@@ -174,9 +174,8 @@ def _problem(
         prior, earlier = learning.empty_prior(observed, array), torch.zeros_like(slots)
     else:
         prior, earlier = memory.recall(known, layout, grid.spacing)
-    return layout, Problem(
-        observed, plan(observed, prior.profile.shape[-1], tuning), prior, earlier * prior.profile.any(-1), slots, tuning
-    )
+    pattern = plan(observed, prior.profile.shape[-1], tuning, longest_burst(grid.symbols))
+    return layout, Problem(observed, pattern, prior, earlier * prior.profile.any(-1), slots, tuning)
 
 
 def _refuse_alike(problem: Problem, start: int, batch: torch.Size, each_slot: bool) -> None:

@@ -31,6 +31,8 @@ MOST_DIRECTIONS = 32  # The neighbours of one subcarrier are too few to learn mo
 # since they leave the others little to add.
 SHARPNESS = 3
 STRIP = 72  # So many subcarriers get their covariances from one product. This only sets the speed.
+# A residual under this share of the noise is rounding. Its direction would have a gradient as large as its inverse.
+FAINT = 1e-3
 
 
 def on_each_subcarrier(
@@ -118,7 +120,7 @@ def _likeness(rows: Tensor, seen: Tensor, reach: int) -> Tensor:
 
     It finds the coherence bandwidth of the interferers and the period of their cover codes, knowing neither.
     """
-    unit = ratio(rows, safe_sqrt(squared(rows).sum(-1, keepdim=True))).transpose(2, 3)
+    unit = (rows * squared(rows).sum(-1, keepdim=True).clamp(min=FAINT).rsqrt()).transpose(2, 3)
     sums, size = _lag_sums(squared(unit @ unit.mH).sum(2)), seen.shape[2]
     pairs = torch.fft.irfft(squared(torch.fft.rfft(seen, 2 * size, 2)).sum(-1))[..., :size].round()
     lag = torch.arange(sums.shape[-1], device=sums.device)
