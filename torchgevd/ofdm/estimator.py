@@ -26,8 +26,8 @@ class ChannelEstimator(BatchEstimator[Grid, Estimate]):
         array: the antennas' layout, if it is known. It saves most of the slots.
         covariance: a module ``(Grid) -> Covariances``, in place of ``LikelihoodCovariance(array)``.
         filter: in place of `MMSEFilter`.
-        fast: take one interference covariance for the whole band and fewer rounds. Beside other cells, that about
-            halves the time and doubles the error.
+        fast: take one interference covariance for the whole band and fewer rounds. Beside other cells, that saves
+            about 40% of the time and doubles the error.
         neighbors: a search ``grid -> pilots (..., T, J, S, F)`` for the users of other cells, such as
             `torchgevd.nr.NeighborSearch`. What it finds becomes the grid's ``neighbors``.
 

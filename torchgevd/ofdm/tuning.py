@@ -19,8 +19,9 @@ class Tuning:
         odds: the log-odds against a new path at zero delay, against a change of the frequency offset, and against
             leaving the textbook model.
         sparsity: a power shrinks unless its energy stands this many standard deviations above the noise.
-        negligible: a path with a lower SNR is left out of the system, the solver stops once it would change the
-            error by a smaller share, and no interference is taken to be further below its mean over the band.
+        negligible: a path with a lower SNR is left out of the system, and so is a mix of paths below the square of
+            that. The solver stops once it would change the error by a smaller share, and no interference is taken to
+            be further below its mean over the band.
         outlier: an element counts less once its residual has this many times the usual power.
         reach: a subcarrier's interference is taken from the residuals up to this many subcarriers away.
         settled: the first rounds repeat while the noise changes by more than this factor, up to ``most_rounds``.

@@ -68,8 +68,9 @@ class System:
 
     Attributes:
         delay, mode, power: each path's index ``(B, T, K, J)`` among the ``D`` delays, its one-hot mode, and its power.
+        covariance, pencil: ``R``, and its `Pencil` with the mean of ``W``.
         vectors: the eigenvectors ``(B, T, K, J, J)`` of the paths' Gram matrix.
-        gains: its eigenvalues.
+        gains: its eigenvalues, rising, and zero for coordinates that the pilots hardly show.
         gain: the pilots' energy ``(B, T, K, M)`` in each mode.
         snr: that of each coordinate.
         heard: the slice of the ``J`` coordinates that the pilots show. The others keep their prior.
@@ -124,7 +125,7 @@ class System:
         self._carriers_conj, self._basis_conj = self.carriers.conj_physical(), self.basis.flatten(3, 4).conj_physical()
 
     def over_band(self, z: Tensor) -> Tensor:
-        """The sums of `basis` ``(B, T, K, C, M, N)`` with the coefficients ``z``."""
+        """The sums ``(B, T, K, C, M, N)`` of `basis` times ``z``, which has all coordinates or only the `heard`."""
         return (self.basis.flatten(3, 4) @ z[..., self.heard, :]).unflatten(3, self.basis.shape[3:5])
 
     def of_modes(self, z: Tensor) -> Tensor:
@@ -175,7 +176,7 @@ class System:
             solution = solved(-self._product(z, self.observed.received), tolerance)
             moved = (squared(solution.value) / left).sum((1, 2, 3, 4)) / error.sum(1)
         z = z + solution.value
-        if is_tracked(self.basis) or is_tracked(self.observed.received):
+        if any(map(is_tracked, (self.basis, self.space, self.observed.received))):
 
             def inverse(right: Tensor) -> Tensor:
                 size = right.abs().amax((2, 3, 4), keepdim=True).clamp(min=torch.finfo(left.dtype).tiny)
