@@ -29,6 +29,7 @@ MOST_STEPS, SETTLED = 200, 1e-3  # Learning ends once a step adds less than this
 # Soundings that are dense enough leave a gap in the spectrum. It is sought with a window of this share of the band,
 # and there is none if the density there is this share of the mean.
 GAP, FILLED = 0.125, 0.1
+QUIET = 0.5  # The spectrum's floor is its mean over this share of the band. A learnt one is too spiky for less.
 SPARSE, BLEND = 0.35, 0.15  # Jakes's spectrum fills the band from this rms spread on, and surely from so much more.
 STEADY = 0.9  # Soundings that keep this correlation are dense enough, whatever spread the slots seem to show.
 ALIASED = 1.0  # Soundings that are too sparse are taken to have at least this rms spread, since it may be any.
@@ -132,15 +133,20 @@ def _first_spectrum(kernel: _Kernel, correlation: Tensor, spread: Tensor) -> Ten
     return (shares.view(1, -1) + FLOOR) / kernel.bins
 
 
+def _emptiest(model: _Model, size: int, share: float) -> Tensor:
+    """The spectrum's lowest mean density over a ``share`` of the band, as a power for each of ``size`` entries."""
+    density = model.spectrum.view(ALIASES, -1).sum(0) * model.power.sum() / size
+    width = round(share * len(density))
+    return torch.cat([density, density[: width - 1]]).unfold(0, width, 1).mean(-1).min() * len(density)
+
+
 def _aliasing(model: _Model, excess: Tensor, size: int) -> Tensor:
     """How sure it is, from 0 to 1, that the soundings are too sparse: their spectrum then fills the whole band.
 
     ``excess`` is the white noise beyond the estimates' error, which is channel too. ``size`` counts the entries.
     """
-    density = model.spectrum.view(ALIASES, -1).sum(0) * model.power.sum() / size
-    density, width = density * len(density) + excess, round(GAP * len(density))
-    emptiest = torch.cat([density, density[: width - 1]]).unfold(0, width, 1).mean(-1).min()
-    return (ratio(emptiest, density.mean()) / FILLED).clamp(max=1)
+    mean = model.spectrum.sum() * model.power.sum() / size
+    return (ratio(_emptiest(model, size, GAP) + excess, mean + excess) / FILLED).clamp(max=1)
 
 
 def _gain(unknown: Tensor, aliasing: Tensor, distance: Tensor, spread: Tensor) -> Tensor:
@@ -229,9 +235,10 @@ def extrapolate(
         aliasing = aliasing.maximum(_aliasing(shared, (white - error.mean()).clamp(min=0), size).square())
     aliasing = aliasing.maximum(((spread - SPARSE) / BLEND).clamp(0, 1) * (_correlation(seen) < STEADY))
     gain = _gain(unknown[:-1], aliasing, (wanted[:, None] - times).abs().amin(-1), spread)
-    # The estimates' error beyond their white noise is channel that they lack, and white noise beyond their error is
-    # channel that changes too fast. Neither is predicted.
-    lost = (white - error.mean()).abs() + energy[~kept].sum()
+    # The estimates' error beyond their noise is channel that they lack, and white noise beyond their error is channel
+    # that changes too fast. Neither is predicted. The spectrum's flat floor is noise too, and `variance` has it.
+    lacking = error.mean() - white - _emptiest(shared, size, QUIET).minimum(variance[:-1])
+    lost = lacking.clamp(min=0) + (white - error.mean()).clamp(min=0) + energy[~kept].sum()
     # The fitted power is that of the fast changes, which decide the error nearby. Far ahead it is the measured power.
     missed = (1 - gain.square() * (1 - unknown[:-1])).clamp(min=0)
     variance = missed * torch.lerp(total, (1 - white).clamp(min=0), missed.sqrt()) + lost

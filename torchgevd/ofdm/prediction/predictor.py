@@ -131,14 +131,14 @@ def predict(
             own = own.at(own.sent.any(-1))
             nearest = (own.time[:, None] - starts).abs().amin(-1).argsort()[:history].sort().values
             for band, part in _bands(own.at(nearest)):
-                part = without_breaks(without_missed(part), starts.min() + slot.symbols * unit)
+                part, added = without_breaks(without_missed(part), starts.min() + slot.symbols * unit)
                 if has_random_phases(part):
                     variance[(*place, ..., band)], broken[(*station, user)] = power, True
                     continue
                 mean, error = _in_band(part, known, wanted, slot.spacing)
                 channel[(*place, ..., band)] = mean.unflatten(0, (len(starts), -1)).transpose(1, 2)
                 share = torch.where(power.any(), ratio(power, power.mean()), 1)
-                variance[(*place, ..., band)] = error.view(len(starts), 1, -1, 1) * share
+                variance[(*place, ..., band)] = (error + added).view(len(starts), 1, -1, 1) * share
     if listed := flagged(broken):
         notify(
             "phase_jumps",

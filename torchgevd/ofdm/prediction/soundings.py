@@ -58,16 +58,18 @@ def _steps(soundings: Soundings) -> tuple[Tensor, Tensor, Tensor]:
     return index, (earlier.conj() * later).sum(-1), (squared(earlier) + squared(later)).sum(-1) / 2
 
 
-def without_breaks(soundings: Soundings, until: Tensor) -> Soundings:
+def without_breaks(soundings: Soundings, until: Tensor) -> tuple[Soundings, Tensor]:
     """The ``soundings`` as they would be had the radio always been set as it was at the time ``until``.
 
     Retuning, power control and a timing advance multiply the channel by ``g exp(2πi f τ)`` from one sounding on. Such a
     break shows as one step ``|hₜ₊₁ - u hₜ|²`` far above the others, where ``u`` is the usual turn. The soundings before
     it get that factor. If the step is still too large, as after a new precoder, the rest of it is added to them.
+
+    Also the error variance that this adds: one sounding decides the mend, so its error stays in all earlier ones.
     """
-    index, products, power = _steps(soundings)
+    (index, products, power), added = _steps(soundings), soundings.error.new_zeros(())
     if len(index) < FEWEST_STEPS:
-        return soundings
+        return soundings, added
     turn = products.sgn().sum().sgn()
     turn = turn * (products * turn.conj()).angle().median().mul(1j).exp()
     change = 2 * (power - (products * turn.conj()).real)
@@ -79,8 +81,8 @@ def without_breaks(soundings: Soundings, until: Tensor) -> Soundings:
         if squared(double(rest := after[0] / turn - before[-1])).sum() > most:
             ago = (time[last] - time[: last + 1]) / (time[last + 1] - time[last])
             before = before + rest * torch.exp(-1j * turn.angle() * ago).to(rest.dtype)[:, None, None]
-        channel = torch.cat([before, after])
-    return soundings._replace(channel=channel)
+        channel, added = torch.cat([before, after]), soundings.error[last + 1].mean()
+    return soundings._replace(channel=channel), added
 
 
 def _factor(old: Tensor, new: Tensor) -> Tensor:
