@@ -49,3 +49,13 @@ def test_a_preamble_of_four_symbols_is_one_burst():
     assert 1 / 3 < stated / error < 3
     still, turning = (packet(40, range(4), 0.0, 20.0, 4, offset, data=True)[0] for offset in (0.0, 50.0))
     assert turning < 3 * still
+
+
+@pytest.mark.parametrize(("doppler", "most"), [(0.0, 3e-4), (100.0, 2e-3)])
+def test_the_pilot_tones_of_a_packet_follow_motion_and_cost_a_standing_user_little(doppler, most):
+    pilots = torch.zeros(1, 1, 40, 56, dtype=torch.complex64)
+    pilots[:, :, :2] = pilots[..., 7::14] = 1
+    channel = clusters(1, 1, 2, 40, 56, seed(0), doppler=doppler)
+    received = channel[:, 0] * pilots + 0.056 * normal(2, 40, 56, generator=seed(1), dtype=torch.complex64)
+    estimate = ofdm.ChannelEstimator()(ofdm.Grid(received, pilots, 30e3))
+    assert ofdm.nmse(estimate, channel) < most

@@ -69,7 +69,7 @@ def examine(
         "heard": ratio(signal, energy).amax(1) > HEARD * paths.at_pilots + peaks.noise / 8,
         "unexplained": (peaks.evidence > SURPRISE) & (missed > paths.at_pilots + 10 * FLOOR),
         "distant": (peaks.outside > SURPRISE) & (peaks.noise > FLOOR),
-        "unsteady": last.prior.spread > UNSTEADY * motion.most_spread(problem.plan),
+        "unsteady": last.prior.spread > UNSTEADY * motion.most_spread(problem.plan.gap),
     }
     each = {name: x[:, None].expand_as(energy) for name, x in users.items()}
     each |= {"sends": energy > 0, "signal": signal * scale[..., None]}

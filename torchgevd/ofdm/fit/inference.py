@@ -179,7 +179,7 @@ def advance(problem: Problem, state: State, last: Round) -> tuple[State, Progres
         prior = prior._replace(offset=offset_after(problem, last))
     peaks, searching = peaks_of(problem, last), state.searching & ~confirmed[:, None]
     before, after = ((squared(x[0].detach()).sum(-1) * noise.weight).sum((1, 2, 3)) for x in (state.rest, rest))
-    least = problem.memory.spread.maximum(tuning.negligible * motion.first_spread(problem.plan.gap, tuning))
+    least = problem.memory.spread.maximum(tuning.negligible * motion.first_spread(problem.plan.pace, tuning))
     slowing = (last.prior.spread > tuning.settled * prior.spread) & (prior.spread > least)
     progress = Progress(
         settled=confirmed & (peaks.share.amax(-1) < 1 - 1 / tuning.settled),

@@ -39,6 +39,7 @@ from .system import System
 PRIOR_SAMPLES = 0.3
 KNOWN_STEP = 1 / 2  # A known user takes this share of a step, since the earlier slots count as much as the present.
 SLOWEST = 1e-3  # One step lowers a Doppler spread by this factor at most, so that the next can still raise it.
+FASTEST = 4  # On dense pilots, one step raises a high spread by an octave in frequency at most.
 SIGNIFICANT = 2  # A single test, of motion or of directions, needs this many standard deviations.
 
 
@@ -116,7 +117,9 @@ def learn(
     if system.mode.shape[-1] > 1:
         change, per_path = _motion_step(system, per_path, expected)
         # Beside the first mode, the others have about the power s / (2 most - s) for the spread s.
-        most_spread = motion.most_spread(plan)
+        most_spread = motion.most_spread(plan.gap)
+        if plan.pace is not plan.gap:  # That fails for the many modes of dense pilots, so there it rises in steps.
+            most_spread = most_spread.minimum(motion.most_spread(plan.pace).maximum(FASTEST * spread))
         spread = spread.minimum(most_spread)
         spread = (spread * change / (1 + (change - 1) * spread / (2 * most_spread))).minimum(most_spread)
     empty = per_path.new_zeros(*per_path.shape[:-1], prior.profile.shape[-1])

@@ -78,9 +78,9 @@ def first_offset(observed: Observation, gap: Tensor, usual: Tensor) -> Tensor:
     return torch.where(clear, offsets.gather(-1, index[..., None])[..., 0], usual)
 
 
-def most_spread(plan: Plan) -> Tensor:
-    """The spread at which the channels on consecutive pilot symbols are uncorrelated."""
-    return (3 * math.pi / 4 / plan.gap.clamp(min=1)).square() / 2  # J₀ has its first zero near 3π/4.
+def most_spread(gap: Tensor) -> Tensor:
+    """The spread at which the channels on symbols that lie ``gap`` apart are uncorrelated."""
+    return (3 * math.pi / 4 / gap.clamp(min=1)).square() / 2  # J₀ has its first zero near 3π/4.
 
 
 def learn_offset(

@@ -24,9 +24,9 @@ SURE_ALIAS, LIKELY_ALIAS = 0.9, 0.2
 # A delay's surprise, its negative log prior, stops rising here. A path may lie anywhere, with these log-odds against.
 FAR = 6.5
 UNLISTED = 5  # A port that the grid does not list is taken to have its paths within this surprise of the user's own.
-# Denser pilots count as if they had this many gaps, as four slots of DMRS do. The Doppler spread starts from the gap,
-# and with a higher one no mode in time would be the steady one, from which the offset is learnt.
-MOST_GAPS = 11
+# Pilots are dense if their span has more gaps than four slots of DMRS do. Their Doppler spread starts as if they had
+# one slot's gaps. With a higher one no mode in time would be the steady one, from which the offset is learnt.
+MOST_GAPS, SLOT_GAPS = 11, 3
 
 
 class Plan(NamedTuple):
@@ -42,8 +42,9 @@ class Plan(NamedTuple):
         overlap: ``(B, K, K)``, the squared coherence of two users' pilots at equal delays, in their least alike slot.
         follows: ``(B, T, K, L, L)``, whether a user's next pilots after the row's symbol are on the column's.
         gap: ``(B, K)``, the longest time between a user's consecutive pilot symbols on the same resource block.
-            It is 1 for one burst of several symbols, and at least 2 for a longer run of them.
-        combs: each user's subcarriers. Like the two before, they are to be made anew for other slots or users.
+            It is 1 for one burst of several symbols, and 2 for a longer run of them.
+        pace: ``(B, K)``, the gap from which the Doppler spread starts. It is longer for dense pilots.
+        combs: each user's subcarriers. Like the three before, they are to be made anew for other slots or users.
     """
 
     distance: Tensor
@@ -55,6 +56,7 @@ class Plan(NamedTuple):
     overlap: Tensor
     follows: Tensor
     gap: Tensor
+    pace: Tensor
     combs: Combs
 
     def territory(self, centre: Tensor, span: float = math.inf) -> tuple[Tensor, Tensor]:
@@ -126,11 +128,14 @@ def plan(observed: Observation, count: int, tuning: Tuning, burst: int = 2) -> P
     own = double(coherence.diagonal(0, 1, 2).mT)
     width = (own * (distance.abs() < tuning.span / 2)).sum(-1, keepdim=True).round().clamp(min=1)
     follows, gap = timing(observed)
+    pace = gap
     if len(observed.symbols) > (burst := max(burst, users)):  # Cover codes in time take a symbol for each user.
         span = (follows * (observed.symbols - observed.symbols[:, None])).sum((3, 4)).amax(1)
-        gap = gap.maximum((span / MOST_GAPS).clamp(min=2) * (span >= burst) * (gap > 0))
+        run = (gap == 1) & (span >= burst)
+        gap = gap.masked_fill(run, 2)
+        pace = torch.where(run | (span > MOST_GAPS * gap) & (gap > 1), gap.maximum(span / SLOT_GAPS), gap)
     surprise, combs = distance.maximum(-2 * distance), Combs.of(observed.sent)
-    return Plan(distance, surprise, own, place // count, place % count, width, overlap, follows, gap, combs)
+    return Plan(distance, surprise, own, place // count, place % count, width, overlap, follows, gap, pace, combs)
 
 
 def timing(observed: Observation) -> tuple[Tensor, Tensor]:

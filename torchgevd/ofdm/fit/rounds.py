@@ -37,7 +37,7 @@ def first_state(problem: Problem, background: Interference | None) -> State:
     their delays can explain. What they leave shows the noise, and any jammer in it.
     """
     observed, tuning, new = problem.observed, problem.tuning, (problem.earlier == 0) & (problem.slots > 0)
-    spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.gap, tuning))
+    spread = problem.memory.spread.maximum(motion.first_spread(problem.plan.pace, tuning))
     offset = motion.first_offset(observed, problem.plan.gap, problem.memory.offset)
     prior, support = problem.memory._replace(offset=offset, spread=spread), Support.none(problem.slots)
     shares = observed.seen.new_tensor(POOLED_ONLY).expand(*observed.seen.shape[:2], -1)

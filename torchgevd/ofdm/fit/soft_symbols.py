@@ -130,7 +130,7 @@ def refine(problem: Problem, data: Data, prior: Prior, noise: Interference, path
     # The data show how the channel changes, even where a single burst of pilots does not.
     start = motion.first_spread(times[-1] / 2, tuning)
     moving = prior._replace(spread=torch.where(prior.spread > 0, prior.spread, start))
-    plan = problem.plan._replace(follows=follows, gap=gap, combs=Combs.of(observed.sent))
+    plan = problem.plan._replace(follows=follows, gap=gap, pace=gap, combs=Combs.of(observed.sent))
     problem = problem._replace(observed=observed, plan=plan)
     system = System(observed, problem.plan, moving, precision, tuning)
     unexplained = precision(observed.received - (channel * observed.sent[..., None]).sum(2))
