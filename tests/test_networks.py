@@ -401,3 +401,15 @@ def test_the_example_scripts():
     printed = script("scripts/cell_free.py", "--stations", 12, "--users", 12, "--steps", 8).splitlines()
     before, after = (float(line.split()[-2]) for line in printed if "local" in line)
     assert after > before
+
+
+@pytest.mark.filterwarnings("ignore:weak_users")
+@pytest.mark.parametrize(("blocks", "draw", "most"), [(200, 0, 1.5), (400, 4, 1.2)], ids=["no slot idle", "some idle"])
+def test_the_default_serves_a_station_that_tracks_several_orthogonal_cells(blocks, draw, most):
+    network = tg.Deployment.cellular(cells=4, users=5, antennas=16, schedule="orthogonal", pilots=6, tracked="all")
+    train, test = network.sample(blocks, seed(draw)), network.sample(100, seed(1))
+    learnt, known = (
+        tg.nmse(tg.ImprovedMMSEFilter()(test.blocks, fit), test.channel)[:, :5]
+        for fit in (tg.AutoCovariance()(train.blocks), network.covariances)
+    )
+    assert learnt.mean() < most * known.mean() and learnt.max() < 2 * known.max()

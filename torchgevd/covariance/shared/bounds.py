@@ -3,10 +3,25 @@
 import math
 
 import torch
+from torch import Tensor
 
-from ...linalg.basics import isotropic, ratio, scale, squared
+from ...linalg.basics import isotropic, ratio, scale, squared, trace
+from ...linalg.checks import has_values
+from ...model.slots import SlotModel
 from .background import at_most, idle_bound
 from .observations import Fit, Observations
+
+
+def _nearly_idle_bound(model: SlotModel, strength: Tensor) -> Tensor:
+    """The `idle_bound` from the ``N`` slots whose senders have the least ``strength`` ``(..., K)`` in all.
+
+    It serves where no slot is idle. ``R_all`` would leave the strong users in ``B``, and they would hide the weak ones.
+    """
+    slots, senders = model.slots.flatten(-3, -2), model.blocks.senders().flatten(-3, -2)
+    level = (senders.double() @ strength.detach()[..., None]).masked_fill(~slots.any(-1, keepdim=True), torch.inf)
+    rows = slots.take_along_dim(level.argsort(dim=-2, stable=True)[..., : slots.shape[-1], :], -2)
+    twice = 2 * rows.mT @ rows.conj() / rows.shape[-2]
+    return twice + isotropic(twice)
 
 
 class Bounds:
@@ -31,7 +46,10 @@ class Bounds:
         lowest = 1 + (loud * math.log(loud) / tuning.quiet_share if loud else 0)
         bounds = (users + isotropic(users)) / lowest
         bounds = bounds + scale(~heard.any(-1), statistics.total[..., None, :, :])
-        self._bounds = torch.cat([idle_bound(statistics)[..., None, :, :], bounds], dim=-3)
+        background = idle_bound(statistics)
+        if has_values(background) and (none_idle := statistics.idle_count == 0).any():
+            background = torch.where(none_idle[..., None, None], _nearly_idle_bound(model, trace(bounds)), background)
+        self._bounds = torch.cat([background[..., None, :, :], bounds], dim=-3)
 
     def __call__(self, fit: Fit) -> Fit:
         """``fit``, clipped to the bounds."""
