@@ -73,7 +73,7 @@ def test_reproduce_writes_both_figures_with_the_papers_columns(run, tmp_path, ca
     assert json.loads((folder / "settings.json").read_text())["seed"] == 0
     reproduce.run(parsed("reproduce --figure beyond --quick --runs 1 --test-blocks 20 --out beyond"), {"beyond": [30]})
     (row,) = rows(tmp_path / "beyond" / "nmse_beyond.csv")
-    assert float(row["Angular"]) < float(row["Likelihood"]) < float(row["GEVD 30"])
+    assert float(row["Auto (the default)"]) < float(row["Likelihood (no array)"]) < float(row["GEVD 30"])
 
 
 def test_evaluate_has_every_estimator_and_filter():

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.signal
 import torch
 
 import torchgevd as tg
@@ -198,9 +199,8 @@ def test_a_hopping_srs_is_found_after_a_silence_and_only_its_slots_are_kept(run)
 def test_the_timing_follows_a_drifting_clock(tmp_path):
     samples = record(slots=range(100), cut=0, offset=0)[0]
     # A clock that is 80 ppm fast gains 31 samples here, and a prefix has 18.
-    save_raw(
-        tmp_path / "x.dat", torch.from_numpy(np.insert(samples.numpy(), np.arange(12500, 100 * SLOT, 12500), 0, -1))
-    )
+    longer = samples.shape[-1] + round(samples.shape[-1] / 12500)
+    save_raw(tmp_path / "x.dat", torch.from_numpy(scipy.signal.resample(samples.numpy(), longer, axis=-1)))
     settings = {"resource_blocks": 12, "spacing": 30e3, "sample_rate": RATE, "carrier_frequency": CARRIER}
     estimator = ofdm.ChannelEstimator(filter=ofdm.LeastSquaresFilter())
     tg.estimate_samples_file(

@@ -118,7 +118,7 @@ def test_a_file_keeps_the_time_and_another_meaning_of_that_name_is_left_alone(tm
 def test_evaluate_takes_the_estimators_options(run):
     line = "evaluate --wideband --antennas 8 --resource-blocks 8 --snr-db 10 --slots 2 --test-blocks 2 --runs 1 --fast"
     errors = []
-    for name, flags in (("alone", ""), ("found", "--neighbors")):
+    for name, flags in (("alone", "--no-neighbors"), ("found", "")):
         run(f"{line} --continuous true --estimators angular {flags} --out {name}")
         errors.append(Results.load(f"{name}/nmse_vs_slots.json").curve("angular")[0][0])
     assert errors[1] < 0.7 * errors[0]

@@ -27,7 +27,7 @@ from .shared.tuning import STEPS
 
 ROUNDS = 2  # Each separation makes this many rounds of decisions.
 # Strong channels are separated more often, which biases the samples. With this many blocks for each antenna the
-# pilot-only fit is as good, and the data's share is halved.
+# pilot-only fit is as good, and the data's share is halved. An angular fit pools its antennas: so many in all.
 ENOUGH_BLOCKS = 30
 
 
@@ -136,7 +136,9 @@ class DataAidedCovariance(AutoCovariance):
             return start
         # The data are usable where screening has left them in R_all. `most` is the largest share that they can get.
         usable = statistics.total_count > statistics.pilots * statistics.block_count
-        most = usable[..., None] / (1 + (seen.samples / (ENOUGH_BLOCKS * model.blocks.antennas)).square())
+        angular_share = start.weights["angular"].amax(-1, keepdim=True).double()
+        enough = ENOUGH_BLOCKS * model.blocks.antennas ** (1 - angular_share)
+        most = usable[..., None] / (1 + (seen.samples / enough).square())
         in_slot, noise = statistics.pilots * statistics.power, start.background[..., None, :, :]
         from_pilots = scale(in_slot, start.channel)
         # For a user whom the pilots hardly show, the decisions lock on to noise, which is then taken for its channel.
@@ -150,7 +152,6 @@ class DataAidedCovariance(AutoCovariance):
             from_data = scale(ratio(in_slot, count), samples.moment)
             rank = ratio(trace(from_data).square(), squared(from_data).sum((-2, -1)))  # The effective rank.
             if array is not None:
-                angular_share = start.weights["angular"].amax(-1, keepdim=True).double()
                 smooth = on_array(seen, array, Fit(from_data, start.background), count.clamp(min=1))
                 # A single ray is exact in its samples, and the grid would only blur it.
                 from_data = from_data + scale(angular_share * (1 - 1 / rank.clamp(min=1)), smooth - from_data)
