@@ -112,8 +112,8 @@ class DataAidedCovariance(AutoCovariance):
         J. Ma and L. Ping, "Data-aided channel estimation in large antenna systems", 2014.
 
     Example:
-        >>> fit = tg.DataAidedCovariance()(train.blocks)
-        >>> bool(fit.weights["data"].mean() > 0.5)
+        >>> few, many = (tg.DataAidedCovariance()(train.blocks[:count]) for count in (30, 100))
+        >>> bool(few.weights["data"].mean() > 2 * many.weights["data"].mean() > 0)
         True
     """
 
