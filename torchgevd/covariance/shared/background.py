@@ -18,13 +18,18 @@ def at_most(matrices: Tensor, bound: Tensor) -> Tensor:
     return matrices - pencil.map(*pencil.excess(matrices.shape[-1]))
 
 
-def idle_bound(statistics: Statistics) -> Tensor:
-    """A loose upper bound on ``B``: twice the mean over the idle slots, or ``R_all`` if there are none.
+def loose_bound(mean: Tensor) -> Tensor:
+    """An upper bound on a covariance: twice its ``mean`` over some slots.
 
     A mean of few slots misses some directions, so a white matrix of the same power is added to it.
     """
-    idle = 2 * ratio(statistics.idle_sum, statistics.idle_count[..., None, None])
-    return idle + isotropic(idle) + scale(trace(idle) <= 0, statistics.total)
+    return 2 * (mean + isotropic(mean))
+
+
+def idle_bound(statistics: Statistics) -> Tensor:
+    """The `loose_bound` on ``B`` from the idle slots, or ``R_all`` if there are none."""
+    idle = ratio(statistics.idle_sum, statistics.idle_count[..., None, None])
+    return loose_bound(idle) + scale(trace(idle) <= 0, statistics.total)
 
 
 def stable_background(statistics: Statistics, own: Tensor, protected: bool) -> Tensor:

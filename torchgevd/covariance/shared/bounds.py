@@ -8,20 +8,19 @@ from torch import Tensor
 from ...linalg.basics import isotropic, ratio, scale, squared, trace
 from ...linalg.checks import has_values
 from ...model.slots import SlotModel
-from .background import at_most, idle_bound
+from .background import at_most, idle_bound, loose_bound
 from .observations import Fit, Observations
 
 
 def _nearly_idle_bound(model: SlotModel, strength: Tensor) -> Tensor:
-    """The `idle_bound` from the ``N`` slots whose senders have the least ``strength`` ``(..., K)`` in all.
+    """The `loose_bound` on ``B`` from the ``N`` slots whose senders have the least ``strength`` ``(..., K)`` in all.
 
     It serves where no slot is idle. ``R_all`` would leave the strong users in ``B``, and they would hide the weak ones.
     """
     slots, senders = model.slots.flatten(-3, -2), model.blocks.senders().flatten(-3, -2)
     level = (senders.double() @ strength.detach()[..., None]).masked_fill(~slots.any(-1, keepdim=True), torch.inf)
     rows = slots.take_along_dim(level.argsort(dim=-2, stable=True)[..., : slots.shape[-1], :], -2)
-    twice = 2 * rows.mT @ rows.conj() / rows.shape[-2]
-    return twice + isotropic(twice)
+    return loose_bound(rows.mT @ rows.conj() / rows.shape[-2])
 
 
 class Bounds:

@@ -20,14 +20,19 @@ from .background import shrunk_background
 from .observations import MISSING_COLLISIONS, Observations
 
 
+def _shrunk_mean(seen: Observations, sums: Tensor, count: Tensor, otherwise: Tensor) -> Tensor:
+    """``B`` from the ``sums`` over ``count`` idle slots, or from ``otherwise`` where there are none."""
+    mean = torch.where(count[..., None, None] > 0, ratio(sums, count[..., None, None]), otherwise)
+    return shrunk_background(mean, count.clamp(min=1), seen.tuning.shrinkage)
+
+
 def _idle_background(seen: Observations, statistics: Statistics) -> Tensor:
     """``B`` from the idle slots of ``statistics``, or from what the users' slots have in common if none is spare.
 
     That is the harmonic mean of their ``R_pilot``, which in each direction is near the least of them.
     """
     count, none_spare = statistics.idle_count, seen.none_spare
-    mean = torch.where(count[..., None, None] > 0, ratio(statistics.idle_sum, count[..., None, None]), statistics.total)
-    idle = shrunk_background(mean, count.clamp(min=1), seen.tuning.shrinkage)
+    idle = _shrunk_mean(seen, statistics.idle_sum, count, statistics.total)
     if has_values(count) and not none_spare.any():
         return idle
     pilot = shrunk_background(statistics.pilot, statistics.effective_count.clamp(min=1), seen.tuning.shrinkage)
@@ -63,8 +68,7 @@ def _among_several_cells(seen: Observations) -> tuple[Tensor, Tensor]:
     is_idle = ~senders & (senders.double() @ mates.double() == 0)  # (..., T·P, K)
     count = is_idle.sum(-2).double()
     sums = torch.stack([gram((slots * idle[..., None]).mT[..., None, :, :]) for idle in is_idle.unbind(-1)], -3)
-    mean = torch.where(count[..., None, None] > 0, ratio(sums, count[..., None, None]), total)
-    alone = _alone(statistics, shrunk_background(mean, count.clamp(min=1), seen.tuning.shrinkage))
+    alone = _alone(statistics, _shrunk_mean(seen, sums, count, total))
     usable = mates.any(-1) & (count > 0)
     return torch.where(usable[..., None, None], alone, total), seen.samples / (1 + usable * ratio(seen.samples, count))
 
